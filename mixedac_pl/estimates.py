@@ -1,0 +1,147 @@
+"""What every estimator takes and gives."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.protocol import Policy
+
+__all__ = ["Caution", "Diagnostics", "Estimate", "Estimator", "Prediction", "Task", "Uncertainty", "ValueModel"]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A question about a log. It never holds reference values.
+
+    Attributes:
+        episodes: The log, with ``target_logprob`` filled in.
+        gamma: The discount.
+        query: ``[m, d]`` states to value. None stands for the logged starts, whose sampling then counts as error.
+        query_history: ``[m, h, k]``, the actions that led to each query, oldest first, one-hot if discrete and NaN
+            before the episode began. None makes every query a start.
+        target: The target policy, where it is known beyond the logged actions.
+        seed: Fixes all randomness.
+        level: The coverage that intervals aim at.
+        log_dir: Where to write TensorBoard events. None writes nothing.
+        progress: Whether to show progress on standard error.
+        trainer: Where to run: ``accelerator``, ``devices``, ``num_nodes`` and ``strategy`` of a Lightning Trainer.
+    """
+
+    episodes: Episodes
+    gamma: float
+    query: Tensor | None = None
+    query_history: Tensor | None = None
+    target: Policy | None = None
+    seed: int = 0
+    level: float = 0.95
+    log_dir: Path | None = None
+    progress: bool = False
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def states(self) -> Tensor:
+        """The states to value, ``[m, d]``."""
+        return self.episodes.starts if self.query is None else self.query
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A reason to doubt a result: a stable code, a plain sentence, and what to do about it."""
+
+    code: str
+    message: str
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Values at ``m`` states.
+
+    Attributes:
+        values: ``[m]``.
+        intervals: ``[m, 2]``. NaN where the method gives none.
+        support: ``[m]`` in [0, 1], the share of logged states that lie farther from the rest of the log than this
+            state does. Near 0, the value is an extrapolation. NaN where the method does not measure it.
+    """
+
+    values: Tensor
+    intervals: Tensor
+    support: Tensor
+
+
+class ValueModel(Protocol):
+    """A fitted value function."""
+
+    def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
+        """Value ``[m, d]`` states. ``history`` is laid out like ``Task.query_history``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The error of a scalar estimate, kept in parts so that two estimates from one log can be paired.
+
+    The interval is ``value +- t * sqrt(|influence|^2 + allowance^2)``, with Student's ``t`` at ``dof``.
+
+    Attributes:
+        influence: ``[C]``, each cluster's share of the sampling error. See ``functional.intervals.cluster_of``.
+        dof: The effective degrees of freedom.
+        allowance: The size of errors that sampling does not show, on the scale of a standard error.
+    """
+
+    influence: Tensor
+    dof: float
+    allowance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """What a report draws. Tensors hold a bounded sample of steps. A method leaves out what it does not have.
+
+    Attributes:
+        chosen: The settings in use, by name, as JSON values.
+        candidates: One row of JSON values for each candidate: ``name``, ``alpha``, ``score`` (lower is better),
+            ``weight`` and ``value``.
+        ratio: The ratios of target to behavior probability.
+        weights: ``effective_sample_size``, ``largest_weight``, ``top_share``, ``mean`` and ``count`` of all ratios.
+        fitted: Held-out values of logged states.
+        residual: The held-out Bellman residuals at those states.
+        behavior: How well the behavior probabilities fit, as JSON values: ``model``, ``log_likelihood`` (held out,
+            per step) and ``calibration``, rows of ``predicted``, ``observed`` and ``count``.
+    """
+
+    chosen: dict[str, Any] = field(default_factory=dict)
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    ratio: Tensor | None = None
+    weights: dict[str, float] = field(default_factory=dict)
+    fitted: Tensor | None = None
+    residual: Tensor | None = None
+    behavior: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An estimator's answer.
+
+    Attributes:
+        value: The mean value over the task's states.
+        uncertainty: Its error, where the method gives one.
+        prediction: The value of each of those states. None for methods that only give the mean.
+        model: The fitted value function, where there is one.
+    """
+
+    value: float
+    uncertainty: Uncertainty | None = None
+    prediction: Prediction | None = None
+    model: ValueModel | None = None
+    warnings: tuple[Caution, ...] = ()
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+
+class Estimator(Protocol):
+    """Any method of evaluation. Implement this to put your own into ``evaluate`` or a study."""
+
+    def estimate(self, task: Task) -> Estimate:
+        """Answer the task, or raise ``InputError`` to say what the log lacks."""

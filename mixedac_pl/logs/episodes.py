@@ -1,0 +1,153 @@
+"""The one in-memory form of a log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+__all__ = ["EpisodeSource", "Episodes"]
+
+_PER_STEP = ("state", "action", "reward", "behavior_logprob", "target_logprob", "behavior_probs", "target_probs")
+_PER_EPISODE = ("length", "last_state", "terminal", "group", "first_step", "last_target_probs")
+
+
+class EpisodeSource(Protocol):
+    """Episodes that can be fetched a few at a time, so that a log need not fit in memory."""
+
+    @property
+    def length(self) -> Tensor:
+        """Steps in each episode, ``[E]``."""
+
+    @property
+    def group(self) -> Tensor:
+        """The independent unit that each episode belongs to, ``[E]``."""
+
+    def select(self, index: Tensor) -> "Episodes":
+        """Load the episodes at ``index``, in that order. ``index`` may be empty."""
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """``E`` unbroken runs of decisions, laid end to end as ``n`` steps. Floats are float64.
+
+    Every step has a known outcome: the next step's state, or its episode's ``last_state``. An episode may have no
+    step at all; it then only tells of a start.
+
+    Attributes:
+        state: ``[n, d]``, as numbers in the log's own units.
+        action: ``[n]`` int64 indices into ``action_labels``, or ``[n, k]`` floats.
+        reward: ``[n]``.
+        length: ``[E]`` int64, steps in each episode.
+        last_state: ``[E, d]``, the state after the last step. After a terminal step, any finite filler.
+        terminal: ``[E]`` bool. True where nothing follows the last step, false where only the log stops.
+        group: ``[E]`` int64, the independent unit, counted from 0. The pieces of an episode with a gap share one.
+            Splits keep a group together and intervals cluster by it.
+        first_step: ``[E]`` int64, how far into its process the episode begins. 0 marks a true start.
+        action_labels: The names of discrete actions. None for continuous ones.
+        behavior_logprob: ``[n]``, the logger's log-probability or log-density of the logged action, if known.
+        target_logprob: ``[n]``, the same for the target policy. May be ``-inf``.
+        behavior_probs: ``[n, A]``, the logger's probability of every discrete action, if known.
+        target_probs: ``[n, A]``, the same for the target policy.
+        last_target_probs: ``[E, A]``, the target's probabilities at ``last_state``; NaN where the log has none.
+    """
+
+    state: Tensor
+    action: Tensor
+    reward: Tensor
+    length: Tensor
+    last_state: Tensor
+    terminal: Tensor
+    group: Tensor
+    first_step: Tensor
+    action_labels: tuple[str, ...] | None = None
+    behavior_logprob: Tensor | None = None
+    target_logprob: Tensor | None = None
+    behavior_probs: Tensor | None = None
+    target_probs: Tensor | None = None
+    last_target_probs: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        for names, size in ((_PER_STEP, int(self.length.sum())), (_PER_EPISODE, len(self.length))):
+            for name in names:
+                field = getattr(self, name)
+                if field is not None and len(field) != size:
+                    raise ValueError(f"{name} has {len(field)} rows, but the episodes' lengths call for {size}.")
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps, ``n``."""
+        return len(self.reward)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether actions are labels."""
+        return self.action_labels is not None
+
+    @cached_property
+    def offset(self) -> Tensor:
+        """The row at which each episode begins, ``[E]``."""
+        return self.length.cumsum(0) - self.length
+
+    @cached_property
+    def episode(self) -> Tensor:
+        """The episode of each step, ``[n]``."""
+        return torch.repeat_interleave(self.length)
+
+    @cached_property
+    def position(self) -> Tensor:
+        """How many steps of its episode come before each step, ``[n]``."""
+        return torch.arange(self.steps, device=self.length.device) - self.offset[self.episode]
+
+    @cached_property
+    def is_last(self) -> Tensor:
+        """Whether each step is its episode's last, ``[n]``."""
+        return self.position == self.length[self.episode] - 1
+
+    @cached_property
+    def is_terminal(self) -> Tensor:
+        """Whether the value after each step is 0, ``[n]``."""
+        return self.is_last & self.terminal[self.episode]
+
+    @property
+    def next_state(self) -> Tensor:
+        """The state after each step, ``[n, d]``."""
+        following = self.state.roll(-1, 0)
+        following[self.is_last] = self.last_state[self.length > 0]
+        return following
+
+    @property
+    def first_state(self) -> Tensor:
+        """The state in which each episode begins, ``[E, d]``."""
+        first = self.last_state.clone()
+        first[self.length > 0] = self.state[self.offset[self.length > 0]]
+        return first
+
+    @property
+    def starts(self) -> Tensor:
+        """The logged start states, ``[m, d]``."""
+        return self.first_state[self.first_step == 0]
+
+    def select(self, index: Tensor) -> "Episodes":
+        """Keep the episodes at ``index``, in that order. Groups keep their numbers."""
+        length = self.length[index]
+        shift = self.offset[index] - (length.cumsum(0) - length)
+        rows = torch.arange(int(length.sum()), device=length.device) + shift.repeat_interleave(length)
+        kept = {
+            name: field[at]
+            for names, at in ((_PER_STEP, rows), (_PER_EPISODE, index))
+            for name in names
+            if (field := getattr(self, name)) is not None
+        }
+        return replace(self, **kept)
+
+    @staticmethod
+    def concatenate(parts: Sequence["Episodes"]) -> "Episodes":
+        """Join parts of one log. Groups keep their numbers."""
+        names = [name for name in _PER_STEP + _PER_EPISODE if getattr(parts[0], name) is not None]
+        return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})  # type: ignore[arg-type]
