@@ -1,0 +1,53 @@
+"""Problems by name, and as Gymnasium environments."""
+
+import copy
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mixedac_pl.envs.problem import Problem
+from mixedac_pl.envs.switching import Env1, Env2
+from mixedac_pl.envs.vector import VectorProblem
+
+_VECTORIZED: dict[str, type[VectorProblem]] = {"env1": Env1, "env2": Env2}
+
+
+def make_problem(name: str, **options: Any) -> Problem:
+    """Build a problem by name. ``options`` are the arguments of its class.
+
+    >>> make_problem("env1", horizon=10).record(episodes=3).steps
+    30
+    """
+    return _VECTORIZED[name](**options)
+
+
+class ProblemEnv(gymnasium.Env):
+    """One episode at a time of a vectorized problem."""
+
+    def __init__(self, name: str) -> None:
+        self.problem = _VECTORIZED[name]()
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (self.problem.state_size,), np.float64)
+        # A space carries its own generator, so each environment needs its own.
+        self.action_space = copy.deepcopy(self.problem.action_space)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._world = self.problem.start(1, self.np_random)
+        return self._observe(), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        self._world, reward, terminal = self.problem.step(self._world, np.asarray(action)[None], self.np_random)
+        return self._observe(), float(reward[0]), bool(terminal[0]), False, {}
+
+    def _observe(self) -> np.ndarray:
+        return self._world[0, : self.problem.state_size].copy()
+
+
+for _name, _class in _VECTORIZED.items():
+    gymnasium.register(
+        f"mixedac/{_class.__name__}-v0",
+        f"{__name__}:ProblemEnv",
+        max_episode_steps=_class.horizon,
+        kwargs={"name": _name},
+    )
