@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+from scipy.special import stdtrit
 from torch import Tensor
 
+from mixedac_pl.functional.intervals import standard_error
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
 
@@ -94,6 +96,15 @@ class Uncertainty:
     influence: Tensor
     dof: float
     allowance: float = 0.0
+
+    def half_width(self, level: float = 0.95) -> float:
+        """Half the length of the interval."""
+        return t_quantile(level, self.dof) * float(standard_error(self.influence, self.allowance))
+
+
+def t_quantile(level: float, dof: float) -> float:
+    """How many standard errors a two-sided interval reaches out."""
+    return float(stdtrit(dof, (1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,8 +117,12 @@ class Episodes:
     @property
     def next_state(self) -> Tensor:
         """The state after each step, ``[n, d]``."""
-        following = self.state.roll(-1, 0)
-        following[self.is_last] = self.last_state[self.length > 0]
+        return self.following(self.state, self.last_state)
+
+    def following(self, at_state: Tensor, at_last_state: Tensor) -> Tensor:
+        """A function's value after each step, given its values at ``state`` and at ``last_state``."""
+        following = at_state.roll(-1, 0)
+        following[self.is_last] = at_last_state[self.length > 0]
         return following
 
     @property
@@ -145,6 +149,13 @@ class Episodes:
             if (field := getattr(self, name)) is not None
         }
         return replace(self, **kept)
+
+    def to(self, device: torch.device | str) -> "Episodes":
+        """Move to a device."""
+        if self.state.device == torch.device(device):
+            return self
+        names = [name for name in _PER_STEP + _PER_EPISODE if getattr(self, name) is not None]
+        return replace(self, **{name: getattr(self, name).to(device) for name in names})
 
     @staticmethod
     def concatenate(parts: Sequence["Episodes"]) -> "Episodes":

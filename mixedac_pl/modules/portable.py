@@ -1,0 +1,85 @@
+"""Store a model as JSON and tensors, so that loading one runs no code from the file."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from mixedac_pl.errors import InputError
+
+__all__ = ["Portable"]
+
+
+class Portable:
+    """A class that can be rebuilt from its constructor's arguments, and if it is a module, its state dict.
+
+    Keep every argument as an attribute of the same name, and everything learned in parameters or buffers; their
+    shapes may depend on the data. A file can name only subclasses that are already imported.
+    """
+
+    _known: ClassVar[dict[str, type["Portable"]]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        Portable._known[_name(cls)] = cls
+
+
+def describe(value: Any, fallback: Callable[[Any], Any] | None = None) -> Any:
+    """Turn a portable object into JSON values. ``fallback`` stands in for the parts that are not portable."""
+    if isinstance(value, Portable):
+        parameters = list(inspect.signature(type(value).__init__).parameters.values())[1:]
+        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        arguments = {name: describe(getattr(value, name), fallback) for name in names}
+        return {"class": _name(type(value)), "arguments": arguments}
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [describe(item, fallback) for item in value]
+    if isinstance(value, dict):
+        return {"items": {key: describe(item, fallback) for key, item in value.items()}}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if fallback is not None:
+        return fallback(value)
+    raise InputError(f"A {type(value).__name__} cannot be saved. Derive it from mixedac_pl.modules.Portable.")
+
+
+def rebuild(description: Any, state: Mapping[str, Tensor] | None = None) -> Any:
+    """Undo ``describe``, and load ``state`` into the result."""
+    if isinstance(description, list):
+        return [rebuild(item) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if "items" in description:
+        return {key: rebuild(item) for key, item in description["items"].items()}
+    if description["class"] not in Portable._known:
+        raise InputError(f"The model holds a {description['class']!r}. Import that class before loading it.")
+    arguments = {name: rebuild(item) for name, item in description["arguments"].items()}
+    built = Portable._known[description["class"]](**arguments)
+    if state is not None and isinstance(built, nn.Module):
+        restore(built, state)
+    return built
+
+
+def restore(module: nn.Module, state: Mapping[str, Tensor]) -> None:
+    """Load a state dict whose shapes may differ from the module's."""
+    match_shapes(module, state)
+    module.load_state_dict(state)
+
+
+def match_shapes(module: nn.Module, state: Mapping[str, Tensor]) -> None:
+    """Resize parameters and buffers to those of ``state``, ready to load it."""
+    for key, held in module.state_dict(keep_vars=True).items():
+        stored = state.get(key)
+        if not isinstance(stored, Tensor) or nn.parameter.is_lazy(held):
+            continue
+        if (held.shape, held.dtype) != (stored.shape, stored.dtype):
+            owner, _, name = key.rpartition(".")
+            blank = torch.empty_like(stored, device=held.device)
+            resized = nn.Parameter(blank, held.requires_grad) if isinstance(held, nn.Parameter) else blank
+            setattr(module.get_submodule(owner), name, resized)
+
+
+def _name(cls: type) -> str:
+    # Our own classes go by their bare names, so that stored models outlive a move between files.
+    return cls.__name__ if cls.__module__.startswith("mixedac_pl.") else f"{cls.__module__}.{cls.__qualname__}"

@@ -1,0 +1,68 @@
+"""The processes that share one fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+__all__: list[str] = []
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place among those that share the work. The default works alone, even inside another's DDP job."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+
+    @classmethod
+    def of(cls, trainer: "Trainer") -> "Ranks":
+        """The ranks of a running Trainer."""
+        return cls(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+    @classmethod
+    def launch(cls, **where: Any) -> "Ranks":
+        """Start or join the processes that ``accelerator``, ``devices``, ``num_nodes`` and ``strategy`` describe.
+
+        As with any Lightning DDP job, the other processes run this program again from the top.
+        """
+        if not where:
+            return cls()
+        from lightning.fabric import Fabric
+
+        fabric = Fabric(**{"accelerator": "cpu", **where})
+        if not dist.is_initialized():
+            fabric.launch()
+        return cls(fabric.global_rank, fabric.world_size, fabric.device)
+
+    def sum(self, local: Tensor) -> Tensor:
+        """Add a tensor over the ranks."""
+        if self.size == 1:
+            return local
+        total = local.detach().to(self.device, copy=True, memory_format=torch.contiguous_format)
+        dist.all_reduce(total)
+        return total.to(local.device)
+
+    def sum_all(self, local: Sequence[Tensor]) -> list[Tensor]:
+        """Add several tensors over the ranks, in one exchange."""
+        if self.size == 1:
+            return list(local)
+        flat = self.sum(torch.cat([part.detach().flatten().double() for part in local]))
+        pieces = flat.split([part.numel() for part in local])
+        return [piece.view(part.shape).to(part.dtype) for piece, part in zip(pieces, local, strict=True)]
+
+    def gather(self, local: T) -> list[T]:
+        """Collect a small object from every rank, in rank order."""
+        everyone = [local] * self.size
+        if self.size > 1:
+            dist.all_gather_object(everyone, local)
+        return everyone
