@@ -1,1 +1,32 @@
-"""Policies."""
+"""Target policies: adapters for what users have, and their probabilities on a log."""
+
+from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
+from mixedac_pl.policies.attach import TargetScorer, attach_target
+from mixedac_pl.policies.known import (
+    LinearGaussianPolicy,
+    LogisticPolicy,
+    SquashedGaussian,
+    SquashedGaussianMixture,
+    SquashedGaussianPolicy,
+    TabularPolicy,
+)
+from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.sb3 import from_sb3
+from mixedac_pl.policies.specs import parse_target
+
+__all__ = [
+    "EpsilonGreedy",
+    "FunctionPolicy",
+    "GaussianSmoothing",
+    "LinearGaussianPolicy",
+    "LogisticPolicy",
+    "Policy",
+    "SquashedGaussian",
+    "SquashedGaussianMixture",
+    "SquashedGaussianPolicy",
+    "TabularPolicy",
+    "TargetScorer",
+    "attach_target",
+    "from_sb3",
+    "parse_target",
+]

@@ -1,0 +1,40 @@
+"""The ``--target`` flag. Nothing heavy is imported until a policy is built."""
+
+import argparse
+from typing import Any
+
+from mixedac_pl.errors import InputError
+
+__all__: list[str] = []
+
+_FORMS = (
+    "an action (1, always:wait); probabilities (wait=0.3,call=0.7); a function or module (policy.py:name, "
+    "package.module:name); or a Stable-Baselines3 model (ppo:model.zip, also a2c, sac, dqn, ddpg, td3). The last two "
+    "run the code that they name, and take options: ,epsilon=0.1 (greedy over Q-values) ,smooth=0.2 (noise on a "
+    "deterministic continuous policy) ,actions=wait/call (the order of its outputs) ,columns=x/y (its inputs)"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+    """Add ``--target``, once or, with ``several``, as often as there are policies."""
+    group = parser.add_argument_group("target policy")
+    if several:
+        group.add_argument(
+            "--target", action="append", default=[], metavar="[NAME=]SPEC", help=f"repeat for each policy: {_FORMS}"
+        )
+    else:
+        group.add_argument("--target", metavar="SPEC", help=f"{_FORMS}. Default: the log's target columns")
+
+
+def from_arguments(arguments: argparse.Namespace) -> Any:
+    """The policy of ``--target``, or None. With ``several``, a dict of them by name."""
+    from mixedac_pl.policies.specs import parse_target, split_name
+
+    if not isinstance(arguments.target, list):
+        return None if arguments.target is None else parse_target(arguments.target)
+    targets = {}
+    for name, spec in map(split_name, arguments.target):
+        if name in targets:
+            raise InputError(f"Two targets are called {name!r}. Tell them apart, as in --target NAME=SPEC.")
+        targets[name] = parse_target(spec)
+    return targets

@@ -1,0 +1,231 @@
+"""A user's policy, checked and lined up with one log's state columns and actions."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, OneHotCategorical
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.policies.adapters import Constant, FunctionPolicy
+from mixedac_pl.policies.calling import Output
+from mixedac_pl.policies.distributions import ActionVectors
+from mixedac_pl.policies.labels import default_actions, find_label, is_binary, listing, number_of, suggestion
+from mixedac_pl.policies.sb3 import from_sb3, is_sb3
+
+__all__: list[str] = []
+
+DETERMINISTIC = (
+    "The target is deterministic and the actions are continuous: no logged action is exactly the target's, so there is "
+    "no probability ratio. Return a torch.distributions object, or add normal noise: GaussianSmoothing(policy, std) or "
+    "from_sb3(model, std=...) in Python, ',smooth=STD' after the target on the command line. "
+    "The result is then the value of the noisy policy, not of the deterministic one."
+)
+
+
+def as_function_policy(target: Any) -> FunctionPolicy:
+    """Wrap anything that ``evaluate`` accepts as a target."""
+    if isinstance(target, FunctionPolicy):
+        return target
+    if isinstance(target, type):
+        raise InputError(f"The target is the class {target.__name__}. Give an instance, with its weights loaded.")
+    if is_sb3(target):
+        return from_sb3(target)
+    if hasattr(target, "predict_proba"):
+        names = getattr(target, "feature_names_in_", None)
+        return FunctionPolicy(target.predict_proba, actions=getattr(target, "classes_", None), columns=names)
+    if callable(target):
+        return FunctionPolicy(target)
+    if isinstance(target, str | Real | Mapping | list | tuple | np.ndarray | np.generic | Tensor | Distribution):
+        return Constant(target)
+    raise InputError(
+        f"The target is a {type(target).__name__}. Give an action, a dict of probabilities, or a function of the state."
+    )
+
+
+def describe_target(target: Any) -> str:
+    """One line that names a target, for reports."""
+    return "the log's target columns" if target is None else str(as_function_policy(target))
+
+
+class _Aligned:
+    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None) -> None:
+        self.source = source
+        self._columns = None if source.columns is None else [_find_column(name, names) for name in source.columns]
+
+    def _output(self, state: Tensor) -> Output:
+        return self.source(state if self._columns is None else state[:, self._columns])
+
+
+class ContinuousTarget(_Aligned):
+    """A ``Policy`` over vectors of ``width`` numbers."""
+
+    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None, width: int) -> None:
+        super().__init__(source, names)
+        self.width = width
+
+    def __call__(self, state: Tensor, /) -> ActionVectors:
+        output = self._output(state)
+        if isinstance(output, dict | Categorical):
+            raise InputError(
+                "The target gives probabilities of discrete actions, but the log's actions were read as continuous. "
+                "Log them as integers or labels, in one column."
+            )
+        if not isinstance(output, Distribution):
+            raise InputError(DETERMINISTIC)
+        return ActionVectors(output, len(state), self.width)
+
+
+class DiscreteTarget(_Aligned):
+    """A ``Policy`` over a log's labels. What the target gives to other actions is spread over these in proportion."""
+
+    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None, labels: tuple[str, ...]) -> None:
+        super().__init__(source, names)
+        self.labels = labels
+        self.unknown: dict[str, None] = {}  # The actions that the target has taken and the log lacks, in order.
+        self._places: dict[str, int | None] = {}
+
+    def __call__(self, state: Tensor, /) -> Categorical:
+        probs = renormalized(self.probabilities(state))
+        return Categorical(logits=probs.log(), validate_args=False)
+
+    def probabilities(self, state: Tensor) -> Tensor:
+        """The target's own chance of each label, ``[n, A]``. A row falls short of 1 by the chance of other actions."""
+        if not len(state):
+            return state.new_zeros(0, len(self.labels), dtype=torch.float64)
+        actions, table = self._table(self._output(state), len(state))
+        probs = np.zeros((len(state), len(self.labels)))
+        places = [self._place(action) for action in actions]
+        found = [place for place in places if place is not None]
+        if len(set(found)) < len(found):
+            raise InputError(f"The target names one action twice, among {listing(actions)}. Name each once.")
+        for action, place, column in zip(actions, places, table.T, strict=True):
+            if place is not None:
+                probs[:, place] = column
+            elif column.any():
+                self.unknown[str(action)] = None
+        return torch.from_numpy(probs).to(state.device)
+
+    def _place(self, action: object) -> int | None:
+        if str(action) not in self._places:
+            self._places[str(action)] = find_label(action, self.labels)
+        return self._places[str(action)]
+
+    def _table(self, output: Output, rows: int) -> tuple[Sequence[object], np.ndarray]:
+        if isinstance(output, dict):
+            return self._named(output)
+        if isinstance(output, Distribution):
+            return self._distributed(output, rows)
+        if output.ndim == 2 and output.shape[1] == 1 and len(self.source.actions or self.labels) > 1:
+            output = output[:, 0]
+        if output.ndim == 2:
+            return self._column_actions(output.shape[1]), _checked(output)
+        if output.ndim != 1:
+            raise InputError(
+                f"For {rows} states the target returns shape {list(output.shape)}. Return one row for each state, "
+                "with one probability for each action."
+            )
+        two_way = is_binary(self.labels) if self.source.actions is None else len(self.source.actions) == 2
+        if output.dtype.kind == "f" and two_way:
+            return self._column_actions(2), _checked(np.stack([1 - output, output], -1))
+        return self._chosen(output)
+
+    def _named(self, output: dict[Any, np.ndarray]) -> tuple[Sequence[object], np.ndarray]:
+        if not output or any(column.ndim != 1 or column.dtype.kind not in "fiub" for column in output.values()):
+            raise InputError("The target's dict must give each action one number, its probability, in each state.")
+        actions, table = list(output), np.stack(list(output.values()), -1)
+        if len(actions) == 1 and len(self.labels) == 2:
+            place = self._place(actions[0])
+            if place is None:
+                raise InputError(f"The log has no action {listing(actions)}. Its actions are {listing(self.labels)}.")
+            actions, table = [*actions, self.labels[1 - place]], np.hstack([table, 1.0 - table])
+        return actions, _checked(table)
+
+    def _distributed(self, output: Distribution, rows: int) -> tuple[Sequence[object], np.ndarray]:
+        base = output.base_dist if isinstance(output, Independent) else output
+        if base.batch_shape not in ((), (1,), (rows,), (rows, 1)):
+            raise InputError(
+                f"For {rows} states the target's {type(base).__name__} has batch shape {list(base.batch_shape)}. "
+                "The log has one action a step: return one distribution for each state."
+            )
+        if isinstance(base, Categorical | OneHotCategorical | Bernoulli):
+            probs = base.probs.detach().double().cpu().reshape(base.batch_shape.numel(), -1).expand(rows, -1)
+            probs = torch.cat([1 - probs, probs], -1) if isinstance(base, Bernoulli) else probs
+            return self._column_actions(probs.shape[1]), _checked(probs.numpy())
+        numbers = [number_of(label) for label in self.labels]
+        if not _counts(base) or None in numbers:
+            raise InputError(
+                f"The target returns a {type(base).__name__}, but the log's actions were read as labels "
+                f"({listing(self.labels)}). Return a Categorical, or have the log's actions read as continuous."
+            )
+        vectors = ActionVectors(base, rows, 1)
+        table = torch.stack([vectors.log_prob(torch.full((rows, 1), number)).exp() for number in numbers], -1)  # type: ignore[arg-type]
+        return self.labels, table.numpy()
+
+    def _chosen(self, output: np.ndarray) -> tuple[Sequence[object], np.ndarray]:
+        values, index = np.unique(output.astype(str), return_inverse=True)
+        actions, named = list(values), self.source.actions
+        if named is not None and output.dtype.kind in "iub":
+            if output.min() < 0 or output.max() >= len(named):
+                raise InputError(f"The target chooses actions {listing(actions)}, but only {len(named)} are named.")
+            actions, index = list(named), output.astype(int)
+        elif output.dtype.kind == "f" and any(self._place(a) is None and not float(a).is_integer() for a in actions):
+            raise InputError(
+                f"The target returns one number a state ({listing(actions)}), and they are not the log's actions "
+                f"({listing(self.labels)}). Return one probability for each action."
+            )
+        return actions, (index[:, None] == np.arange(len(actions))).astype(float)
+
+    def _column_actions(self, width: int) -> Sequence[object]:
+        actions = self.source.actions
+        if actions is not None and len(actions) != width:
+            raise InputError(f"The target gives {width} probabilities, but {len(actions)} actions are named.")
+        return default_actions(width, self.labels) if actions is None else actions
+
+
+def renormalized(probs: Tensor) -> Tensor:
+    """Scale rows to sum to 1. A row of zeros becomes uniform."""
+    probs = torch.where(probs.sum(-1, True) > 0, probs, 1.0)
+    return probs / probs.sum(-1, True)
+
+
+def _checked(table: np.ndarray) -> np.ndarray:
+    if table.dtype.kind not in "fiub":
+        raise InputError(f"The target returns {table.dtype} values where probabilities should be. Return numbers.")
+    table = table.astype(np.float64)
+    total = table.sum(-1, keepdims=True)
+    # The slack lets through half precision, and thirds written as 0.33.
+    fine = (table >= -1e-9).all(-1) & (abs(total[:, 0] - 1) <= 0.0101)
+    if not fine.all():
+        row = table[~fine][0]
+        remedy = (
+            "Check its weights, and the states that it gets."
+            if np.isnan(row).any()
+            else "They must be at least 0 and sum to 1. For logits, apply a softmax or return "
+            "Categorical(logits=...). For Q-values, use EpsilonGreedy, or ',epsilon=E' on the command line."
+        )
+        raise InputError(f"The target gives the probabilities {np.round(row[:8], 4).tolist()}. {remedy}")
+    return table.clip(0) / total  # type: ignore[no-any-return]
+
+
+def _counts(distribution: Distribution) -> bool:
+    try:
+        return distribution.support is not None and distribution.support.is_discrete
+    except NotImplementedError:
+        return False
+
+
+def _find_column(name: str, names: Sequence[str] | None) -> int:
+    if names is None:
+        raise InputError(f"The target asks for the column {name!r}, but this log's state columns have no names.")
+    folded = [known.casefold() for known in names]
+    for spelling in (name.casefold(), f"state_{name}".casefold()):
+        if spelling in folded:
+            return names.index(name) if name in names else folded.index(spelling)
+    raise InputError(
+        f"The target asks for the column {name!r}, but the state's columns are {listing(names)}."
+        + suggestion(name, names)
+    )

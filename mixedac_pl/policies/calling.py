@@ -1,0 +1,177 @@
+"""Calling a user's function on states, whatever kind of array it expects."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from mixedac_pl.errors import InputError
+
+__all__: list[str] = []
+
+Output = Distribution | np.ndarray | dict[Any, np.ndarray]
+_Convert = Callable[[Tensor], Any]
+
+
+class Caller:
+    """Finds out at the first call how a function takes states, and calls it that way from then on.
+
+    It tries a batch before single states, and tensors before NumPy arrays. Modules run in evaluation mode, on their
+    own device and precision. The function always gets a copy, since some policies write into their input.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise InputError(f"The target is a {type(function).__name__}, which cannot be called on states.")
+        self.function = function
+        self._way: tuple[_Convert, bool] | None = None
+
+    def __call__(self, state: Tensor) -> Output:
+        with torch.no_grad(), _evaluating(self._module):
+            if self._way is None:
+                self._way = self._discover(state)
+            try:
+                return self._run(state, *self._way)
+            except InputError:
+                raise
+            except Exception as error:
+                raise _failure(error, state) from error
+
+    @property
+    def _module(self) -> nn.Module | None:
+        owner = getattr(self.function, "__self__", self.function)
+        return owner if isinstance(owner, nn.Module) else None
+
+    def _conversions(self) -> list[_Convert]:
+        module = self._module
+        for weight in chain(module.parameters(), module.buffers()) if module is not None else ():
+            if weight.is_floating_point():
+                return [lambda state, like=weight: state.to(like, copy=True)]  # type: ignore[misc]
+        return [
+            torch.clone,
+            lambda state: state.to(torch.float32, copy=True),
+            lambda state: state.cpu().numpy().copy(),
+        ]
+
+    def _run(self, state: Tensor, convert: _Convert, batched: bool) -> Output:
+        if batched:
+            return _plain(self.function(convert(state)))
+        return _stack([_plain(self.function(row)) for row in convert(state)])
+
+    def _discover(self, state: Tensor) -> tuple[_Convert, bool]:
+        # Two batch sizes, because a function of one state can return the right shape for one size by accident.
+        probe = state[torch.linspace(0, len(state) - 1, 7).long()] if len(state) else state.new_zeros(7, state.shape[1])
+        errors = []
+        for batched in (True, False):
+            for convert in self._conversions():
+                try:
+                    whole, part = self._run(probe, convert, batched), self._run(probe[2:], convert, batched)
+                except InputError:
+                    raise
+                except Exception as error:
+                    errors.append(error)
+                    continue
+                if _follows(whole, 7) and _follows(part, 5):
+                    _require_repeatable(whole, part)
+                    return convert, batched
+        if errors:
+            raise _failure(errors[0], state) from errors[0]
+        raise InputError("The target does not return one answer for each state. Return an array with one row a state.")
+
+
+@contextmanager
+def _evaluating(module: nn.Module | None) -> Iterator[None]:
+    # Each part's own flag comes back, since users freeze some layers of a module that is in training.
+    modes = {} if module is None else {part: part.training for part in module.modules()}
+    if module is not None:
+        module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes.items():
+            part.training = training
+
+
+def _plain(output: Any) -> Output:
+    if isinstance(output, Distribution):
+        return output
+    if isinstance(output, Mapping) or hasattr(output, "columns"):
+        return {key: _array(output[key]) for key in getattr(output, "columns", output)}
+    return _array(output)
+
+
+def _array(output: Any) -> np.ndarray:
+    if isinstance(output, Tensor):
+        output = output.detach().cpu()
+        return (output.float() if output.dtype == torch.bfloat16 else output).numpy()  # type: ignore[no-any-return]
+    if output is None:
+        raise InputError("The target returns None. Return probabilities or a torch.distributions object.")
+    if isinstance(output, tuple) and any(np.ndim(part) or isinstance(part, Distribution) for part in output):
+        raise InputError(
+            f"The target returns a tuple of {len(output)} things. "
+            "Wrap it in a function that returns only the probabilities or the distribution."
+        )
+    return np.asarray(output)
+
+
+def _stack(rows: list[Any]) -> Output:
+    if isinstance(rows[0], Distribution):
+        raise TypeError("a function that returns a distribution must take a batch of states")
+    if isinstance(rows[0], dict):
+        keys = dict.fromkeys(chain.from_iterable(rows))
+        return {key: np.stack([row.get(key, 0.0) for row in rows]) for key in keys}
+    return np.stack(rows)
+
+
+def _follows(output: Output, size: int) -> bool:
+    if isinstance(output, Distribution):
+        return True  # One that ignores the state is broadcast. Its shape is checked against the log's actions.
+    return all(array.shape[:1] == (size,) for array in (output.values() if isinstance(output, dict) else [output]))
+
+
+def _require_repeatable(whole: Output, part: Output) -> None:
+    if isinstance(whole, Distribution) and isinstance(part, Distribution):
+        if whole.batch_shape[:1] != (7,) or part.batch_shape[:1] != (5,):
+            return
+        whole, part = _fingerprint(whole), _fingerprint(part)
+    if isinstance(whole, dict) and isinstance(part, dict):
+        pairs = [(whole.get(key, np.zeros(7)), array) for key, array in part.items()]
+    else:
+        pairs = [(np.asarray(whole), np.asarray(part))]
+    for first, second in pairs:
+        if first.shape[1:] != second.shape[1:]:
+            raise InputError("The target's output has the states along its columns. Return one row for each state.")
+        tolerance = max(1e-3, 8 * float(np.finfo(first.dtype).eps)) if first.dtype.kind == "f" else None
+        if not (
+            np.array_equal(first[2:], second)
+            if tolerance is None
+            else np.allclose(first[2:], second, rtol=tolerance, atol=tolerance, equal_nan=True)
+        ):
+            raise InputError(
+                "The target gives different answers for the same state. Return probabilities and not a sampled action, "
+                "call .eval() on any network that it uses, and take a softmax over the last axis."
+            )
+
+
+def _fingerprint(distribution: Distribution) -> np.ndarray:
+    while not hasattr(distribution, "probs") and hasattr(distribution, "base_dist"):
+        distribution = distribution.base_dist
+    for name in ("probs", "mean"):
+        try:
+            return _array(getattr(distribution, name))
+        except (AttributeError, NotImplementedError):
+            continue
+    return np.zeros(distribution.batch_shape)
+
+
+def _failure(error: Exception, state: Tensor) -> InputError:
+    return InputError(
+        f"The target failed on states of shape {list(state.shape)} ({type(error).__name__}: {error}). "
+        "It gets one row a state, with one number for each state column. To give it other columns, or another order, "
+        "use FunctionPolicy(policy, columns=[...]) or add ',columns=A/B/...' to the target on the command line."
+    )

@@ -1,0 +1,149 @@
+"""Stable-Baselines3 models as target policies."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
+from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
+
+__all__ = ["from_sb3"]
+
+ALGORITHMS = ("a2c", "ddpg", "dqn", "ppo", "sac", "td3")
+
+
+def from_sb3(
+    model: Any,
+    *,
+    epsilon: float | None = None,
+    std: float | Sequence[float] | None = None,
+    normalizer: Any = None,
+    actions: Sequence[object] | None = None,
+    columns: Sequence[str] | None = None,
+) -> FunctionPolicy:
+    """The policy that ``model.predict(observation)`` draws from, with its clipping or squashing.
+
+    Args:
+        model: A PPO, A2C, SAC, DQN, DDPG or TD3 model, or its ``.policy``.
+        epsilon: For discrete actions, act greedily but for this chance; 0 is ``deterministic=True``. The default for
+            DQN is the model's current exploration rate.
+        std: For continuous actions, add normal noise of this size to the deterministic action, and clip. DDPG and TD3
+            need it. See ``GaussianSmoothing``.
+        normalizer: The ``VecNormalize`` that the model was trained in, if the log holds raw observations. By default,
+            the one that the model still has.
+        actions: The log's label for each of the model's discrete actions, where they differ.
+        columns: The state columns that make up an observation, in order.
+    """
+    policy = _adapt(model, epsilon, std, normalizer, actions, columns)
+    policy.name = policy.name.replace(_Head.__name__, type(model).__name__)
+    return policy
+
+
+def _adapt(model: Any, epsilon: float | None, std: Any, normalizer: Any, actions: Any, columns: Any) -> FunctionPolicy:
+    from gymnasium import spaces
+
+    policy = model.policy if hasattr(model, "policy") else model
+    if normalizer is None and hasattr(model, "get_vec_normalize_env"):
+        normalizer = model.get_vec_normalize_env()
+    if hasattr(policy, "lstm_actor"):
+        raise InputError("A recurrent policy depends on more than the state. Put its probabilities in target_prob.")
+    head, space = _Head(policy, normalizer), policy.action_space
+    if isinstance(space, spaces.Discrete):
+        if std is not None:
+            raise InputError("Smoothing is for continuous actions, and this model's are discrete. Use epsilon.")
+        if epsilon is None and hasattr(policy, "q_net"):
+            epsilon = getattr(model, "exploration_rate", 0.0)
+        if epsilon is None:
+            return FunctionPolicy(head.categorical, actions=actions, columns=columns)
+        return EpsilonGreedy(head.preferences, epsilon, actions=actions, columns=columns)
+    if not isinstance(space, spaces.Box):
+        raise InputError(
+            f"The model's actions are {space}, and only Discrete and Box are read. "
+            "Put its probability of each logged action in a target_prob column."
+        )
+    if epsilon is not None:
+        raise InputError("epsilon is for discrete actions, and this model's are continuous. Use smoothing.")
+    if std is not None:
+        return GaussianSmoothing(head.action, std, bounds=(space.low, space.high), columns=columns)
+    # A deterministic model's actions are refused, with the offer of smoothing, like any other function's.
+    return FunctionPolicy(head.action if hasattr(policy, "actor_target") else head.gaussian, columns=columns)
+
+
+def is_sb3(target: object) -> bool:
+    """Whether ``target`` comes from Stable-Baselines3, without importing it."""
+    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(target).__mro__)
+
+
+def load_sb3(algorithm: str, path: str) -> Any:
+    """Load a saved model. This unpickles, as Stable-Baselines3 always does."""
+    try:
+        import stable_baselines3
+    except ImportError as error:
+        raise InputError(f"Loading {path} needs Stable-Baselines3: pip install stable-baselines3") from error
+    if not (Path(path).is_file() or Path(f"{path}.zip").is_file()):
+        raise InputError(f"There is no file {path}. Give the .zip that model.save() wrote.")
+    try:
+        return getattr(stable_baselines3, algorithm.upper()).load(path, device="cpu")
+    except Exception as error:
+        raise InputError(f"{path} does not load as a {algorithm.upper()} model ({error}). Check the prefix.") from error
+
+
+class _Head(nn.Module):
+    """The outputs of a Stable-Baselines3 policy for flat states."""
+
+    def __init__(self, policy: Any, normalizer: Any) -> None:
+        super().__init__()
+        self.policy: Any = policy
+        self.normalizer = normalizer
+
+    def categorical(self, state: Tensor) -> Distribution:
+        return self.policy.get_distribution(self._observe(state)).distribution  # type: ignore[no-any-return]
+
+    def preferences(self, state: Tensor) -> Any:
+        if hasattr(self.policy, "q_net"):
+            return self.policy.q_net(self._observe(state))
+        return self.policy.get_distribution(self._observe(state)).distribution.logits
+
+    def action(self, state: Tensor) -> Any:
+        return self.policy.predict(self._observation(state), deterministic=True)[0].reshape(len(state), -1)
+
+    def gaussian(self, state: Tensor) -> Distribution:
+        policy, observation = self.policy, self._observe(state)
+        if hasattr(policy, "get_distribution"):
+            normal = policy.get_distribution(observation).distribution
+        else:
+            mean, log_std, extra = policy.actor.get_action_dist_params(observation)
+            normal = policy.actor.action_dist.proba_distribution(mean, log_std, **extra).distribution
+        mean, std = normal.loc.double(), normal.scale.double()
+        low, high = (mean.new_tensor(bound).flatten() for bound in (policy.action_space.low, policy.action_space.high))
+        return (SquashedNormal if policy.squash_output else ClippedNormal)(mean, std, low, high)
+
+    def _observe(self, state: Tensor) -> Any:
+        return self.policy.obs_to_tensor(self._observation(state))[0]
+
+    def _observation(self, state: Tensor) -> Any:
+        observation = _unflatten(state.cpu().numpy(), self.policy.observation_space)
+        return observation if self.normalizer is None else self.normalizer.normalize_obs(observation)
+
+
+def _unflatten(state: np.ndarray, space: Any) -> Any:
+    from gymnasium import spaces
+
+    parts = space.spaces if isinstance(space, spaces.Dict) else {None: space}
+    sizes = [int(np.prod(part.shape)) for part in parts.values()]
+    if state.shape[-1] != sum(sizes):
+        raise InputError(
+            f"The model observes {sum(sizes)} numbers, and the log's states have {state.shape[-1]}. "
+            "Name the state columns that it takes, with columns=[...] or ',columns=A/B/...'."
+        )
+    blocks = np.split(state, np.cumsum(sizes)[:-1], axis=-1)
+    observation = {
+        key: block.reshape(-1, *part.shape).astype(part.dtype)
+        for (key, part), block in zip(parts.items(), blocks, strict=True)
+    }
+    return observation.get(None, observation)
