@@ -3,8 +3,9 @@
 Importing this package registers the Gymnasium environments ``mixedac/Env1-v0`` and its siblings.
 """
 
+from mixedac_pl.envs.metaworld import MetaWorld
 from mixedac_pl.envs.problem import GradedTarget, Problem, Reference, TrueValue
 from mixedac_pl.envs.registry import make_problem
 from mixedac_pl.envs.switching import Env1, Env2
 
-__all__ = ["Env1", "Env2", "GradedTarget", "Problem", "Reference", "TrueValue", "make_problem"]
+__all__ = ["Env1", "Env2", "GradedTarget", "MetaWorld", "Problem", "Reference", "TrueValue", "make_problem"]

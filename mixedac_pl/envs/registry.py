@@ -1,16 +1,20 @@
 """Problems by name, and as Gymnasium environments."""
 
 import copy
+from dataclasses import fields
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from mixedac_pl.envs.problem import Problem
+from mixedac_pl.envs.metaworld import MetaWorld, task_names
+from mixedac_pl.envs.problem import Problem, suggest
 from mixedac_pl.envs.switching import Env1, Env2
 from mixedac_pl.envs.vector import VectorProblem
+from mixedac_pl.errors import InputError
 
 _VECTORIZED: dict[str, type[VectorProblem]] = {"env1": Env1, "env2": Env2}
+_PAPER_TASKS = ("door_open", "drawer_open", "button_press", "faucet_open")
 
 
 def make_problem(name: str, **options: Any) -> Problem:
@@ -19,7 +23,29 @@ def make_problem(name: str, **options: Any) -> Problem:
     >>> make_problem("env1", horizon=10).record(episodes=3).steps
     30
     """
-    return _VECTORIZED[name](**options)
+    spelled = name.strip().lower()
+    if spelled in _VECTORIZED:
+        return _build(_VECTORIZED[spelled], options)
+    task = spelled.replace("_", "-").removesuffix("-v3") + "-v3"
+    try:
+        tasks = task_names()
+    except InputError as error:
+        if spelled in _PAPER_TASKS or spelled.endswith("v3"):
+            raise
+        remedy = suggest(spelled, [*_VECTORIZED, *_PAPER_TASKS])
+        raise InputError(f"There is no problem {name!r}. {remedy} If it is a MetaWorld task: {error}") from error
+    if task not in tasks:
+        short = (task.removesuffix("-v3").replace("-", "_") for task in tasks)
+        raise InputError(f"There is no problem {name!r}. {suggest(spelled, [*_VECTORIZED, *short])}")
+    return _build(MetaWorld, {"task": task, **options})
+
+
+def _build(kind: type[Problem], options: dict[str, Any]) -> Problem:
+    known = [field.name for field in fields(kind)]
+    for option in options:
+        if option not in known:
+            raise InputError(f"{kind.__name__} has no option {option!r}. {suggest(option, known)}")
+    return kind(**options)
 
 
 class ProblemEnv(gymnasium.Env):

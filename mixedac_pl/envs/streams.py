@@ -12,6 +12,7 @@ class Stream(IntEnum):
     REFERENCE_STATES = 1
     REFERENCE_ROLLOUTS = 2
     START_ROLLOUTS = 3
+    FIXED_GOAL = 4
 
     def generator(self, seed: int = 0, *position: int) -> np.random.Generator:
         """The generator for one seed, and for one ``position`` (an episode, a state) within it."""
