@@ -7,13 +7,22 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mixedac_pl.envs.cartpole import CartPole
+from mixedac_pl.envs.lqr import LQR
 from mixedac_pl.envs.metaworld import MetaWorld, task_names
 from mixedac_pl.envs.problem import Problem, suggest
 from mixedac_pl.envs.switching import Env1, Env2
+from mixedac_pl.envs.tabular import Tabular
 from mixedac_pl.envs.vector import VectorProblem
 from mixedac_pl.errors import InputError
 
-_VECTORIZED: dict[str, type[VectorProblem]] = {"env1": Env1, "env2": Env2}
+_VECTORIZED: dict[str, type[VectorProblem]] = {
+    "env1": Env1,
+    "env2": Env2,
+    "cartpole": CartPole,
+    "lqr": LQR,
+    "tabular": Tabular,
+}
 _PAPER_TASKS = ("door_open", "drawer_open", "button_press", "faucet_open")
 
 

@@ -48,6 +48,12 @@ class VectorProblem(Problem):
     def _reference_worlds(self) -> np.ndarray:
         return self.start(self.reference_states, Stream.REFERENCE_STATES.generator())
 
+    def _discounted_sum(self, backup: np.ndarray, reward: np.ndarray, truncated: bool) -> np.ndarray:
+        """The sum of ``(gamma backup)^t reward`` over the horizon, or over all time."""
+        discounted = self.gamma * backup
+        uncut = np.linalg.solve(np.eye(len(backup)) - discounted, reward)
+        return uncut - np.linalg.matrix_power(discounted, self.horizon) @ uncut if truncated else uncut
+
     def _state(self, world: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(world[:, : self.state_size]))
 
