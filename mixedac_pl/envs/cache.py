@@ -47,8 +47,8 @@ class Piece:
 
     @classmethod
     def keyed(cls, folder: str, key: Mapping[str, Any], compute: Callable[[], Arrays]) -> "Piece":
-        """Place a piece by ``key``, which holds, as JSON values, all that its numbers depend on."""
-        digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:32]
+        """Place a piece by ``key``, which holds, as JSON values or NumPy integers, all that its numbers depend on."""
+        digest = hashlib.sha256(json.dumps(key, sort_keys=True, default=int).encode()).hexdigest()[:32]
         return cls(cache_root() / f"v{_VERSION}" / folder / f"{digest}.npz", compute)
 
     def load(self) -> Arrays | None:

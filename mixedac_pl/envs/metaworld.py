@@ -71,10 +71,13 @@ class MetaWorld(Problem):
         for name, least in (("random_map", 0), ("workers", 1)):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), least)
-        if self.exploration is not None and not 0 <= self.exploration <= 1:
-            raise InputError(f"exploration is {self.exploration}. Give a share from 0 to 1.")
+        share = self.exploration
+        if share is not None and not (isinstance(share, int | float) and 0 <= share <= 1):
+            raise InputError(f"exploration is {share!r}. Give a share from 0 to 1.")
+        if not isinstance(self.fixed_goal, bool):
+            raise InputError(f"fixed_goal is {self.fixed_goal!r}. Give true or false.")
         if self.task not in task_names():
-            raise InputError(f"MetaWorld has no task {self.task!r}. {suggest(self.task, task_names())}")
+            raise InputError(f"MetaWorld has no task {self.task!r}. {suggest(str(self.task), task_names())}")
 
     @property
     def target(self) -> Policy:
@@ -106,7 +109,7 @@ class MetaWorld(Problem):
         return {name: SquashedGaussianPolicy(mean, (_TARGET_NOISE,)) for name, mean in means.items()}
 
     def _simulate(self, episodes: int, seed: int) -> Episodes:
-        key = {"seed": int(seed), "horizon": self.horizon}
+        key = {"seed": seed, "horizon": self.horizon}
         pieces = [
             self._piece("log", self.behavior, partial(self._roll_log, seed, span), span=[span.start, span.stop], **key)
             for span in _spans(episodes)

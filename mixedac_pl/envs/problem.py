@@ -65,8 +65,8 @@ class Problem(ABC):
     reference_states: int = 300
 
     def __post_init__(self) -> None:
-        if not 0 <= self.gamma < 1:
-            raise InputError(f"gamma is {self.gamma}. A simulated problem needs a discount from 0 to below 1.")
+        if not (isinstance(self.gamma, int | float) and 0 <= self.gamma < 1):
+            raise InputError(f"gamma is {self.gamma!r}. A simulated problem needs a discount from 0 to below 1.")
         for name in ("horizon", "episodes", "reference_states"):
             require_count(name, getattr(self, name), 1)
 

@@ -72,6 +72,8 @@ class ProblemEnv(gymnasium.Env):
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        if isinstance(self.action_space, gymnasium.spaces.Discrete) and action not in self.action_space:
+            raise InputError(f"The action is {action!r}. Give a whole number from 0 to {self.action_space.n - 1}.")
         self._world, reward, terminal = self.problem.step(self._world, np.asarray(action)[None], self.np_random)
         return self._observe(), float(reward[0]), bool(terminal[0]), False, {}
 
