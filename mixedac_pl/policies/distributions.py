@@ -28,7 +28,8 @@ class ClippedNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         # A bound that was stored as float32, or printed to seven digits, is still the bound.
         at_low, at_high = (torch.isclose(value, bound.to(value), rtol=2e-7, atol=0) for bound in (self.low, self.high))
-        return censored_normal_logprob(value, self.base_dist.loc, self.base_dist.scale, at_low, at_high).sum(-1)
+        mean, std = self.base_dist.loc, self.base_dist.scale
+        return censored_normal_logprob((value - mean) / std, std.log(), at_low, at_high).sum(-1)
 
 
 class ActionVectors(Distribution):
