@@ -26,7 +26,7 @@ _VECTORIZED: dict[str, type[VectorProblem]] = {
 _PAPER_TASKS = ("door_open", "drawer_open", "button_press", "faucet_open")
 
 
-def make_problem(name: str, **options: Any) -> Problem:
+def make_problem(name: str, /, **options: Any) -> Problem:
     """Build a problem by name. ``options`` are the arguments of its class.
 
     >>> make_problem("env1", horizon=10).record(episodes=3).steps

@@ -1,0 +1,58 @@
+"""A problem's log and true values as files that ``mixedac evaluate`` reads."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+from mixedac_pl.envs.problem import Problem
+from mixedac_pl.files import atomic_folder, require_free
+from mixedac_pl.logs import write_log, write_states
+
+_FORMAT_VERSION = 1
+_MANIFEST = "problem.json"
+_TABLES = ("log.csv", "log.parquet", "states.csv", "states.parquet")
+
+
+def write_recording(
+    problem: Problem,
+    folder: str | os.PathLike[str],
+    *,
+    seed: int = 0,
+    ending: str = "csv",
+    reference: bool = True,
+    truncated: bool = False,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a log, the reference states with their values, and the settings. Return the paths of the tables."""
+    folder = Path(folder)
+    # Before the simulation, which can take minutes.
+    require_free(folder, overwrite=overwrite)
+    episodes = problem.record(seed=seed)
+    truth = problem.reference(truncated) if reference else None
+    tables = [f"log.{ending}", f"states.{ending}"] if reference else [f"log.{ending}"]
+    manifest = {
+        "format_version": _FORMAT_VERSION,
+        "problem": {"class_path": f"{__package__}.{type(problem).__name__}", "init_args": asdict(problem)},
+        "seed": seed,
+        "truncated": truncated,
+        "tables": tables,
+    }
+    earlier = _earlier_tables(folder)
+    with atomic_folder(folder, overwrite=overwrite) as scratch:
+        write_log(episodes, scratch / tables[0])
+        if truth is not None:
+            extras = {"reference_value": truth.values, "reference_stderr": truth.stderr}
+            write_states(truth.states, scratch / tables[1], extras=extras)
+        (scratch / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+    # Another problem's values beside this log would be read without complaint.
+    for name in earlier.difference(tables):
+        (folder / name).unlink(missing_ok=True)
+    return [folder / name for name in tables]
+
+
+def _earlier_tables(folder: Path) -> set[str]:
+    try:
+        return set(json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))["tables"]).intersection(_TABLES)
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
