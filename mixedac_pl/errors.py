@@ -1,6 +1,8 @@
-"""The one exception family for input that cannot be used."""
+"""How the package objects: an error for input that cannot be used, a caution for a result in doubt."""
 
-__all__ = ["InputError"]
+from dataclasses import dataclass
+
+__all__ = ["Caution", "InputError"]
 
 
 class InputError(ValueError):
@@ -8,3 +10,12 @@ class InputError(ValueError):
 
     The command line prints the message and exits with 2.
     """
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A reason to doubt a result: a stable code, a plain sentence, and what to do about it."""
+
+    code: str
+    message: str
+    remedy: str

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from scipy.special import stdtrit
 from torch import Tensor
 
+from mixedac_pl.errors import Caution
 from mixedac_pl.functional.intervals import standard_error
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
@@ -47,15 +48,6 @@ class Task:
     def states(self) -> Tensor:
         """The states to value, ``[m, d]``."""
         return self.episodes.starts if self.query is None else self.query
-
-
-@dataclass(frozen=True)
-class Caution:
-    """A reason to doubt a result: a stable code, a plain sentence, and what to do about it."""
-
-    code: str
-    message: str
-    remedy: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,10 @@ _PER_EPISODE = ("length", "last_state", "terminal", "group", "first_step", "last
 
 
 class EpisodeSource(Protocol):
-    """Episodes that can be fetched a few at a time, so that a log need not fit in memory."""
+    """Episodes that can be fetched a few at a time, so that a log need not fit in memory.
+
+    A source that holds only one rank's share marks it in an attribute ``owned``, ``[E]`` bool.
+    """
 
     @property
     def length(self) -> Tensor:
@@ -24,6 +27,10 @@ class EpisodeSource(Protocol):
     @property
     def group(self) -> Tensor:
         """The independent unit that each episode belongs to, ``[E]``."""
+
+    @property
+    def starts(self) -> Tensor:
+        """The logged start states, ``[m, d]``."""
 
     def select(self, index: Tensor) -> "Episodes":
         """Load the episodes at ``index``, in that order. ``index`` may be empty."""

@@ -1,0 +1,60 @@
+"""Validation scores of alpha, and its selection."""
+
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from mixedac_pl.callbacks.board import log_scalars, metric_for
+from mixedac_pl.metrics.scores import AlphaScores
+
+__all__ = ["AlphaSelection"]
+
+
+class AlphaSelection(Callback):
+    """Scores every alpha of a value module on the validation split, and selects the best. Ties go to the smaller.
+
+    Args:
+        rule: The score to select by. None only reports the scores.
+        average: Select by the mean score of this many latest validation runs, as over fold assignments.
+
+    Attributes:
+        history: The scores of each validation run, by rule.
+    """
+
+    def __init__(
+        self, rule: Literal["critic_scaled", "studentized"] | None = "critic_scaled", average: int = 1
+    ) -> None:
+        self.rule, self.average = rule, average
+        self.history: list[dict[str, Tensor]] = []
+
+    def scores(self, rule: str) -> Tensor:
+        """One rule's score for each alpha, averaged over the latest runs."""
+        return torch.stack([run[rule] for run in self.history[-self.average :]]).mean(0)
+
+    @property
+    def best(self) -> int:
+        """The index of the alpha with the lowest score."""
+        return int(self.scores(self.rule or "critic_scaled").nan_to_num(torch.inf, torch.inf).argmin())
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        """Begin the sums."""
+        self._metric = metric_for(trainer, AlphaScores, pl_module.alphas)
+
+    def on_validation_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any) -> None:
+        """Add a batch's sums."""
+        self._metric.update(outputs["score_sums"])
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        """Report the scores, and select."""
+        if trainer.sanity_checking:
+            return
+        self.history.append({rule: scores.reshape(-1) for rule, scores in self._metric.compute().items()})
+        for rule in self.history[-1]:
+            for alpha, score in zip(pl_module.alphas, self.scores(rule).tolist(), strict=True):
+                pl_module.log(f"{rule}/alpha={alpha:g}", score, logger=False)
+                # Steps are whole numbers, so the curve runs over alpha in percent.
+                log_scalars(trainer, {f"alpha_score/{rule}": score}, step=round(100 * alpha))
+        if self.rule is not None:
+            pl_module.selected.fill_(self.best)

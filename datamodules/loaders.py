@@ -1,0 +1,103 @@
+"""Loaders that shard by episode, repeat no row, and give every rank the same number of batches."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.ranks import Ranks
+
+__all__: list[str] = []
+
+T = TypeVar("T")
+
+
+class Chunks(Generic[T]):
+    """This rank's part of some episodes, a few whole episodes at a time. Chunks may be empty.
+
+    Args:
+        parts: The episode indices of each chunk.
+        load: Makes a batch out of episode indices.
+        ranks: Who shares the episodes.
+        keep: Whether loaded batches stay in memory.
+    """
+
+    def __init__(self, parts: Sequence[Tensor], load: Callable[[Tensor], T], ranks: Ranks, *, keep: bool) -> None:
+        self.parts, self.load, self.ranks = parts, load, ranks
+        self._kept: dict[int, T] | None = {} if keep else None
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[T]:
+        for number, part in enumerate(self.parts):
+            if self._kept is None:
+                yield self.load(part)
+                continue
+            if number not in self._kept:
+                self._kept[number] = self.load(part)
+            yield self._kept[number]
+
+    def total(self, sums: Callable[[T], Sequence[Tensor]]) -> list[Tensor]:
+        """Add up ``sums(chunk)`` over all chunks of all ranks."""
+        totals: Sequence[Tensor] = ()
+        for chunk in self:
+            totals = add_sums(totals, sums(chunk))
+        return self.ranks.sum_all(totals)
+
+
+def add_sums(totals: Sequence[Tensor], sums: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Add one chunk's sums to the running totals, which begin empty."""
+    return [total + part for total, part in zip(totals, sums, strict=True)] if totals else sums
+
+
+class Minibatches:
+    """This rank's rows of each global minibatch, so that any number of ranks takes the same steps.
+
+    Args:
+        rows: A named tuple of tensors with one row for each local step.
+        number: Each local row's place among all ranks' rows.
+        total: The number of all ranks' rows.
+        batch_size: Rows in a global minibatch. None takes all at once.
+        seed: With the epoch, fixes the order, so that a resumed fit needs no random state.
+    """
+
+    def __init__(self, rows: Any, number: Tensor, total: int, batch_size: int | None, seed: int) -> None:
+        self.rows, self.number, self.total, self.seed = rows, number, total, seed
+        self.batch_size = batch_size or max(total, 1)
+        self.epoch = 0
+
+    @property
+    def sampler(self) -> "Minibatches":
+        """Where Lightning looks for ``set_epoch``."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        """Choose the order of the next pass."""
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return max(1, -(-self.total // self.batch_size))
+
+    def __iter__(self) -> Iterator[Any]:
+        if len(self) == 1:
+            yield self.rows
+            return
+        generator = torch.Generator().manual_seed(self.seed * 100_003 + self.epoch)
+        batch = torch.randperm(self.total, generator=generator)[self.number] // self.batch_size
+        for index in batch.argsort(stable=True).split(batch.bincount(minlength=len(self)).tolist()):
+            yield type(self.rows)(*(field[index] for field in self.rows))
+
+
+class Batches(Generic[T]):
+    """Ready batches. Lightning would take a plain list for several loaders."""
+
+    def __init__(self, *batches: T) -> None:
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self.batches)
