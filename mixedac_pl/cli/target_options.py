@@ -8,7 +8,8 @@ from mixedac_pl.errors import InputError
 __all__: list[str] = []
 
 _FORMS = (
-    "an action (1, always:wait); probabilities (wait=0.3,call=0.7); a function or module (policy.py:name, "
+    "an action (1, always:wait); probabilities (wait=0.3,call=0.7); a column of the log (column:NAME); "
+    "a function or module (policy.py:name, "
     "package.module:name); or a Stable-Baselines3 model (ppo:model.zip, also a2c, sac, dqn, ddpg, td3). The last two "
     "run the code that they name, and take options: ,epsilon=0.1 (greedy over Q-values) ,smooth=0.2 (noise on a "
     "deterministic continuous policy) ,actions=wait/call (the order of its outputs) ,columns=x/y (its inputs)"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions
-from mixedac_pl.estimates import Caution
+from mixedac_pl.errors import Caution
 from mixedac_pl.functional.calibration import inverse_weight_balance, label_forecasts, reliability
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.fold_inputs import Steps

@@ -13,8 +13,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.datamodules.memory import InMemoryDataModule
-from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Caution
+from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.functional.densities import stacking_weights
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.behavior import BehaviorModel

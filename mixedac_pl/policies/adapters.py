@@ -1,28 +1,30 @@
 """Target policies made from constants, functions, Q-values and deterministic controllers."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.calling import Caller, Output
 from mixedac_pl.policies.distributions import ClippedNormal
 
-__all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing"]
+__all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
 
 
 class FunctionPolicy:
     """A function or module as a policy, with the names that tie it to a log.
 
     Args:
-        function: Takes ``[n, d]`` states, or one state, as a tensor or a NumPy array. Returns probabilities (an array,
-            or a dict by action), the chosen actions, or a ``torch.distributions`` object.
+        function: Takes ``[n, d]`` states, or one state, as a tensor, a NumPy array or a table with the log's column
+            names. Returns probabilities (an array, or a dict by action), the chosen actions, or a distribution.
         actions: The action that each output column stands for. By default, column ``j`` is action ``j``.
         columns: The state columns that the function takes, in its order. By default, all of them.
+        bounds: ``(low, high)``, if the function returns a ``Normal`` whose draws are clipped before they are logged.
 
     >>> policy = FunctionPolicy(lambda state: state.softmax(-1), actions=["wait", "call"])
     >>> policy(torch.zeros(1, 2))
@@ -35,7 +37,11 @@ class FunctionPolicy:
         *,
         actions: Sequence[object] | None = None,
         columns: Sequence[str] | None = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
+        self.bounds = None if bounds is None else [_vector(bound) for bound in bounds]
+        if self.bounds and (len(self.bounds[0]) != len(self.bounds[1]) or not (self.bounds[0] < self.bounds[1]).all()):
+            raise InputError(f"The bounds are {bounds}. Give (low, high), of one size, with low below high.")
         self._call = Caller(function)
         self.actions = None if actions is None else tuple(actions)
         self.columns = None if columns is None else tuple(columns)
@@ -45,7 +51,20 @@ class FunctionPolicy:
         return self.name
 
     def __call__(self, state: Tensor, /) -> Output:
-        return self._call(state)
+        output = self._call(state)
+        if self.bounds is None:
+            return output
+        normal = output.base_dist if isinstance(output, Independent) else output
+        if not isinstance(normal, Normal):
+            raise InputError(f"Bounds clip a Normal, and the target returns a {type(normal).__name__}. Leave them out.")
+        mean = normal.loc.double().cpu().reshape(len(state), -1)
+        return self._clipped(mean, normal.scale.double().cpu().reshape(mean.shape))
+
+    def _clipped(self, mean: Tensor, std: Tensor) -> ClippedNormal:
+        low, high = self.bounds or (_vector(-np.inf), _vector(np.inf))
+        if not {std.shape[-1], len(low)} <= {1, mean.shape[1]}:
+            raise InputError(f"Actions have {mean.shape[1]} parts. Give one std and bound, or one for each part.")
+        return ClippedNormal(mean, std, low, high)
 
 
 class EpsilonGreedy(FunctionPolicy):
@@ -102,22 +121,25 @@ class GaussianSmoothing(FunctionPolicy):
         function: Callable[..., Any],
         std: float | Sequence[float],
         *,
-        bounds: tuple[Any, Any] = (-np.inf, np.inf),
+        bounds: tuple[Any, Any] | None = None,
         columns: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(function, columns=columns)
-        self.std, self.low, self.high = (torch.tensor(np.array(part, float)).flatten() for part in (std, *bounds))
+        super().__init__(function, columns=columns, bounds=bounds)
+        self.std = _vector(std)
         if not ((self.std > 0) & self.std.isfinite()).all():
             raise InputError(f"The smoothing's standard deviation is {std}. Give a positive number.")
-        if len(self.low) != len(self.high) or not (self.low < self.high).all():
-            raise InputError(f"The bounds are {bounds}. Give (low, high), of one size, with low below high.")
         self.name += f" plus normal noise of standard deviation {'/'.join(f'{part:g}' for part in self.std)}"
 
     def __call__(self, state: Tensor, /) -> Distribution:
         mean = _numbers(self._call(state), "the actions of a deterministic policy").reshape(len(state), -1)
-        if not {len(self.std), len(self.low)} <= {1, mean.shape[1]}:
-            raise InputError(f"Actions have {mean.shape[1]} parts. Give one std and bound, or one for each part.")
-        return ClippedNormal(mean, self.std, self.low, self.high)
+        return self._clipped(mean, self.std)
+
+
+@dataclass(frozen=True)
+class TargetColumns:
+    """The policy in other columns of the log: ``name`` itself, or ``<name>_prob``, ``_logprob`` or ``_action``."""
+
+    name: str
 
 
 class Constant(FunctionPolicy):
@@ -140,6 +162,10 @@ class Constant(FunctionPolicy):
         if isinstance(self.choice, list | tuple):
             return np.tile(self.choice, (len(state), 1))
         return np.full(len(state), str(self.choice))
+
+
+def _vector(numbers: Any) -> Tensor:
+    return torch.tensor(np.asarray(numbers, float)).flatten()
 
 
 def _name_of(function: Any) -> str:

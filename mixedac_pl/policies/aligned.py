@@ -10,10 +10,13 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, Independent, OneHotCategorical
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.policies.adapters import Constant, FunctionPolicy
+from mixedac_pl.logs.cells import match_label
+from mixedac_pl.logs.encoder import StateEncoder
+from mixedac_pl.policies.adapters import Constant, FunctionPolicy, TargetColumns
 from mixedac_pl.policies.calling import Output
 from mixedac_pl.policies.distributions import ActionVectors
-from mixedac_pl.policies.labels import default_actions, find_label, is_binary, listing, number_of, suggestion
+from mixedac_pl.policies.inputs import OnLogStates
+from mixedac_pl.policies.labels import default_actions, is_binary, listing, number_of
 from mixedac_pl.policies.sb3 import from_sb3, is_sb3
 
 __all__: list[str] = []
@@ -48,24 +51,16 @@ def as_function_policy(target: Any) -> FunctionPolicy:
 
 def describe_target(target: Any) -> str:
     """One line that names a target, for reports."""
+    if isinstance(target, TargetColumns):
+        return f"the policy in the column {target.name}"
     return "the log's target columns" if target is None else str(as_function_policy(target))
 
 
-class _Aligned:
-    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None) -> None:
-        self.source = source
-        self._columns = None if source.columns is None else [_find_column(name, names) for name in source.columns]
-
-    def _output(self, state: Tensor) -> Output:
-        return self.source(state if self._columns is None else state[:, self._columns])
-
-
-class ContinuousTarget(_Aligned):
+class ContinuousTarget:
     """A ``Policy`` over vectors of ``width`` numbers."""
 
-    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None, width: int) -> None:
-        super().__init__(source, names)
-        self.width = width
+    def __init__(self, source: FunctionPolicy, encoder: StateEncoder, width: int) -> None:
+        self._output, self.width = OnLogStates(source, encoder), width
 
     def __call__(self, state: Tensor, /) -> ActionVectors:
         output = self._output(state)
@@ -79,12 +74,11 @@ class ContinuousTarget(_Aligned):
         return ActionVectors(output, len(state), self.width)
 
 
-class DiscreteTarget(_Aligned):
+class DiscreteTarget:
     """A ``Policy`` over a log's labels. What the target gives to other actions is spread over these in proportion."""
 
-    def __init__(self, source: FunctionPolicy, names: Sequence[str] | None, labels: tuple[str, ...]) -> None:
-        super().__init__(source, names)
-        self.labels = labels
+    def __init__(self, source: FunctionPolicy, encoder: StateEncoder, labels: tuple[str, ...]) -> None:
+        self._output, self.source, self.labels = OnLogStates(source, encoder), source, labels
         self.unknown: dict[str, None] = {}  # The actions that the target has taken and the log lacks, in order.
         self._places: dict[str, int | None] = {}
 
@@ -111,7 +105,7 @@ class DiscreteTarget(_Aligned):
 
     def _place(self, action: object) -> int | None:
         if str(action) not in self._places:
-            self._places[str(action)] = find_label(action, self.labels)
+            self._places[str(action)] = match_label(action, self.labels)
         return self._places[str(action)]
 
     def _table(self, output: Output, rows: int) -> tuple[Sequence[object], np.ndarray]:
@@ -216,16 +210,3 @@ def _counts(distribution: Distribution) -> bool:
         return distribution.support is not None and distribution.support.is_discrete
     except NotImplementedError:
         return False
-
-
-def _find_column(name: str, names: Sequence[str] | None) -> int:
-    if names is None:
-        raise InputError(f"The target asks for the column {name!r}, but this log's state columns have no names.")
-    folded = [known.casefold() for known in names]
-    for spelling in (name.casefold(), f"state_{name}".casefold()):
-        if spelling in folded:
-            return names.index(name) if name in names else folded.index(spelling)
-    raise InputError(
-        f"The target asks for the column {name!r}, but the state's columns are {listing(names)}."
-        + suggestion(name, names)
-    )

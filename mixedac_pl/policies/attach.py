@@ -1,26 +1,28 @@
 """Writing a target policy's probabilities into a log."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from operator import add
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs import Log, StateEncoder
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.adapters import TargetColumns
 from mixedac_pl.policies.aligned import ContinuousTarget, DiscreteTarget, as_function_policy, renormalized
-from mixedac_pl.policies.overlap import Overlap
+from mixedac_pl.policies.coverage import Coverage
 from mixedac_pl.policies.protocol import Policy
-
-if TYPE_CHECKING:
-    from mixedac_pl.estimates import Caution
 
 __all__ = ["TargetScorer", "attach_target"]
 
 _BATCH = 8192
 
 
-def attach_target(log: Any, target: Any = None) -> tuple[Episodes, Policy | None]:
+def attach_target(log: Log | Episodes, target: Any = None) -> tuple[Episodes, Policy | None]:
     """Score a whole log under a target, and refuse a target that the log cannot speak for.
 
     Args:
@@ -32,49 +34,81 @@ def attach_target(log: Any, target: Any = None) -> tuple[Episodes, Policy | None
         The episodes with the target's fields filled in, and the target as a ``Policy`` over the log's actions.
     """
     scorer = TargetScorer(log, target)
-    episodes = scorer(getattr(log, "episodes", log))
+    episodes = scorer(log.episodes if isinstance(log, Log) else log)
     scorer.check()
     return episodes, scorer.policy
 
 
 class TargetScorer:
-    """``attach_target`` for one chunk of episodes at a time. Call it on each chunk, then call ``check``.
+    """``attach_target`` for one chunk of episodes at a time. Score each chunk, then call ``check``.
 
     Args:
-        log: A ``Log``, or any ``Episodes`` with the log's actions, even an empty selection.
+        log: A ``Log``, which may be streamed, or any ``Episodes`` with the log's actions, even an empty selection.
         target: As for ``attach_target``.
+
+    Attributes:
+        policy: The target as a ``Policy`` on the log's encoded states. None where it is known only from columns.
     """
 
-    def __init__(self, log: Any, target: Any = None) -> None:
-        like = getattr(log, "episodes", log).select(torch.zeros(0, dtype=torch.int64))
-        names = list(log.encoder.names) if hasattr(log, "encoder") else None
+    def __init__(self, log: Log | Episodes, target: Any = None) -> None:
+        self._other_columns = isinstance(target, TargetColumns)
+        if self._other_columns:
+            if not isinstance(log, Log):
+                raise InputError(f"The target is the column {target.name}, but Episodes have no further columns.")
+            log, target = log.with_target_columns(target.name), None
+        self._source = log.source if isinstance(log, Log) else log
+        like = self._source.select(torch.zeros(0, dtype=torch.int64))
+        name, encoder, subject, behavior = "The log", StateEncoder.numeric(like.state.shape[1]), None, None
+        if isinstance(log, Log):
+            name, encoder, subject, behavior = log.name, log.encoder, log.target_column, log.behavior_column
         self.policy: DiscreteTarget | ContinuousTarget | None = None
-        if target is None and like.target_logprob is None:
-            raise InputError(
-                "There is no target policy. Add a target_prob or target_action column to the log, or name a policy: "
-                "target=... in Python, --target on the command line."
-            )
         if target is not None:
             source = as_function_policy(target)
+            subject = f"the target ({source})"
             self.policy = (
-                ContinuousTarget(source, names, like.action.shape[1])
+                ContinuousTarget(source, encoder, like.action.shape[1])
                 if like.action_labels is None
-                else DiscreteTarget(source, names, like.action_labels)
+                else DiscreteTarget(source, encoder, like.action_labels)
             )
-        self._overlap = Overlap("the target" if self.policy else "the target (target_prob)", like.action_labels)
+        elif like.target_logprob is None:
+            raise InputError(
+                f"{name} has no target policy. Add a target_prob or target_action column, or name a policy: "
+                "target=... in Python, --target on the command line."
+            )
+        # A Log has already warned of the ratios in its own columns.
+        warned = isinstance(log, Log) and target is None and not self._other_columns
+        behavior = None if warned or like.behavior_logprob is None else behavior or "behavior_prob"
+        self._names, self._coverage = (name, subject or "target_prob", behavior), Coverage(like.action_labels)
 
     def __call__(self, chunk: Episodes) -> Episodes:
         """Fill in ``target_logprob`` and, for discrete actions, ``target_probs`` and ``last_target_probs``."""
+        if not self._other_columns:
+            return self._score(chunk)
+        same = self.select(torch.isin(self._source.group, chunk.group).nonzero()[:, 0])
+        if not torch.equal(same.state, chunk.state):
+            raise ValueError("For a target in other columns, give whole groups in the log's order, or use select.")
+        return same
+
+    def select(self, index: Tensor) -> Episodes:
+        """Load and score the log's episodes at ``index``."""
+        return self._score(self._source.select(index))
+
+    def check(self, gather: Callable[[Any], list[Any]] = lambda alone: [alone]) -> tuple[Caution, ...]:
+        """Raise ``InputError`` if the chunks so far show no overlap, and return warnings of smaller gaps.
+
+        Args:
+            gather: Where several processes share the log, collects an object from each of them.
+        """
+        self._coverage.unknown = dict(getattr(self.policy, "unknown", {}))
+        return reduce(add, gather(self._coverage)).verdict(*self._names)  # type: ignore[no-any-return]
+
+    def _score(self, chunk: Episodes) -> Episodes:
         if isinstance(self.policy, DiscreteTarget):
             return self._score_discrete(self.policy, chunk)
         if isinstance(self.policy, ContinuousTarget):
             return self._score_continuous(self.policy, chunk)
-        self._overlap.update(chunk)
+        self._coverage.update(chunk)
         return chunk
-
-    def check(self) -> tuple["Caution", ...]:
-        """Raise ``InputError`` if the chunks so far show no overlap, and return warnings of smaller gaps."""
-        return self._overlap.verdict(list(getattr(self.policy, "unknown", ())))
 
     def _score_discrete(self, policy: DiscreteTarget, chunk: Episodes) -> Episodes:
         def probabilities(state: Tensor) -> Tensor:
@@ -87,7 +121,7 @@ class TargetScorer:
         last[~chunk.terminal] = probabilities(chunk.last_state[~chunk.terminal])
         logprob = probs.gather(1, chunk.action[:, None])[:, 0].log()
         chunk = replace(chunk, target_logprob=logprob, target_probs=probs, last_target_probs=renormalized(last))
-        self._overlap.update(chunk, kept=own.sum(-1))
+        self._coverage.update(chunk, kept=own.sum(-1))
         return chunk
 
     def _score_continuous(self, policy: ContinuousTarget, chunk: Episodes) -> Episodes:
@@ -108,9 +142,9 @@ class TargetScorer:
                 "such actions just inside. Otherwise check the target's weights, and that its scale is positive."
             )
         chunk, draws = replace(chunk, target_logprob=logprob), None
-        if self._overlap.wants_draws:
+        if len(some := self._coverage.sampled(chunk.state)):
             with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(0)
-                draws = policy(chunk.state[:: 1 + chunk.steps // 2000]).sample().to(chunk.action)
-        self._overlap.update(chunk, draws=draws)
+                torch.default_generator.manual_seed(0)
+                draws = policy(some).sample().to(chunk.action)
+        self._coverage.update(chunk, draws=draws)
         return chunk

@@ -1,5 +1,6 @@
 """Calling a user's function on states, whatever kind of array it expects."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
@@ -15,13 +16,18 @@ from mixedac_pl.errors import InputError
 __all__: list[str] = []
 
 Output = Distribution | np.ndarray | dict[Any, np.ndarray]
-_Convert = Callable[[Tensor], Any]
+_Convert = Callable[[Any], Any]
+
+
+class CallError(InputError):
+    """The function itself raised."""
 
 
 class Caller:
     """Finds out at the first call how a function takes states, and calls it that way from then on.
 
-    It tries a batch before single states, and tensors before NumPy arrays. Modules run in evaluation mode, on their
+    It tries a batch before single states, and tensors before NumPy arrays; a DataFrame stays one, or becomes a dict
+    for each state. Modules run in evaluation mode, on their
     own device and precision. The function always gets a copy, since some policies write into their input.
     """
 
@@ -29,14 +35,16 @@ class Caller:
         if not callable(function):
             raise InputError(f"The target is a {type(function).__name__}, which cannot be called on states.")
         self.function = function
-        self._way: tuple[_Convert, bool] | None = None
+        self._ways: dict[type, tuple[_Convert, bool]] = {}
 
-    def __call__(self, state: Tensor) -> Output:
+    def __call__(self, state: Any) -> Output:
         with torch.no_grad(), _evaluating(self._module):
-            if self._way is None:
-                self._way = self._discover(state)
+            if type(state) not in self._ways:
+                # What a wrong guess provokes is no concern of the user's. A warning that matters comes again below.
+                with warnings.catch_warnings(action="ignore"):
+                    self._ways[type(state)] = self._discover(state)
             try:
-                return self._run(state, *self._way)
+                return self._run(state, *self._ways[type(state)])
             except InputError:
                 raise
             except Exception as error:
@@ -47,7 +55,9 @@ class Caller:
         owner = getattr(self.function, "__self__", self.function)
         return owner if isinstance(owner, nn.Module) else None
 
-    def _conversions(self) -> list[_Convert]:
+    def _conversions(self, state: Any) -> list[_Convert]:
+        if not isinstance(state, Tensor):
+            return [lambda table: table.reset_index(drop=True)]
         module = self._module
         for weight in chain(module.parameters(), module.buffers()) if module is not None else ():
             if weight.is_floating_point():
@@ -58,17 +68,20 @@ class Caller:
             lambda state: state.cpu().numpy().copy(),
         ]
 
-    def _run(self, state: Tensor, convert: _Convert, batched: bool) -> Output:
+    def _run(self, state: Any, convert: _Convert, batched: bool) -> Output:
         if batched:
             return _plain(self.function(convert(state)))
-        return _stack([_plain(self.function(row)) for row in convert(state)])
+        rows = convert(state) if isinstance(state, Tensor) else state.to_dict("records")
+        return _stack([_plain(self.function(row)) for row in rows])
 
-    def _discover(self, state: Tensor) -> tuple[_Convert, bool]:
+    def _discover(self, state: Any) -> tuple[_Convert, bool]:
         # Two batch sizes, because a function of one state can return the right shape for one size by accident.
-        probe = state[torch.linspace(0, len(state) - 1, 7).long()] if len(state) else state.new_zeros(7, state.shape[1])
-        errors = []
+        rows = np.linspace(0, len(state) - 1, 7).astype(int)
+        probe = state[rows] if isinstance(state, Tensor) else state.iloc[rows]
+        errors: list[Exception] = []
+        faults: list[str] = []
         for batched in (True, False):
-            for convert in self._conversions():
+            for convert in self._conversions(state):
                 try:
                     whole, part = self._run(probe, convert, batched), self._run(probe[2:], convert, batched)
                 except InputError:
@@ -77,8 +90,11 @@ class Caller:
                     errors.append(error)
                     continue
                 if _follows(whole, 7) and _follows(part, 5):
-                    _require_repeatable(whole, part)
-                    return convert, batched
+                    if not (fault := _inconsistency(whole, part)):
+                        return convert, batched
+                    faults.append(fault)
+        if faults:
+            raise InputError(faults[0])
         if errors:
             raise _failure(errors[0], state) from errors[0]
         raise InputError("The target does not return one answer for each state. Return an array with one row a state.")
@@ -134,28 +150,32 @@ def _follows(output: Output, size: int) -> bool:
     return all(array.shape[:1] == (size,) for array in (output.values() if isinstance(output, dict) else [output]))
 
 
-def _require_repeatable(whole: Output, part: Output) -> None:
+def _inconsistency(whole: Output, part: Output) -> str | None:
+    """What is wrong, if the answers for seven states and for the last five of them disagree."""
     if isinstance(whole, Distribution) and isinstance(part, Distribution):
-        if whole.batch_shape[:1] != (7,) or part.batch_shape[:1] != (5,):
-            return
+        shared = whole.batch_shape[:1] != (7,) or part.batch_shape[:1] != (5,)
         whole, part = _fingerprint(whole), _fingerprint(part)
+        if shared:
+            same = np.array_equal(whole, part, equal_nan=True)
+            return None if same else "The target's distribution must have one row for each of a batch of states."
     if isinstance(whole, dict) and isinstance(part, dict):
         pairs = [(whole.get(key, np.zeros(7)), array) for key, array in part.items()]
     else:
         pairs = [(np.asarray(whole), np.asarray(part))]
     for first, second in pairs:
         if first.shape[1:] != second.shape[1:]:
-            raise InputError("The target's output has the states along its columns. Return one row for each state.")
+            return "The target's output has the states along its columns. Return one row for each state."
         tolerance = max(1e-3, 8 * float(np.finfo(first.dtype).eps)) if first.dtype.kind == "f" else None
         if not (
             np.array_equal(first[2:], second)
             if tolerance is None
             else np.allclose(first[2:], second, rtol=tolerance, atol=tolerance, equal_nan=True)
         ):
-            raise InputError(
+            return (
                 "The target gives different answers for the same state. Return probabilities and not a sampled action, "
                 "call .eval() on any network that it uses, and take a softmax over the last axis."
             )
+    return None
 
 
 def _fingerprint(distribution: Distribution) -> np.ndarray:
@@ -169,8 +189,8 @@ def _fingerprint(distribution: Distribution) -> np.ndarray:
     return np.zeros(distribution.batch_shape)
 
 
-def _failure(error: Exception, state: Tensor) -> InputError:
-    return InputError(
+def _failure(error: Exception, state: Any) -> CallError:
+    return CallError(
         f"The target failed on states of shape {list(state.shape)} ({type(error).__name__}: {error}). "
         "It gets one row a state, with one number for each state column. To give it other columns, or another order, "
         "use FunctionPolicy(policy, columns=[...]) or add ',columns=A/B/...' to the target on the command line."

@@ -4,36 +4,17 @@ import difflib
 from collections.abc import Sequence
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.cells import truth
 
 __all__: list[str] = []
-
-_TRUTH = {"false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0}
 
 
 def number_of(label: object) -> float | None:
     """The number that a label spells, with no and yes as 0 and 1."""
-    text = str(label).strip().casefold()
     try:
-        return _TRUTH[text] if text in _TRUTH else float(text)
+        return float(truth(str(label)))
     except ValueError:
         return None
-
-
-def find_label(action: object, labels: Sequence[str]) -> int | None:
-    """The place of ``action`` among ``labels``: spelled the same, or else the one match in value or but for case.
-
-    >>> find_label(1.0, ("0", "1")), find_label("Left", ("left", "right")), find_label(2, ("0", "1"))
-    (1, 0, None)
-    """
-    text, number = str(action).strip(), number_of(action)
-    if text in labels:
-        return labels.index(text)
-    matches = [
-        place
-        for place, label in enumerate(labels)
-        if label.casefold() == text.casefold() or (number is not None and number_of(label) == number)
-    ]
-    return matches[0] if len(matches) == 1 else None
 
 
 def is_binary(labels: Sequence[str]) -> bool:

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing
+from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing, TargetColumns
 from mixedac_pl.policies.aligned import as_function_policy
 from mixedac_pl.policies.labels import suggestion
 from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
@@ -23,12 +23,13 @@ _NUMBER = r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?%?\s*"
 _PROBABILITIES = re.compile(rf"[^=,]+={_NUMBER}(?:,[^=,]+={_NUMBER})+")
 
 
-def parse_target(spec: str) -> FunctionPolicy:
+def parse_target(spec: str) -> FunctionPolicy | TargetColumns:
     """Build the policy that a spec names. Naming a module, a Python file or a saved model runs its code.
 
     ======================================  =====================================================================
     ``LABEL``, ``always:LABEL``             always that action
     ``A=0.3,B=0.7``, ``probs:A=0.3``        constant probabilities
+    ``column:NAME``                         the policy in other columns of the log
     ``package.module:name``, ``f.py:name``  a function, module or policy; ``name()`` calls a function to build it
     ``ppo:model.zip``                       a Stable-Baselines3 model; also a2c, sac, dqn, ddpg and td3
     ======================================  =====================================================================
@@ -42,6 +43,8 @@ def parse_target(spec: str) -> FunctionPolicy:
     kind, colon, rest = spec.partition(":")
     if colon and kind in ("always", "action"):
         return Constant(rest)
+    if colon and kind == "column":
+        return TargetColumns(rest)
     if colon and kind == "probs":
         return _probabilities(rest)
     if not colon:
@@ -94,18 +97,18 @@ def _adapted(found: Any, options: dict[str, str]) -> FunctionPolicy:
     std, bounds = ([_number(part, key) for part in lists.get(key, ())] for key in ("smooth", "bounds"))
     if std and (epsilon is not None or actions):
         raise InputError("smooth is for continuous actions, epsilon and actions for discrete ones. Give one kind.")
-    if bounds and (len(bounds) != 2 or not std or is_sb3(found)):
-        raise InputError("Write bounds=LOW/HIGH, together with smooth. A Stable-Baselines3 model has its own bounds.")
+    if bounds and (len(bounds) != 2 or epsilon is not None or is_sb3(found)):
+        raise InputError("Write bounds=LOW/HIGH, for continuous actions. A Stable-Baselines3 model has its own bounds.")
     if is_sb3(found):
         return from_sb3(found, epsilon=epsilon, std=std or None, actions=actions, columns=columns)
     policy = as_function_policy(found)
     columns = columns or policy.columns  # type: ignore[assignment]
+    box = (bounds[0], bounds[1]) if bounds else None
     if std:
-        low, high = bounds or (-float("inf"), float("inf"))
-        return GaussianSmoothing(policy, std, bounds=(low, high), columns=columns)
+        return GaussianSmoothing(policy, std, bounds=box, columns=columns)
     if epsilon is not None:
         return EpsilonGreedy(policy, epsilon, actions=actions or policy.actions, columns=columns)
-    return FunctionPolicy(policy, actions=actions or policy.actions, columns=columns) if options else policy
+    return FunctionPolicy(policy, actions=actions or policy.actions, columns=columns, bounds=box)
 
 
 def _find(place: str) -> Any:

@@ -80,7 +80,7 @@ def test_several_targets_are_named():
         ("my_policy.py:same,epsilom=1", "Did you mean 'epsilon'"),
         ("my_policy.py:same,epsilon=2", "between 0 and 1"),
         ("my_policy.py:same,smooth=0", "positive"),
-        ("my_policy.py:same,bounds=0/1", "together with smooth"),
+        ("my_policy.py:same,bounds=1/0", "low below high"),
         ("a=0.5,a=0.5", "once"),
         ("a=half,b=0.5", "Give a number"),
         ("ppo:absent.zip", "no file"),

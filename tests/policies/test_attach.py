@@ -75,6 +75,7 @@ def test_constants_find_their_labels(make_log, labels, target, expected):
         lambda s: pd.DataFrame({1: s[:, 0].sigmoid(), 0: (-s[:, 0]).sigmoid()}),
         lambda s: [1 / (1 + math.exp(s[0])), 1 / (1 + math.exp(-s[0]))],
         lambda s: {1: 1 / (1 + math.exp(-s[0]))},
+        lambda s: torch.stack([0 * s[..., 0], s[..., 0]], -1).softmax(0),
         scribbling,
     ],
 )
@@ -113,14 +114,6 @@ def test_a_module_in_training_is_scored_without_dropout_and_left_as_it_was(make_
 def test_a_classifier_brings_its_own_labels(make_log):
     classifier = SimpleNamespace(classes_=["wait", "call"], predict_proba=lambda s: np.tile([0.1, 0.9], (len(s), 1)))
     assert probs_of(make_log(("call", "wait")), classifier)[0].tolist() == [0.9, 0.1]
-
-
-def test_columns_are_chosen_by_name(make_log):
-    log = SimpleNamespace(episodes=make_log(), encoder=SimpleNamespace(names=["state_a", "state_b", "state_age"]))
-    found = probs_of(log, FunctionPolicy(lambda s: s.softmax(-1), columns=["age", "STATE_A"]))
-    assert_close(found, log.episodes.state[:, [2, 0]].softmax(-1))
-    with pytest.raises(InputError, match="Did you mean 'state_age'"):
-        attach_target(log, FunctionPolicy(torch.sigmoid, columns=["state_agee"]))
 
 
 def test_epsilon_is_spread_over_the_available_actions(make_log):
@@ -162,6 +155,7 @@ def test_the_filler_after_a_terminal_step_never_reaches_the_policy(make_log):
         (("call", "wait"), "wiat", "Did you mean 'wait'"),
         (("0", "1"), None, "no target policy"),
         (None, lambda s: s[:, :2], "value of the noisy policy"),
+        (None, lambda s: dist.Normal(s[0, :2], 1), "one row for each"),
         (None, 0.5, "deterministic"),
         (None, lambda s: dist.Normal(s, 1), r"call for \[120, 2\]"),
         (None, lambda s: dist.Normal(s[:, 0], 1), r"call for \[120, 2\]"),
@@ -199,7 +193,7 @@ def test_actions_unseen_by_chance_are_not_refused(make_log):
     labels = tuple(map(str, range(120)))
     scorer = TargetScorer(log := make_log(labels, behavior_logprob=torch.full((120,), 0.005).log()), [0.005] * 200)
     scorer(log)
-    assert "40.0%" in scorer.check()[0].message
+    assert "40.0%" in scorer.check()[-1].message
 
 
 @pytest.mark.parametrize("labels", [("0", "1"), None])
@@ -210,6 +204,17 @@ def test_chunks_give_the_whole(make_log, labels):
     chunks = [scorer(log.select(index)) for index in torch.arange(30).split([1, 0, 9, 20])]
     assert_close(Episodes.concatenate(chunks).target_logprob, attach_target(log, target)[0].target_logprob)
     assert scorer.check() == ()
+
+
+def test_overlap_is_judged_over_all_ranks(make_log):
+    log = make_log(action=(torch.arange(120) >= 60).long())
+    first, second, shared = TargetScorer(log, 1), TargetScorer(log, 1), []
+    first.select(torch.arange(15))
+    second.select(torch.arange(15, 30))
+    with pytest.raises(InputError, match="no overlap"):
+        first.check()
+    second.check(lambda mine: shared.append(mine) or shared)
+    assert first.check(lambda mine: [mine, *shared]) == ()
 
 
 @pytest.mark.parametrize("parts", [1, 2])
@@ -251,3 +256,21 @@ def test_scoring_leaves_the_random_stream_alone(make_log):
     before = torch.get_rng_state()
     attach_target(make_log(None), lambda s: dist.Normal(s[:, :2], 1))
     assert torch.equal(before, torch.get_rng_state())
+
+
+def test_a_clipped_log_calls_for_a_clipped_target(make_log):
+    log = make_log(None, action=make_log(None).action.clamp(-1, 1))
+
+    def codes(log, target):
+        scorer = TargetScorer(log, target)
+        return scorer(log), [caution.code for caution in scorer.check()]
+
+    def normal(state):
+        return dist.Normal(state[:, :2], 0.5)
+
+    assert codes(log, normal)[1] == ["clipped_actions"]
+    scored, found = codes(log, FunctionPolicy(normal, bounds=(-1, 1)))
+    assert found == []
+    smoothed = attach_target(log, GaussianSmoothing(lambda s: s[:, :2], 0.5, bounds=(-1, 1)))[0]
+    assert_close(scored.target_logprob, smoothed.target_logprob)
+    assert codes(scored, None)[1] == ["clipped_actions"]
