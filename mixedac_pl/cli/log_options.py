@@ -1,0 +1,89 @@
+"""The flags that say how to read a log. They mirror ``LogOptions``, and import nothing heavy until they are used."""
+
+import argparse
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from mixedac_pl.errors import InputError
+
+if TYPE_CHECKING:
+    from mixedac_pl.logs import LogOptions
+
+__all__ = ["add_arguments", "add_file_arguments", "from_arguments"]
+
+# Keeps these flags' values apart from those of the command that adds them.
+_PREFIX = "log_"
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add every flag on a log's columns, their meaning and the file's spelling."""
+    group = parser.add_argument_group("columns", "Needed only where a column does not have its default name.")
+    many = {"action": "extend", "type": _commas, "metavar": "COLS"}
+    _add(group, "--episode", "episode ids", metavar="COL")
+    _add(group, "--step", "step numbers or times", metavar="COL")
+    _add(group, "--state", "the state: names or patterns, such as age,'obs_*'", **many)
+    _add(group, "--next-state", "the next state, in the order of the state", **many)
+    _add(group, "--action", "the action, or the parts of a continuous one", **many)
+    _add(group, "--reward", "the reward", metavar="COL")
+    _add(group, "--terminal", "true where nothing follows a step", metavar="COL")
+    _add(group, "--timeout", "true where only the log stops", metavar="COL")
+    _add(group, "--cluster", "ties episodes that are not independent, such as one person's", metavar="COL")
+    each = {"action": "append", "metavar": "[ACTION=]COL"}
+    _add(group, "--behavior-prob", "the logger's chance of the logged action, or of ACTION, as in 1=prob", **each)
+    _add(group, "--behavior-logprob", "the logarithm of its chance of the logged action", metavar="COL")
+    _add(group, "--target-prob-column", "like --behavior-prob, for the target", **each)
+    _add(group, "--target-logprob-column", "like --behavior-logprob, for the target", metavar="COL")
+    _add(group, "--target-action-column", "the action that a deterministic target takes", metavar="COL")
+    _add(group, "--ignore", "columns to leave out", **many)
+
+    group = parser.add_argument_group("meaning of the columns")
+    _add(group, "--categorical", "state columns whose numbers are labels", **many)
+    _add(group, "--actions", "every discrete action, in the order of a policy's outputs", **many | {"metavar": "A,B"})
+    _add(group, "--action-type", "overrides what the values suggest", choices=("discrete", "continuous"))
+    _add(group, "--step-type", "count: a skipped number cuts the episode; time: it does not", choices=("count", "time"))
+    _add(group, "--impute", "replace missing states with their column's mean, and mark them", action="store_true")
+    _add(group, "--match-case", "keep labels apart that differ only in letter case", action="store_true")
+    _add(group, "--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
+    add_file_arguments(parser)
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags on how a file is spelled, which are all that a query needs."""
+    group = parser.add_argument_group("spelling of the file", "Needed only where it is ambiguous.")
+    _add(group, "--encoding", "such as cp1250 or shift_jis", metavar="NAME")
+    _add(group, "--delimiter", "one character, tab or space", metavar="CHAR", type=lambda s: _DELIMITERS.get(s, s))
+    _add(group, "--decimal", "the decimal mark: . or ,", metavar="MARK", choices=(".", ","))
+    _add(group, "--sheet", "the sheet of a workbook", metavar="NAME")
+
+
+def from_arguments(namespace: argparse.Namespace) -> "LogOptions":
+    """The options that the flags stand for."""
+    from mixedac_pl.logs import LogOptions
+
+    given = {field.name: getattr(namespace, _PREFIX + field.name, None) for field in fields(LogOptions)}
+    for name in ("behavior_prob", "target_prob"):
+        given[name] = given[name] and _probabilities(given[name])
+    return LogOptions(**{name: value for name, value in given.items() if value is not None})
+
+
+def _add(group: Any, flag: str, purpose: str, **how: Any) -> None:
+    name = flag.removeprefix("--").removesuffix("-column").replace("-", "_")
+    group.add_argument(flag, dest=_PREFIX + name, help=purpose, **how)
+
+
+def _commas(value: str) -> list[str]:
+    return [item.strip() for item in value.split(",") if item.strip()]
+
+
+def _probabilities(values: list[str]) -> str | dict[str, str]:
+    if len(values) == 1 and "=" not in values[0]:
+        return values[0]
+    pairs = [item.partition("=") for value in values for item in _commas(value)]
+    columns = {action.strip(): column.strip() for action, _, column in pairs}
+    if len(columns) < len(pairs) or not all(columns) or not all(columns.values()):
+        raise InputError(
+            f"Cannot use {' '.join(values)!r} for a policy's probabilities. Give one column for the logged action, "
+            "or ACTION=COLUMN once for each action."
+        )
+    return columns

@@ -1,0 +1,174 @@
+"""Arrays and tensors, flat or per episode."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from torch import Tensor
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.limits import check_width
+from mixedac_pl.logs.roles import squash
+from mixedac_pl.logs.table import MemoryTable, listing, to_array
+
+__all__: list[str] = []
+
+_STATE = ("state", "obs")
+_PER_STEP = (
+    *_STATE,
+    "next",
+    "action",
+    "reward",
+    "termina",
+    "timeout",
+    "trunca",
+    "behavio",
+    "target",
+    "episode",
+    "step",
+)
+
+
+def as_numpy(values: Any) -> np.ndarray:
+    """Anything array-like, as objects where NumPy would change or refuse it."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if not isinstance(values, list | tuple):
+        return np.asarray(values)
+    items = [as_numpy(item) if isinstance(item, Tensor) else item for item in values]
+    try:
+        array = np.asarray(items)
+    except ValueError:
+        return np.fromiter(items, object, len(items))
+    return np.asarray(items, object) if array.dtype.kind == "U" else array
+
+
+def leaves(arrays: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The arrays in nested mappings, each under the keys that lead to it."""
+    for key, values in arrays.items():
+        if isinstance(values, Mapping):
+            yield from leaves(values, f"{prefix}{key}_")
+        elif values is not None:
+            yield f"{prefix}{key}", values
+
+
+def split(name: str, array: np.ndarray, source: str) -> dict[str, np.ndarray]:
+    """One column for each part of an array's rows."""
+    width = int(np.prod(array.shape[1:]))
+    check_width(source, width)
+    # A column vector is one column, but for states and for actions that are not whole, which are vectors of one part.
+    vector = squash(name).startswith((*_STATE, "next")) or (
+        squash(name).startswith("action") and array.dtype.kind == "f"
+    )
+    if array.ndim == 1 or (width == 1 and not vector):
+        return {name: array.reshape(len(array))}
+    return {f"{name}_{part}": cells for part, cells in enumerate(array.reshape(len(array), width).T)}
+
+
+def to_arrow(name: str, cells: np.ndarray) -> pa.Array:
+    """One column of any type."""
+    if cells.dtype.kind == "c":
+        raise InputError(f"{name} holds complex numbers. Give their real and imaginary parts as two columns.")
+    if cells.dtype.kind == "f":
+        return pa.array(cells.astype(np.float64, copy=False))
+    if cells.dtype.kind in "iub":
+        return pa.array(cells.astype(cells.dtype.newbyteorder("="), copy=False))
+    return pa.array(cells.astype("datetime64[ns]")) if cells.dtype.kind == "M" else to_array(cells.tolist())
+
+
+def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool) -> dict[str, np.ndarray]:
+    """Columns of equal length. An episode's states may be one more than its rewards, which makes a closing row."""
+    named = {name: as_numpy(values) for name, values in leaves(arrays)}
+    sizes = {name: len(array) for name, array in named.items() if array.ndim}
+    if not sizes:
+        raise InputError(f"{source} holds no arrays. Give one for each of the states, the actions and the rewards.")
+    known = {name: size for name, size in sizes.items() if squash(name).startswith(_PER_STEP)} or sizes
+    steps = next((size for name, size in known.items() if squash(name).startswith("reward")), max(known.values()))
+    closed = one_episode and any(size == steps + 1 for name, size in known.items() if squash(name).startswith(_STATE))
+    if odd := [name for name, size in known.items() if size not in (steps, steps + closed)]:
+        raise InputError(
+            f"{source}: {odd[0]} has {sizes[odd[0]]:,} rows, where other arrays have {steps:,}. Give each one row per "
+            "step. Only in a list of episodes may the states have one more."
+        )
+    columns = {}
+    for name, array in named.items():
+        if not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
+            whole = np.full(steps + closed, array)
+            if one_episode and squash(name).startswith(("termina", "timeout", "trunca")):
+                whole[: steps - 1] = 0  # One flag for an episode tells how it ends.
+            columns[name] = whole
+        elif sizes.get(name) in (steps, steps + closed):
+            columns |= split(name, array, source)
+    return columns
+
+
+def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any]) -> dict[str, pa.Array]:
+    """Lay episodes' columns end to end under an ``episode`` column. What an episode lacks stays empty."""
+    rows = np.array([max(map(len, columns.values())) for columns in episodes])
+    names = dict.fromkeys(name for columns in episodes for name in columns)
+    stacked = {}
+    if not any(squash(name) == "episode" for name in names):
+        stacked["episode"] = pa.array(ids).take(np.repeat(np.arange(len(rows)), rows))
+    position = np.arange(rows.sum()) - np.repeat(rows.cumsum() - rows, rows)
+    for name in names:
+        parts = [columns[name] for columns in episodes if name in columns]
+        sizes = np.array([len(columns.get(name, ())) for columns in episodes])
+        cells = to_arrow(name, np.concatenate(parts))
+        if (sizes != rows).any():
+            index = np.repeat(sizes.cumsum() - sizes, rows) + np.minimum(position, np.repeat(sizes - 1, rows))
+            # A closing row has nothing but its state and its episode's id.
+            empty = np.repeat(sizes == 0, rows) if squash(name) == "episode" else position >= np.repeat(sizes, rows)
+            cells = cells.take(pa.array(index, mask=empty))
+        stacked[name] = cells
+    return stacked
+
+
+def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str) -> MemoryTable:
+    """A table of one mapping of arrays for each episode."""
+    parts = [episode_columns(arrays, f"{name}, episode {at}", one_episode=True) for at, arrays in enumerate(episodes)]
+    ends = np.cumsum([max(map(len, columns.values())) for columns in parts])
+
+    def place(row: int) -> str:
+        at = int(np.searchsorted(ends, row, side="right"))
+        return f"episode {at}, step {row - (ends[at - 1] if at else 0)}"
+
+    return MemoryTable(name, stack(parts, range(len(parts))).items(), place)
+
+
+def from_arrays(arrays: Mapping[Any, Any], name: str) -> MemoryTable:
+    """A table of flat arrays, or of arrays whose first axis runs over episodes, as that of the rewards shows."""
+    named = dict(leaves(arrays))
+    reward = next((as_numpy(values) for key, values in named.items() if squash(key) in ("reward", "rewards")), None)
+    if reward is not None and _is_per_episode(reward):
+        listed = {key: values for key, values in named.items() if hasattr(values, "__len__")}
+        if odd := [key for key, values in listed.items() if len(values) != len(reward)]:
+            raise InputError(f"{name}: the rewards are given for {len(reward)} episodes, but {listing(odd)} are not.")
+        return from_episodes([{key: values[at] for key, values in listed.items()} for at in range(len(reward))], name)
+    columns = episode_columns(named, name, one_episode=False)
+    return MemoryTable(name, [(key, to_arrow(key, cells)) for key, cells in columns.items()])
+
+
+def _is_per_episode(reward: np.ndarray) -> bool:
+    if reward.dtype == object and reward.ndim == 1:
+        return any(np.ndim(item) for item in reward)
+    return reward.ndim > 1 and reward.shape[1] > 1
+
+
+def bare_states(source: Any, names: Sequence[str]) -> Any:
+    """Name the columns of a bare array of states. Anything else passes through."""
+    if isinstance(source, Mapping) and not any(np.ndim(as_numpy(values)) for _, values in leaves(source)):
+        return [source]
+    is_rows = isinstance(source, list | tuple) and not any(isinstance(row, Mapping) for row in source)
+    if not (is_rows or isinstance(source, Tensor) or (isinstance(source, np.ndarray) and not source.dtype.names)):
+        return source
+    array = as_numpy(source)
+    if array.ndim < 2 and (len(names) == 1 or array.size == len(names) or not array.size):
+        array = array.reshape(-1, len(names))
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise InputError(
+            f"The query has the shape {array.shape}. Give one row for each state, with the log's {len(names)} state "
+            f"columns in this order: {listing(names)}."
+        )
+    return MemoryTable("the query", [(name, to_arrow(name, array[:, at])) for at, name in enumerate(names)])

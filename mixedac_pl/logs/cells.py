@@ -1,0 +1,219 @@
+"""Numbers, flags and labels, however they are spelled."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixedac_pl.logs.limits import MAX_MAGNITUDE
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.table import Batch
+
+__all__: list[str] = []
+
+_TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui", "sí", "✓")
+_FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar", "nein", "non")
+_TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
+# Among words, "none" and "NA" may well be labels. Among numbers they cannot be.
+BLANK = ("", "nan", "#n/a", "<na>", "\\n")
+MISSING = (*BLANK, "na", "n/a", "null", "none", "nat", "-", "\u2013", "\u2014", ".", "?")
+
+_SPACE = " \t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
+_PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_EITHER_MARK = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}%?$"
+
+
+def is_text(cells: pa.Array) -> bool:
+    """Whether a column must be parsed to give numbers."""
+    kind = cells.type
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null)
+    return not any(test(kind) for test in tests)
+
+
+def text(cells: pa.Array) -> pa.Array:
+    """Any column as trimmed text, empty where it is null."""
+    try:
+        spelled = cells.cast(pa.large_string())
+    except pa.ArrowException:  # Ids kept as raw bytes.
+        spelled = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.large_string())
+    return pc.utf8_trim(spelled.fill_null(""), _SPACE)
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    """An Arrow mask as a NumPy one."""
+    return flags.to_numpy(zero_copy_only=False)
+
+
+def among(cells: pa.Array, words: Iterable[str]) -> np.ndarray:
+    """Which cells hold one of these lower-case words."""
+    return mask(pc.is_in(pc.utf8_lower(text(cells)), pa.array(list(words), pa.large_string())))
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells of a text column match."""
+    return mask(pc.match_substring_regex(cells, pattern))
+
+
+def is_missing(cells: pa.Array) -> np.ndarray:
+    """Which cells hold nothing, in any of its spellings."""
+    return among(cells, MISSING) if is_text(cells) else mask(cells.is_null(nan_is_null=True))
+
+
+def _bare(cells: pa.Array) -> pa.Array:
+    """Take off what spreadsheets put around a number, but for its decimal and thousands marks."""
+    bare = pc.utf8_lower(text(cells))
+    for pattern, replacement in (
+        (r"^'|^=?\"|\"$|[$€£¥₹]", ""),
+        ("[\u2212\u2013]", "-"),
+        ("[ \u00a0\u202f\u2009'\u2019](\\d{3})", r"\1"),
+        ("^[ \u00a0]+|[ \u00a0\u202f]*(%?)$", r"\1"),
+        (r"^\(([\d.,]+%?)\)$|^([\d.,]+)-$", r"-\1\2"),
+    ):
+        bare = pc.replace_substring_regex(bare, pattern, replacement)
+    return bare
+
+
+def _spelled_with(decimal: str) -> str:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    return rf"^[+-]?(\d*|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({point}\d*)?(e[+-]?\d+)?%?$"
+
+
+def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.ndarray]:
+    """Return the exact values, NaN where there is none, and which cells hold something that is no number."""
+    fine = np.zeros(len(cells), bool)
+    if not is_text(cells):
+        return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), fine
+    spelled = cells if pa.types.is_string(cells.type) else text(cells)
+    if decimal == "." or not pc.any(pc.match_substring(spelled, ".")).as_py():
+        plain = spelled if decimal == "." else pc.replace_substring(spelled, ",", ".")
+        try:
+            return plain.cast(pa.float64()).to_numpy(zero_copy_only=False), fine
+        except pa.ArrowInvalid:
+            pass
+    coded = text(cells).dictionary_encode()
+    bare = _bare(coded.dictionary)
+    valid = matches(bare, _spelled_with(decimal)) | matches(bare, r"^[+-]?inf")
+    bare = pc.replace_substring(pc.replace_substring(bare, "," if decimal == "." else ".", ""), decimal, ".")
+    # Moving the exponent is exact, where dividing by 100 is not.
+    bare = pc.replace_substring_regex(bare, "%$", "e-2")
+    valid &= matches(bare, _PLAIN)
+    values = np.full(len(bare), np.nan)
+    values[valid] = bare.filter(valid).cast(pa.float64()).to_numpy()
+    values[among(coded.dictionary, _TRUE)] = 1
+    values[among(coded.dictionary, _FALSE)] = 0
+    index = coded.indices.to_numpy()
+    return values[index], (np.isnan(values) & ~is_missing(coded.dictionary))[index]
+
+
+class Numbers:
+    """Reads numbers with the decimal mark that a sample of the table shows."""
+
+    def __init__(self, sample: Batch, columns: Iterable[str], options: LogOptions) -> None:
+        self._marks: dict[str, str | None] = {}
+        if options.decimal is None:
+            self._marks = {name: _mark(sample.cells[name]) for name in columns if is_text(sample.cells[name])}
+        seen = set(self._marks.values()) - {None}
+        self._usual = options.decimal or (next(iter(seen)) if len(seen) == 1 else None)
+        self._doubtful = "[.,]" if seen or sample.table.decimal_comma_likely else ","
+
+    def mark(self, column: str) -> str:
+        """The column's decimal mark."""
+        return self._marks.get(column) or self._usual or "."
+
+    def read(self, batch: Batch, column: str, remedy: str = "Write a number.") -> np.ndarray:
+        """The column's values, NaN where a cell is empty."""
+        cells = batch.cells[column]
+        if is_text(cells) and not (self._marks.get(column) or self._usual):
+            marked = matches(text(cells), self._doubtful)
+            if marked.any():
+                doubt = "Its mark may stand for decimals or for thousands. Say which with --decimal . or --decimal ,"
+                batch.refuse(marked & matches(_bare(cells), _EITHER_MARK), column, doubt)
+        values, unreadable = parse_numbers(cells, self.mark(column))
+        if unreadable.any():
+            other = "," if self.mark(column) == "." else "."
+            mixed = f"The decimal mark is taken to be {self.mark(column)!r}. Use one throughout, or set --decimal."
+            batch.refuse(unreadable & parse_numbers(cells, other)[1], column, remedy)
+            batch.refuse(unreadable, column, mixed)
+        return values
+
+    def finite(self, batch: Batch, column: str, remedy: str = "Write a number.") -> np.ndarray:
+        """Like ``read``, refusing infinities."""
+        values = self.read(batch, column, remedy)
+        batch.refuse(np.abs(values) > MAX_MAGNITUDE, column, f"Write a finite number, below {MAX_MAGNITUDE:g} in size.")
+        return values
+
+    def holds_numbers(self, sample: Batch, column: str) -> bool:
+        """Whether a column is one of numbers or booleans, if need be with slips in it, and not one of labels."""
+        cells = sample.cells[column]
+        values, unreadable = parse_numbers(cells, self.mark(column))
+        if not is_text(cells) or not (unreadable | np.isnan(values)).any():
+            return True
+        numerals = int((~np.isnan(values) & matches(text(cells), r"\d")).sum())
+        if not numerals:
+            return not (unreadable.any() or among(cells, ["none"]).any())
+        return numerals > unreadable.sum()
+
+
+def _mark(cells: pa.Array) -> str | None:
+    """The decimal mark that most cells prove, if any does."""
+    for part in (cells.slice(0, 256), cells):
+        spelled = text(part)
+        bare = _bare(spelled.filter(matches(spelled, "[.,]")).unique())
+        telling = matches(bare, r"\d")
+        point, comma = (matches(bare, _spelled_with(mark)) & telling for mark in ".,")
+        if (point != comma).any():
+            return "." if point.sum() >= comma.sum() else ","
+    return None
+
+
+def read_flags(batch: Batch, column: str) -> np.ndarray:
+    """A column of yes and no. An empty cell is no."""
+    cells = batch.cells[column]
+    values, unreadable = parse_numbers(cells)
+    if unreadable.any():
+        values = np.where(unreadable, parse_numbers(cells, ",")[0], values)
+        values[among(cells, ["x"])] = 1
+    bad = np.where(np.isnan(values), unreadable, (values != 0) & (values != 1))
+    batch.refuse(bad, column, "Write 1 or 0, true or false, or yes or no.")
+    return values == 1
+
+
+def tidy(label: str) -> str:
+    """One spelling for a label that formats write differently: 1.0 and 1, 0,50 and 0.5, TRUE and true."""
+    label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).split()))
+    if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+", label):
+        label = label.replace(",", ".").removeprefix("+")
+        label = label.rstrip("0").rstrip(".") if "." in label else label
+        return "0" if label == "-0" else label
+    return label.lower() if label.lower() in ("true", "false") else label
+
+
+def truth(label: str) -> str:
+    """``"1"`` or ``"0"`` for a word that means yes or no, and any other label in lower case."""
+    return _TRUTH.get(label.casefold(), label.casefold())
+
+
+def match_label(label: object, labels: Sequence[str]) -> int | None:
+    """Find a label among others, allowing for its spelling.
+
+    >>> match_label(1.0, ["0", "1"]), match_label("LEFT", ["left"]), match_label("yes", ["false", "true"])
+    (1, 0, 1)
+    """
+    wanted = tidy(str(label))
+    if wanted in labels:
+        return labels.index(wanted)
+    for key in (str.casefold, truth, lambda name: re.sub(r"(?<=\w)[ _-]+", "_", name.casefold())):
+        hits = [index for index, other in enumerate(labels) if key(tidy(other)) == key(wanted)]
+        if len(hits) == 1:
+            return hits[0]
+    return None
+
+
+def natural(name: str) -> tuple[float, list[str | int], str]:
+    """A sort key that puts -1 before 0.5, and x2 before x10."""
+    number = float(name) if re.fullmatch(r"-?\d+(\.\d+)?", name) else np.inf
+    runs = re.split(r"(\d{1,18})", name.casefold())
+    return number, [int(run) if place % 2 else run for place, run in enumerate(runs)], name

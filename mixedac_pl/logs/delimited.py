@@ -1,0 +1,257 @@
+"""CSV and its kin, as spreadsheets and people save them."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.limits import MAX_LINE_BYTES, check_packing, check_width
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.table import Batch, Table, Wanted
+
+__all__: list[str] = []
+
+HEADER_ROWS = 100
+Score = Callable[[Sequence[str]], int]
+
+_BLOCK_BYTES = 2**23
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class TextFile:
+    """A text file that may be gzipped, checked from end to end so that its encoding and size are known."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.name, self._path = str(path), path
+        # A pipe can be read only once.
+        self._piped = None if path.is_file() else path.read_bytes()
+        with self._raw() as file:
+            self._gzipped = file.read(2) == b"\x1f\x8b"
+        self.notes: tuple[str, ...] = ()
+        self.size = self.longest_line = 0
+        try:
+            self.encoding = self._find_encoding(encoding)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{path} is cut off or damaged ({error}). Copy or save it again.") from error
+
+    def _raw(self) -> IO[bytes]:
+        return self._path.open("rb") if self._piped is None else io.BytesIO(self._piped)
+
+    def binary(self) -> Any:
+        """Open its unpacked bytes."""
+        if not self._gzipped:
+            return self._raw()
+        return gzip.open(self._path if self._piped is None else self._raw())
+
+    def text(self) -> IO[str]:
+        """Open its text, with line ends as they are."""
+        return io.TextIOWrapper(self.binary(), self.encoding, newline="")
+
+    def _find_encoding(self, given: str | None) -> str:
+        with self.binary() as file:
+            start = file.read(4096)
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        if not (marked or given) and start.count(0) > len(start) / 4:
+            marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        for encoding in [stated] if (stated := marked or given) else ["utf-8", "cp1252"]:
+            if (line := self._first_bad_line(encoding)) is None:
+                if encoding == "cp1252" and not given:
+                    self.notes = ("The text is not UTF-8, and is read as Windows-1252 (see --encoding).",)
+                return encoding
+        raise InputError(
+            f"{self.name}, line {line}: this is not {stated or 'UTF-8 or Windows-1252'} text. If the file is a "
+            "complete text file, name its encoding with --encoding, or save it as UTF-8."
+        )
+
+    def _first_bad_line(self, encoding: str) -> int | None:
+        try:
+            "".encode(encoding)
+            decoder = codecs.getincrementaldecoder(encoding)()
+        except LookupError:
+            raise InputError(f"There is no encoding {encoding!r}. Try utf-8, cp1250 or shift_jis.") from None
+        packed = self._path.stat().st_size if self._piped is None else len(self._piped)
+        self.size, lines, unbroken = 0, 1, 0
+        with self.binary() as file:
+            while True:
+                block = file.read(2**20)
+                self.size += len(block)
+                check_packing(self.name, packed, self.size)
+                try:
+                    decoded = decoder.decode(block, final=not block)
+                except UnicodeError as error:
+                    return lines + block[: getattr(error, "start", 0)].count(b"\n")
+                if "\0" in decoded:
+                    return lines + decoded[: decoded.index("\0")].count("\n")
+                if not block:
+                    return None
+                lines += decoded.count("\n")
+                unbroken = 0 if "\n" in decoded or "\r" in decoded else unbroken + len(block)
+                self.longest_line = max(self.longest_line, unbroken)
+
+
+def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int, int], int]:
+    """Which row names the columns, under any titles, and how well it does so."""
+    merits = [(score(row), sum(bool(cell.strip()) for cell in row)) for row in rows]
+    # An index column has no name, so the header may have one filled cell fewer than the rows below it.
+    known, widest = max(merits)[0], max(width for _, width in merits)
+    best = merits.index(max(merits)) if known else next(at for at, m in enumerate(merits) if m[1] >= max(widest - 1, 1))
+    return merits[best], best
+
+
+def clean_name(name: str) -> str:
+    """A header cell without what surrounds the name."""
+    return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split()).strip("\"'")
+
+
+class DelimitedTable(Table):
+    """Every cell is read as text, so that one set of rules gives numbers and labels for all formats."""
+
+    has_blank_rows = True
+
+    def __init__(self, file: TextFile, options: LogOptions, score: Score) -> None:
+        self.name, self.size, self.notes, self._file = file.name, file.size, file.notes, file
+        if file.longest_line >= MAX_LINE_BYTES:
+            raise InputError(f"{self.name} has a line of over {MAX_LINE_BYTES >> 20} MiB, which is the limit.")
+        with file.text() as text:
+            lines = list(islice(filter(str.strip, text), HEADER_ROWS))
+        if not any(re.search(r"\w", line) for line in lines):
+            raise InputError(f"{self.name} is empty. It needs a header, and one row for each decision.")
+        declared = re.match(r'"?sep=(.)', lines[0])
+        stated = options.delimiter or (declared and declared[1])
+        merits = {}
+        for delimiter in [stated] if stated else ",;\t|":
+            rows = [self._split(line, delimiter) for line in lines]
+            check_width(self.name, max(map(len, rows)))
+            merits[delimiter] = find_header(rows, score)
+        self._delimiter = max(merits, key=lambda delimiter: merits[delimiter][0])
+        (_, width), at = merits[self._delimiter]
+        if width == 1 and not stated and score(lines[at].split()) > 1:
+            self._delimiter = " "
+        elif width == 1 and not stated and len(lines[at].split(",")) == 1:
+            self._delimiter = ";" if any("," in line for line in lines[at:]) else ","
+        self.decimal_comma_likely = self._delimiter == ";"
+        self._read_header(lines[at])
+
+    def _split(self, line: str, delimiter: str) -> list[str]:
+        try:
+            return [clean_name(cell) for cell in next(csv.reader([line], delimiter=delimiter))]
+        except csv.Error:
+            return [line]
+
+    def _read_header(self, line: str) -> None:
+        with self._file.text() as text:
+            self._titles = next(at for at, other in enumerate(text) if other == line)
+        records = list(islice(self._records(), HEADER_ROWS))
+        names = [clean_name(cell) for cell in records[0][1]]
+        names[0] = names[0].removeprefix("#").strip()  # As NumPy writes it.
+        self._skip = records[0][2]
+        rows = [cells for _, cells, _ in records[1:] if not _is_layout(cells)]
+        if rows and all(len(row) == len(names) + 1 for row in rows):
+            # Either every row ends in a delimiter, or R wrote row names, which have no header.
+            names = ["", *names] if any(row[-1].strip() for row in rows) else [*names, ""]
+        while rows and not names[-1] and all(len(row) < len(names) for row in rows):
+            names.pop()
+        self.columns = names
+
+    def _records(self) -> Iterator[tuple[int, list[str], int]]:
+        """The header and every row after it, with the lines on which each begins and ends."""
+        with self._file.text() as text:
+            reader = csv.reader(islice(text, self._titles, None), delimiter=self._delimiter)
+            line = self._titles
+            try:
+                for cells in reader:
+                    if cells:
+                        yield line + 1, cells, self._titles + reader.line_num
+                    line = self._titles + reader.line_num
+            except csv.Error as error:
+                raise InputError(
+                    f"{self.name}, line {line + 1}: {error}. Look for a quote that is not closed."
+                ) from None
+
+    def where(self, row: int) -> str:
+        # Counted only when a message needs it, as blank lines and quoted line breaks move rows off their lines.
+        lines = (line for line, cells, _ in islice(self._records(), 1, None) if len(cells) == len(self.columns))
+        return f"{self.name}, line {next(islice(lines, row, None), row + self._skip + 1)}"
+
+    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
+        places = {column: str(self.columns.index(column)) for column in columns}
+        parse = pa.csv.ParseOptions(
+            delimiter=self._delimiter, newlines_in_values=True, invalid_row_handler=self._odd_row
+        )
+        convert = pa.csv.ConvertOptions(
+            column_types=dict.fromkeys(places.values(), pa.string()),
+            include_columns=list(places.values()),
+            null_values=[""],
+            strings_can_be_null=True,
+            check_utf8=False,
+        )
+        read = pa.csv.ReadOptions(use_threads=False, column_names=list(map(str, range(len(self.columns)))))
+        start = 0
+        for block in self._blocks():
+            read.block_size = len(block) + 1
+            try:
+                cells = pa.csv.read_csv(pa.BufferReader(block), read, parse, convert)
+            except pa.ArrowInvalid as error:
+                raise self._ragged(error) from None
+            named = {column: cells[place].combine_chunks() for column, place in places.items()}
+            yield Batch(self, named, np.arange(start, start + len(cells)))
+            start += len(cells)
+
+    def _blocks(self) -> Iterator[bytes]:
+        """The rows as UTF-8, cut at line ends outside quotes."""
+        with self._file.text() as text:
+            for _ in range(self._skip):
+                text.readline()
+            while block := text.read(_BLOCK_BYTES):
+                lines = [block, text.readline()]
+                quotes, extra = sum(line.count('"') for line in lines), 0
+                while quotes % 2 and extra < MAX_LINE_BYTES and (line := text.readline()):
+                    lines.append(line)
+                    quotes, extra = quotes + line.count('"'), extra + len(line)
+                if quotes % 2 and self._ends_in_quote(lines):
+                    raise InputError(f"{self.name} has a quote that is never closed. Is the file cut off?")
+                if (joined := "".join(lines).rstrip("\x1a")).strip():
+                    yield joined.encode()
+
+    def _ends_in_quote(self, lines: list[str]) -> bool:
+        # A quote opens a field only at its start. Elsewhere it is an inch mark.
+        start = rf"(?:^|(?<=[\r\n{re.escape(self._delimiter)}]))"
+        rest = re.sub(rf'{start}"[^"]*+(?:""[^"]*+)*+"', "x", "".join(lines))
+        return re.search(rf'{start}"', rest) is not None
+
+    def _odd_row(self, row: Any) -> str:
+        return "skip" if _is_layout(row.text.split(self._delimiter)) else "error"
+
+    def _ragged(self, error: Exception) -> InputError:
+        for line, cells, _ in islice(self._records(), 1, None):
+            if len(cells) != len(self.columns) and not _is_layout(cells):
+                remedy = (
+                    "If the file is cut off, copy or save it again; if not, complete or remove the line."
+                    if len(cells) < len(self.columns)
+                    else f"Put quotes around values that hold {self._delimiter!r}."
+                )
+                found = f"the row has {len(cells)} fields, where the header has {len(self.columns)}"
+                return InputError(f"{self.name}, line {line}: {found}. {remedy}")
+        return InputError(f"{self.name} cannot be read as a table ({error}). Check its quotes and its delimiter.")
+
+
+def _is_layout(cells: Sequence[str]) -> bool:
+    """Whether a line is blank or a comment."""
+    return not "".join(cells).strip() or cells[0].lstrip().startswith("#")

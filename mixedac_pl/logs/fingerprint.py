@@ -1,0 +1,87 @@
+"""An order for episodes that depends on what they hold, and not on their names or their place in a file.
+
+Folds are drawn by position, so this is what makes a result the same for every way of saving one log.
+"""
+
+import zlib
+
+import numpy as np
+
+from mixedac_pl.logs.cells import truth
+from mixedac_pl.logs.records import Parser
+
+__all__: list[str] = []
+
+FINGERPRINT = np.dtype([("unit", "i8"), ("hash", "u8"), ("reward", "f8"), ("behavior", "f8"), ("target", "f8")])
+"""States and actions make the hash. The rest only breaks its ties, so other rewards or policies keep the order."""
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    """The finalizer of SplitMix64."""
+    mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+def _hash_rows(values: np.ndarray) -> np.ndarray:
+    # Formats agree on a float32's digits, where a spreadsheet drops some of a float64's.
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.float32) + np.float32(0)
+    rounded[np.isnan(rounded)] = np.inf
+    return _mix(np.einsum("ij,j->i", rounded.view(np.uint32), _mix(np.arange(values.shape[1])) | np.uint64(1)))
+
+
+def fingerprint(
+    records: np.ndarray,
+    pieces: np.ndarray,
+    is_step: np.ndarray,
+    parser: Parser,
+    behavior: np.ndarray | None,
+    target: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sum up each unit of the sorted records. Also give each piece's own hash, and the reward that breaks its ties."""
+    if parser.discrete:
+        # By name, since a policy's columns may add actions and so move the places of the logged ones.
+        names = np.array([zlib.crc32(truth(label).encode()) for label in parser.actions.labels] + [0])
+        action = _mix(names[np.nan_to_num(parser.actions.places(records["action"][:, 0]), nan=-1).astype(np.int64)])
+    else:
+        action = _hash_rows(records["action"])
+    begin, length = pieces["begin"], pieces["length"]
+    size = np.diff(begin, append=len(records))
+    position = _mix(np.arange(len(records)) + np.repeat(pieces["first_step"] - begin, size))
+    state = _hash_rows(parser.states(records["state"]))
+    steps = _mix(_mix(state + position) + action)
+
+    # The last state counts alike whether a row or the next_state columns held it.
+    last = np.minimum(begin + length, len(records) - 1)
+    after = np.where(pieces["ending"] == 1, state[last], np.uint64(0))
+    if (in_field := pieces["ending"] == 2).any():
+        after[in_field] = _hash_rows(parser.states(records["next_state"][(begin + length - 1)[in_field]]))
+    whole = _mix(np.add.reduceat(steps * is_step, begin) + after)
+    whole[(length == 0) & (pieces["first_step"] > 0)] = 0
+
+    opens = np.flatnonzero(np.diff(pieces["unit"], prepend=-1))
+    units = np.zeros(len(opens), FINGERPRINT)
+    units["unit"], units["hash"] = pieces["unit"][opens], np.add.reduceat(whole, opens)
+    weight = 1 + (steps[is_step] >> np.uint64(11)) / 2.0**53
+    owner = np.repeat(np.arange(len(opens)), np.add.reduceat(length, opens))
+    for name, values in (("reward", records["reward"]), ("behavior", behavior), ("target", target)):
+        if values is not None:
+            kept = values[is_step] if name == "reward" else np.maximum(values[is_step], -1e3)
+            units[name] = np.bincount(owner, weight * kept, len(opens))
+    piece = np.repeat(np.arange(len(pieces)), length)
+    return units, whole, np.bincount(piece, weight * records["reward"][is_step], len(pieces))
+
+
+def shuffle(units: np.ndarray) -> np.ndarray:
+    """The place of each unit in the canonical order, by the unit's number."""
+    reward = units["reward"]
+    # Negating the rewards must not reverse the ties.
+    reward = -reward if -reward.min() > reward.max() else reward
+    units = units[np.lexsort((units["target"], units["behavior"], reward, units["hash"]))]
+    # Equal episodes are spread out, so that any run of the order is a fair sample.
+    copy = np.arange(len(units)) - np.searchsorted(units["hash"], units["hash"])
+    places = np.zeros(units["unit"].max() + 1, np.int64)
+    places[units["unit"][np.argsort(_mix(units["hash"] + _mix(copy)), kind="stable")]] = np.arange(len(units))
+    return places

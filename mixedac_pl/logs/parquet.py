@@ -1,0 +1,114 @@
+"""Parquet files, one row group at a time."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.limits import check_packing, check_width
+from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, listing
+
+__all__: list[str] = []
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+    try:
+        # Buffered, so that a huge row group is not read at once.
+        with pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} is cut off or is not Parquet ({error}). Copy or save it again.") from error
+
+
+class ParquetTable(Table):
+    """One file, or the shards under a folder. Folders named ``column=value`` give that column, as in Hive."""
+
+    seekable = True
+
+    def __init__(self, root: Path, shards: Sequence[Path]) -> None:
+        self.name, self._shards = str(root), shards
+        self._keys = [
+            dict(map(unquote, part.split("=", 1)) for part in shard.relative_to(root).parts[:-1] if "=" in part)  # type: ignore[misc]
+            for shard in shards
+        ]
+        self._parents: dict[str, str] = {}
+        self.columns, counts, unpacked = [], [], 0
+        expected = None
+        for shard, keys in zip(shards, self._keys, strict=True):
+            with _opened(shard) as file:
+                metadata, names = file.metadata, [*file.schema_arrow.names, *keys]
+                check_width(self.name, metadata.num_columns)
+                counts.append(metadata.num_rows)
+                unpacked += sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
+                check_packing(str(shard), shard.stat().st_size, unpacked if len(shards) == 1 else 0)
+                expected = expected or {name for name in names if not name.startswith("__index_level_")}
+                if odd := sorted(name for name in expected ^ set(names) if not name.startswith("__index_level_")):
+                    raise InputError(f"{shard} and {shards[0]} differ in the columns {listing(odd)}. Make them alike.")
+                if not self.columns and (metadata.num_rows or shard == shards[-1]):
+                    self._name_columns(file, keys)
+        self._starts = np.cumsum([0, *counts])
+        self.size = 8 * sum(counts) * len(self.columns)
+
+    def _name_columns(self, file: pq.ParquetFile, keys: Collection[str]) -> None:
+        # The schema does not tell how long a list is.
+        nested = [
+            field.name for field in file.schema_arrow if field.type.num_fields or hasattr(field.type, "storage_type")
+        ]
+        head = next(file.iter_batches(256, columns=nested, use_threads=False), None) if nested else None
+        for name in file.schema_arrow.names:
+            parts = [name] if head is None or name not in nested else dict(flatten([(name, head[name])], self))
+            self.columns += parts
+            self._parents |= dict.fromkeys(parts, name)
+        self.columns += [key for key in keys if key not in self._parents]
+        check_width(self.name, len(self.columns))
+
+    def where(self, row: int) -> str:
+        at = int(np.searchsorted(self._starts, row, side="right")) - 1
+        return f"{self._shards[at]}, row {row - self._starts[at] + 1}"
+
+    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
+        parents = list(dict.fromkeys(self._parents[column] for column in columns if column in self._parents))
+        size = batch_rows(len(self.columns))
+        for shard, keys, start in zip(self._shards, self._keys, self._starts.tolist(), strict=False):
+            with _opened(shard) as file:
+                present = [name for name in parents if name in file.schema_arrow.names]
+                for groups, first in _stretches(file, start, wanted):
+                    for part in file.iter_batches(size, groups, present, use_threads=False):
+                        rows = np.arange(first, first + len(part))
+                        cells = {key: pa.repeat(value, len(part)) for key, value in keys.items()}
+                        cells |= flatten(zip(part.schema.names, part.columns, strict=True), self)
+                        yield self._complete(cells, rows, columns, part)
+                        first += len(part)
+
+    def _complete(
+        self, cells: dict[str, pa.Array], rows: np.ndarray, columns: Collection[str], part: pa.RecordBatch
+    ) -> Batch:
+        """Refuse vectors whose length is not that of the first ones."""
+        parents = {self._parents.get(column) for column in columns}
+        for name in parents.intersection(part.schema.names):
+            if hasattr(part[name].type, "value_field") and name not in self._parents:
+                length = part[name].value_lengths().fill_null(0).to_numpy()
+                width = len({c[len(name) :].split("_")[1] for c, parent in self._parents.items() if parent == name})
+                problem = f"{name} has another length than the {width} of the first rows. Make all its lists alike."
+                self.refuse(rows, (length != width) & (length > 0), lambda _, problem=problem: problem)  # type: ignore[misc]
+        return Batch(self, {column: cells.get(column, pa.nulls(len(rows))) for column in columns}, rows)
+
+
+def _stretches(file: pq.ParquetFile, start: int, wanted: Wanted | None) -> list[tuple[list[int], int]]:
+    """Runs of wanted row groups, each with its first row."""
+    stretches: list[tuple[list[int], int]] = []
+    for group in range(file.metadata.num_row_groups):
+        count = file.metadata.row_group(group).num_rows
+        if wanted is None or wanted(start, start + count):
+            if stretches and stretches[-1][0][-1] == group - 1:
+                stretches[-1][0].append(group)
+            else:
+                stretches.append(([group], start))
+        start += count
+    return stretches

@@ -1,0 +1,129 @@
+"""States to value, read the way the log's were."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.arrays import bare_states
+from mixedac_pl.logs.cells import BLANK, MISSING, Numbers, match_label, parse_numbers, text, tidy
+from mixedac_pl.logs.encoder import StateEncoder
+from mixedac_pl.logs.formats import open_table
+from mixedac_pl.logs.limits import MAX_HISTORY
+from mixedac_pl.logs.options import DEFAULTS, LogOptions
+from mixedac_pl.logs.roles import Finder, plain, suffix
+from mixedac_pl.logs.scan import filled
+from mixedac_pl.logs.table import Batch, listing, suggestion
+
+__all__ = ["Query", "read_query"]
+
+_STATE_NAMES = ("state", "observations", "observation", "obs", "states")
+_HISTORY = re.compile(r"(?:previous_action|history_([1-9]\d*)_action)(?:_(.+))?")
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """States to value, in the order in which they were given.
+
+    Attributes:
+        states: ``[m, d]``, encoded.
+        history: ``[m, h, k]`` as in ``Task.query_history``, if the query had earlier actions.
+        extras: Its other columns, as floats where they hold numbers and as text elsewhere.
+    """
+
+    states: Tensor
+    history: Tensor | None = None
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULTS) -> Query:
+    """Read a table with the log's state columns, or a bare array with them in the log's own order.
+
+    Of ``options``, only those on how a file is spelled apply.
+
+    >>> read_query({"state_1": [5], "state_0": [4], "note": ["a"]}, StateEncoder.numeric(2)).states.tolist()
+    [[4.0, 5.0]]
+    """
+    if isinstance(source, Query):
+        return source
+    table = open_table(bare_states(source, encoder.given), options, "the query", encoder.given)
+    finder = Finder(table)
+    names = [_find(finder, column.name) for column in encoder.columns]
+    lags = {name: found for name in finder.free if (found := _HISTORY.fullmatch(plain(name)))}
+    columns = [*names, *finder.free]
+    batches = list(table.batches(columns))
+    # In memory, a row of NaN is a query like any other, and dropping it would shift the answers.
+    batches = list(filled(batches, columns)) if table.has_blank_rows else batches
+    if not batches:
+        raise InputError(f"{table.name} has no rows. Give at least one state.")
+    batch = Batch.join(batches)
+    numbers = Numbers(batch, columns, options)
+
+    values = np.empty((len(batch), len(names)))
+    for place, (name, column) in enumerate(zip(names, encoder.columns, strict=True)):
+        if column.categories is None:
+            values[:, place] = numbers.finite(batch, name, "The log has numbers in this column.")
+        else:
+            values[:, place] = _places(batch, name, column.categories, BLANK)
+        if column.fill is None:
+            remedy = "Fill it in. Only a column that was imputed in the log may have missing values in a query."
+            batch.refuse(np.isnan(values[:, place]), name, remedy)
+    extras = {name: _extra(batch, name, numbers) for name in finder.free if name not in lags}
+    return Query(encoder.expand(values), _history(batch, lags, encoder, numbers) if lags else None, extras)
+
+
+def _find(finder: Finder, name: str) -> str:
+    """A log's ``observations_3`` is a query's ``state_3``, and the other way round."""
+    rest = next((rest for prefix in _STATE_NAMES if (rest := suffix(name, prefix))), None)
+    others = _STATE_NAMES if plain(name) in _STATE_NAMES else [f"{p}_{rest}" for p in _STATE_NAMES if rest]
+    column = finder.one([name, *others])
+    if column is None:
+        raise finder.absent(name, "A query needs every state column of the log.")
+    return finder.claim([column])[0]
+
+
+def _places(batch: Batch, column: str, labels: tuple[str, ...], blank: tuple[str, ...]) -> np.ndarray:
+    coded = text(batch.cells[column]).dictionary_encode()
+    index, places = coded.indices.to_numpy(), []
+    for at, label in enumerate(coded.dictionary.to_pylist()):
+        place = match_label(label, labels)
+        if place is None and tidy(label).casefold() not in blank:
+            remedy = f"The log has no such category.{suggestion(label, labels)} Use one of: {listing(labels)}."
+            batch.refuse(index == at, column, remedy)
+        places.append(np.nan if place is None else place)
+    return np.array(places, np.float64)[index]
+
+
+def _extra(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
+    values, unreadable = parse_numbers(batch.cells[column], numbers.mark(column))
+    return text(batch.cells[column]).to_numpy(zero_copy_only=False) if unreadable.any() else values.copy()
+
+
+def _history(batch: Batch, lags: dict[str, re.Match[str]], encoder: StateEncoder, numbers: Numbers) -> Tensor:
+    labels, table = encoder.action_labels, batch.table
+    parts = [""] if labels else [plain(suffix(p, "actions") or suffix(p, "action") or p) for p in encoder.action_parts]
+    depth = max(int(found[1] or 1) for found in lags.values())
+    if depth > MAX_HISTORY:
+        raise InputError(f"{table.name} goes back {depth:,} actions, and the limit is {MAX_HISTORY:,}. Give fewer.")
+    columns = {(int(found[1] or 1), found[2] or (parts[0] if len(parts) == 1 else "")): c for c, found in lags.items()}
+    if len(columns) < len(lags):
+        raise InputError(f"{table.name} gives an earlier action twice, in {listing(lags)}. Remove one column.")
+    history = np.full((len(batch), depth, len(labels or parts)), np.nan)
+    began = np.zeros(len(batch), bool)
+    for lag in range(depth, 0, -1):
+        for place, part in enumerate(parts):
+            if (column := columns.get((lag, part))) is None:
+                name = f"history_{lag}_action_{part}".rstrip("_")
+                raise InputError(f"{table.name} has no column {name}. Give every earlier action back to the oldest.")
+            if labels:
+                cells = _places(batch, column, labels, MISSING)
+                history[:, -lag] = np.where(np.isnan(cells)[:, None], np.nan, cells[:, None] == np.arange(len(labels)))
+            else:
+                history[:, -lag, place] = cells = numbers.finite(batch, column)
+            batch.refuse(began & np.isnan(cells), column, "Only actions from before the episode began may be empty.")
+            began |= ~np.isnan(cells)
+    return torch.from_numpy(history)

@@ -1,0 +1,128 @@
+"""Where records wait: in memory, or in a temporary file."""
+
+import io
+import os
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+from mixedac_pl.errors import InputError
+
+__all__: list[str] = []
+
+PART_BYTES = 2**25
+
+
+class Store:
+    """An array of records that grows at its end. On disk it is read and not mapped, so it adds nothing to memory."""
+
+    def __init__(self, dtype: np.dtype, *, on_disk: bool) -> None:
+        self.dtype, self.on_disk, self.count = dtype, on_disk, 0
+        # The file has no name, so it goes with the process however that ends.
+        self._file: IO[bytes] = tempfile.TemporaryFile() if on_disk else io.BytesIO()  # noqa: SIM115
+        self._lock = threading.Lock()
+        self.close = weakref.finalize(self, self._file.close)
+
+    def write(self, begin: int, records: np.ndarray) -> None:
+        """Put records at ``begin``."""
+        try:
+            self._file.seek(begin * self.dtype.itemsize)
+            self._file.write(records.view(np.uint8).data)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep the log in {tempfile.gettempdir()}: {error.strerror}. Point TMPDIR to a disk with room."
+            ) from error
+        self.count = max(self.count, begin + len(records))
+
+    def read(self, begin: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """Runs of records, end to end."""
+        size = self.dtype.itemsize
+        if isinstance(self._file, io.BytesIO):
+            return np.frombuffer(self._file.getbuffer(), self.dtype).take(runs(begin, count))
+        records = np.empty(int(count.sum()), self.dtype)
+        buffer, at = records.view(np.uint8).data, 0
+        for start, length in zip((begin * size).tolist(), (count * size).tolist(), strict=True):
+            self._read_into(buffer[at : at + length], start)
+            at += length
+        return records
+
+    def _read_into(self, buffer: memoryview, start: int) -> None:
+        # Forked loaders share the file's position, so reads name their own where the system lets them.
+        while len(buffer) and hasattr(os, "preadv"):
+            got = os.preadv(self._file.fileno(), [buffer], start)
+            if not got:
+                raise OSError("The log's temporary file was cut short.")
+            buffer, start = buffer[got:], start + got
+        if len(buffer):
+            with self._lock:
+                self._file.seek(start)
+                self._file.readinto(buffer)  # type: ignore[attr-defined]
+
+
+def runs(begin: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The indices in runs, end to end.
+
+    >>> runs(np.array([7, 2]), np.array([2, 3])).tolist()
+    [7, 8, 2, 3, 4]
+    """
+    return np.arange(count.sum()) + np.repeat(begin - (count.cumsum() - count), count)
+
+
+class Sorter:
+    """An external merge sort of records by unit, episode and step, which holds one part at a time.
+
+    Attributes:
+        store: The sorted records, once ``parts`` has run to its end.
+    """
+
+    def __init__(self, dtype: np.dtype, *, on_disk: bool) -> None:
+        self.store = Store(dtype, on_disk=on_disk)
+        self._units = Store(np.dtype(np.int64), on_disk=on_disk)
+        self._edges = [0]
+        self._sizes = np.zeros(0, np.int64)
+        self._grouped, self._latest = True, 0
+
+    def add(self, records: np.ndarray) -> None:
+        """Take a batch, as a run that is sorted by unit."""
+        unit = records["unit"].copy()
+        if (np.diff(unit) < 0).any():
+            order = np.argsort(unit, kind="stable")
+            records, unit = records.take(order), unit[order]
+        self._grouped &= bool(unit[0] >= self._latest)
+        self._latest = unit[-1]
+        if unit[-1] >= len(self._sizes):
+            self._sizes = np.pad(self._sizes, (0, unit[-1] + 1))
+        self._sizes[unit[0] : unit[-1] + 1] += np.bincount(unit - unit[0])
+        self._units.write(self.store.count, unit)
+        self.store.write(self.store.count, records)
+        self._edges.append(self.store.count)
+
+    def parts(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the sorted records of whole units, each part with its place in ``store``."""
+        source = self.store
+        part = (self._sizes.cumsum() - self._sizes) * source.dtype.itemsize // PART_BYTES
+        bounds = np.r_[np.flatnonzero(np.diff(part, prepend=-1)), len(part)]
+        begin, count = np.array(self._edges[:-1], np.int64), np.diff(self._edges)
+        cuts = np.zeros((len(begin), len(bounds)), np.int64)
+        for run in range(len(begin)):
+            cuts[run] = begin[run] + np.searchsorted(self._units.read(begin[[run]], count[[run]]), bounds)
+        self._units.close()
+        # Where units came one after another, each part already lies in its final place.
+        self.store = source if self._grouped else Store(source.dtype, on_disk=source.on_disk)
+        at = 0
+        for start, stop in zip(cuts.T[:-1], cuts.T[1:], strict=True):
+            records = source.read(start, stop - start)
+            order = np.lexsort((records["step"], records["episode"], records["unit"]))
+            if not self._grouped or (np.diff(order) != 1).any():
+                records = records.take(order)
+                self.store.write(at, records)
+            if len(records):
+                yield at, records
+            at += len(records)
+        if not self._grouped:
+            source.close()

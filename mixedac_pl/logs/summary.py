@@ -1,0 +1,116 @@
+"""What to tell the user about a log that has been read, and whether it holds enough."""
+
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.limits import MIN_STEPS
+from mixedac_pl.logs.pieces import Survey
+from mixedac_pl.logs.records import Parser
+from mixedac_pl.logs.table import listing
+
+__all__: list[str] = []
+
+_MANY_GAPS = 0.2
+_ORDER_ONLY = "If the steps are times, or count in larger strides, set --step-type time."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
+    """Refuse a log from which no value can be had at this discount."""
+    name, counts, steps = parser.table.name, found.counts, int(found.pieces["length"].sum())
+    if steps < MIN_STEPS:
+        remedy = "Log more episodes."
+        if counts["rows"] >= MIN_STEPS and counts["gaps"]:
+            remedy = f"{parser.roles.single['step']} skips numbers, and each gap cuts an episode. {_ORDER_ONLY}"
+        elif counts["rows"] >= MIN_STEPS and counts["unused"]:
+            remedy = (
+                "Its episodes stop after one row with no terminal flag, so what followed is unknown. If each decision "
+                "stands alone, set --gamma 0 or add a terminal column of 1s. If not, add next_state_* columns."
+            )
+        raise InputError(
+            f"{name} has too little data: {_count(steps, 'step')} with a known outcome in "
+            f"{_count(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
+        )
+    if gamma == 1 and not counts["terminal"]:
+        raise InputError(
+            f"{name}: no episode ends in a terminal step, so with gamma 1 the sum of rewards has no end. "
+            "Mark the true ends in a terminal column, or choose a gamma below 1."
+        )
+
+
+def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ...]:
+    """Say what was read: how much, from which columns, and on what assumptions."""
+    table, roles, counts, encoder = parser.table, parser.roles, found.counts, parser.encoder
+    amount = (
+        f"Read {table.name}: {_count(counts['episodes'], 'episode')} ({counts['terminal']:,} terminal, "
+        f"{counts['episodes'] - counts['terminal']:,} cut off), {_count(int(found.pieces['length'].sum()), 'step')}."
+    )
+    if counts["unused"]:
+        amount += f" {_count(counts['unused'], 'last row')} gave only a next state."
+
+    def part(role: str, names: str) -> str:
+        return names if names == role else f"{role} = {names}"
+
+    labels = encoder.action_labels
+    parts = [part(role, listing([column])) for role, column in roles.single.items()]
+    parts.append(part("state", listing(roles.given)))
+    parts += [part("next state", listing(roles.next_state, 3))] * bool(roles.next_state)
+    parts.append(f"{part('action', listing(roles.action))} ({'continuous' if labels is None else listing(labels)})")
+    parts.append(part("reward", listing([roles.reward])))
+    for policy in (parser.behavior, parser.target):
+        if policy.name:
+            each = list(policy.columns.each) if len(policy.columns.names) == 1 else []
+            parts.append(f"{policy.who} = {policy.name}{f' (the chance of action {each[0]})' if each else ''}")
+    columns = f"Columns: {'; '.join(parts)}."
+    spare = {*roles.behavior.names, *roles.target.names}
+    used = (set(roles.used) - spare) | {*parser.behavior.columns.names, *parser.target.columns.names}
+    if ignored := [column if column.strip() else "(unnamed)" for column in table.columns if column not in used]:
+        columns += f" Ignored: {listing(ignored)}."
+
+    merged = [label for labels in (parser.actions, *parser.categories.values()) for label in labels.merged]
+    categories = [f"{column.name} ({len(column.categories)})" for column in encoder.columns if column.categories]
+    imputed = [column.name for column in encoder.columns if column.fill is not None]
+    commas = any(parser.numbers.mark(column) == "," for column in roles.used)
+    notes = {
+        "Commas are read as decimal marks.": commas,
+        f"Categories: {listing(categories)}.": categories,
+        f"Missing values of {listing(imputed)} are imputed and marked.": imputed,
+        f"Letter case is ignored in {listing(merged)} (see --match-case).": merged,
+        f"Episodes are cut at {_count(counts['gaps'], 'gap')} in their steps.": counts["gaps"],
+        f"Episodes are cut at {_count(counts['resumed'], 'timeout')} with rows after them.": counts["resumed"],
+        f"With so few independent episodes, the log is split into {blocks} blocks.": blocks,
+        "The behavior policy is not logged, so it is estimated.": parser.behavior.name is None,
+    }
+    assumed = " ".join([*table.notes, *(note for note, applies in notes.items() if applies)])
+    return (amount, columns, assumed) if assumed else (amount, columns)
+
+
+def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
+    """Reasons to think that the log was not read as it was meant. Raises where the target has no overlap with it."""
+    table, counts, raised = parser.table, found.counts, []
+    if parser.target.name:
+        raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
+    if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
+        message = (
+            f"By {parser.target.name}, {share:.0%} of the target's choices are actions that the log never shows "
+            f"({listing(parser.unlogged)})."
+        )
+        raised.append(Caution("unlogged_action", message, "Check their spelling. The log cannot tell what they do."))
+    if counts["jumps"]:
+        message = (
+            f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
+            f"{table.where(found.examples['jumps'])}. The next_state columns are trusted, and episodes are cut there."
+        )
+        remedy = "Check the episode and step columns. If these rows end episodes, mark them; if not, supply a query."
+        raised.append(Caution("next_state_mismatch", message, remedy))
+    if counts["gaps"] > _MANY_GAPS * counts["rows"]:
+        message = (
+            f"{parser.roles.single['step']} skips numbers in {_count(counts['gaps'], 'place')}, first after "
+            f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
+        )
+        raised.append(Caution("many_gaps", message, _ORDER_ONLY))
+    for column, flag in parser.roles.doubts.items():
+        message = f"The column {column} is not used, and no other plays the part that its name suggests."
+        raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
+    return tuple(raised)

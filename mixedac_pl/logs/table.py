@@ -1,0 +1,197 @@
+"""What every format is turned into: named columns, read a batch of rows at a time."""
+
+import difflib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.limits import check_width
+
+__all__: list[str] = []
+
+BATCH_CELLS = 2**21
+
+Wanted = Callable[[int, int], bool]
+"""Whether any row from ``start`` up to ``stop`` is needed."""
+
+
+class Table(ABC):
+    """A source of rows, which are counted from 0.
+
+    Attributes:
+        name: What messages call it.
+        columns: The names of its columns, after vectors are spread over several.
+        size: About how many bytes it takes in memory.
+        notes: What was assumed in order to read it.
+        seekable: Whether skipping rows or columns saves the work of reading them.
+        decimal_comma_likely: Whether it looks saved in a country where 1.234 is above a thousand.
+        has_blank_rows: Whether a row with nothing in it is only layout.
+    """
+
+    name: str
+    columns: list[str]
+    size: int = 0
+    notes: tuple[str, ...] = ()
+    seekable = False
+    decimal_comma_likely = False
+    has_blank_rows = False
+
+    @abstractmethod
+    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator["Batch"]:
+        """Yield at least these columns, and at least the wanted rows, in the source's order."""
+
+    def where(self, row: int) -> str:
+        """Name a row as its owner would look it up."""
+        return f"{self.name}, row {row + 1}"
+
+    def refuse(self, rows: np.ndarray, bad: np.ndarray, problem: Callable[[int], str]) -> None:
+        """Raise for the earliest of ``rows`` that is ``bad``. ``problem`` takes its index in ``rows``."""
+        if bad.any():
+            at = np.flatnonzero(bad)
+            first = int(at[rows[at].argmin()])
+            raise InputError(f"{self.where(int(rows[first]))}: {problem(first)}")
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some rows of a table, with the number of each."""
+
+    table: Table
+    cells: dict[str, pa.Array]
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, index: np.ndarray) -> "Batch":
+        """Keep the rows at ``index``."""
+        return Batch(self.table, {name: cells.take(index) for name, cells in self.cells.items()}, self.rows[index])
+
+    def refuse(self, bad: np.ndarray, column: str, remedy: str) -> None:
+        """Raise for the first bad row, quoting its cell in ``column``."""
+        self.table.refuse(self.rows, bad, lambda at: f"{column} is {show(self.cells[column][at].as_py())}. {remedy}")
+
+    @staticmethod
+    def join(parts: Sequence["Batch"]) -> "Batch":
+        """Lay batches end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        cells = {name: _concatenate([part.cells[name] for part in parts]) for name in parts[0].cells}
+        return Batch(parts[0].table, cells, np.concatenate([part.rows for part in parts]))
+
+
+class MemoryTable(Table):
+    """Columns that are already in memory."""
+
+    def __init__(
+        self, name: str, columns: Iterable[tuple[str, pa.Array]], place: Callable[[int], str] | None = None
+    ) -> None:
+        self.name = name
+        # Python counts rows from 0, so "position" is the word for what iloc takes.
+        self._place = place or "position {}".format
+        flat = flatten(columns, self)
+        self.columns = [column for column, _ in flat]
+        self._cells = dict(flat)
+        self._count = len(flat[0][1]) if flat else 0
+        self.size = 8 * self._count * len(flat)
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, {self._place(row)}"
+
+    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
+        size = batch_rows(len(columns))
+        for start in range(0, self._count, size):
+            cells = {column: self._cells[column].slice(start, size) for column in columns}
+            yield Batch(self, cells, np.arange(start, min(start + size, self._count)))
+
+
+def batch_rows(width: int) -> int:
+    """How many rows of this many columns make a batch."""
+    return max(1, BATCH_CELLS // max(width, 16))
+
+
+def flatten(columns: Iterable[tuple[str, Any]], table: Table) -> list[tuple[str, pa.Array]]:
+    """Spread lists and structs over plain columns, ``state`` becoming ``state_0``, ``state_1`` and so on."""
+    flat: list[tuple[str, pa.Array]] = []
+    for name, cells in columns:
+        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
+        cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+        if pa.types.is_struct(cells.type):
+            fields = [f"{name}_{field.name}" for field in cells.type]
+            flat += flatten(zip(fields, cells.flatten(), strict=True), table)
+        elif hasattr(cells.type, "value_field"):
+            flat += flatten(_spread(name, cells, table), table)
+        else:
+            flat.append((name, cells))
+        check_width(table.name, len(flat))
+    return flat
+
+
+def _spread(name: str, cells: pa.Array, table: Table) -> list[tuple[str, pa.Array]]:
+    length = pc.list_value_length(cells).fill_null(0).to_numpy().astype(np.int64)
+    width = int(length.max(initial=0))
+    if ((length != width) & (length > 0)).any():
+        # Lists of uneven length are no vector. As text they can be ignored, or refused by row if they are used.
+        return [(name, pa.array([None if cell is None else f"[a list of {len(cell)}]" for cell in cells.to_pylist()]))]
+    check_width(table.name, width)
+    values, first = cells.flatten(), length.cumsum() - length
+    empty = length == 0 if (length == 0).any() else None
+    return [(f"{name}_{part}", values.take(pa.array(first + part, mask=empty))) for part in range(width)]
+
+
+def _concatenate(parts: list[pa.Array]) -> pa.Array:
+    kinds = {part.type for part in parts} - {pa.null()}
+    # Shards may disagree on a column's type. Text holds any of them exactly.
+    kind = pa.large_string() if len(kinds) > 1 else next(iter(kinds), pa.null())
+    return pa.concat_arrays([part.cast(kind) for part in parts])
+
+
+def to_array(values: Sequence[Any]) -> pa.Array:
+    """Make a column of Python values, as text if their types are mixed."""
+    # Arrow would turn the True of [0.5, True] into a number and the 1 of [date, 1] into a date.
+    kinds = {type(value) for value in values} - {type(None)}
+    if len(kinds) <= 1 or kinds <= {int, float} or kinds <= {list, tuple, np.ndarray, float}:
+        try:
+            return pa.array(values, from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError, ValueError):
+            pass
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def show(value: Any) -> str:
+    """Quote a cell in a message."""
+    text = "" if value is None else str(value).strip()
+    if not text:
+        return "empty"
+    try:
+        float(text)
+    except ValueError:
+        return repr(text if len(text) <= 60 else text[:57] + "...")
+    return text[:60]
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Join names for a message, leaving out the middle of a long list."""
+    shown = [name if name.isprintable() and 0 < len(name) <= 60 else show(name) for name in names]
+    if len(shown) > most:
+        return f"{', '.join(shown[: most - 2])}, ..., {shown[-1]} ({len(shown):,} in all)"
+    return ", ".join(shown)
+
+
+def nearest(name: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The one of ``names`` that ``name`` is most likely a slip for."""
+    folded = {other.casefold(): other for other in names}
+    return next((folded[hit] for hit in difflib.get_close_matches(name.casefold(), folded, 1, cutoff)), None)
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """A sentence that offers the nearest name, or nothing."""
+    near = nearest(name, names)
+    return f" Did you mean {near}?" if near else ""
