@@ -1,0 +1,58 @@
+description: Tunes Mixed-AC, FQE and kernel BRM on pilot logs, using the true values.
+study: mixedac_pl.studies.pilot.Pilot
+problems: [env1, env2, door_open, drawer_open, button_press, faucet_open]
+repetitions: 5
+first_seed: 500
+# Arguments that a grid leaves out keep the paper's values.
+tuning: paper
+methods:
+  mixed_ac:
+    class_path: mixedac_pl.studies.PaperRecipe
+    tuned: mixed_ac
+    options:
+      behavior: paper
+      grid:
+        # The paper leaves the first open. The rest is its grid.
+        standardize: [true, false]
+        fourier: [64, 128]
+        tanh: [8, 16, 32]
+        eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]
+        hidden: [32, 64]
+        weight_decay: [1.0e-5, 1.0e-4, 1.0e-3]
+        ridge: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1, 10]
+  kernel_brm:
+    class_path: mixedac_pl.baselines.KernelBRM
+    options:
+      behavior: paper
+      split: fit
+      grid:
+        ridge: [1.0e-8, 1.0e-7, 1.0e-6, 1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1]
+  fqe:
+    class_path: mixedac_pl.baselines.FQE
+    tuned: fqe
+    options:
+      split: fit
+      grid:
+        hidden: [64, 128]
+        weight_decay: [1.0e-5, 1.0e-4, 1.0e-3]
+        steps: [10, 25]
+        iterations: [50, 100]
+reduced:
+  problems:
+    env1:
+    env2:
+    door_open: &sixty_states {options: {reference_states: 60}}
+    drawer_open: *sixty_states
+    button_press: *sixty_states
+    faucet_open: *sixty_states
+  methods.mixed_ac.options.grid:
+    standardize: [true, false]
+    eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]
+    ridge: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1, 10]
+  methods.fqe.init_args.action_samples: 8
+smoke:
+  repetitions: 1
+  problems:
+    env1: {episodes: 6, options: {horizon: 10, reference_states: 5, rollouts: 4}}
+  methods.mixed_ac.options.grid: {eta: [1], epochs: [2], solver: [exact], ridge: [0.01, 1]}
+  methods.fqe.options.grid: {hidden: [8], steps: [2], iterations: [1, 2]}

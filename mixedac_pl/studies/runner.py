@@ -1,0 +1,174 @@
+"""Run a study's units on all cores, and write its report."""
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+import torch
+from tqdm import tqdm
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.studies.config import Plan, Unit
+from mixedac_pl.studies.outputs import Output, Table, write_csv, write_text
+from mixedac_pl.studies.store import Store
+from mixedac_pl.studies.study import Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All that a study's folder holds.
+
+    Attributes:
+        folder: Where the rows, tables and figures are.
+        rows: Every measurement.
+        failures: One line for each failed repetition, with its ``error``.
+        report: The text of ``report.md``.
+    """
+
+    folder: Path
+    rows: pd.DataFrame
+    failures: pd.DataFrame
+    report: str
+
+
+def run_study(
+    plan: Plan,
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    shard: tuple[int, int] = (1, 1),
+    retry_failed: bool = False,
+    progress: bool = False,
+) -> Findings:
+    """Run what ``out/<name>`` still lacks, then report on all that it holds.
+
+    Args:
+        plan: From ``load_plan``.
+        out: The folder that studies keep their own folders and their shared work in.
+        workers: Processes of one thread each. None uses all cores, and 1 stays in this process.
+        shard: ``(i, n)`` runs every ``n``-th repetition from the ``i``-th, counted from 1.
+        retry_failed: Run failed units again.
+        progress: Whether to show progress on standard error.
+    """
+    if not 1 <= shard[0] <= shard[1]:
+        raise InputError(f"There is no shard {shard[0]} of {shard[1]}. Count them from 1, as in 1/4.")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give at least 1.")
+    _check(plan)
+    store = Store(Path(out) / plan.name)
+    store.admit(plan)
+    units = [unit for unit in plan.units if (unit.seed - plan.first_seed) % shard[1] == shard[0] - 1]
+    todo = [unit for unit in units if not store.has(unit, count_failed=not retry_failed)]
+    worker = _Worker(plan, store, Path(out) / "shared")
+    bar = tqdm(desc=plan.name, total=len(units), initial=len(units) - len(todo), disable=not progress, mininterval=1)
+    with bar:
+        for unit, error in _map(worker, todo, min(workers or _cores(), len(todo))):
+            bar.update()
+            if error and progress:
+                bar.write(f"{unit.method.name} failed on {unit.problem}, seed {unit.seed}: {error}", file=sys.stderr)
+    return report_study(plan, out)
+
+
+def report_study(plan: Plan, out: str | os.PathLike[str], merge: Sequence[str | os.PathLike[str]] = ()) -> Findings:
+    """Write the tables and figures of stored rows, after taking in those that other ``out`` folders hold."""
+    store = Store(Path(out) / plan.name)
+    for other in merge:
+        store.merge(Store(Path(other) / plan.name))
+    rows, units = store.load()
+    failures = units[units["error"].notna()].drop(columns="seconds")
+    failures = failures.assign(error=[error.splitlines()[0] for error in failures["error"]])
+    outputs: list[Output] = list(plan.build().report(rows)) if len(rows) else []
+    note = "Failed repetitions are left out of the tables above. Their tracebacks are under `units/`."
+    outputs.append(Table("budget", "Repetitions", _budget(units), note if len(failures) else ""))
+    if len(failures):
+        outputs.append(Table("failures", "Failures", failures))
+    else:
+        (store.folder / "failures.csv").unlink(missing_ok=True)
+    vectors = [name for name in rows if rows[name].map(lambda cell: isinstance(cell, list | dict)).any()]
+    write_csv(rows.drop(columns=vectors), store.folder / "rows.csv")
+    report = "\n\n".join([f"# {plan.name}", plan.description, *(part.write(store.folder) for part in outputs)]) + "\n"
+    write_text(report, store.folder / "report.md")
+    return Findings(store.folder, rows, failures, report)
+
+
+def _check(plan: Plan) -> None:
+    """Meet a mistake in the config now, and not as a thousand failed repetitions."""
+    plan.build()
+    for unit in plan.units:
+        if unit.seed == plan.first_seed:
+            _ = Trial(unit.problem, unit.setup, unit.seed, Path()).problem
+            if unit.method.class_path is not None:
+                unit.method.build()
+
+
+def _budget(units: pd.DataFrame) -> pd.DataFrame:
+    groups = units.groupby(["problem", "method"], sort=False)
+    return groups.agg(run=("seed", "count"), failed=("error", "count"), seconds=("seconds", "mean")).reset_index()
+
+
+@dataclass
+class _Worker:
+    plan: Plan
+    store: Store
+    cache: Path
+    trial: Trial | None = field(default=None, init=False)
+
+    def __call__(self, unit: Unit) -> str | None:
+        if self.trial is None or (self.trial.label, self.trial.seed) != (unit.problem, unit.seed):
+            self.trial = Trial(unit.problem, unit.setup, unit.seed, self.cache)
+        start = time.process_time()
+        try:
+            # Code that draws from the global generator then repeats too, whichever process it lands in.
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(unit.seed)
+                rows = [dict(row) for row in self.plan.build().run(self.trial, unit.method)]
+            self.store.save(unit, rows, time.process_time() - start)
+        except Exception as error:
+            summary = f"{type(error).__name__}: {' '.join(str(error).split())}"
+            self.store.save(unit, [], time.process_time() - start, f"{summary}\n{traceback.format_exc()}")
+            return summary
+        return None
+
+
+_worker: _Worker
+
+
+def _map(worker: _Worker, units: Sequence[Unit], processes: int) -> Iterator[tuple[Unit, str | None]]:
+    if processes <= 1:
+        yield from ((unit, worker(unit)) for unit in units)
+        return
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start, (worker,))
+    try:
+        futures = {pool.submit(_work, unit): unit for unit in units}
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(worker: _Worker) -> None:
+    global _worker
+    _worker = worker
+    torch.set_num_threads(1)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    # A pool's workers would otherwise wait for ever once the study is killed.
+    multiprocessing.parent_process().join()  # type: ignore[union-attr]
+    os._exit(1)
+
+
+def _work(unit: Unit) -> str | None:
+    return _worker(unit)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
