@@ -1,0 +1,172 @@
+"""Fitted Q evaluation (Le, Voloshin and Yue, 2019)."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from mixedac_pl.baselines.needs import require_positive, require_steps
+from mixedac_pl.baselines.networks import ActionNetwork, Units, seeded, train
+from mixedac_pl.baselines.transitions import Choices, Transitions, choices_at, queried_choices, transitions_of
+from mixedac_pl.errors import InputError
+from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Task
+from mixedac_pl.modules.portable import Portable
+from mixedac_pl.policies.protocol import Policy
+
+_DEFAULT_ITERATIONS = (100, 1000)
+
+
+class FQEModule(LightningModule):
+    """One training step is one iteration: freeze the Bellman targets, then regress on them.
+
+    A batch is all the ``Transitions``. After each iteration in ``keep``, a copy of the network goes into ``kept``.
+    """
+
+    def __init__(self, network: ActionNetwork, gamma: float, settings: "FQE", keep: Sequence[int] = ()) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.network, self.gamma, self.settings, self.keep = network, gamma, settings, keep
+        self.kept: dict[int, ActionNetwork] = {}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        settings = self.settings
+        return torch.optim.Adam(self.parameters(), settings.lr, weight_decay=settings.weight_decay, fused=True)
+
+    def training_step(self, steps: Transitions, iteration: int) -> None:
+        optimizer, size = self.trainer.optimizers[0], self.settings.batch_size
+        batches: Sequence[Tensor | slice] = [slice(None)] * self.settings.steps
+        if size is not None and size < len(steps.reward):
+            # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
+            drawn, order = torch.randint(len(steps.reward), (self.settings.steps, size)).unique(return_inverse=True)
+            steps, batches = steps.take(drawn), order.unbind()
+        target = steps.reward + self.gamma * self.network.evaluate(steps.following)
+        for rows in batches:
+            loss = nn.functional.mse_loss(self.network(steps.state[rows], steps.action[rows]), target[rows])
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        if self.logger is not None:
+            self.log("loss", loss, batch_size=1)
+        if iteration + 1 in self.keep:
+            self.kept[iteration + 1] = copy.deepcopy(self.network).cpu()
+
+
+class FittedQ(Portable, nn.Module):
+    """A fitted Q function. It values a state by asking ``target`` for its actions there.
+
+    A policy is code, so it is not saved: set ``target`` again after loading.
+    """
+
+    def __init__(self, network: ActionNetwork, units: Units, discrete: bool, samples: int) -> None:
+        super().__init__()
+        self.network, self.units, self.discrete, self.samples = network, units, discrete, samples
+        self.target: Policy | None = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # A policy that is a module must stay out of the state dict.
+        (object.__setattr__ if name == "target" else nn.Module.__setattr__)(self, name, value)  # type: ignore[arg-type]
+
+    def values(self, choices: Choices) -> Tensor:
+        """The mean of Q over the choices, in the log's units."""
+        return self.network.evaluate(self.units.choices(choices)) * self.units.reward_scale.reshape(1)
+
+    def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
+        """Value ``[m, d]`` states."""
+        if self.target is None:
+            raise InputError(
+                "An fqe model values a state through the target policy, which is not saved with it. Give the states "
+                "as the query of evaluate, or set the model's target in Python."
+            )
+        with seeded(0):
+            return bare_prediction(self.values(choices_at(state, self.target, self.samples, discrete=self.discrete)))
+
+
+@dataclass(frozen=True)
+class FQE:
+    """Fitted Q evaluation: regress Q on its own one-step Bellman targets, again and again.
+
+    Args:
+        hidden: The width of the ReLU layers.
+        layers: How many hidden layers.
+        lr: Adam's learning rate.
+        weight_decay: Adam's L2 penalty.
+        iterations: How often the targets are renewed. None takes 100, or up to 1000 where the horizon asks for it.
+        steps: Updates in each iteration.
+        batch_size: Rows in each update. None uses them all.
+        action_samples: Draws from a continuous target at each state. Discrete actions are summed exactly.
+        standardize: Rescale states, actions and rewards for the network.
+    """
+
+    hidden: int = 128
+    layers: int = 2
+    lr: float = 1e-3
+    weight_decay: float = 1e-4
+    iterations: int | None = None
+    steps: int = 25
+    batch_size: int | None = 256
+    action_samples: int = 64
+    standardize: bool = True
+
+    def __post_init__(self) -> None:
+        require_positive(self, "hidden", "layers", "lr", "iterations", "steps", "batch_size", "action_samples")
+
+    def estimate(self, task: Task) -> Estimate:
+        """Fit Q, and average it over the target's actions at the task's states."""
+        return self.path(task, [self.iterations_for(task)])[0]
+
+    def path(self, task: Task, iterations: Sequence[int]) -> list[Estimate]:
+        """The estimate after each of these numbers of iterations, from one run."""
+        require_steps(task, "fqe")
+        with seeded(task.seed):
+            steps = transitions_of(task, self.action_samples, "fqe")
+            queried = queried_choices(task, self.action_samples, "fqe")
+            models = self.fit(task, steps.take(steps.known), iterations)
+        return [self._answer(task, model, queried, count) for model, count in zip(models, iterations, strict=True)]
+
+    def fit(self, task: Task, steps: Transitions, iterations: Sequence[int]) -> list[FittedQ]:
+        """Train on some of the task's steps, and return Q after each of these numbers of iterations."""
+        discrete = task.episodes.discrete
+        units = Units().fit(steps, discrete=discrete) if self.standardize else Units()
+        network = ActionNetwork(steps.state.shape[1], steps.action.shape[1], [self.hidden] * self.layers)
+        module = FQEModule(network, task.gamma, self, iterations)
+        train(module, units.transitions(steps), max(iterations), task, "fqe")
+        return [FittedQ(module.kept[count], units, discrete, self.action_samples) for count in iterations]
+
+    def iterations_for(self, task: Task) -> int:
+        """``iterations``, or the default for this task."""
+        least, most = _DEFAULT_ITERATIONS
+        return self.iterations or min(max(2 * _horizon(task), least), most)
+
+    def _answer(self, task: Task, model: FittedQ, queried: Choices, iterations: int) -> Estimate:
+        values, cautions = model.values(queried), ()
+        model.target = task.target
+        if iterations < _horizon(task):
+            message = f"fqe sees {iterations} steps ahead, and rewards count for about {_horizon(task)}."
+            cautions = (Caution("few_iterations", message, "Raise its iterations, or use auto."),)
+        return Estimate(
+            float(values.mean()),
+            prediction=bare_prediction(values),
+            model=None if task.target is None else model,
+            warnings=cautions,
+            diagnostics=Diagnostics(chosen=asdict(self) | {"iterations": iterations}),
+        )
+
+
+def bare_prediction(values: Tensor) -> Prediction:
+    """Values with no interval and no measure of support."""
+    if not values.isfinite().all():
+        raise InputError("The fit diverged to values that are not finite. Standardize its inputs, or use auto.")
+    return Prediction(values, values.new_full((len(values), 2), torch.nan), torch.full_like(values, torch.nan))
+
+
+def _horizon(task: Task) -> int:
+    """The steps after which under 1% of a value is left."""
+    longest = int((task.episodes.first_step + task.episodes.length).max())
+    if task.gamma >= 1:
+        return longest
+    discounted = math.ceil(math.log(0.01) / math.log(task.gamma)) if task.gamma > 0 else 1
+    return min(discounted, longest) if task.episodes.terminal.all() else discounted
