@@ -1,1 +1,1 @@
-"""Results as text, JSON, HTML and plots."""
+"""Text, JSON, HTML and plots of a result. The plots are in ``mixedac_pl.report.plots``."""

@@ -1,0 +1,37 @@
+"""``mixedac compare``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mixedac_pl.cli import run_options, target_options
+
+__all__: list[str] = []
+
+_DESCRIPTION = """\
+Rank several policies, and the policy that made the log, on that one log. The
+ranking says where the data cannot separate them."""
+
+_EXAMPLES = """\
+  mixedac compare log.csv --gamma 0.9 --target always:call --target always:wait
+  mixedac compare log.csv --gamma 0.9 --target old=column:p_old --target new=policy.py:net --out run"""
+
+
+def main(argv: Sequence[str]) -> None:
+    """Compare several policies."""
+    parser = run_options.make_parser("compare", _DESCRIPTION, _EXAMPLES)
+    target_options.add_arguments(parser, several=True)
+    run_options.add_reading_and_hardware(parser)
+    arguments = parser.parse_args(argv)
+    if not arguments.target:
+        parser.error("name each policy with --target")
+
+    from mixedac_pl.evaluation import compare
+    from mixedac_pl.report.folder import write_comparison
+    from mixedac_pl.report.text import comparison_text
+
+    def compute(log: str, **options: Any) -> Any:
+        return compare(log, target_options.from_arguments(arguments), **options)
+
+    run_options.execute(
+        arguments, ["compare", *argv], compute=compute, write=write_comparison, summarize=comparison_text
+    )

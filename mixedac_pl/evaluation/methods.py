@@ -1,0 +1,85 @@
+"""Estimators by name, and how to run one without side effects."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+import torch
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.estimates import Estimate, Estimator, Prediction, Task
+
+__all__: list[str] = []
+
+
+def named_methods() -> dict[str, type[Estimator]]:
+    """Every estimator that ``method=`` knows by name."""
+    # These bring in Lightning, which a refusal of bad input should not have to wait for.
+    from mixedac_pl.baselines import BASELINES
+    from mixedac_pl.evaluation.auto import AutoEstimator
+    from mixedac_pl.evaluation.paper import PaperEstimator
+
+    return {"auto": AutoEstimator, "paper": PaperEstimator, **BASELINES}
+
+
+def estimator_of(method: str | Estimator) -> Estimator:
+    """Build the estimator of that name, or check that an object is one."""
+    if not isinstance(method, str):
+        if isinstance(method, type) or not callable(getattr(method, "estimate", None)):
+            raise InputError(f"method is {method!r}. Give a name, or an object with an estimate(task) method.")
+        return method
+    known = named_methods()
+    name = method.lower().replace("-", "_")
+    if name not in known:
+        hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, known, 1))
+        raise InputError(f"There is no method {method!r}.{hint} The methods are {', '.join(known)}.")
+    return known[name]()
+
+
+def name_of(method: str | Estimator) -> str:
+    """What to call a method in a report."""
+    return method if isinstance(method, str) else type(method).__name__
+
+
+def run(estimator: Estimator, task: Task) -> Estimate:
+    """Answer a task, with the answer's tensors on the CPU."""
+    with contained(task.seed):
+        estimate = estimator.estimate(task)
+    if not math.isfinite(estimate.value):
+        raise InputError(f"{type(estimator).__name__} gave the value {estimate.value} on this log. Try another method.")
+    prediction = estimate.prediction and on_cpu(estimate.prediction)
+    return replace(estimate, prediction=prediction, diagnostics=on_cpu(estimate.diagnostics))
+
+
+def predict(model: Any, state: torch.Tensor, history: torch.Tensor | None) -> Prediction:
+    """Value states with a fitted model."""
+    with torch.no_grad():
+        return on_cpu(model.predict(state, history))
+
+
+def on_cpu(record: Any) -> Any:
+    """Copy a dataclass, with its tensors as plain float64 data."""
+    tensors = {name: field for name, field in vars(record).items() if isinstance(field, torch.Tensor)}
+    return replace(record, **{name: field.detach().to("cpu", torch.float64) for name, field in tensors.items()})
+
+
+@contextmanager
+def contained(seed: int) -> Iterator[None]:
+    """Keep a fit and its caller apart: random streams, gradient mode, autocast, and Lightning's chatter."""
+    from lightning.pytorch.utilities.seed import isolate_rng
+
+    from mixedac_pl.modules.runner import quiet_lightning
+
+    with (
+        # Asking CUDA for its random state would start it on every device.
+        isolate_rng(include_cuda=torch.cuda.is_initialized()),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast("cpu", enabled=False),
+        quiet_lightning(),
+    ):
+        torch.default_generator.manual_seed(seed)
+        yield

@@ -1,0 +1,108 @@
+"""Values of logged states, grouped along the state columns that explain them best.
+
+The groups hold real states. Varying one column alone would visit states that cannot occur when columns move together.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedac_pl.estimates import Prediction
+
+__all__: list[str] = []
+
+_MOST_COLUMNS = 3
+_MOST_BINS = 10
+_SAME_COLUMN = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Means over groups of logged states. Each array has one entry a group.
+
+    Attributes:
+        column: The state column that forms the groups.
+        categories: The groups' names, where the column is not a number.
+        position: The column's mean, or the index of the category.
+        value: The target's value.
+        low: The lower end of its interval.
+        high: The upper end.
+        logger: The logger's value.
+        is_apart: Whether the intervals of the target and the logger do not overlap.
+    """
+
+    column: str
+    categories: tuple[str, ...]
+    position: np.ndarray
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    logger: np.ndarray
+    is_apart: np.ndarray
+
+
+def quantile_bins(values: np.ndarray) -> list[np.ndarray]:
+    """Sort rows into at most ten groups of about equal size, lowest first. Equal values stay together."""
+    edges = np.unique(values)
+    if len(edges) > _MOST_BINS:
+        bins = min(_MOST_BINS, max(len(values) // 5, 2))
+        edges = np.quantile(values, np.arange(1, bins) / bins, method="lower")
+    bin_of = np.searchsorted(edges, values)
+    return [np.flatnonzero(bin_of == number) for number in np.unique(bin_of)]
+
+
+def profiles_of(
+    columns: Mapping[str, np.ndarray], outcome: np.ndarray, target: Prediction, logger: Prediction | None
+) -> tuple[Profile, ...]:
+    """Profile the columns that explain most of the variance of ``outcome``, passing over near copies."""
+    if not np.ptp(outcome) > 1e-6 * float(target.values.abs().max()):
+        return ()
+    groups = {name: _groups(column) for name, column in columns.items()}
+    shares = {name: _explained(outcome, rows) for name, rows in groups.items() if len(rows) > 1}
+    chosen: list[str] = []
+    for name in sorted(shares, key=lambda name: -shares[name]):
+        if len(chosen) < _MOST_COLUMNS and not any(_are_copies(columns[name], columns[other]) for other in chosen):
+            chosen.append(name)
+    return tuple(_profile(name, columns[name], groups[name], target, logger) for name in chosen)
+
+
+def _is_number(column: np.ndarray) -> bool:
+    return column.dtype.kind in "fiu"
+
+
+def _groups(column: np.ndarray) -> list[np.ndarray]:
+    if _is_number(column):
+        known = np.flatnonzero(np.isfinite(column))
+        return [known[rows] for rows in quantile_bins(column[known])]
+    _, category, count = np.unique(column.astype(str), return_inverse=True, return_counts=True)
+    commonest = np.sort(np.argsort(-count, kind="stable")[:_MOST_BINS])
+    return [np.flatnonzero(category == number) for number in commonest]
+
+
+def _explained(outcome: np.ndarray, groups: list[np.ndarray]) -> float:
+    # Less what as many groups would explain by chance, so that a flag can outrank a column of noise.
+    standard = (outcome - outcome.mean()) / outcome.std()
+    between = sum(len(rows) * standard[rows].mean() ** 2 for rows in groups) / len(outcome)
+    return float(between - (1 - between) * (len(groups) - 1) / max(len(outcome) - len(groups), 1))
+
+
+def _are_copies(first: np.ndarray, second: np.ndarray) -> bool:
+    return _is_number(first) and _is_number(second) and bool(abs(np.corrcoef(first, second)[0, 1]) > _SAME_COLUMN)
+
+
+def _profile(
+    name: str, column: np.ndarray, groups: list[np.ndarray], target: Prediction, logger: Prediction | None
+) -> Profile:
+    def means(prediction: Prediction | None) -> np.ndarray:
+        if prediction is None:
+            return np.full((3, len(groups)), np.nan)
+        table = np.column_stack([prediction.values.numpy(), prediction.intervals.numpy()])
+        return np.stack([table[rows].mean(0) for rows in groups], 1)
+
+    (value, low, high), (other, other_low, other_high) = means(target), means(logger)
+    if _is_number(column):
+        categories, position = (), np.array([column[rows].mean() for rows in groups])
+    else:
+        categories, position = tuple(str(column[rows[0]]) for rows in groups), np.arange(len(groups), dtype=float)
+    return Profile(name, categories, position, value, low, high, other, (low > other_high) | (high < other_low))

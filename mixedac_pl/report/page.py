@@ -1,0 +1,148 @@
+"""A report as one HTML file that needs no network and no scripts."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from mixedac_pl.evaluation.comparison import Comparison
+from mixedac_pl.evaluation.result import Result
+from mixedac_pl.report import plots, wording
+from mixedac_pl.report.canvas import render
+from mixedac_pl.text import printable
+
+__all__: list[str] = []
+
+
+@dataclass(frozen=True)
+class _Panel:
+    title: str
+    plot: Callable[[Any], Figure]
+    reading: str
+
+
+_VALUE = _Panel(
+    "Target against logger",
+    plots.plot_value,
+    "Judge by the difference: the log separates the policies when its bar misses the dotted line at 0. "
+    "The two bars above it can overlap even then, because they share the luck of one log.",
+)
+_RANKING = _Panel(
+    "Value of each policy",
+    plots.plot_ranking,
+    "Further right is better, and dashed lines part the tiers. Bars can overlap where the paired difference is clear, "
+    "because all share the luck of one log.",
+)
+_RATIOS = _Panel(
+    "Overlap of the policies",
+    plots.plot_ratios,
+    "A ratio says how much likelier the target is than the logger to take the logged action. Steps at 0 tell nothing "
+    "about the target, and large ratios let a few steps decide. The effective sample size is how many plain steps "
+    "the log is worth.",
+)
+_SECTIONS = {
+    "Where the value comes from": (
+        _Panel(
+            "Value by state",
+            plots.plot_states,
+            "Logged states, grouped along the columns that explain their value best. The band is the mean interval "
+            "of a state in the group. Other columns move along, so a slope is not a cause.",
+        ),
+        _Panel(
+            "Where the target gains and loses",
+            plots.plot_gains,
+            "The target's value less the logger's, in groups of logged states. A filled marker means that their "
+            "intervals do not overlap. Take a hollow one as a hint only.",
+        ),
+    ),
+    "Checks on the estimate": (
+        _RATIOS,
+        _Panel(
+            "Held-out residuals",
+            plots.plot_residuals,
+            "How far the fitted values miss on episodes that they were not fitted to. Single steps may scatter, "
+            "but the means should stay near 0. A trend or a bend is a sign of misfit.",
+        ),
+        _Panel(
+            "Alpha and the other candidates",
+            plots.plot_candidates,
+            "Each mark is one way to fit the value, and a lower held-out score is better. Alpha is the weight of "
+            "later steps. If the lowest marks give very different values, the answer hangs on the choice.",
+        ),
+        _Panel(
+            "The logger's probabilities",
+            plots.plot_calibration,
+            "Points near the dashed line mean that the logger's probabilities fit the actions in the log. "
+            "The bars show how far chance alone would move a point.",
+        ),
+        _Panel(
+            "Estimated against true values",
+            plots.plot_reference,
+            "Each point is a query state. On the dashed line the estimate is exact, and a bar that crosses the line "
+            "is an interval that covers the truth.",
+        ),
+    ),
+}
+
+
+def result_page(result: Result) -> str:
+    """The whole report of one policy."""
+    sections, absent = {}, []
+    for heading, panels in _SECTIONS.items():
+        drawn = []
+        for panel in panels:
+            try:
+                drawn.append(_draw(panel, result))
+            except plots.NothingToPlot as reason:
+                absent.append((panel.title, str(reason)))
+        sections[heading] = drawn
+    return _fill("result.html", result=result, first=_draw(_VALUE, result), sections=sections, absent=absent)
+
+
+def result_card(result: Result) -> str:
+    """The verdict alone, as a fragment for a notebook."""
+    return _fill("card.html", result=result, comparison=None, first=_draw(_VALUE, result))
+
+
+def comparison_page(comparison: Comparison) -> str:
+    """The whole report of several policies."""
+    overlaps = [
+        _draw(_Panel(name, _RATIOS.plot, ""), result)
+        for name, result in comparison.results.items()
+        if result.diagnostics.ratio is not None
+    ]
+    first = _draw(_RANKING, comparison)
+    return _fill("comparison.html", comparison=comparison, first=first, overlaps=overlaps, overlap=_RATIOS)
+
+
+def comparison_card(comparison: Comparison) -> str:
+    """The ranking alone, as a fragment for a notebook."""
+    return _fill("card.html", result=None, comparison=comparison, first=_draw(_RANKING, comparison))
+
+
+def _draw(panel: _Panel, subject: Result | Comparison) -> dict[str, str]:
+    # As an image, an SVG can neither run anything nor clash with the ids of another.
+    svg = render(panel.plot(subject), "svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return {"title": panel.title, "reading": panel.reading, "source": source}
+
+
+def _fill(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(wording=wording, **values)
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("mixedac_pl.report"),
+        autoescape=True,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

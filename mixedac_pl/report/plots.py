@@ -1,0 +1,246 @@
+"""The plots of a report, as Matplotlib figures.
+
+A plot that a method has no data for raises ``NothingToPlot``.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.evaluation.comparison import Comparison
+from mixedac_pl.evaluation.pairing import Quantity
+from mixedac_pl.evaluation.profiles import Profile, quantile_bins
+from mixedac_pl.evaluation.result import Result
+from mixedac_pl.report.canvas import BLUE, GREY, INK, LOGGER, ORANGE, TARGET, canvas, label
+from mixedac_pl.report.wording import percent
+
+__all__ = [
+    "NothingToPlot",
+    "plot_calibration",
+    "plot_candidates",
+    "plot_gains",
+    "plot_ranking",
+    "plot_ratios",
+    "plot_reference",
+    "plot_residuals",
+    "plot_states",
+    "plot_value",
+]
+
+_MOST_POINTS = 400
+_RATIO_EDGES = (0.0, 0.1, 0.5, 0.9, 1.1, 2.0, 5.0, 20.0)
+
+
+class NothingToPlot(InputError):
+    """The result lacks what a plot would show."""
+
+
+def plot_value(result: Result) -> Figure:
+    """The target's value beside the logger's, and their paired difference."""
+    rows = [("target", Quantity(result.value, result.interval), TARGET)]
+    if result.context.contrast.obstacle:
+        with canvas(1.3) as (figure, (axis,)):
+            _draw_intervals(axis, rows, _axis_name("value", rows[0][1], result.settings.level))
+        return figure
+    with canvas(2.9, 2, height_ratios=[2, 1]) as (figure, (values, gap)):
+        rows.append(("logger", result.logger, LOGGER))
+        _draw_intervals(values, rows, _axis_name("value", result.logger, result.settings.level))
+        difference = ("difference", result.difference, {"color": INK, "marker": "D"})
+        _draw_intervals(gap, [difference], "target \N{MINUS SIGN} logger")
+        gap.axvline(0, color=GREY, linestyle=":")
+    return figure
+
+
+def plot_ranking(comparison: Comparison) -> Figure:
+    """The value of each policy, best first, with a line between tiers."""
+    ranking = comparison.ranking
+    with canvas(0.8 + 0.4 * len(ranking)) as (figure, (axis,)):
+        rows = [
+            (place.name, place.estimate, TARGET if place.name in comparison.results else LOGGER) for place in ranking
+        ]
+        _draw_intervals(axis, rows, _axis_name("value", ranking[0].estimate, comparison.level))
+        for row in range(1, len(ranking)):
+            if ranking[row].tier != ranking[row - 1].tier:
+                axis.axhline(row - 0.5, color=GREY, linestyle="--", linewidth=0.8)
+    return figure
+
+
+def plot_states(result: Result) -> Figure:
+    """V(s) with its band, along the state columns that it depends on most."""
+    profiles = _profiles(result)
+    with canvas(0.4 + 1.7 * len(profiles), len(profiles)) as (figure, axes):
+        for axis, profile in zip(axes, profiles, strict=True):
+            at, joined = _draw_column(axis, profile), not profile.categories
+            if joined:
+                axis.fill_between(at, profile.low, profile.high, color=BLUE, alpha=0.2, linewidth=0)
+            else:
+                axis.vlines(at, profile.low, profile.high, color=BLUE, alpha=0.3, linewidth=8)
+            axis.plot(at, profile.value, linestyle="-" if joined else "", label="target", **TARGET)
+            if np.isfinite(profile.logger).any():
+                dashes = "--" if joined else ""
+                axis.plot(at, profile.logger, linestyle=dashes, markerfacecolor="none", label="logger", **LOGGER)
+            axis.set_ylabel("value")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_gains(result: Result) -> Figure:
+    """The target's value less the logger's, along the state columns where it varies most."""
+    profiles = _profiles(result, gains=True)
+    with canvas(0.4 + 1.7 * len(profiles), len(profiles), sharey=True) as (figure, axes):
+        for axis, profile in zip(axes, profiles, strict=True):
+            at, gain = _draw_column(axis, profile), profile.value - profile.logger
+            axis.axhline(0, color=GREY, linewidth=0.8)
+            for name, side, color, marker in (("gains", gain >= 0, BLUE, "^"), ("loses", gain < 0, ORANGE, "v")):
+                axis.vlines(at[side], 0, gain[side], color=color)
+                faces = np.where(profile.is_apart[side], color, "white")
+                axis.scatter(at[side], gain[side], 50, faces, marker=marker, edgecolors=color, zorder=3)
+                axis.plot([], [], marker, color=color, markersize=7, label=f"target {name}")
+            axis.set_ylabel("gain")
+            axis.margins(y=0.12)
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_ratios(result: Result) -> Figure:
+    """How much more often than the logger the target takes the logged actions, and the sample size that leaves."""
+    if result.diagnostics.ratio is None or not len(result.diagnostics.ratio):
+        raise NothingToPlot("This method reports no probability ratios.")
+    ratio, weights = result.diagnostics.ratio.numpy(), result.diagnostics.weights
+    shares = np.bincount(np.searchsorted(_RATIO_EDGES, ratio), minlength=len(_RATIO_EDGES) + 1) / len(ratio)
+    spans = [f"{low:g} to {high:g}" for low, high in zip(_RATIO_EDGES, _RATIO_EDGES[1:], strict=False)]
+    with canvas(2.9) as (figure, (axis,)):
+        bars = axis.barh(["0", *spans, f"over {_RATIO_EDGES[-1]:g}"], shares, color=BLUE)
+        axis.bar_label(
+            bars, ["" if not share else f"{share:.1%}" if share >= 0.001 else "<0.1%" for share in shares], padding=3
+        )
+        axis.set(xlabel="share of steps", ylabel="ratio", xticks=[], xlim=(0, 1.25 * shares.max()))
+        axis.spines["bottom"].set_visible(False)
+        if "effective_sample_size" in weights:
+            count = weights.get("count", result.steps)
+            figure.suptitle(
+                f"Effective sample size: {weights['effective_sample_size']:,.0f} of {count:,.0f} steps", size=10
+            )
+    return figure
+
+
+def plot_residuals(result: Result) -> Figure:
+    """Held-out Bellman residuals against fitted values, with their mean in each group of steps."""
+    if result.diagnostics.fitted is None or result.diagnostics.residual is None or not len(result.diagnostics.fitted):
+        raise NothingToPlot("This method reports no held-out residuals.")
+    fitted, residual = result.diagnostics.fitted.numpy(), result.diagnostics.residual.numpy()
+    bins = quantile_bins(fitted)
+    shown = _thinned(len(fitted))
+    with canvas(2.9) as (figure, (axis,)):
+        axis.axhline(0, color=INK, linewidth=0.8)
+        axis.plot(fitted[shown], residual[shown], ".", color=GREY, alpha=0.4, markeredgewidth=0, label="steps")
+        means = [[part[rows].mean() for rows in bins] for part in (fitted, residual)]
+        axis.plot(*means, label="mean", **TARGET)
+        # A few wild residuals would flatten the means, which are what matters here.
+        reach = 1.2 * max(np.quantile(np.abs(residual), 0.97), np.abs(means[1]).max())
+        if 0 < reach < np.inf:
+            axis.set_ylim(-reach, reach)
+        axis.set(xlabel="fitted value", ylabel="held-out residual")
+        figure.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_candidates(result: Result) -> Figure:
+    """The held-out score of each candidate fit, against its alpha and against the value that it gives."""
+    columns = {
+        name: np.array([row.get(name) for row in result.diagnostics.candidates], dtype=float)
+        for name in ("alpha", "value", "score", "weight")
+    }
+    score, used = columns["score"], columns["weight"] > 0
+    sides = [name for name in ("alpha", "value") if np.isfinite(columns[name] + score).any()]
+    if not sides:
+        raise NothingToPlot("This method does not choose among candidates.")
+    rest = np.flatnonzero(~used & np.isfinite(score))
+    # Those far behind tell nothing about the choice, and would squeeze the others into a corner.
+    rest = rest[np.argsort(score[rest])][: min(max(len(rest) // 2, 20), _MOST_POINTS)]
+    with canvas(0.7 + 1.7 * len(sides), len(sides), sharey=True) as (figure, axes):
+        for axis, name in zip(axes, sides, strict=True):
+            axis.plot(columns[name][rest], score[rest], "x", color=GREY, alpha=0.7, label="not used")
+            axis.plot(columns[name][used], score[used], linestyle="", markersize=7, label="used", **TARGET)
+            axis.set(xlabel="the candidate's value" if name == "value" else name, ylabel="score")
+        if 0 < 30 * np.nanmin(score) < score[rest].max(initial=0):
+            axes[0].set_yscale("log")
+            axes[0].yaxis.set(
+                major_locator=LogLocator(numticks=5),
+                major_formatter=FuncFormatter(lambda tick, _: f"{tick:g}"),
+                minor_formatter=NullFormatter(),
+            )
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_calibration(result: Result) -> Figure:
+    """How often the logger did something, against how often its probabilities say that it would."""
+    rows = result.diagnostics.behavior.get("calibration")
+    if not rows:
+        raise NothingToPlot("The behavior probabilities were not checked against the logged actions.")
+    predicted, observed, count = (
+        np.array([row[key] for row in rows], float) for key in ("predicted", "observed", "count")
+    )
+    with canvas(2.9) as (figure, (axis,)):
+        axis.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+        noise = 2 * np.sqrt((predicted * (1 - predicted)).clip(0) / count.clip(1))
+        axis.errorbar(predicted, observed, noise, linestyle="", **TARGET)
+        axis.set(xlabel="predicted share", ylabel="observed share", xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
+    return figure
+
+
+def plot_reference(result: Result) -> Figure:
+    """Estimated against true values."""
+    if result.reference is None or not np.isfinite(result.values).any():
+        raise NothingToPlot("There are no true values to set the estimates against.")
+    shown = _thinned(len(result.values))
+    true, estimated = result.reference[shown], result.values[shown]
+    with canvas(2.9) as (figure, (axis,)):
+        axis.vlines(true, *result.intervals[shown].T, color=BLUE, alpha=0.2)
+        axis.plot(true, estimated, linestyle="", markersize=3, **TARGET)
+        axis.axline((true[0], true[0]), slope=1, color=GREY, linestyle="--", linewidth=1)
+        axis.set(xlabel="true value", ylabel="estimated value")
+        figure.suptitle(f"Mean squared error: {np.mean((result.values - result.reference) ** 2):.3g}", size=10)
+    return figure
+
+
+def _axis_name(name: str, example: Quantity, level: float) -> str:
+    return f"{name}, with {percent(level)} interval" if example.has_interval else name
+
+
+def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, Any]]], name: str) -> None:
+    for row, (_, quantity, look) in enumerate(rows):
+        axis.plot(quantity.interval, [row, row], color=look["color"], linewidth=2, marker="|", markersize=9)
+        axis.plot(quantity.value, row, markersize=8, **look)
+    axis.set_yticks(range(len(rows)), [label(row[0], 16) for row in rows])
+    axis.set(xlabel=name, ylim=(len(rows) - 0.4, -0.6))
+    axis.tick_params(axis="y", length=0)
+    axis.spines["left"].set_visible(False)
+    axis.margins(x=0.08)
+
+
+def _profiles(result: Result, *, gains: bool = False) -> tuple[Profile, ...]:
+    profiles = result.context.gain_profiles if gains else result.context.value_profiles
+    if not profiles:
+        raise NothingToPlot(f"No state column moves the estimated {'gain over the logger' if gains else 'value'}.")
+    return profiles
+
+
+def _draw_column(axis: Axes, profile: Profile) -> np.ndarray:
+    axis.set_xlabel(label(profile.column))
+    if profile.categories:
+        crowded = len(profile.categories) > 4
+        names = [label(name, 10 if crowded else 32 // len(profile.categories)) for name in profile.categories]
+        axis.set_xticks(profile.position, names, rotation=90 * crowded)
+        axis.set_xlim(-0.5, len(names) - 0.5)
+    return profile.position
+
+
+def _thinned(count: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(count)[:_MOST_POINTS]

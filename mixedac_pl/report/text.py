@@ -1,0 +1,77 @@
+"""Summaries for a terminal."""
+
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from mixedac_pl.estimates import Caution
+from mixedac_pl.evaluation.comparison import Comparison
+from mixedac_pl.evaluation.result import Result
+from mixedac_pl.report import wording
+from mixedac_pl.text import printable
+
+__all__: list[str] = []
+
+_WIDTH = 100
+
+
+def result_text(result: Result) -> str:
+    """The verdict, the three values, and whether to trust them."""
+    return "\n\n".join(
+        [
+            _paragraphs(f"{wording.headline(result)}.", wording.margin(result)),
+            aligned(wording.value_table(result)),
+            _paragraphs(wording.parties(result), wording.meaning(result), wording.trust(result.warnings)),
+        ]
+    )
+
+
+def comparison_text(comparison: Comparison) -> str:
+    """The outcome, the ranking, and whether to trust them."""
+    return "\n\n".join(
+        [
+            _paragraphs(f"{wording.leaders(comparison)}.", wording.lead(comparison)),
+            aligned(wording.ranking_table(comparison)),
+            _paragraphs(
+                wording.ranking_key(comparison),
+                wording.meaning(next(iter(comparison.results.values()))),
+                wording.trust(comparison.warnings),
+            ),
+        ]
+    )
+
+
+def warnings_text(warnings: Iterable[Caution]) -> str:
+    """Each warning with its remedy."""
+    return "\n".join(
+        _wrapped(f"warning ({caution.code}): {caution.message} {caution.remedy}", indent="  ") for caution in warnings
+    )
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Lay rows out as a table, with the first column flush left and the others flush right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in cells:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        rest = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
+        lines.append("   ".join([f"  {row[0]}{gaps[0]}", *rest]))
+    return "\n".join(lines)
+
+
+def _width(text: str) -> int:
+    return sum(
+        2 if unicodedata.east_asian_width(letter) in "WF" else not unicodedata.combining(letter) for letter in text
+    )
+
+
+def _paragraphs(*sentences: str) -> str:
+    return "\n".join(map(_wrapped, sentences))
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    # Flags and column names stay whole, so that they can be copied.
+    return textwrap.fill(
+        printable(text), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
