@@ -1,1 +1,18 @@
-"""Data modules."""
+"""Data modules: from episodes to two-step tuples, in splits that share no trajectory."""
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
+from mixedac_pl.datamodules.memory import CSVDataModule, InMemoryDataModule
+from mixedac_pl.datamodules.simulated import MetaWorldDataModule, SimulatedDataModule
+
+__all__ = [
+    "CSVDataModule",
+    "Decisions",
+    "EpisodesDataModule",
+    "InMemoryDataModule",
+    "MetaWorldDataModule",
+    "Queries",
+    "SimulatedDataModule",
+    "StateSummary",
+    "Tuples",
+]

@@ -10,10 +10,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
-from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
+from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches, split_by_steps
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
-from mixedac_pl.logs.episodes import Episodes, EpisodeSource
+from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["EpisodesDataModule"]
@@ -30,6 +30,7 @@ class EpisodesDataModule(LightningDataModule):
     Wherever a method takes ``split``, it is ``"critic"``, ``"fit"``, ``"val"``, ``"all"`` or a tensor of groups.
 
     Args:
+        query: States to value, as a path, table or array. A column ``reference_value`` holds their true values.
         validation: Split three ways (critic, fit, val) and not two. None leaves it to the model.
         tuples_per_episode: Count only each episode's first tuples, as the paper does. None counts every step.
         chunk_steps: About how many steps a batch of whole episodes holds.
@@ -38,15 +39,18 @@ class EpisodesDataModule(LightningDataModule):
 
     def __init__(
         self,
+        query: Any = None,
         validation: bool | None = None,
         tuples_per_episode: int | None = None,
         chunk_steps: int = 16_384,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.validation, self.tuples_per_episode = validation, tuples_per_episode
+        self.query, self.validation, self.tuples_per_episode = query, validation, tuples_per_episode
         self.chunk_steps, self.seed = chunk_steps, seed
         self.ranks = Ranks()
+        self.gamma: float | None = None
+        self._encoder: StateEncoder | None = None
         self._behavior: Callable[[Decisions], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
 
@@ -55,13 +59,17 @@ class EpisodesDataModule(LightningDataModule):
         raise NotImplementedError
 
     def load_queries(self) -> Queries:
-        """The states to value: by default the logged starts, with no references."""
-        return self.unreferenced(self.source.starts)
+        """The states to value when ``query`` names none: by default the logged starts, with no references."""
+        return Queries.of(self.source.starts)
 
-    @staticmethod
-    def unreferenced(state: Tensor) -> Queries:
-        """Queries whose true values are unknown."""
-        return Queries(state, state.new_full((len(state),), torch.nan))
+    def load_encoder(self) -> StateEncoder:
+        """How the log's state columns became numbers."""
+        return StateEncoder.numeric(self.layout.state.shape[1])
+
+    @property
+    def encoder(self) -> StateEncoder:
+        """The encoding of a loaded checkpoint, or else the log's."""
+        return self._encoder or self.load_encoder()
 
     @cached_property
     def source(self) -> EpisodeSource:
@@ -71,7 +79,10 @@ class EpisodesDataModule(LightningDataModule):
     @cached_property
     def queries(self) -> Queries:
         """The states to value."""
-        return self.load_queries()
+        if self.query is None:
+            return self.load_queries()
+        asked = read_query(self.query, self.encoder)
+        return Queries.of(asked.states, asked.extras.get("reference_value"))
 
     @cached_property
     def layout(self) -> Episodes:
@@ -84,9 +95,18 @@ class EpisodesDataModule(LightningDataModule):
         return cluster_count(int(self.source.group.max()) + 1)
 
     def setup(self, stage: str) -> None:
-        """Learn the ranks from the Trainer."""
+        """Learn the ranks and the discount from the Trainer."""
         if self.trainer is not None:
             self.ranks = Ranks.of(self.trainer)
+            self.gamma = getattr(self.trainer.lightning_module, "gamma", self.gamma)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The encoding of states, so that a checkpoint can read queries without the log."""
+        return {"encoder": self.encoder.to_json()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take the encoding that the model was fitted with."""
+        self._encoder = StateEncoder.from_json(state_dict["encoder"])
 
     def use_behavior(self, log_prob: Callable[[Decisions], Tensor] | None) -> None:
         """Take the logger's probabilities from a model from now on, or with None, from the log."""
@@ -194,7 +214,7 @@ class EpisodesDataModule(LightningDataModule):
         """Mark the episodes of a split, and those of them that this rank handles."""
         member = torch.isin(self.source.group, self.groups(split))
         owned = getattr(self.source, "owned", None)
-        if owned is None or bool(owned.all()):
+        if owned is None or all(self.ranks.gather(bool(owned.all()))):
             owned = self.source.group % self.ranks.size == self.ranks.rank
         return member, member & owned
 
@@ -207,8 +227,7 @@ class EpisodesDataModule(LightningDataModule):
     def _chunks(self, split: str | Tensor, load: Callable[[Tensor], T]) -> Chunks[T]:
         index = self._members(split)[1].nonzero()[:, 0]
         length = self.source.length[index]
-        chunk = (length.cumsum(0) - length) // self.chunk_steps
-        parts = list(index.split(chunk.unique_consecutive(return_counts=True)[1].tolist() or [0]))
+        parts = split_by_steps(index, length, self.chunk_steps)
         parts += [index[:0]] * (max(self.ranks.gather(len(parts))) - len(parts))
         return Chunks(parts, load, self.ranks, keep=int(length.sum()) <= RESIDENT_STEPS)
 

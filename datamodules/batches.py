@@ -1,11 +1,12 @@
 """What the data modules hand to the modules."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
 
 __all__ = ["Decisions", "Queries", "StateSummary", "Tuples"]
@@ -49,13 +50,15 @@ class Decisions(NamedTuple):
     action: Tensor
     target_logprob: Tensor
     group: Tensor
+    target_probs: Tensor
 
     @classmethod
     def of(cls, episodes: Episodes) -> "Decisions":
-        """The decisions in some episodes. ``target_logprob`` is NaN where the log has none."""
+        """The decisions in some episodes. What the log lacks of the target is NaN, or has no columns."""
         target = episodes.target_logprob
         target = torch.full_like(episodes.reward, torch.nan) if target is None else target
-        return cls(episodes.state, episodes.action, target, episodes.group[episodes.episode])
+        probs = episodes.state[:, :0] if episodes.target_probs is None else episodes.target_probs
+        return cls(episodes.state, episodes.action, target, episodes.group[episodes.episode], probs)
 
 
 class Queries(NamedTuple):
@@ -63,6 +66,16 @@ class Queries(NamedTuple):
 
     state: Tensor
     reference: Tensor
+
+    @classmethod
+    def of(cls, state: Tensor, reference: Any = None) -> "Queries":
+        """Pair states with their true values, if there are any."""
+        if reference is None:
+            return cls(state, state.new_full((len(state),), torch.nan))
+        try:
+            return cls(state, torch.as_tensor(reference, dtype=state.dtype).clone().reshape(len(state)))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"reference_value must hold one number for each of the {len(state)} queries.") from error
 
 
 class StateSummary(NamedTuple):

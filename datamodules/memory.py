@@ -1,37 +1,77 @@
-"""Episodes that are already at hand."""
+"""Logs that are already at hand, or in a file."""
 
+import sys
+from functools import cached_property
 from typing import Any
-
-import torch
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
-from mixedac_pl.logs.episodes import EpisodeSource
+from mixedac_pl.datamodules.scored import score_log, shard_of
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
+from mixedac_pl.policies import parse_target
 
-__all__ = ["InMemoryDataModule"]
+__all__ = ["CSVDataModule", "InMemoryDataModule"]
 
 
 class InMemoryDataModule(EpisodesDataModule):
-    """Serves ``Episodes``, or any other ``EpisodeSource``.
+    """Serves ``Episodes`` or another ``EpisodeSource``. For a table, pass ``read_log(table).episodes``.
 
     Args:
         log: The episodes.
-        query: ``[m, d]`` states to value, by default the logged starts.
-        reference: Their ``[m]`` true values, for a test run.
+        reference: The true values of the query states, for a test run.
         options: Those of ``EpisodesDataModule``.
     """
 
-    def __init__(self, log: EpisodeSource, query: Any = None, reference: Any = None, **options: Any) -> None:
+    def __init__(self, log: EpisodeSource, reference: Any = None, **options: Any) -> None:
         super().__init__(**options)
-        self.log, self.query, self.reference = log, query, reference
+        self.log, self.reference = log, reference
 
     def load_episodes(self) -> EpisodeSource:
         """The episodes as given."""
         return self.log
 
+    @cached_property
+    def queries(self) -> Queries:
+        """The states to value."""
+        queries = super().queries
+        return queries if self.reference is None else Queries.of(queries.state, self.reference)
+
+
+class CSVDataModule(EpisodesDataModule):
+    """Serves a log from a CSV file, or from any other format that ``read_log`` knows.
+
+    A large log is streamed, and under DDP each rank keeps only its own episodes.
+
+    Args:
+        path: The log.
+        target: The target policy, spelled as for ``mixedac evaluate --target``. None takes the log's columns.
+        reading: How to read the file.
+        options: Those of ``EpisodesDataModule``.
+    """
+
+    def __init__(self, path: str, target: Any = None, reading: LogOptions | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.path, self.target, self.reading = path, target, reading or LogOptions()
+
+    def load_episodes(self) -> EpisodeSource:
+        """Read and check the file, and say on standard error what it held."""
+        if self._encoder is not None and self._encoder.names != self._log.encoder.names:
+            raise InputError(f"{self.path} has other state columns or categories than the checkpoint was fitted on.")
+        target = parse_target(self.target) if isinstance(self.target, str) else self.target
+        episodes, _, cautions = score_log(self._log, target, self.ranks)
+        if self.ranks.rank == 0:
+            print(*self._log.summary, *(f"warning: {one.message}" for one in cautions), sep="\n", file=sys.stderr)
+        return episodes
+
     def load_queries(self) -> Queries:
-        """The states as given."""
-        state = self.log.starts if self.query is None else torch.as_tensor(self.query, dtype=torch.float64)
-        if self.reference is None:
-            return self.unreferenced(state)
-        return Queries(state, torch.as_tensor(self.reference, dtype=torch.float64))
+        """The logged starts, in the file's order."""
+        return Queries.of(self.source.starts[self._log.start_order])
+
+    def load_encoder(self) -> StateEncoder:
+        """How the file's state columns became numbers."""
+        return self._log.encoder
+
+    @cached_property
+    def _log(self) -> Log:
+        return open_log(self.path, self.reading, gamma=self.gamma, shard=shard_of(self.ranks))

@@ -93,9 +93,7 @@ class MixedAC(StagedModule):
         if data.validation is None:
             data.validation = self.holds_out
         if self.holds_out and "val" not in data.splits:
-            raise InputError(
-                "The critic_scaled rule needs a validation split. Set the data module's validation to true."
-            )
+            raise InputError("The critic_scaled rule needs a third split. Set the data module's validation to true.")
         if self.behavior is not None:
             runner.fit("behavior", self.behavior, data)
         self.attach(data)

@@ -1,1 +1,8 @@
-"""Metrics."""
+"""Metrics that add up over batches and ranks."""
+
+from mixedac_pl.metrics.ranking import RankCorrelation, RegretAtK
+from mixedac_pl.metrics.ratios import RatioStatistics
+from mixedac_pl.metrics.scores import AlphaScores
+from mixedac_pl.metrics.value import ValueErrors
+
+__all__ = ["AlphaScores", "RankCorrelation", "RatioStatistics", "RegretAtK", "ValueErrors"]

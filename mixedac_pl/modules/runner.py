@@ -27,6 +27,9 @@ from mixedac_pl.ranks import Ranks
 
 __all__ = ["StageRunner"]
 
+# Seconds between the saves from which a killed stage resumes.
+SAVE_EVERY = 2.0
+
 
 @dataclass
 class StageRunner:
@@ -37,14 +40,12 @@ class StageRunner:
         logger: Gets each stage's metrics, under the stage's name.
         progress: Whether long stages show a bar on standard error.
         resume_dir: Where stages save their state, and pick it up again after a kill.
-        save_every: Seconds between such saves within a stage.
     """
 
     ranks: Ranks = field(default_factory=Ranks)
     logger: Logger | None = None
     progress: bool = False
     resume_dir: Path | None = None
-    save_every: float = 2.0
 
     @classmethod
     @contextmanager
@@ -73,9 +74,7 @@ class StageRunner:
             restore(stage, torch.load(finished, map_location=self.ranks.device, weights_only=True))
             return
         resume = partial if all(self.ranks.gather(partial.exists())) else None
-        self.train(
-            name, stage, stage.batches(data), stage.epochs, [*callbacks, _Saver(partial, self.save_every)], resume
-        )
+        self.train(name, stage, stage.batches(data), stage.epochs, [*callbacks, _Saver(partial)], resume)
         if self.ranks.rank == 0:
             with atomic_file(finished, overwrite=True) as scratch:
                 torch.save(stage.state_dict(), scratch)
@@ -186,12 +185,12 @@ class _StageLogger(Logger):
 
 
 class _Saver(Checkpoint):
-    def __init__(self, path: Path, every: float) -> None:
-        self.path, self.every, self.saved_at = path, every, time.monotonic()
+    def __init__(self, path: Path) -> None:
+        self.path, self.saved_at = path, time.monotonic()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A checkpoint does not record a wish to stop early, so none is taken once there is one.
-        if trainer.is_global_zero and not trainer.should_stop and time.monotonic() - self.saved_at >= self.every:
+        if trainer.is_global_zero and not trainer.should_stop and time.monotonic() - self.saved_at >= SAVE_EVERY:
             with atomic_file(self.path, overwrite=True) as scratch:
                 trainer.save_checkpoint(scratch, weights_only=False)
             self.saved_at = time.monotonic()

@@ -1,0 +1,65 @@
+"""A log under a target policy, without holding it in memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mixedac_pl.datamodules.loaders import split_by_steps
+from mixedac_pl.errors import Caution
+from mixedac_pl.logs import Episodes, Log, Shard
+from mixedac_pl.policies import Policy, TargetScorer
+from mixedac_pl.ranks import Ranks
+
+__all__: list[str] = []
+
+_CHECKED_AT_ONCE = 65_536
+
+
+class StreamedEpisodes:
+    """An ``EpisodeSource`` that loads and scores episodes when asked. ``starts`` are those of all ranks."""
+
+    def __init__(self, log: Log, select: Callable[[Tensor], Episodes], starts: Tensor) -> None:
+        source = log.source
+        self.log, self.select, self.starts = log, select, starts
+        self.length, self.group, self.first_step = source.length, source.group, source.first_step
+        self.terminal, self.owned, self.steps = source.terminal, source.owned, source.steps
+        self.action_labels, self.discrete = source.action_labels, source.discrete
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    def map(self, change: Callable[[Episodes], Episodes]) -> "StreamedEpisodes":
+        """The same episodes, changed as they are loaded."""
+        return StreamedEpisodes(self.log, lambda index: change(self.select(index)), self.starts)
+
+
+class Scored(NamedTuple):
+    """Episodes with the target's probabilities, the target itself where it is known, and the warnings so far."""
+
+    episodes: Episodes | StreamedEpisodes
+    policy: Policy | None
+    cautions: tuple[Caution, ...]
+
+
+def shard_of(ranks: Ranks) -> Shard:
+    """This rank's share in reading a log."""
+    return Shard(ranks.rank, ranks.size, ranks.gather)
+
+
+def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
+    """Check a log against a target. One that is neither streamed nor shared between ranks comes back in memory."""
+    scorer, source = TargetScorer(log, target), log.source
+    if not log.streamed and ranks.size == 1:
+        return Scored(scorer(log.episodes), scorer.policy, (*log.warnings, *scorer.check()))
+
+    def check() -> None:
+        index = source.owned.nonzero()[:, 0]
+        for part in split_by_steps(index, source.length[index], _CHECKED_AT_ONCE):
+            scorer.select(part)
+
+    shard_of(ranks).together(check)
+    cautions = (*log.warnings, *scorer.check(ranks.gather))
+    mine = source.owned[source.first_step == 0]
+    starts = source.starts.new_zeros(len(mine), source.starts.shape[1]).index_put_((mine,), source.starts)
+    return Scored(StreamedEpisodes(log, scorer.select, ranks.sum(starts)), scorer.policy, cautions)
