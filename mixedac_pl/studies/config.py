@@ -17,7 +17,7 @@ from mixedac_pl.studies.study import Method, Setup, Study
 _SHIPPED = Path(str(files("mixedac_pl.configs"))) / "studies"
 _KEYS = ("description", "study", "settings", "problems", "methods", "repetitions", "first_seed", "tuning")
 _SIZES = ("reduced", "smoke")
-_METHOD_KEYS = ("class_path", "init_args", "options", "tuned", "by_problem", "problems", "repetitions")
+_METHOD_KEYS = ("class_path", "init_args", "options", "tuned", "tuning", "by_problem", "problems", "repetitions")
 
 
 class _Loader(yaml.SafeLoader):
@@ -102,13 +102,12 @@ def load_plan(
     entries = _entries(config, methods)
     first_seed = _count(config.get("first_seed", 1000), "first_seed", least=0)
     repetitions = _count(config.get("repetitions", 1), "repetitions")
-    tuning = read_yaml(_locate(config["tuning"], _SHIPPED / "tuning", "tuning")) if config.get("tuning") else {}
     units = [
         Unit(label, setup, method, first_seed + repetition)
         for label, setup in setups.items()
         for name, entry in entries.items()
         if label in entry.get("problems", setups)
-        for method in [_method(name, entry, label, setup, tuning)]
+        for method in [_method(name, entry, label, setup, config.get("tuning", "retuned"))]
         for repetition in range(min(repetitions, _count(entry.get("repetitions", repetitions), "repetitions")))
     ]
     if not units:
@@ -163,7 +162,8 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
     for parent in parents:
         # A copy, because YAML anchors let several entries share one mapping.
-        config[parent] = _by_name(config.get(parent), parent)
+        entry = config.get(parent)
+        config[parent] = {"class_path": entry} if isinstance(entry, str) else _by_name(entry, parent)
         config = config[parent]
     config[last] = value
 
@@ -209,11 +209,13 @@ def _entries(config: Mapping[str, Any], chosen: Sequence[str] | None) -> dict[st
     return entries
 
 
-def _method(name: str, entry: Mapping[str, Any], label: str, setup: Setup, tuning: Mapping[str, Any]) -> Method:
+def _method(name: str, entry: Mapping[str, Any], label: str, setup: Setup, tuning: str) -> Method:
     tuned = {}
     if "tuned" in entry:
-        _check_keys([entry["tuned"]], tuning, "The tuning file")
-        table = tuning[entry["tuned"]]
+        path = _locate(entry.get("tuning", tuning), _SHIPPED / "tuning", "tuning")
+        tables = read_yaml(path)
+        _check_keys([entry["tuned"]], tables, str(path))
+        table = tables[entry["tuned"]]
         tuned = table.get(label, table.get(setup.name, {}))
     own = _by_name(entry.get("by_problem"), f"methods.{name}.by_problem").get(label)
     init_args = tuned | _by_name(entry.get("init_args"), f"methods.{name}.init_args") | _by_name(own, label)

@@ -148,7 +148,7 @@ def fitted_logprob(trial: Trial, fitted_to: Episodes, scored: Episodes) -> Tenso
 
 
 def squared_error(values: Tensor, trial: Trial, *, truncated: bool = True) -> Tensor:
-    """The pointwise MSE of ``[..., m]`` values, by default against the paper's references, which stop at the horizon."""
+    """The pointwise MSE of ``[..., m]`` values. The paper's references are the truncated ones."""
     return (values - trial.reference(truncated).values).square().mean(-1)
 
 
