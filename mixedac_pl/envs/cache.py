@@ -70,7 +70,7 @@ class Piece:
                 if (arrays := self.load()) is None:
                     arrays = self.compute()
                     with atomic_file(self.path, overwrite=True) as scratch:
-                        np.savez(scratch, **arrays)
+                        np.savez(scratch, **arrays)  # type: ignore[arg-type]
         except (OSError, InputError):
             message = f"Cannot cache simulations in {cache_root()}. Set MIXEDAC_CACHE to a writable folder."
             warnings.warn(message, stacklevel=1)

@@ -85,7 +85,8 @@ class RandomMap(ActionMean):
 def _script(task: str) -> Any:
     from metaworld.policies import ENV_POLICY_MAP
 
-    return ENV_POLICY_MAP[task]()
+    script: Any = ENV_POLICY_MAP[task]
+    return script()
 
 
 # A script takes one state at a time, and estimators ask about the same logged states again and again.

@@ -25,6 +25,8 @@ _TARGET_NOISE = 0.3
 _EXPLORATION_NOISE = 1.0
 _EPISODES_PER_PIECE = 10
 _GAINS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.15, 1.3, 1.45)
+# At the target's own noise, a log of door-open has an effective size of only 1 to 2% for the outermost gains.
+_GRADED_NOISE = 0.6
 
 
 def task_names() -> list[str]:
@@ -106,7 +108,7 @@ class MetaWorld(Problem):
 
     def _graded(self) -> dict[str, Policy]:
         means = {f"gain_{gain:g}": replace(self._mean, gain=gain) for gain in _GAINS}
-        return {name: SquashedGaussianPolicy(mean, (_TARGET_NOISE,)) for name, mean in means.items()}
+        return {name: SquashedGaussianPolicy(mean, (_GRADED_NOISE,)) for name, mean in means.items()}
 
     def _simulate(self, episodes: int, seed: int) -> Episodes:
         key = {"seed": seed, "horizon": self.horizon}

@@ -45,7 +45,7 @@ def make_env(task: str) -> Any:
     """MetaWorld's own environment for a task, with the goal in view and no limit on an episode's length."""
     from metaworld.env_dict import ALL_V3_ENVIRONMENTS
 
-    env = ALL_V3_ENVIRONMENTS[task]()
+    env: Any = ALL_V3_ENVIRONMENTS[task]()
     env._set_task_called = True
     env._partially_observable = False
     env.max_path_length = np.inf

@@ -108,11 +108,17 @@ def test_logged_actions_are_the_clipped_expert_plus_the_mixtures_noise(name, opt
     assert (log.target_logprob - log.behavior_logprob).exp().mean() == pytest.approx(1, abs=0.2)
 
 
-def test_graded_targets_share_their_random_numbers_with_the_target():
-    problem = replace(TINY, start_rollouts=2, graded_rollouts=2)
-    graded = {target.name: target.value for target in problem.graded_targets()}
-    assert len(set(graded.values())) == 8
-    assert graded["gain_1"] == problem.start_value().value != problem.behavior_value().value
+def test_common_random_numbers_order_the_graded_targets_from_two_rollouts():
+    graded = replace(TINY, gamma=0.6, graded_rollouts=2).graded_targets()
+    assert len(graded) == 8
+    assert (np.diff([target.value for target in graded]) > 0).all()
+
+
+def test_the_start_value_estimates_the_mean_of_the_reference_values():
+    problem = replace(TINY, start_rollouts=10, reference_states=10)
+    (value, stderr), values = problem.start_value(), problem.reference().values
+    assert abs(value - values.mean()) < 5 * stderr < 0.5 * value
+    assert problem.behavior_value().value != value
 
 
 def test_the_target_survives_pickling_and_refuses_states_of_another_width():
