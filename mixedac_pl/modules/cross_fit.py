@@ -1,6 +1,7 @@
 """The default model of a logger whose probabilities were not recorded."""
 
 import copy
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -24,7 +25,8 @@ from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["CrossFitBehavior"]
 
-_UPDATES_PER_EPOCH = 10
+# The most that one step counts in choosing between models, so that a wild action cannot decide.
+_STEP_LIMIT = 20
 # Steps times outputs in the sample, which bounds memory where there are very many actions.
 _SAMPLE_CELLS = 500_000
 
@@ -42,6 +44,11 @@ class _Training:
     cautions: tuple[Caution, ...]
     best_epoch: int = -1
 
+    @property
+    def effort(self) -> float:
+        """How many times larger the minibatches and epochs are, since a larger sample shows finer things."""
+        return max(1.0, math.sqrt(len(self.steps) / 5000))
+
 
 class CrossFitBehavior(BehaviorModel):
     """Scores each episode with models of the logger that have not seen it.
@@ -56,8 +63,8 @@ class CrossFitBehavior(BehaviorModel):
         sample: About the most steps to learn from.
         hidden: The width of the network's two hidden layers.
         lr: AdamW's learning rate.
-        batch_size: Steps in a minibatch.
-        epochs: The most rounds of ten minibatches.
+        batch_size: Steps in a minibatch. Past 5,000 steps it grows with the square root of the sample.
+        epochs: The most rounds of minibatches. A round has ten, and grows likewise.
         patience: Rounds without a better held-out likelihood after which training ends; twice that once it has gained.
         seed: Fixes the first weights and the minibatches.
 
@@ -118,18 +125,23 @@ class CrossFitBehavior(BehaviorModel):
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """Only a count: minibatches come from the sample that the module holds."""
         self._training = self._training or self._begin(data)
-        return Batches(*torch.arange(_UPDATES_PER_EPOCH))
+        return Batches(*torch.arange(round(10 * self._training.effort)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        """AdamW, with no decay of the outputs' biases."""
+        """AdamW. Like a prior, its decay counts for less in a larger sample."""
         *layers, bias = self.network.parameters()
-        groups = [{"params": layers, "weight_decay": 0.3}, {"params": [bias], "weight_decay": 0.0}]
+        groups = [
+            {"params": layers, "weight_decay": 0.3 / self._state.effort**2},
+            {"params": [bias], "weight_decay": 0.0},
+        ]
         return torch.optim.AdamW(groups, lr=self.lr, fused=True)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The negative log-likelihood of a minibatch, for each fold's network on the other folds."""
         steps, generator = self._state.steps, torch.Generator().manual_seed(self.seed * 100_003 + self.global_step)
-        rows = torch.randint(len(steps), (self.batch_size or len(steps),), generator=generator)
+        rows = torch.randint(
+            len(steps), (round((self.batch_size or len(steps)) * self._state.effort),), generator=generator
+        )
         steps = steps.take(rows.to(steps.fold.device)).cast(self.network.bias.dtype)
         logprob = self._linear(steps, Pick(ALL, self._prior, self.network(steps)))
         return self.log_loss(-(logprob * steps.training_mask(len(logprob))).mean())
@@ -144,10 +156,10 @@ class CrossFitBehavior(BehaviorModel):
         """Keep the best network so far, and stop when none has been better for a while."""
         state = self._state
         held = self._held_out(state.folds, state.average)
-        # Summed over the ranks so that all of them stop together, even on unlike processors.
-        if self.ranks.sum((held - state.best_held).sum()) > 0:
+        if self._beats(held, state.best_held):
             state.best, state.best_held, state.best_epoch = copy.deepcopy(state.average), held, self.current_epoch
-        if self.current_epoch - state.best_epoch >= self.patience * (1 if state.best_epoch < 0 else 2):
+        gained = self._beats(state.best_held, state.linear_held[self._prior])
+        if self.current_epoch - state.best_epoch >= self.patience * (2 if gained else 1):
             self.trainer.should_stop = True
 
     @torch.no_grad()
@@ -157,7 +169,8 @@ class CrossFitBehavior(BehaviorModel):
         self.network.load_state_dict(state.best.state_dict())
         held = torch.cat([state.linear_held, state.best_held])
         # A network that never gained is left out, and so are models of no weight, which would only slow the scoring.
-        self.weights, count = held.new_zeros(len(held)), len(held) - (state.best_epoch < 0)
+        count = len(held) - (not self._beats(state.best_held, state.linear_held[self._prior]))
+        self.weights = held.new_zeros(len(held))
         self.weights[:count] = stacking_weights(held[:count])
         self.weights = normalize(self.weights * (self.weights > 1e-3), p=1, dim=0)
         # Scoring in float64 makes a step's probability the same in any chunk.
@@ -196,6 +209,10 @@ class CrossFitBehavior(BehaviorModel):
         """The linear model that the network builds on."""
         return slice(int(self.prior), int(self.prior) + 1)
 
+    def _beats(self, held: Tensor, other: Tensor) -> bool:
+        # Summed over the ranks so that all of them decide alike, even on unlike processors.
+        return bool(self.ranks.sum((held - other).clamp(-_STEP_LIMIT, _STEP_LIMIT).sum()) > 1e-3 * self.ranks.size)
+
     def _picks(self, steps: Steps, fold: slice) -> list[tuple[Tensor, Pick]]:
         picks = [Pick(fold, slice(prior, prior + 1)) for prior in range(len(self.weights) - 1)]
         picks.append(Pick(fold, self._prior, self.network(steps, fold) if self.weights[-1] else None))
@@ -223,11 +240,11 @@ class CrossFitBehavior(BehaviorModel):
             (self.vectors if labels is None else self.labels).fit(steps, folds, outputs, self.encoder.basis)
         by_fold = steps.by_fold()
         held = self._held_out(by_fold)
-        self.prior = held.sum(1).argmax()
+        self.prior = (held - held.amax(0)).clamp(min=-_STEP_LIMIT).sum(1).argmax()
         self.network.initialize(steps, folds, self.hidden, *self._linear.first_change(steps, self._prior), self.seed)
         average, best = copy.deepcopy(self.network), copy.deepcopy(self.network)
         cautions = behavior_cautions(sample, steps)
-        return _Training(steps, by_fold, held, average, best, held[self._prior], cautions)
+        return _Training(steps, by_fold, held, average, best, self._held_out(by_fold, best), cautions)
 
 
 class EstimatedBehavior(NamedTuple):

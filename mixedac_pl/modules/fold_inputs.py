@@ -114,7 +114,7 @@ class StepEncoder(nn.Module):
             action,
             slope,
             target - slope,
-            getattr(decisions, "target_probs", features[:0].T).T,
+            decisions.target_probs.T,
             at_low,
             at_high,
         )
