@@ -40,7 +40,7 @@ class Fits:
 
 
 def logger_task(task: Task) -> Task:
-    """The same question about the policy that made the log. Every ratio is 1, so its probabilities need not be known."""
+    """The same question about the logger. Every ratio is 1, so its probabilities need not be known."""
     episodes = task.episodes
     logprob = torch.zeros_like(episodes.reward) if episodes.behavior_logprob is None else episodes.behavior_logprob
     own = replace(episodes, behavior_logprob=logprob, target_logprob=logprob, target_probs=episodes.behavior_probs)

@@ -35,6 +35,7 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
+    "figure.constrained_layout.hspace": 0.08,
     "legend.frameon": False,
     "lines.markersize": 5,
     "svg.fonttype": "none",

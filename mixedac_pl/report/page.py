@@ -56,8 +56,8 @@ _SECTIONS = {
         _Panel(
             "Where the target gains and loses",
             plots.plot_gains,
-            "The target's value less the logger's, in groups of logged states. A filled marker means that their "
-            "intervals do not overlap. Take a hollow one as a hint only.",
+            "The target's value less the logger's, over all logged states and not only those of the verdict. "
+            "A marker is filled where their intervals do not overlap. Take a hollow one as a hint only.",
         ),
     ),
     "Checks on the estimate": (

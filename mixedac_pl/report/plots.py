@@ -4,6 +4,7 @@ A plot that a method has no data for raises ``NothingToPlot``.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,7 @@ def plot_ratios(result: Result) -> Figure:
         raise NothingToPlot("This method reports no probability ratios.")
     ratio, weights = result.diagnostics.ratio.numpy(), result.diagnostics.weights
     shares = np.bincount(np.searchsorted(_RATIO_EDGES, ratio), minlength=len(_RATIO_EDGES) + 1) / len(ratio)
-    spans = [f"{low:g} to {high:g}" for low, high in zip(_RATIO_EDGES, _RATIO_EDGES[1:], strict=False)]
+    spans = [f"{low:g} to {high:g}" for low, high in pairwise(_RATIO_EDGES)]
     with canvas(2.9) as (figure, (axis,)):
         bars = axis.barh(["0", *spans, f"over {_RATIO_EDGES[-1]:g}"], shares, color=BLUE)
         axis.bar_label(
@@ -239,6 +240,8 @@ def _draw_column(axis: Axes, profile: Profile) -> np.ndarray:
         names = [label(name, 10 if crowded else 32 // len(profile.categories)) for name in profile.categories]
         axis.set_xticks(profile.position, names, rotation=90 * crowded)
         axis.set_xlim(-0.5, len(names) - 0.5)
+    elif set(profile.position) == {0, 1}:
+        axis.set(xticks=[0, 1], xlim=(-0.5, 1.5))
     return profile.position
 
 

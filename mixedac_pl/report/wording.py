@@ -93,18 +93,17 @@ def margin(result: Result) -> str:
         return f"This method gives no value for the logger on this log: {result.context.contrast.obstacle}"
     if result.verdict is Verdict.NO_DIFFERENCE:
         return "On this log, the two policies have the same value."
-    size = f"The target's estimated value is {digits.number(abs(difference.value))}"
+    size = f"The target's estimate is {digits.number(abs(difference.value))}"
     size += " lower" if difference.value < 0 else " higher"
     if not difference.has_interval:
         return f"{size}, but this method gives no interval, so that may be noise."
-    # A share of a value that may be 0 or negative would mislead.
-    if result.logger.interval[0] > 0:
-        share = abs(difference.value) / result.logger.value
-        size += f" ({share:.1%} of the logger's)" if share >= 0.0005 else ""
-    reach = f"anywhere from {digits.interval(difference, signed=True)}"
+    reach = f"from {digits.interval(difference, signed=True)}"
     if result.verdict is Verdict.CANNOT_TELL:
         return f"{size}, but the log allows a difference {reach}."
-    return f"{size}, and the log allows a difference {reach}."
+    # A share of a value that may be 0 or negative would mislead.
+    if result.logger.interval[0] > 0 and (share := abs(difference.value) / result.logger.value) >= 0.0005:
+        size += f" ({share:.1%})"
+    return f"{size}. The log allows a difference {reach}."
 
 
 def trust(warnings: Sequence[Caution]) -> str:
@@ -164,7 +163,7 @@ def value_table(result: Result) -> list[tuple[str, ...]]:
 
 def leaders(comparison: Comparison) -> str:
     """The outcome of a comparison in a few words."""
-    best = comparison.contenders
+    best = list(map(_quoted, comparison.contenders))
     if len(best) == 1:
         return f"{best[0]} is the best of the {len(comparison.ranking)} policies"
     if all(pair.verdict is Verdict.NO_DIFFERENCE for pair in comparison.pairs):
@@ -177,13 +176,14 @@ def leaders(comparison: Comparison) -> str:
 def lead(comparison: Comparison) -> str:
     """How far the first policy is ahead of the second."""
     pair = comparison.pairs[0]
+    first, second = _quoted(pair.first), _quoted(pair.second)
     if pair.verdict is Verdict.NO_DIFFERENCE:
-        return f"{pair.first} and {pair.second} have the same value."
+        return f"{first} and {second} have the same value."
     digits = _ranking_digits(comparison)
-    ahead = f"{pair.first} has the highest estimate, {digits.number(pair.difference.value)} above {pair.second}"
+    ahead = f"{first} leads {second} by {digits.number(pair.difference.value)}"
     if not pair.difference.has_interval:
         return f"{ahead}, but this method gives no interval, so that may be noise."
-    return f"{ahead}. The log allows a difference anywhere from {digits.interval(pair.difference, signed=True)}."
+    return f"{ahead}. The log allows a difference from {digits.interval(pair.difference, signed=True)}."
 
 
 def ranking_table(comparison: Comparison) -> list[tuple[str, ...]]:
@@ -212,6 +212,10 @@ def ranking_key(comparison: Comparison) -> str:
         f"Both rest on paired differences, whose intervals hold jointly at {percent(comparison.level)} "
         f"over {counted(len(comparison.pairs), 'comparison')}."
     )
+
+
+def _quoted(name: str) -> str:
+    return f'"{name}"'
 
 
 def _ranking_digits(comparison: Comparison) -> Digits:

@@ -56,10 +56,10 @@ def test_the_summary_goes_to_standard_output_and_the_rest_to_standard_error(run)
 
 def test_json_is_alone_on_standard_output_even_if_the_policy_prints(run):
     Path("noisy.py").write_text("def act(state):\n    print('hello')\n    return state[:, :2] * 0 + 0.5\n")
-    record = strict(run(*EVALUATE, "--json", "--target", "noisy.py:act").out)
+    record = strict(run(*EVALUATE, "--json", "--target", "noisy.py:act,actions=call/wait").out)
     assert record["interval"][0] < record["value"] < record["interval"][1]
     assert len(record["values"]) == len(record["intervals"]) == record["episodes"] == 40
-    assert record["steps"] == 160
+    assert record["steps"] == 200
     assert record["verdict"] == "no difference"
     assert record["warnings"] == [{"code": "few", "message": "Few episodes.", "remedy": "Log more."}]
 
@@ -130,7 +130,7 @@ def test_a_failed_run_leaves_nothing_behind(run):
 def test_compare_ranks_columns_and_constants_and_writes_its_own_report(run):
     shop().assign(shy_prob=lambda log: 1 - log.target_prob).to_csv("log.csv", index=False)
     command = ["compare", "log.csv", "--gamma", "0", "--target", "shy=column:shy_prob", "--target", "../all=call"]
-    assert run(*command).out.startswith("../all is the best of the 3 policies.")
+    assert run(*command).out.startswith('"../all" is the best of the 3 policies.')
     record = strict(run(*command, "--json", "--out", "run").out)
     assert [row["name"] for row in record["ranking"]] == ["../all", "logger", "shy"]
     assert [row["verdict"] for row in record["differences"]] == ["better"] * 3

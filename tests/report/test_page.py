@@ -81,7 +81,7 @@ def test_a_notebook_gets_a_fragment_whose_styles_stay_inside_it(odd_result):
 def test_a_comparison_has_its_own_page():
     comparison = compare(shop(), {ODD: "call", "$never$": "wait"}, gamma=0, method=Myopic())
     page = Page(comparison.to_html())
-    assert f"{ODD} is the best of the 3 policies" in page.text
+    assert f'"{ODD}" is the best of the 3 policies' in page.text
     assert "logger vs $never$" in page.text
     assert "$never$" in page.plots[0]
     assert "script" not in page.tags + Page(comparison._repr_html_()).tags
