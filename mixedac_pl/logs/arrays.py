@@ -1,5 +1,6 @@
 """Arrays and tensors, flat or per episode."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from mixedac_pl.logs.table import MemoryTable, listing, to_array
 
 __all__: list[str] = []
 
+_WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
+_POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
 _STATE = ("state", "obs")
 _PER_STEP = (
     *_STATE,
@@ -94,7 +97,14 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
         )
     columns = {}
     for name, array in named.items():
-        if not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
+        if name.startswith("infos_"):
+            if sizes.get(name) == steps + 1:
+                # The first entry came with the reset, unless the last is plainly padding.
+                array = array[:-1] if array.dtype.kind == "f" and np.isnan(array[-1]).all() else array[1:]
+            if array.ndim and len(array) == steps and array[:1].size <= _WIDEST_INFO:
+                own = name.removeprefix("infos_")
+                columns |= split(own if _POLICY.match(own) else name, array, source)
+        elif not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
             whole = np.full(steps + closed, array)
             if one_episode and squash(name).startswith(("termina", "timeout", "trunca")):
                 whole[: steps - 1] = 0  # One flag for an episode tells how it ends.
@@ -156,7 +166,7 @@ def _is_per_episode(reward: np.ndarray) -> bool:
     return reward.ndim > 1 and reward.shape[1] > 1
 
 
-def bare_states(source: Any, names: Sequence[str]) -> Any:
+def bare_states(source: Any, names: Sequence[str], name: str) -> Any:
     """Name the columns of a bare array of states. Anything else passes through."""
     if isinstance(source, Mapping) and not any(np.ndim(as_numpy(values)) for _, values in leaves(source)):
         return [source]
@@ -168,7 +178,7 @@ def bare_states(source: Any, names: Sequence[str]) -> Any:
         array = array.reshape(-1, len(names))
     if array.ndim != 2 or array.shape[1] != len(names):
         raise InputError(
-            f"The query has the shape {array.shape}. Give one row for each state, with the log's {len(names)} state "
+            f"{name} has the shape {array.shape}. Give one row for each state, with the log's {len(names)} state "
             f"columns in this order: {listing(names)}."
         )
-    return MemoryTable("the query", [(name, to_arrow(name, array[:, at])) for at, name in enumerate(names)])
+    return MemoryTable(name, [(column, to_arrow(column, array[:, at])) for at, column in enumerate(names)])

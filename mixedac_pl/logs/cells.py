@@ -21,7 +21,8 @@ _TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
 BLANK = ("", "nan", "#n/a", "<na>", "\\n")
 MISSING = (*BLANK, "na", "n/a", "null", "none", "nat", "-", "\u2013", "\u2014", ".", "?")
 
-_SPACE = " \t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
+_SPACE = " \0\t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # From East Asian keyboards.
 _PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _EITHER_MARK = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}%?$"
 
@@ -183,7 +184,7 @@ def read_flags(batch: Batch, column: str) -> np.ndarray:
 
 def tidy(label: str) -> str:
     """One spelling for a label that formats write differently: 1.0 and 1, 0,50 and 0.5, TRUE and true."""
-    label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).split()))
+    label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).translate(_NARROW).split()))
     if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+", label):
         label = label.replace(",", ".").removeprefix("+")
         label = label.rstrip("0").rstrip(".") if "." in label else label

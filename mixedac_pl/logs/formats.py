@@ -1,64 +1,148 @@
-"""Tells what a source is, and opens it as a table."""
+"""Tells what a source is, and opens it as a table. A file is known by its content, not by its name."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.arrays import from_arrays
-from mixedac_pl.logs.delimited import DelimitedTable, Score, TextFile
+from mixedac_pl.logs.archives import open_hdf5, read_group, read_numpy, zip_members
+from mixedac_pl.logs.arrays import bare_states, from_arrays
+from mixedac_pl.logs.cells import natural
+from mixedac_pl.logs.delimited import DelimitedTable, clean_name
+from mixedac_pl.logs.documents import from_records, read_json, read_workbook
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs.minari import MinariTable, find_minari, holds_episodes
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.parquet import ParquetTable
 from mixedac_pl.logs.roles import header_score
-from mixedac_pl.logs.table import MemoryTable, Table, to_array
+from mixedac_pl.logs.table import MemoryTable, Table, suggestion, to_array
+from mixedac_pl.logs.textfile import TextFile
 from mixedac_pl.logs.writer import to_columns
 
 __all__: list[str] = []
 
+_FORMATS = "CSV, TSV, Parquet, JSON Lines, xlsx, NPZ or HDF5"
+_REFUSED = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which can run code and is never loaded",
+    (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel file",
+    (b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"): "packed with something other than gzip",
+    (b"ARROW1",): "an Arrow file",
+    (b"SQLite format",): "a database",
+    (b"%PDF-",): "a PDF",
+}
 
-def open_table(source: Any, options: LogOptions, name: str, expected: Sequence[str] = ()) -> Table:
-    """Open a path or wrap data in memory. ``name`` is for the latter, and ``expected`` columns help find a header."""
-    if isinstance(source, Table):
-        return source
+
+def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str] = ()) -> Table:
+    """Open a path, or wrap data in memory under ``name``. For a query, ``states`` are the columns to expect."""
     if isinstance(source, str | os.PathLike):
         try:
-            return _open_path(
-                Path(source).expanduser(), options, partial(header_score, options=options, expected=expected)
-            )
+            return _open_path(Path(source).expanduser(), options, states)
         except OSError as error:
             raise InputError(f"Cannot read {source}: {error.strerror or error}. Check the path.") from error
+    source = bare_states(source, states, name) if states else source
+    if isinstance(source, Table):
+        return source
     if isinstance(source, Episodes):
         return MemoryTable(name, to_columns(source).items())
     if isinstance(source, Mapping):
         return from_arrays(source, name)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return from_arrays({column: source[column] for column in source.dtype.names}, name)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return _from_pandas(source, name)
+    if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # A lazy Polars frame.
+        source = source.collect()
     if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
         table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
-        return MemoryTable(name, zip(table.column_names, table.columns, strict=True))
-    raise InputError(f"{name} is a {type(source).__name__}.")
+        return MemoryTable(name, zip(map(clean_name, table.column_names), table.columns, strict=True))
+    if isinstance(source, Iterable) and not hasattr(source, "shape") and not hasattr(source, "read"):
+        return from_records([_named(item) for item in source], name)
+    raise InputError(
+        f"{name} is of the type {type(source).__name__}, which has no named columns. Give a path, a table, "
+        "or a dictionary such as {'state': ..., 'action': ..., 'reward': ..., 'terminal': ...}."
+    )
+
+
+def _named(item: Any) -> Any:
+    """A row or an episode as a mapping, whether it is a named tuple, a table or one of Minari's episodes."""
+
+    def parts(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: parts(value[key]) for key in sorted(value)}
+        return dict(enumerate(map(parts, value))) if isinstance(value, tuple) else value
+
+    if is_dataclass(item):
+        return {"episode" if f.name == "id" else f.name: parts(getattr(item, f.name)) for f in fields(item)}
+    if hasattr(item, "columns"):
+        return {column: item[column].to_numpy() for column in getattr(item, "column_names", item.columns)}
+    return item._asdict() if hasattr(item, "_asdict") else item
 
 
 def _from_pandas(frame: Any, name: str) -> Table:
-    if any(level is not None and level not in frame.columns for level in frame.index.names):
-        frame = frame.reset_index([level for level in frame.index.names if level not in (None, *frame.columns)])
+    if levels := [level for level in frame.index.names if level is not None and level not in frame.columns]:
+        frame = frame.reset_index(levels)
     columns = []
     for place, column in enumerate(frame.columns):
         series = frame.iloc[:, place]
         label = "_".join(str(part) for part in column if part != "") if isinstance(column, tuple) else str(column)
+        cells = to_array(series.where(series.notna(), None).tolist()) if series.dtype == object else None
         try:
-            columns.append((label.strip(), pa.array(series, from_pandas=True)))
-        except (pa.ArrowException, OverflowError, TypeError, ValueError):
-            columns.append((label.strip(), to_array(series.tolist())))
+            columns.append((clean_name(label), pa.array(series, from_pandas=True) if cells is None else cells))
+        except (pa.ArrowException, TypeError):
+            columns.append((clean_name(label), to_array(series.tolist())))
     return MemoryTable(name, columns)
 
 
-def _open_path(path: Path, options: LogOptions, score: Score) -> Table:
-    if path.suffix == ".parquet":
+def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
+    if path.is_dir():
+        return _open_folder(path)
+    if not path.exists():
+        near = suggestion(path.name, (entry.name for entry in path.parent.iterdir())) if path.parent.is_dir() else ""
+        raise InputError(f"There is no file {path}.{near} Check the path.")
+    start = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(16)
+    score = partial(header_score, options=options, expected=states)
+    if start.startswith(b"PAR1"):
         return ParquetTable(path, [path])
-    return DelimitedTable(TextFile(path, options.encoding), options, score)
+    if start.startswith(b"\x89HDF"):
+        with open_hdf5(path) as file:
+            arrays = None if holds_episodes(file) else read_group(file, path)
+        return MinariTable(path, str(path)) if arrays is None else from_arrays(arrays, str(path))
+    if start.startswith(b"\x93NUMPY"):
+        return open_table(read_numpy(path), options, str(path), states)
+    if start.startswith(b"PK\x03\x04"):
+        members = zip_members(path)
+        if "xl/workbook.xml" in members:
+            return read_workbook(path, sum(members.values()), options.sheet, score)
+        if all(member.endswith(".npy") for member in members):
+            return from_arrays(read_numpy(path), str(path))
+        raise InputError(f"{path} is an archive, but neither xlsx nor NPZ. Save the log as {_FORMATS}.")
+    for marks, kind in _REFUSED.items():
+        if start.startswith(marks):
+            raise InputError(f"{path} is {kind}. Save the log as {_FORMATS}.")
+    text = TextFile(path, options.encoding)
+    is_json = path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl")) or text.is_json()
+    return read_json(text) if is_json else DelimitedTable(text, options, score)
+
+
+def _open_folder(folder: Path) -> Table:
+    if data := find_minari(folder):
+        return MinariTable(data, str(folder))
+
+    def is_shard(file: Path) -> bool:
+        # Writers leave marks, checksums and unfinished work under names that begin with these.
+        hidden = any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
+        return not hidden and file.suffix.lower() in (".parquet", ".pq", ".parq") and file.is_file()
+
+    shards = sorted(filter(is_shard, folder.rglob("*")), key=lambda file: natural(str(file)))
+    if not shards:
+        raise InputError(f"{folder} holds neither Parquet shards nor a Minari dataset. Name the log's file.")
+    return ParquetTable(folder, shards)

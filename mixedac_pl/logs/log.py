@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.errors import InputError
 from mixedac_pl.logs.blocks import MIN_GROUPS, split_into_blocks
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.fingerprint import shuffle
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.pieces import Survey, survey
-from mixedac_pl.logs.probabilities import Overlap
 from mixedac_pl.logs.records import Parser, Seen
 from mixedac_pl.logs.roles import Finder, find_roles, plain
 from mixedac_pl.logs.scan import Shard, scan
@@ -114,14 +113,6 @@ class Log:
     def with_actions(self, labels: Sequence[str]) -> "Log":
         """The same episodes in the same order, with these actions, which may include some that were never logged."""
         return self._again(actions=tuple(labels))
-
-    def check_target(self, episodes: Episodes, target: str) -> tuple[Caution, ...]:
-        """Check a target that came from elsewhere, as the log's own columns are: ``target`` is what to call it."""
-        if episodes.target_logprob is None:
-            raise InputError(f"{self.name} has no target policy. Add a target_prob column, or name a target.")
-        behavior = None if episodes.behavior_logprob is None else episodes.behavior_logprob.detach().cpu().numpy()
-        overlap = Overlap.of(episodes.target_logprob.detach().cpu().numpy(), behavior)
-        return overlap.check(self.name, target, None if behavior is None else self.behavior_column)
 
     def close(self) -> None:
         """Free the temporary file of a streamed log now, and not when the log is collected."""

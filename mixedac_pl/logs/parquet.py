@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_packing, check_width
-from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, listing
+from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []
 
@@ -92,8 +92,8 @@ class ParquetTable(Table):
         """Refuse vectors whose length is not that of the first ones."""
         parents = {self._parents.get(column) for column in columns}
         for name in parents.intersection(part.schema.names):
-            if hasattr(part[name].type, "value_field") and name not in self._parents:
-                length = part[name].value_lengths().fill_null(0).to_numpy()
+            if is_list(part[name]) and name not in self._parents:
+                length = list_lengths(part[name])
                 width = len({c[len(name) :].split("_")[1] for c, parent in self._parents.items() if parent == name})
                 problem = f"{name} has another length than the {width} of the first rows. Make all its lists alike."
                 self.refuse(rows, (length != width) & (length > 0), lambda _, problem=problem: problem)  # type: ignore[misc]

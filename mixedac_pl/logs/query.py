@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.arrays import bare_states
-from mixedac_pl.logs.cells import BLANK, MISSING, Numbers, match_label, parse_numbers, text, tidy
+from mixedac_pl.logs.cells import BLANK, MISSING, Numbers, is_text, match_label, matches, parse_numbers, text, tidy
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.limits import MAX_HISTORY
@@ -50,7 +50,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
     """
     if isinstance(source, Query):
         return source
-    table = open_table(bare_states(source, encoder.given), options, "the query", encoder.given)
+    table = open_table(source, options, "the query", encoder.given)
     finder = Finder(table)
     names = [_find(finder, column.name) for column in encoder.columns]
     lags = {name: found for name in finder.free if (found := _HISTORY.fullmatch(plain(name)))}
@@ -61,6 +61,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
     if not batches:
         raise InputError(f"{table.name} has no rows. Give at least one state.")
     batch = Batch.join(batches)
+    batch.require_flat([*names, *lags])
     numbers = Numbers(batch, columns, options)
 
     values = np.empty((len(batch), len(names)))
@@ -99,8 +100,12 @@ def _places(batch: Batch, column: str, labels: tuple[str, ...], blank: tuple[str
 
 
 def _extra(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
-    values, unreadable = parse_numbers(batch.cells[column], numbers.mark(column))
-    return text(batch.cells[column]).to_numpy(zero_copy_only=False) if unreadable.any() else values.copy()
+    cells = batch.cells[column]
+    values, unreadable = parse_numbers(cells, numbers.mark(column))
+    # Ids such as 007, or of more digits than a float keeps, must come back as they were.
+    is_id = not pa.types.is_floating(cells.type) and matches(text(cells), r"^(0\d+|-?\d{16,})$").any()
+    is_words = is_text(cells) and (~np.isnan(values) & ~matches(text(cells), r"\d")).any()
+    return text(cells).to_numpy(zero_copy_only=False) if unreadable.any() or is_id or is_words else values.copy()
 
 
 def _history(batch: Batch, lags: dict[str, re.Match[str]], encoder: StateEncoder, numbers: Numbers) -> Tensor:

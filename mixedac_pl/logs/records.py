@@ -57,6 +57,7 @@ class Parser:
 
     def __init__(self, sample: Batch, roles: Roles, options: LogOptions, *, whole: bool) -> None:
         self.table, self.roles, self.options = sample.table, roles, options
+        sample.require_flat(roles.used)
         single = roles.single
         ids = {single.get("episode"), single.get("cluster")} - set(roles.state)
         self.numbers = Numbers(sample, [column for column in roles.used if column not in ids], options)

@@ -38,7 +38,7 @@ class Shard:
     gather: Callable[[Any], list[Any]] = _alone
 
     def together(self, work: Callable[[], T]) -> list[T]:
-        """Gather the result of ``work``. Bad input that one rank finds is raised on all, so that none is left waiting."""
+        """Gather the result of ``work``. Bad input on one rank is raised on all, so that none is left waiting."""
         outcome: T | InputError
         try:
             outcome = work()

@@ -1,5 +1,7 @@
 """What to tell the user about a log that has been read, and whether it holds enough."""
 
+import re
+
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs.limits import MIN_STEPS
 from mixedac_pl.logs.pieces import Survey
@@ -110,7 +112,22 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
         )
         raised.append(Caution("many_gaps", message, _ORDER_ONLY))
+    labelled = {column.name: column.categories for column in parser.encoder.columns}
+    for column, labels in (labelled | {listing(parser.roles.action): parser.encoder.action_labels}).items():
+        if alike := _alike(labels or ()):
+            message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
+            raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
     for column, flag in parser.roles.doubts.items():
         message = f"The column {column} is not used, and no other plays the part that its name suggests."
         raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
     return tuple(raised)
+
+
+def _alike(labels: tuple[str, ...]) -> tuple[str, str] | None:
+    """Two labels that differ only in what joins their words, or in a mark at their end."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault(re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|[.,;:]+$", "", label), label)
+        if other != label:
+            return other, label
+    return None

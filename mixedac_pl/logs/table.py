@@ -3,6 +3,7 @@
 import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,6 +78,15 @@ class Batch:
         """Raise for the first bad row, quoting its cell in ``column``."""
         self.table.refuse(self.rows, bad, lambda at: f"{column} is {show(self.cells[column][at].as_py())}. {remedy}")
 
+    def require_flat(self, columns: Iterable[str]) -> None:
+        """Refuse lists that could not be spread over columns."""
+        for column in columns:
+            if is_list(self.cells[column]):
+                length = list_lengths(self.cells[column])
+                usual = np.bincount(length[length > 0], minlength=1).argmax()
+                remedy = f"Most of its lists have {usual} values. Give them all the same length."
+                self.refuse((length != usual) & (length > 0), column, remedy)
+
     @staticmethod
     def join(parts: Sequence["Batch"]) -> "Batch":
         """Lay batches end to end."""
@@ -117,7 +127,10 @@ def batch_rows(width: int) -> int:
 
 
 def flatten(columns: Iterable[tuple[str, Any]], table: Table) -> list[tuple[str, pa.Array]]:
-    """Spread lists and structs over plain columns, ``state`` becoming ``state_0``, ``state_1`` and so on."""
+    """Spread lists and structs over plain columns, ``state`` becoming ``state_0``, ``state_1`` and so on.
+
+    Lists of uneven length stay as they are, to be refused only if they are used.
+    """
     flat: list[tuple[str, pa.Array]] = []
     for name, cells in columns:
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
@@ -126,20 +139,29 @@ def flatten(columns: Iterable[tuple[str, Any]], table: Table) -> list[tuple[str,
         if pa.types.is_struct(cells.type):
             fields = [f"{name}_{field.name}" for field in cells.type]
             flat += flatten(zip(fields, cells.flatten(), strict=True), table)
-        elif hasattr(cells.type, "value_field"):
-            flat += flatten(_spread(name, cells, table), table)
+        elif is_list(cells) and (parts := _spread(name, cells, table)) is not None:
+            flat += flatten(parts, table)
         else:
             flat.append((name, cells))
         check_width(table.name, len(flat))
     return flat
 
 
-def _spread(name: str, cells: pa.Array, table: Table) -> list[tuple[str, pa.Array]]:
-    length = pc.list_value_length(cells).fill_null(0).to_numpy().astype(np.int64)
+def is_list(cells: pa.Array) -> bool:
+    """Whether a column holds any of Arrow's kinds of list."""
+    return hasattr(cells.type, "value_field")
+
+
+def list_lengths(cells: pa.Array) -> np.ndarray:
+    """The length of each list, 0 where there is none."""
+    return pc.list_value_length(cells).fill_null(0).to_numpy().astype(np.int64)
+
+
+def _spread(name: str, cells: pa.Array, table: Table) -> list[tuple[str, pa.Array]] | None:
+    length = list_lengths(cells)
     width = int(length.max(initial=0))
     if ((length != width) & (length > 0)).any():
-        # Lists of uneven length are no vector. As text they can be ignored, or refused by row if they are used.
-        return [(name, pa.array([None if cell is None else f"[a list of {len(cell)}]" for cell in cells.to_pylist()]))]
+        return None
     check_width(table.name, width)
     values, first = cells.flatten(), length.cumsum() - length
     empty = length == 0 if (length == 0).any() else None
@@ -155,14 +177,28 @@ def _concatenate(parts: list[pa.Array]) -> pa.Array:
 
 def to_array(values: Sequence[Any]) -> pa.Array:
     """Make a column of Python values, as text if their types are mixed."""
-    # Arrow would turn the True of [0.5, True] into a number and the 1 of [date, 1] into a date.
-    kinds = {type(value) for value in values} - {type(None)}
-    if len(kinds) <= 1 or kinds <= {int, float} or kinds <= {list, tuple, np.ndarray, float}:
-        try:
+    values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds & {list, tuple}:
+        lists = list(map(_as_list, values))
+        offsets = np.cumsum([0, *map(len, lists)])
+        return pa.LargeListArray.from_arrays(offsets, to_array([item for items in lists for item in items]))
+    if dict in kinds:
+        keys = list(dict.fromkeys(key for value in values if isinstance(value, dict) for key in value))
+        parts = [to_array([value.get(key) if isinstance(value, dict) else None for value in values]) for key in keys]
+        return pa.StructArray.from_arrays(parts, list(map(str, keys))) if keys else pa.nulls(len(values))
+    # Arrow would turn the 1 of [date, 1] into a date, and drop the time of [date, datetime].
+    if len(kinds) <= 1 or kinds <= {int, float}:
+        with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
             return pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError, TypeError, ValueError):
-            pass
     return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def _as_list(value: Any) -> Sequence[Any]:
+    if isinstance(value, list | tuple):
+        return value
+    # pandas leaves NaN where a list is missing.
+    return [] if value in (None, "") or value != value else [value]
 
 
 def show(value: Any) -> str:

@@ -1,0 +1,123 @@
+"""JSON and Excel files, which are loaded whole."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.archives import damage_reported
+from mixedac_pl.logs.arrays import from_arrays, from_episodes
+from mixedac_pl.logs.delimited import HEADER_ROWS, Score, clean_name, find_header
+from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
+from mixedac_pl.logs.roles import squash
+from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
+from mixedac_pl.logs.textfile import TextFile
+
+__all__: list[str] = []
+
+
+def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] = "position {}".format) -> Table:
+    """A table of mappings: one for each row, or one of arrays for each episode."""
+    for at, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise InputError(f"{name}, {place(at)}: this is a {type(record).__name__}. Give each row as named values.")
+    if not records:
+        raise InputError(f"{name} is empty. It needs one row for each decision.")
+    rewards = (value for key, value in records[0].items() if squash(str(key)) in ("reward", "rewards"))
+    if any(isinstance(value, list | tuple) or getattr(value, "ndim", 0) for value in rewards):
+        return from_episodes(records, name)
+    rows = [{clean_name(str(key)): value for key, value in record.items()} for record in records]
+    columns = dict.fromkeys(key for row in rows for key in row)
+    check_width(name, len(columns))
+    return MemoryTable(name, [(key, to_array([row.get(key) for row in rows])) for key in columns], place)
+
+
+def read_json(file: TextFile) -> Table:
+    """JSON Lines, or one JSON document that holds a list of rows or an object of arrays."""
+    check_loaded(file.name, file.size, MAX_DOCUMENT_BYTES)
+    with file.text() as opened:
+        text = opened.read().replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    decoder, values, lines = json.JSONDecoder(object_pairs_hook=_unique), [], []
+    at, counted, line = 0, 0, 1
+    while (at := json.decoder.WHITESPACE.match(text, at).end()) < len(text):  # type: ignore[attr-defined]
+        line, counted = line + text.count("\n", counted, at), at
+        try:
+            value, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError) as error:
+            # A line that is cut short is only found wanting on the next one.
+            where = line if values else getattr(error, "lineno", line)
+            raise InputError(
+                f"{file.name}, line {where}: this is not valid JSON ({getattr(error, 'msg', error)}). "
+                "Correct the line; if the file is cut off, copy or save it again."
+            ) from None
+        values.append(value)
+        lines.append(line)
+    table = _from_document(values[0], file.name) if len(values) == 1 else None
+    table = table or from_records(values, file.name, lambda row: f"line {lines[row]}")
+    table.notes = file.notes
+    return table
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    named = dict(pairs)
+    if len(named) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(key for key in keys if keys.count(key) > 1)} is given twice")
+    return named
+
+
+def _from_document(document: Any, name: str) -> Table | None:
+    if isinstance(document, dict):
+        lists = [value for value in document.values() if isinstance(value, list) and value]
+        if len(lists) == 1 and isinstance(lists[0][0], dict):
+            document = lists[0]
+        elif any(squash(key).startswith("reward") and isinstance(value, list) for key, value in document.items()):
+            return from_arrays(document, name)
+    return from_records(document, name, lambda row: f"item {row + 1}") if isinstance(document, list) else None
+
+
+def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score) -> Table:
+    """The sheet that holds the log. Formulas count as the values that were saved with them."""
+    import openpyxl
+
+    check_loaded(str(path), unpacked, MAX_DOCUMENT_BYTES)
+    with damage_reported(path, KeyError, ParseError), path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of styles and extensions, which do not matter here.
+        sheets = {page.title: page for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets}
+        headers = {}
+        for title, page in sheets.items():
+            page.reset_dimensions()  # Some writers declare too small a range.
+            head = [_spelled(row) for row in islice(page.iter_rows(values_only=True), HEADER_ROWS)]
+            if any(map(any, head)):
+                headers[title] = find_header(head, score)
+        title = _choose_sheet(path, sheet, {title: merit[0] for title, (merit, _) in headers.items()}, sheets)
+        header, *rows = islice(sheets[title].iter_rows(values_only=True), headers[title][1], None)
+    names = _spelled(header)
+    columns = [(name, to_array([row[at] if at < len(row) else None for row in rows])) for at, name in enumerate(names)]
+    named = [(name, cells) for name, cells in columns if name or cells.null_count < len(cells)]
+    name = str(path) if len(sheets) == 1 else f"{path} (sheet {title})"
+    table = MemoryTable(name, named, lambda row: f"row {row + headers[title][1] + 2}")
+    table.has_blank_rows = True
+    return table
+
+
+def _spelled(row: Sequence[Any]) -> list[str]:
+    return ["" if cell is None else clean_name(str(cell)) for cell in row]
+
+
+def _choose_sheet(path: Path, wanted: str | None, known: dict[str, int], sheets: Mapping[str, Any]) -> str:
+    if not known:
+        raise InputError(f"{path} is empty. It needs a header, and one row for each decision.")
+    if wanted is not None:
+        if title := next((title for title in known if title.strip().casefold() == wanted.strip().casefold()), None):
+            return title
+        raise InputError(f"{path} has no filled sheet {wanted}.{suggestion(wanted, known)} It has: {listing(known)}.")
+    visible = {title: count for title, count in known.items() if sheets[title].sheet_state == "visible"} or known
+    likely = [title for title, count in visible.items() if count >= min(3, max(visible.values()))]
+    if len(likely) > 1:
+        raise InputError(f"{path} has several sheets that may be meant: {listing(likely)}. Choose with --sheet NAME.")
+    return likely[0]

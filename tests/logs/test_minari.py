@@ -1,0 +1,75 @@
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from mixedac_pl.logs import open_log, read_log, table
+
+minari = pytest.importorskip("minari")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+SPACE = gym.spaces.Dict({"x": gym.spaces.Box(-np.inf, np.inf, (1,), np.float64), "y": gym.spaces.Discrete(9)})
+
+
+@pytest.fixture
+def closed(make_frame):
+    frame = make_frame(steps=5).drop(columns="target_prob").astype({"action": float})
+    frame = frame.assign(state_y=frame.step, terminal=(frame.step == 3) & (frame.episode % 2 == 1))
+    frame.loc[frame.step == 4, ["action", "reward", "behavior_prob"]] = np.nan
+    return frame
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+
+    def create(frame, storage, *, last_observation=True, space=SPACE, observe=None):
+        buffers = []
+        for _, rows in frame.groupby("episode"):
+            steps, seen = rows[:-1], rows if last_observation else rows[:-1]
+            chance = steps.behavior_prob.to_numpy()
+            buffer = minari.data_collector.EpisodeBuffer(
+                observations=observe or {"y": seen.state_y.to_numpy(), "x": seen[["state_x"]].to_numpy()},
+                actions=steps.action.to_numpy(int),
+                rewards=list(steps.reward),
+                terminations=list(steps.terminal),
+                truncations=list((steps.step == 3) & ~steps.terminal),
+                infos={"behavior_prob": np.r_[1.0, chance] if last_observation else chance},
+            )
+            buffers.append(buffer)
+        dataset = minari.create_dataset_from_buffers(
+            "trial-v0", buffers, observation_space=space, action_space=gym.spaces.Discrete(2), data_format=storage
+        )
+        return dataset, tmp_path / "trial-v0"
+
+    return create
+
+
+@pytest.mark.parametrize("storage", ["hdf5", "arrow", "parquet"])
+@pytest.mark.parametrize("last_observation", [True, False])
+def test_a_dataset_written_by_minari_equals_its_table(storage, last_observation, closed, write, same):
+    _, folder = write(closed, storage, last_observation=last_observation)
+    same(read_log(folder), read_log(closed if last_observation else closed[closed.step < 4]))
+
+
+def test_a_loaded_dataset_and_a_streamed_one_equal_the_folder(closed, write, same, monkeypatch):
+    dataset, folder = write(closed, "hdf5")
+    whole = read_log(folder)
+    same(read_log(dataset), whole)
+    monkeypatch.setattr(table, "BATCH_CELLS", 160)
+    same(open_log(folder / "data", stream=True), whole)
+
+
+def test_the_environment_that_a_dataset_names_is_not_built(closed, write, monkeypatch):
+    _, folder = write(closed, "hdf5")
+    metadata = {"data_format": "hdf5", "total_episodes": 3, "env_spec": gym.spec("CartPole-v1").to_json()}
+    (folder / "data/metadata.json").write_text(json.dumps(metadata))
+    monkeypatch.setattr(gym, "make", pytest.fail)
+    assert read_log(folder).episodes.steps == 32
+
+
+def test_images_are_not_taken_for_numbers(closed, write, refusal):
+    images = list(np.zeros((5, 32, 32), np.uint8))
+    _, folder = write(closed, "hdf5", space=gym.spaces.Box(0, 255, (32, 32), np.uint8), observe=images)
+    assert "images" in refusal(folder)
