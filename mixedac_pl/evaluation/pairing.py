@@ -12,8 +12,8 @@ from mixedac_pl.estimates import Estimate, Uncertainty
 
 __all__ = ["Quantity", "Verdict"]
 
-# Estimates that agree to this share of their size differ only by the solver's rounding and its smallest ridge.
-_RESOLUTION = 1e-6
+# Estimates that agree to this share of their size differ only by rounding.
+_RESOLUTION = 1e-9
 _DRAWS = 20_000
 
 

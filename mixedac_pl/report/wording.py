@@ -45,6 +45,9 @@ class Digits:
         halves = [half for half in _usable(halves) if half > size * 10**-_MOST_DIGITS]
         place = math.floor(math.log10(min(halves))) - 1 if halves else top - 3
         place = min(max(place, top + 1 - _MOST_DIGITS), top - 2)
+        # A difference that is clearly not 0 must not be rounded to it, however large the values beside it.
+        clear = [abs(one.value) for one in quantities if one.interval[0] > 0 or one.interval[1] < 0]
+        place = min([place, *(math.floor(math.log10(value)) - 1 for value in _usable(clear))])
         return Digits(min(place, 0) if top < _MOST_DIGITS else place)
 
     def number(self, value: float, *, signed: bool = False) -> str:
@@ -146,7 +149,8 @@ def meaning(result: Result) -> str:
     """What the numbers are."""
     settings = result.settings
     states = counted(len(result.values), "logged start" if settings.query is None else "query state")
-    return f"Values are expected returns at gamma {settings.gamma:.10g}, averaged over {states} (method: {settings.method})."
+    returns = f"expected returns at gamma {settings.gamma:.10g}"
+    return f"Values are {returns}, averaged over {states} (method: {settings.method})."
 
 
 def value_table(result: Result) -> list[tuple[str, ...]]:

@@ -33,3 +33,9 @@ def test_the_summary_has_the_three_values_and_the_warnings_but_no_control_charac
         shown = [float(rows[name][place]) for place in (1, 2, 4)]
         assert shown == pytest.approx([quantity.value, *quantity.interval], abs=1e-3)
     assert "warning (weak_overlap): Few steps\\x1b[2J count. Log more." in str(result)
+
+
+def test_a_clear_difference_between_large_values_is_not_rounded_away():
+    plain, raised = (evaluate(shop().assign(reward=shop().reward + base), 0, method=Myopic()) for base in (0, 1e7))
+    assert raised.verdict == "better"
+    assert f"is {plain.difference.value:.3f} higher" in raised.summary()
