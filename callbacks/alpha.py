@@ -36,7 +36,9 @@ class AlphaSelection(Callback):
     @property
     def best(self) -> int:
         """The index of the alpha with the lowest score."""
-        return int(self.scores(self.rule or "critic_scaled").nan_to_num(torch.inf, torch.inf).argmin())
+        scores = self.scores(self.rule or "critic_scaled").nan_to_num(torch.inf, torch.inf)
+        # Scores that differ by rounding alone are a tie.
+        return int((scores <= scores.min() * (1 + 1e-10)).nonzero()[0])
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Begin the sums."""
@@ -53,7 +55,7 @@ class AlphaSelection(Callback):
         self.history.append({rule: scores.reshape(-1) for rule, scores in self._metric.compute().items()})
         for rule in self.history[-1]:
             for alpha, score in zip(pl_module.alphas, self.scores(rule).tolist(), strict=True):
-                pl_module.log(f"{rule}/alpha={alpha:g}", score, logger=False)
+                pl_module.log(f"{rule}/alpha={alpha:g}", score)
                 # Steps are whole numbers, so the curve runs over alpha in percent.
                 log_scalars(trainer, {f"alpha_score/{rule}": score}, step=round(100 * alpha))
         if self.rule is not None:

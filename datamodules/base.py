@@ -10,10 +10,11 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
-from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches, split_by_steps
+from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
+from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["EpisodesDataModule"]

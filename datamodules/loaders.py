@@ -47,12 +47,6 @@ class Chunks(Generic[T]):
         return self.ranks.sum_all(totals)
 
 
-def split_by_steps(index: Tensor, length: Tensor, steps: int) -> list[Tensor]:
-    """Cut a list of episodes into at least one part, each of about ``steps`` steps."""
-    part = (length.cumsum(0) - length) // steps
-    return list(index.split(part.unique_consecutive(return_counts=True)[1].tolist() or [0]))
-
-
 def add_sums(totals: Sequence[Tensor], sums: Sequence[Tensor]) -> Sequence[Tensor]:
     """Add one chunk's sums to the running totals, which begin empty."""
     return [total + part for total, part in zip(totals, sums, strict=True)] if totals else sums

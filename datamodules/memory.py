@@ -6,10 +6,10 @@ from typing import Any
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
-from mixedac_pl.datamodules.scored import score_log, shard_of
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
 from mixedac_pl.policies import parse_target
+from mixedac_pl.policies.scored import score_log, shard_of
 
 __all__ = ["CSVDataModule", "InMemoryDataModule"]
 

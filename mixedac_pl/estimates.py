@@ -20,7 +20,8 @@ class Task:
     """A question about a log. It never holds reference values.
 
     Attributes:
-        episodes: The log, with ``target_logprob`` filled in.
+        episodes: The log, with ``target_logprob`` filled in. An estimator whose attribute ``streams`` is true may get
+            an ``EpisodeSource`` in its place, when the log is large or shared between ranks.
         gamma: The discount.
         query: ``[m, d]`` states to value. None stands for the logged starts, whose sampling then counts as error.
         query_history: ``[m, h, k]``, the actions that led to each query, oldest first, one-hot if discrete and NaN

@@ -1,12 +1,14 @@
 """The ``mixedac`` command. Each subcommand is a module with ``main(argv)``, imported only when it is asked for."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.text import printable
 
 __all__ = ["main"]
 
@@ -48,8 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             import_module(f"mixedac_pl.cli.{command}").main(argv[1:])
     except InputError as error:
-        print(f"mixedac: error: {error}", file=sys.stderr)
+        print("mixedac: error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would fail again when it flushes on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     return 0
 
 

@@ -34,6 +34,8 @@ class PaperEstimator:
         settings: Arguments of ``MixedAC`` other than ``gamma``. Modules among them are copied, not trained in place.
     """
 
+    streams = True
+
     def __init__(self, tuples_per_episode: int | None = None, **settings: Any) -> None:
         self.tuples_per_episode, self.settings = tuples_per_episode, settings
 

@@ -169,3 +169,9 @@ class Episodes:
         """Join parts of one log. Groups keep their numbers."""
         names = [name for name in _PER_STEP + _PER_EPISODE if getattr(parts[0], name) is not None]
         return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})  # type: ignore[arg-type]
+
+
+def split_by_steps(index: Tensor, length: Tensor, steps: int) -> list[Tensor]:
+    """Cut a list of episodes into at least one part, each of about ``steps`` steps."""
+    part = (length.cumsum(0) - length) // steps
+    return list(index.split(part.unique_consecutive(return_counts=True)[1].tolist() or [0]))

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mixedac_pl.datamodules.loaders import split_by_steps
 from mixedac_pl.errors import Caution
 from mixedac_pl.logs import Episodes, Log, Shard
-from mixedac_pl.policies import Policy, TargetScorer
+from mixedac_pl.logs.episodes import split_by_steps
+from mixedac_pl.policies.attach import TargetScorer
+from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []

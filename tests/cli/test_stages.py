@@ -1,0 +1,126 @@
+import csv
+import io
+import subprocess
+import sys
+from importlib.resources import files
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from mixedac_pl.cli import main
+from mixedac_pl.logs import write_log
+from tests.chains import Chain
+
+CONFIGS = sorted(
+    path.name.removesuffix(".yaml") for path in files("mixedac_pl.configs").iterdir() if path.name.endswith(".yaml")
+)
+TINY = ["--data.episodes=9", "--data.horizon=8", "--data.reference_states=3", "--data.rollouts=2", "--model.gamma=0.3"]
+QUICK = [*TINY, "--model.critic.epochs=3"]
+
+
+def printed(text):
+    return {name.strip(): value.strip() for name, _, value in (line.partition(": ") for line in text.splitlines())}
+
+
+def run(capsys, *arguments):
+    assert main([str(argument) for argument in arguments]) == 0
+    return capsys.readouterr().out
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_every_shipped_config_runs(name, capsys):
+    text = (files("mixedac_pl.configs") / f"{name}.yaml").read_text()
+    extra = ["--data.workers=1"] if "MetaWorld" in text else []
+    lines = printed(run(capsys, "fit", "--config", name, *(QUICK if "ConditionalMean" in text else TINY), *extra))
+    assert float(lines["error of J"]) == pytest.approx(float(lines["J"]) - float(lines["true J"]), abs=1e-3)
+    assert float(lines["pointwise MSE"]) >= 0.999 * float(lines["error of J"]) ** 2
+
+
+def test_one_checkpoint_serves_the_other_commands_and_tensorboard_shows_each_stage(capsys, tmp_path):
+    fitted = printed(
+        run(capsys, "fit", "--config=env1", *QUICK, "--model.features.eta=2", "--trainer.default_root_dir=run")
+    )
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    checkpoint = ["--ckpt_path", fitted["checkpoint"]]
+
+    # This config has another eta, which must not reach the stored weights.
+    assert printed(run(capsys, "test", "--config=env1", *TINY, *checkpoint))["pointwise MSE"] == fitted["pointwise MSE"]
+    scores = {
+        name: float(score) for name, score in printed(run(capsys, "validate", *checkpoint)).items() if "scaled" in name
+    }
+    assert min(scores, key=scores.get) == f"critic_scaled/alpha={fitted['selected alpha']}"
+    table = run(capsys, "predict", *checkpoint)
+    values = [float(row["value"]) for row in csv.DictReader(io.StringIO(table))]
+    assert sum(values) / 3 == pytest.approx(float(fitted["J"]), rel=1e-5)
+    (tmp_path / "states.csv").write_text(table)
+    assert run(capsys, "predict", *checkpoint, "--data.query=states.csv") == table
+
+    tags = EventAccumulator(fitted["TensorBoard"]).Reload().Tags()
+    assert {"behavior/loss", "critic/loss", "value/loss/alpha=0", "selection/alpha_score/critic_scaled"} <= set(
+        tags["scalars"]
+    )
+    assert {"ratios/fit/one_step", "ratios/fit/two_step"} <= set(tags["histograms"])
+    assert "test/estimated_against_true" in tags["images"]
+
+
+FILE_CONFIG = """
+model: {class_path: mixedac_pl.MixedAC, init_args: {gamma: 0.8, critic: current, solver: exact}}
+data: {class_path: mixedac_pl.datamodules.CSVDataModule, init_args: {path: log.csv}}
+"""
+
+
+def test_a_file_gives_the_same_fit_on_two_processes_and_predicts_without_the_log(capsys, tmp_path):
+    write_log(Chain(ending=0.2).record(31, 8), tmp_path / "log.csv")
+    (tmp_path / "file.yaml").write_text(FILE_CONFIG)
+    alone = printed(run(capsys, "fit", "--config=file.yaml"))
+    command = [
+        sys.executable,
+        "-m",
+        "mixedac_pl",
+        "fit",
+        "--config=file.yaml",
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+    ]
+    output = subprocess.run(command, check=True, capture_output=True, text=True, timeout=600).stdout
+    shared = printed(output)
+    assert output.count("J:") == 1
+    assert shared["J"] == alone["J"]
+    torch.testing.assert_close(
+        *(torch.load(lines["checkpoint"], weights_only=True)["state_dict"] for lines in (alone, shared))
+    )
+
+    assert main(["test", "--ckpt_path", alone["checkpoint"]]) == 2
+    assert "no reference values" in capsys.readouterr().err
+    (tmp_path / "log.csv").unlink()
+    (tmp_path / "states.csv").write_text("state_0,state_1,state_2,state_3\n1,0,0,0\n")
+    assert len(run(capsys, "predict", "--ckpt_path", alone["checkpoint"], "--data.query=states.csv").splitlines()) == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (None, "Cannot read"),
+        (b"not a checkpoint", "damaged"),
+        ({"state_dict": {}}, "not written by mixedac fit"),
+        ({"mixedac": {"format": 99}}, "Upgrade"),
+        ({"mixedac": {"format": 1, "config": FILE_CONFIG.replace("mixedac_pl.MixedAC", "mine.Model")}}, "outside"),
+        (
+            {"mixedac": {"format": 1, "config": FILE_CONFIG.replace("path: log.csv", "target: 'mine.py:net'")}},
+            "outside",
+        ),
+    ],
+)
+def test_a_bad_checkpoint_exits_with_a_reason(content, words, capsys, tmp_path):
+    if isinstance(content, bytes):
+        (tmp_path / "bad.ckpt").write_bytes(content)
+    elif content is not None:
+        torch.save(content, tmp_path / "bad.ckpt")
+    assert main(["test", "--ckpt_path", "bad.ckpt"]) == 2
+    assert words in capsys.readouterr().err

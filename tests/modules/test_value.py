@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+
+from mixedac_pl import InputError
+from mixedac_pl.callbacks import AlphaSelection, EvaluationMetrics, SelfNormalizedRatios
+from mixedac_pl.datamodules import InMemoryDataModule
+from mixedac_pl.functional import moment_loss
+from mixedac_pl.modules import AdamWSolver, CenteredResidual, ConditionalMeanModule, MixedACValueModule, RandomFeatures
+from mixedac_pl.modules.runner import StageRunner
+from tests.chains import GAMMA, Chain, literal_loss, literal_scores, literal_terms
+
+STATES = torch.eye(4, dtype=torch.float64)
+
+
+def plain_trainer(**options):
+    return Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False, **options)
+
+
+def split_of(data, name):
+    return data.source.select(torch.isin(data.source.group, data.groups(name)).nonzero()[:, 0])
+
+
+@pytest.mark.parametrize("limit", [None, 3])
+def test_loss_and_scores_equal_the_literal_loops(limit):
+    log = Chain(ending=0.3).record(36, 6)
+    assert log.terminal.any()
+    assert (log.length == 1).any()
+    data = InMemoryDataModule(log, validation=True, tuples_per_episode=limit, chunk_steps=10)
+    features, selection = RandomFeatures(fourier=3, tanh=2), AlphaSelection()
+    critic = ConditionalMeanModule(features, hidden=4)
+    plain_trainer(max_epochs=3).fit(critic, data)
+    value = MixedACValueModule(features, GAMMA, [0, 0.4, 1], critic, ridge=0.01, solver=AdamWSolver(iterations=40))
+    plain_trainer(callbacks=[SelfNormalizedRatios(), selection]).fit(value, data)
+
+    @torch.no_grad()
+    def z(state):
+        phi = features(state[None])
+        first, second = critic.predictor(phi)[0].chunk(2)
+        return torch.cat([phi[0], GAMMA * first, GAMMA**2 * second])
+
+    losses, scores = moment_loss(value.moments.at(value.theta), value.theta, 0.01), []
+    for alpha, theta, loss in zip(value.alphas, value.theta, losses, strict=True):
+        fit, val = (
+            literal_terms(split_of(data, name), lambda s, theta=theta: features(s[None])[0] @ theta, z, GAMMA, limit)
+            for name in ("fit", "val")
+        )
+        assert float(loss) == pytest.approx(literal_loss(*fit, alpha, theta, 0.01), rel=1e-10)
+        scores.append(literal_scores(*val, alpha))
+    found = torch.stack([selection.scores("critic_scaled"), selection.scores("studentized")], 1)
+    np.testing.assert_allclose(found, scores, rtol=1e-8)
+    assert int(value.selected) == np.argmin(scores, 0)[0]
+
+
+def fitted(log, **settings):
+    value, data = MixedACValueModule(nn.Identity(), GAMMA, **settings), InMemoryDataModule(log)
+    StageRunner().fit("value", value, data, [SelfNormalizedRatios()])
+    return value
+
+
+def test_adamw_converges_to_the_exact_solution():
+    log = Chain().record(100, 10)
+    exact = fitted(log, ridge=1e-3, solver="exact").theta
+    torch.testing.assert_close(fitted(log, ridge=1e-3, solver=AdamWSolver(0.02, 3000)).theta, exact, atol=2e-3, rtol=0)
+    assert exact.abs().min() > 0.5
+
+
+def test_the_grid_takes_the_steps_of_adamw_with_autograd_on_each_alpha_alone():
+    value = fitted(Chain().record(50, 10), ridge=0.1, solver=AdamWSolver(iterations=60))
+    for a, b, found in zip(*value.moments, value.theta, strict=True):
+        theta = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+        optimizer = torch.optim.AdamW([theta], lr=0.005, weight_decay=0)
+        for _ in range(60):
+            optimizer.zero_grad()
+            ((b - a @ theta).square().sum() + 0.1 * theta.square().sum()).backward()
+            optimizer.step()
+        torch.testing.assert_close(found, theta.detach())
+
+
+@pytest.mark.parametrize("ending", [0.0, 0.3])
+@pytest.mark.parametrize("options", [{}, {"residual": CenteredResidual(), "intercept": True, "whiten": True}])
+def test_the_estimate_tends_to_the_exact_value_for_every_alpha(ending, options):
+    chain = Chain(ending)
+    small, large = (
+        (fitted(chain.record(size, 10), ridge=1e-10, solver="exact", **options).values(STATES) - chain.value()[:, None])
+        .abs()
+        .amax(0)
+        for size in (100, 40_000)
+    )
+    assert (large < small / 3).all()
+    assert large.max() < 0.1 * (chain.value() - chain.value(chain.behavior)).abs().min()
+
+
+def test_a_researcher_can_bring_a_feature_map_and_a_predictor():
+    chain, metrics = Chain(), EvaluationMetrics()
+    data = InMemoryDataModule(chain.record(4000, 10), query=STATES, reference=chain.value())
+    features = nn.Identity()
+    critic = ConditionalMeanModule(features, predictor=nn.Linear(4, 8), lr=0.05)
+    plain_trainer(max_epochs=120).fit(critic, data)
+    one_ahead = torch.tensor(np.einsum("sa,sat->st", chain.behavior, chain.moves))
+    torch.testing.assert_close(critic(STATES), torch.stack([one_ahead, one_ahead @ one_ahead], 1), atol=0.04, rtol=0)
+
+    value = MixedACValueModule(features, GAMMA, 0.5, critic, ridge=0, solver="exact")
+    trainer = plain_trainer(callbacks=[SelfNormalizedRatios(), metrics])
+    trainer.fit(value, data)
+    trainer.test(value, data, verbose=False)
+    error = value(STATES) - chain.value()
+    assert metrics.results["mse"] == pytest.approx(float(error.square().mean()))
+    assert metrics.results["j_error"] == pytest.approx(float(error.mean()))
+    assert metrics.results["mse"] < 0.05
+
+
+@pytest.mark.parametrize("settings", [{"alphas": 1.5}, {"alphas": []}, {"gamma": -0.1}, {"ridge": -1.0}])
+def test_settings_out_of_range_are_refused(settings):
+    with pytest.raises(InputError, match="must lie in"):
+        MixedACValueModule(nn.Identity(), **settings)
