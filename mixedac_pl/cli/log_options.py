@@ -61,7 +61,7 @@ def from_arguments(namespace: argparse.Namespace) -> "LogOptions":
     """The options that the flags stand for."""
     from mixedac_pl.logs import LogOptions
 
-    given = {field.name: getattr(namespace, _PREFIX + field.name, None) for field in fields(LogOptions)}
+    given: dict[str, Any] = {field.name: getattr(namespace, _PREFIX + field.name, None) for field in fields(LogOptions)}
     for name in ("behavior_prob", "target_prob"):
         given[name] = given[name] and _probabilities(given[name])
     return LogOptions(**{name: value for name, value in given.items() if value is not None})

@@ -18,11 +18,12 @@ __all__: list[str] = []
 @contextmanager
 def damage_reported(path: Path, *errors: type[Exception]) -> Iterator[None]:
     """Turn what a library raises for a broken file into a message."""
+    caught: tuple[type[Exception], ...] = (EOFError, OSError, ValueError, zipfile.BadZipFile, zlib.error, *errors)
     try:
         yield
     except InputError:
         raise
-    except (EOFError, OSError, ValueError, zipfile.BadZipFile, zlib.error, *errors) as error:
+    except caught as error:
         raise InputError(f"{path} is cut off or damaged ({error}). Copy or save it again.") from error
 
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.finder import squash
 from mixedac_pl.logs.limits import check_width
-from mixedac_pl.logs.roles import squash
 from mixedac_pl.logs.table import MemoryTable, listing, to_array
 
 __all__: list[str] = []
@@ -37,7 +37,7 @@ def as_numpy(values: Any) -> np.ndarray:
     """Anything array-like, as objects where NumPy would change or refuse it."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
+        return (values.float() if values.is_floating_point() and values.itemsize < 4 else values).numpy()
     if not isinstance(values, list | tuple):
         return np.asarray(values)
     items = [as_numpy(item) if isinstance(item, Tensor) else item for item in values]
@@ -75,7 +75,8 @@ def to_arrow(name: str, cells: np.ndarray) -> pa.Array:
     if cells.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers. Give their real and imaginary parts as two columns.")
     if cells.dtype.kind == "f":
-        return pa.array(cells.astype(np.float64, copy=False))
+        # As a label, a float32 of 0.1 must stay 0.1.
+        return pa.array(cells.astype(np.float32 if cells.itemsize <= 4 else np.float64, copy=False))
     if cells.dtype.kind in "iub":
         return pa.array(cells.astype(cells.dtype.newbyteorder("="), copy=False))
     return pa.array(cells.astype("datetime64[ns]")) if cells.dtype.kind == "M" else to_array(cells.tolist())
@@ -95,7 +96,7 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
             f"{source}: {odd[0]} has {sizes[odd[0]]:,} rows, where other arrays have {steps:,}. Give each one row per "
             "step. Only in a list of episodes may the states have one more."
         )
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, array in named.items():
         if name.startswith("infos_"):
             if sizes.get(name) == steps + 1:

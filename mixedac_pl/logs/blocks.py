@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixedac_pl.logs.pieces import Ending
+from mixedac_pl.logs.layout import Ending
 
 __all__: list[str] = []
 

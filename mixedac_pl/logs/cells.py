@@ -63,6 +63,11 @@ def is_missing(cells: pa.Array) -> np.ndarray:
     return among(cells, MISSING) if is_text(cells) else mask(cells.is_null(nan_is_null=True))
 
 
+def is_empty(cells: pa.Array) -> np.ndarray:
+    """Which cells hold nothing at all, not even a word for it."""
+    return among(cells, [""]) if is_text(cells) else is_missing(cells)
+
+
 def _bare(cells: pa.Array) -> pa.Array:
     """Take off what spreadsheets put around a number, but for its decimal and thousands marks."""
     bare = pc.utf8_lower(text(cells))
@@ -117,7 +122,8 @@ class Numbers:
         if options.decimal is None:
             self._marks = {name: _mark(sample.cells[name]) for name in columns if is_text(sample.cells[name])}
         seen = set(self._marks.values()) - {None}
-        self._usual = options.decimal or (next(iter(seen)) if len(seen) == 1 else None)
+        proven = next(iter(seen)) if len(seen) == 1 else None
+        self._usual = options.decimal or proven
         self._doubtful = "[.,]" if seen or sample.table.decimal_comma_likely else ","
 
     def mark(self, column: str) -> str:
@@ -150,12 +156,18 @@ class Numbers:
         """Whether a column is one of numbers or booleans, if need be with slips in it, and not one of labels."""
         cells = sample.cells[column]
         values, unreadable = parse_numbers(cells, self.mark(column))
-        if not is_text(cells) or not (unreadable | np.isnan(values)).any():
+        if not is_text(cells):
             return True
-        numerals = int((~np.isnan(values) & matches(text(cells), r"\d")).sum())
-        if not numerals:
-            return not (unreadable.any() or among(cells, ["none"]).any())
-        return numerals > unreadable.sum()
+        empty = np.isnan(values)
+        if not empty.any() and matches(text(cells.slice(0, 1)), r"\d").all():
+            return True
+        if numerals := int((~empty & matches(text(cells), r"\d")).sum()):
+            # A word that recurs among a few levels, as in 1, 2 and 3+, is a level too.
+            levels = unreadable.sum() >= 3 and len(cells.unique()) <= 24
+            return bool(numerals > unreadable.sum() and not levels)
+        # N and F both spell no, but together they stand for something else.
+        initials = among(cells, "tf").any() and among(cells, "yn").any()
+        return not (unreadable.any() or initials or among(cells, ["none"]).any())
 
 
 def _mark(cells: pa.Array) -> str | None:
@@ -185,6 +197,7 @@ def read_flags(batch: Batch, column: str) -> np.ndarray:
 def tidy(label: str) -> str:
     """One spelling for a label that formats write differently: 1.0 and 1, 0,50 and 0.5, TRUE and true."""
     label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).translate(_NARROW).split()))
+    label = re.sub(r"^'(?=[=+@-])", "", label)  # It keeps a spreadsheet from taking the label for a formula.
     if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+", label):
         label = label.replace(",", ".").removeprefix("+")
         label = label.rstrip("0").rstrip(".") if "." in label else label

@@ -44,7 +44,7 @@ class DelimitedTable(Table):
     has_blank_rows = True
 
     def __init__(self, file: TextFile, options: LogOptions, score: Score) -> None:
-        self.name, self.size, self.notes, self._file = file.name, file.size, file.notes, file
+        self.name, self.notes, self._file = file.name, file.notes, file
         if file.longest_line >= MAX_LINE_BYTES:
             raise InputError(f"{self.name} has a line of over {MAX_LINE_BYTES >> 20} MiB, which is the limit.")
         with file.text() as text:
@@ -66,6 +66,7 @@ class DelimitedTable(Table):
             self._delimiter = ";" if any("," in line for line in lines[at:]) else ","
         self.decimal_comma_likely = self._delimiter == ";"
         self._read_header(lines[at])
+        self.size = max(file.size, 8 * file.lines * len(self.columns))
 
     def _split(self, line: str, delimiter: str) -> list[str]:
         try:
@@ -172,4 +173,5 @@ class DelimitedTable(Table):
 
 def _is_layout(cells: Sequence[str]) -> bool:
     """Whether a line is blank or a comment."""
-    return not "".join(cells).strip() or cells[0].lstrip().startswith("#")
+    # An id such as #12 does not make a comment of a row that lacks some fields.
+    return not "".join(cells).strip() or cells[0].lstrip().startswith("#" if len(cells) == 1 else "# ")

@@ -12,8 +12,8 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.archives import damage_reported
 from mixedac_pl.logs.arrays import from_arrays, from_episodes
 from mixedac_pl.logs.delimited import HEADER_ROWS, Score, clean_name, find_header
+from mixedac_pl.logs.finder import squash
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
-from mixedac_pl.logs.roles import squash
 from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
 from mixedac_pl.logs.textfile import TextFile
 
@@ -41,7 +41,9 @@ def read_json(file: TextFile) -> Table:
     check_loaded(file.name, file.size, MAX_DOCUMENT_BYTES)
     with file.text() as opened:
         text = opened.read().replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
-    decoder, values, lines = json.JSONDecoder(object_pairs_hook=_unique), [], []
+    decoder = json.JSONDecoder(object_pairs_hook=_unique)
+    values: list[Any] = []
+    lines: list[int] = []
     at, counted, line = 0, 0, 1
     while (at := json.decoder.WHITESPACE.match(text, at).end()) < len(text):  # type: ignore[attr-defined]
         line, counted = line + text.count("\n", counted, at), at
@@ -80,7 +82,7 @@ def _from_document(document: Any, name: str) -> Table | None:
     return from_records(document, name, lambda row: f"item {row + 1}") if isinstance(document, list) else None
 
 
-def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score) -> Table:
+def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score, *, is_query: bool) -> Table:
     """The sheet that holds the log. Formulas count as the values that were saved with them."""
     import openpyxl
 
@@ -94,6 +96,7 @@ def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score) ->
             head = [_spelled(row) for row in islice(page.iter_rows(values_only=True), HEADER_ROWS)]
             if any(map(any, head)):
                 headers[title] = find_header(head, score)
+        sheet = None if is_query and len(headers) == 1 else sheet  # The name is then that of the log's sheet.
         title = _choose_sheet(path, sheet, {title: merit[0] for title, (merit, _) in headers.items()}, sheets)
         header, *rows = islice(sheets[title].iter_rows(values_only=True), headers[title][1], None)
     names = _spelled(header)

@@ -8,6 +8,7 @@ import zlib
 import numpy as np
 
 from mixedac_pl.logs.cells import truth
+from mixedac_pl.logs.layout import Ending
 from mixedac_pl.logs.records import Parser
 
 __all__: list[str] = []
@@ -55,8 +56,8 @@ def fingerprint(
 
     # The last state counts alike whether a row or the next_state columns held it.
     last = np.minimum(begin + length, len(records) - 1)
-    after = np.where(pieces["ending"] == 1, state[last], np.uint64(0))
-    if (in_field := pieces["ending"] == 2).any():
+    after = np.where(pieces["ending"] == Ending.NEXT_ROW, state[last], np.uint64(0))
+    if (in_field := pieces["ending"] == Ending.NEXT_STATE).any():
         after[in_field] = _hash_rows(parser.states(records["next_state"][(begin + length - 1)[in_field]]))
     whole = _mix(np.add.reduceat(steps * is_step, begin) + after)
     whole[(length == 0) & (pieces["first_step"] > 0)] = 0

@@ -121,7 +121,7 @@ def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
     if start.startswith(b"PK\x03\x04"):
         members = zip_members(path)
         if "xl/workbook.xml" in members:
-            return read_workbook(path, sum(members.values()), options.sheet, score)
+            return read_workbook(path, sum(members.values()), options.sheet, score, is_query=bool(states))
         if all(member.endswith(".npy") for member in members):
             return from_arrays(read_numpy(path), str(path))
         raise InputError(f"{path} is an archive, but neither xlsx nor NPZ. Save the log as {_FORMATS}.")

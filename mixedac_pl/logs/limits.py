@@ -17,6 +17,8 @@ MAX_DOCUMENT_BYTES = 2**30
 # A text log packs 3 to 50 times. Small files are spared, as a toy log of repeated rows packs far better.
 MAX_PACKING = 300
 PACKING_SPARED_BYTES = 2**27
+# Parquet stores a constant column in next to nothing, so its cells are allowed far more.
+PARQUET_SPARED_BYTES = 2**31
 
 
 def check_width(name: str, columns: int) -> None:

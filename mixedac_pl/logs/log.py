@@ -1,7 +1,6 @@
 """A log that has been read and checked."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,12 +12,13 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.blocks import MIN_GROUPS, split_into_blocks
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs.finder import Finder, plain
 from mixedac_pl.logs.fingerprint import shuffle
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.pieces import Survey, survey
 from mixedac_pl.logs.records import Parser, Seen
-from mixedac_pl.logs.roles import Finder, find_roles, plain
+from mixedac_pl.logs.roles import POLICY_FORMS, find_roles
 from mixedac_pl.logs.scan import Shard, scan
 from mixedac_pl.logs.source import LogSource
 from mixedac_pl.logs.store import Sorter
@@ -98,8 +98,8 @@ class Log:
         holds log-probabilities if its name has ``logp``, actions if it has ``action`` but not ``prob``, and otherwise
         probabilities.
         """
-        finder, forms = Finder(self._parser.table), ("prob", "logprob", "action")
-        chosen: dict[str, Any] = {f"target_{form}": finder.one([f"{name}_{form}"]) for form in forms}
+        finder = Finder(self._parser.table)
+        chosen: dict[str, Any] = {f"target_{form}": finder.one([f"{name}_{form}"]) for form in POLICY_FORMS}
         if column := finder.one([name]):
             words = plain(column).replace("log_p", "logp")
             form = "logprob" if "logp" in words else "action" if "action" in words and "prob" not in words else "prob"
@@ -108,11 +108,8 @@ class Log:
             chosen["target_prob"] = next((stem for stem in (f"{name}_prob", name) if finder.parts([stem])), None)
         if not any(chosen.values()):
             raise finder.absent(name, f"A policy's column is {name}, {name}_prob, {name}_logprob or {name}_action.")
-        return self._again(**chosen)
-
-    def with_actions(self, labels: Sequence[str]) -> "Log":
-        """The same episodes in the same order, with these actions, which may include some that were never logged."""
-        return self._again(actions=tuple(labels))
+        options = replace(self._parser.options, **chosen)
+        return Log(self._parser.table, options, self._gamma, self._shard, self.streamed, self._places)
 
     def close(self) -> None:
         """Free the temporary file of a streamed log now, and not when the log is collected."""
@@ -126,10 +123,6 @@ class Log:
 
     def __repr__(self) -> str:
         return "\n".join(self.summary)
-
-    def _again(self, **changes: Any) -> "Log":
-        options = replace(self._parser.options, **changes)
-        return Log(self._parser.table, options, self._gamma, self._shard, self.streamed, self._places)
 
 
 def read_log(source: Any, options: LogOptions = DEFAULTS, *, gamma: float | None = None) -> Log:
@@ -171,6 +164,7 @@ def open_log(
     if isinstance(source, Episodes):
         # A policy gives its probabilities in the order of these labels.
         options = replace(options, actions=options.actions or source.action_labels or (), match_case=True)
+        options = replace(options, action_type="discrete" if source.discrete else "continuous")
     table = open_table(source, options, "the log")
     return Log(table, options, gamma, shard, table.size > STREAM_BYTES if stream is None else stream)
 

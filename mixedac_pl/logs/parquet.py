@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.limits import check_packing, check_width
+from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []
@@ -33,20 +33,17 @@ class ParquetTable(Table):
 
     def __init__(self, root: Path, shards: Sequence[Path]) -> None:
         self.name, self._shards = str(root), shards
-        self._keys = [
-            dict(map(unquote, part.split("=", 1)) for part in shard.relative_to(root).parts[:-1] if "=" in part)  # type: ignore[misc]
-            for shard in shards
-        ]
+        self._keys = [_partition(shard.relative_to(root)) for shard in shards]
         self._parents: dict[str, str] = {}
-        self.columns, counts, unpacked = [], [], 0
+        self.columns, counts = [], []
         expected = None
         for shard, keys in zip(shards, self._keys, strict=True):
             with _opened(shard) as file:
                 metadata, names = file.metadata, [*file.schema_arrow.names, *keys]
                 check_width(self.name, metadata.num_columns)
                 counts.append(metadata.num_rows)
-                unpacked += sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
-                check_packing(str(shard), shard.stat().st_size, unpacked if len(shards) == 1 else 0)
+                unpacked = sum(metadata.row_group(at).total_byte_size for at in range(metadata.num_row_groups))
+                check_packing(str(shard), shard.stat().st_size, unpacked)
                 expected = expected or {name for name in names if not name.startswith("__index_level_")}
                 if odd := sorted(name for name in expected ^ set(names) if not name.startswith("__index_level_")):
                     raise InputError(f"{shard} and {shards[0]} differ in the columns {listing(odd)}. Make them alike.")
@@ -54,15 +51,17 @@ class ParquetTable(Table):
                     self._name_columns(file, keys)
         self._starts = np.cumsum([0, *counts])
         self.size = 8 * sum(counts) * len(self.columns)
+        if self.size > PARQUET_SPARED_BYTES:
+            check_packing(self.name, sum(shard.stat().st_size for shard in shards), self.size)
 
     def _name_columns(self, file: pq.ParquetFile, keys: Collection[str]) -> None:
-        # The schema does not tell how long a list is.
-        nested = [
-            field.name for field in file.schema_arrow if field.type.num_fields or hasattr(field.type, "storage_type")
-        ]
-        head = next(file.iter_batches(256, columns=nested, use_threads=False), None) if nested else None
-        for name in file.schema_arrow.names:
-            parts = [name] if head is None or name not in nested else dict(flatten([(name, head[name])], self))
+        for field in file.schema_arrow:
+            name, parts = field.name, [field.name]
+            if field.type.num_fields or isinstance(field.type, pa.BaseExtensionType):
+                # The schema does not tell how long a list is. The first rows that have one do.
+                heads = (part[name] for part in file.iter_batches(1024, columns=[name], use_threads=False))
+                spreads = (flatten([(name, head)], self) for head in heads if head.null_count < len(head))
+                parts = [part for part, _ in next(filter(None, spreads), [])]
             self.columns += parts
             self._parents |= dict.fromkeys(parts, name)
         self.columns += [key for key in keys if key not in self._parents]
@@ -98,6 +97,11 @@ class ParquetTable(Table):
                 problem = f"{name} has another length than the {width} of the first rows. Make all its lists alike."
                 self.refuse(rows, (length != width) & (length > 0), lambda _, problem=problem: problem)  # type: ignore[misc]
         return Batch(self, {column: cells.get(column, pa.nulls(len(rows))) for column in columns}, rows)
+
+
+def _partition(shard: Path) -> dict[str, str]:
+    pairs = (folder.partition("=") for folder in shard.parts[:-1] if "=" in folder)
+    return {unquote(column): unquote(value) for column, _, value in pairs}
 
 
 def _stretches(file: pq.ParquetFile, start: int, wanted: Wanted | None) -> list[tuple[list[int], int]]:

@@ -2,11 +2,11 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from enum import IntEnum
 
 import numpy as np
 
 from mixedac_pl.logs.fingerprint import FINGERPRINT, fingerprint
+from mixedac_pl.logs.layout import PIECE, Ending
 from mixedac_pl.logs.probabilities import Overlap
 from mixedac_pl.logs.records import Parser
 from mixedac_pl.logs.steps import LAST
@@ -15,26 +15,6 @@ from mixedac_pl.logs.table import listing
 __all__: list[str] = []
 
 _SAME_STATE = 1e-5  # Relative. One of the two copies may have passed through float32.
-
-
-class Ending(IntEnum):
-    """Where the state after a piece's last step is found."""
-
-    NOWHERE = 0
-    NEXT_ROW = 1
-    NEXT_STATE = 2
-
-
-PIECE = np.dtype(
-    [
-        *((name, "i8") for name in ("begin", "length", "first_step", "unit", "episode", "first_row")),
-        ("hash", "u8"),
-        ("reward", "f8"),
-        ("ending", "i1"),
-        ("owner", "i4"),
-    ]
-)
-"""``begin`` is a place in the owner's store, and ``first_row`` the row at which the piece's episode first appears."""
 
 
 @dataclass

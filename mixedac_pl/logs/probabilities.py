@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.logs.cells import Numbers, match_label
+from mixedac_pl.logs.cells import Numbers, is_missing, match_label
 from mixedac_pl.logs.roles import PolicyColumns
 from mixedac_pl.logs.table import Batch, Table, listing
 from mixedac_pl.logs.vocabulary import Vocabulary
@@ -65,15 +65,17 @@ class PolicyReader:
                 records[f"{who}_each"][:, place] = values
             else:
                 records[f"{who}_prob"] = values
-        if column := columns.logprob:
+        if columns.logprob:
+            column = columns.logprob
             records[f"{who}_logprob"] = values = numbers.read(batch, column)
             batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values == np.inf, column, "Write a finite number.")
             if self._discrete:
                 remedy = f"A log-probability is at most 0. For probabilities, name the column {who}_prob."
                 batch.refuse(values > _SLACK, column, remedy)
-        if column := columns.action:
-            records[f"{who}_action"] = codes = actions.read(batch, [column])
+        if columns.action:
+            column = columns.action
+            records[f"{who}_action"] = codes = actions.read(batch, [column], ~acting & is_missing(batch.cells[column]))
             batch.refuse(np.isnan(codes) & acting, column, empty)
 
     def resolve(self, records: np.ndarray, actions: Vocabulary) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -114,8 +116,8 @@ class PolicyReader:
 
     def _every(self, records: np.ndarray, labels: tuple[str, ...]) -> np.ndarray:
         given, names = records[f"{self.who}_each"], listing(self.columns.each.values())
-        places = [match_label(label, labels) for label in self.columns.each]
-        if len(set(places)) < len(places):
+        places = [place for label in self.columns.each if (place := match_label(label, labels)) is not None]
+        if len(set(places)) < len(self.columns.each):
             raise InputError(f"{self._table.name}: two of {names} are for the same action. Remove one.")
         every = np.zeros((len(given), len(labels)))
         every[:, places] = given

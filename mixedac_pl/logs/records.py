@@ -50,10 +50,15 @@ class Parser:
     """Decides from a sample what each column holds, then reads batches that way.
 
     Labels are held as codes until every batch is read. ``settle`` then fixes their order and makes the ``encoder``.
+
+    Attributes:
+        unlogged: The actions that only a policy names.
+        whole_parts: Whether an action in parts holds nothing but whole numbers.
     """
 
     encoder: StateEncoder
     unlogged: list[str]
+    whole_parts = False
 
     def __init__(self, sample: Batch, roles: Roles, options: LogOptions, *, whole: bool) -> None:
         self.table, self.roles, self.options = sample.table, roles, options
@@ -73,9 +78,12 @@ class Parser:
         }
         numeric = all(self.numbers.holds_numbers(sample, column) for column in roles.action)
         self.discrete = self._is_discrete(sample, numeric)
-        self._no_action = MISSING if numeric else tuple(set(MISSING) - {"none", "-"})
+        declared = options.action_type == "discrete" or options.actions
+        # Doing nothing is often called "none" or "null".
+        blank = set(MISSING if numeric and not declared else (*BLANK, "na", "n/a"))
+        blank -= {label.casefold() for label in options.actions}
+        self._no_action = {*blank, "null"}
         remedy = "If the actions are amounts, set --action-type continuous."
-        blank = MISSING if numeric else BLANK
         self.actions = Vocabulary(limits.MAX_ACTIONS, remedy, match_case=options.match_case, blank=blank)
         self._logged: set[float] = set()
         if self.discrete:
@@ -117,13 +125,15 @@ class Parser:
             return self.options.action_type == "discrete"
         if not numeric or self.options.actions:
             return True
-        if roles.vector:
-            return False
         remedy = "The other actions are numbers. Correct it, or set --action-type discrete if it is a label."
-        values = self.numbers.finite(sample, roles.action[0], remedy)
+        values = np.concatenate([self.numbers.finite(sample, column, remedy) for column in roles.action])
         values = values[~np.isnan(values)]
+        levels, whole = len(np.unique(values)), bool((values % 1 == 0).all())
+        if roles.vector:
+            self.whole_parts = whole and levels > 1
+            return self.whole_parts and len(roles.action) == 1
         # Doses such as 0.5, 1 and 1.5 are levels. A continuous action hardly ever repeats.
-        return bool((values % 1 == 0).all() or len(np.unique(values)) <= min(_FEW_LEVELS, len(values) / 4))
+        return whole or levels <= min(_FEW_LEVELS, len(values) / 4)
 
     def _closing(self, batch: Batch) -> np.ndarray:
         cells = batch.cells[self.roles.reward]

@@ -1,18 +1,18 @@
 """Which column plays which part."""
 
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.cells import natural
+from mixedac_pl.logs.finder import Finder, plain, squash, suffix
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.table import Table, listing, nearest, suggestion
+from mixedac_pl.logs.table import Table, listing, nearest
 
 __all__: list[str] = []
+
+POLICY_FORMS = ("prob", "logprob", "action")
 
 _NAMES = {
     "terminal": ("terminal", "terminated"),
@@ -95,100 +95,11 @@ class Roles:
         return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names]))
 
 
-def squash(name: str) -> str:
-    """A name without its case and separators."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def plain(name: str) -> str:
-    """A name in lower case, with underscores between its words."""
-    return re.sub(r"[\s_.-]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
-
-
-def suffix(column: str, prefix: str) -> str | None:
-    """What follows ``prefix`` and a separator in a column's name.
-
-    >>> suffix("Behavior Prob -1", "behavior_prob"), suffix("stateX", "state"), suffix("statement", "state")
-    ('-1', 'X', None)
-    """
-    words = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", prefix.strip())))
-    found = re.fullmatch(rf"(?i:{words})(?:[\s_.:/-]|(?=[\d\[])|(?<=[a-z])(?=[A-Z]))(.+)", column.strip(), re.DOTALL)
-    return found[1].strip().removeprefix("[").removesuffix("]") if found else None
-
-
 def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[str] = ()) -> int:
     """How many cells of a row look like the names of a log's columns."""
     given = [options.episode, options.step, options.reward, *options.action, *options.state, *expected]
     names = {squash(name) for name in (*given, *_OPTIONAL, "action", "reward", "state") if name}
     return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in cells)
-
-
-class Finder:
-    """Looks columns up by name, in any case, and hands each out once."""
-
-    def __init__(self, table: Table, ignore: Sequence[str] = ()) -> None:
-        self.table = table
-        self.free = [column for column in table.columns if column.strip()]
-        self._counts = Counter(map(plain, self.free))
-        self.claim(self.expand(ignore, "--ignore"), check=False)
-
-    def claim(self, columns: Sequence[str], *, check: bool = True) -> list[str]:
-        """Take columns out of those that are free."""
-        for column in columns if check else ():
-            if self._counts[plain(column)] > 1 and (self.table.columns.count(column) > 1 or column in self.free):
-                twins = [other for other in self.free if plain(other) == plain(column)]
-                if len(twins) > 1:
-                    raise InputError(f"{self.table.name} has the column {column} twice. Rename or remove one of them.")
-        taken = set(columns)
-        self.free = [column for column in self.free if column not in taken]
-        return list(columns)
-
-    def one(self, names: Iterable[str], among: Sequence[str] | None = None) -> str | None:
-        """The column with the first of these names that any has."""
-        among = self.free if among is None else among
-        for name in names:
-            for key in (str, plain, squash):
-                wanted = key(name)
-                for column in among:
-                    if wanted and key(column) == wanted:
-                        return column
-        return None
-
-    def parts(self, prefixes: Iterable[str], among: Sequence[str] | None = None) -> dict[str, str]:
-        """The columns under the first of these prefixes that has any, with what follows it in each."""
-        among = self.free if among is None else among
-        for prefix in prefixes:
-            if found := {column: rest for column in among if (rest := suffix(column, prefix))}:
-                return found
-        return {}
-
-    def named(self, name: str, flag: str) -> str:
-        """The column that the user named, which must exist."""
-        column = self.one([name], self.table.columns)
-        if column is None:
-            raise self.absent(name, f"Correct {flag}.")
-        return column
-
-    def expand(self, patterns: Iterable[str], flag: str) -> list[str]:
-        """The columns that names, vectors' names or patterns stand for. Each must match something."""
-        found: list[str] = []
-        columns = self.table.columns
-        for pattern in patterns:
-            wild = [column for column in self.free if fnmatchcase(column.casefold(), pattern.casefold())]
-            if "*" in pattern and wild:
-                found += wild
-            elif (column := self.one([pattern], columns)) is not None:
-                found.append(column)
-            else:
-                found += wild or list(self.parts([pattern])) or [self.named(pattern, flag)]
-        return list(dict.fromkeys(found))
-
-    def absent(self, name: str, remedy: str) -> InputError:
-        """The error for a column that is not there."""
-        return InputError(
-            f"{self.table.name} has no column {name}.{suggestion(name, self.free)} {remedy} "
-            f"Its columns are: {listing(self.table.columns, 20) or 'none'}."
-        )
 
 
 def find_roles(table: Table, options: LogOptions) -> Roles:
@@ -219,7 +130,6 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     action = finder.expand(options.action, "--action")
     finder.claim([*single.values(), *action, *each["behavior"].values(), *each["target"].values()])
     next_state = finder.claim(finder.expand(options.next_state, "--next-state"))
-    given = finder.claim(finder.expand(options.state, "--state"))
 
     settled = {who for who in each if each[who] or any(role.startswith(who) for role in single)}
     for role in (*flags, "offset"):
@@ -231,8 +141,10 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     if not action and (column := finder.one(names("action"))):
         action = finder.claim([column])
     is_vector = len(action) != 1 or finder.one([*options.action, *names("action")], action) is None
+    # A state that is named outright is no part of the action, and one that a pattern finds takes no other's column.
+    finder.claim([column for name in options.state if (column := finder.one([name]))])
     action = action or vector("action")
-    given = given or vector("state")
+    given = finder.claim(finder.expand(options.state, "--state")) or vector("state")
 
     if "reward" not in single:
         raise finder.absent("reward", "Name the rewards with --reward COLUMN.")
@@ -244,7 +156,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     given = [column for column in given if column not in following.values()]
     state = sorted(given, key=lambda column: natural(plain(column)))
     policies = [
-        PolicyColumns(*(single.pop(f"{who}_{form}", None) for form in ("prob", "logprob", "action")), each[who])
+        PolicyColumns(each=each[who], **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS})
         for who in ("behavior", "target")
     ]
     played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy.names)}
@@ -282,7 +194,8 @@ def _pair(
             raise InputError(f"--next-state names {len(named)} columns for the {len(state)} of the state. Match them.")
         return dict(zip(state, named, strict=True))
     inside = {plain(column): column for column in state}
-    twins = {column: inside[key] for column in state if (key := plain(f"{column}_next")) in inside}
+    forms = ("{}_next", "next_{}")
+    twins = {column: inside[key] for column in state for form in forms if (key := plain(form.format(column))) in inside}
     if 2 * len(twins) == len(state):
         return twins
     free = {key(column): column for key in (squash, plain) for column in finder.free}
@@ -306,15 +219,17 @@ def _doubts(finder: Finder, unplayed: list[str]) -> dict[str, str]:
     """Refuse what looks like a slip in a name, as passing over it would change the answer. List weaker likenesses."""
     doubts = {}
     for column in finder.free:
-        meant = nearest(plain(column), unplayed, cutoff=0.82)
+        meant = nearest(plain(column), unplayed, cutoff=0.9 if plain(column).startswith("target_") else 0.82)
         like = next((role for role in unplayed if re.fullmatch(_SYNONYMS.get(role, "-"), squash(column))), None)
         meant = meant or (like if like == "terminal" else None)
-        # A name such as target_prob_b or target_b_prob is one of several targets, and no slip.
-        if meant and not (meant.startswith("target") and plain(column).count("_") > 1):
+        # Names such as target_b_prob or target_prob_b tell several targets apart.
+        if meant and not re.fullmatch(r"target_.+_.+", plain(column)):
             raise InputError(
                 f"{finder.table.name} has no column {meant}, but it has {column}. If that is the one, rename it or set "
                 f"{_OPTIONAL[meant]} {column}. If not, set --ignore {column}."
             )
         if like:
             doubts[column] = _OPTIONAL[like]
+        elif (word := plain(column).partition("_"))[2] and word[0] != "state" and nearest(word[0], ["state"], 0.85):
+            doubts[column] = "--state 'state_*' --state"
     return doubts

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.cells import is_missing
+from mixedac_pl.logs.cells import is_empty
 from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.records import Parser
@@ -57,7 +57,7 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
         blank = np.arange(len(batch))
         for column in columns:
             cells = batch.cells[column]
-            blank = blank[is_missing(cells if len(blank) == len(batch) else cells.take(blank))]
+            blank = blank[is_empty(cells if len(blank) == len(batch) else cells.take(blank))]
             if not len(blank):
                 break
         if len(blank) < len(batch):
@@ -115,12 +115,16 @@ def _deal(parser: Parser, shard: Shard) -> tuple[np.ndarray, Wanted]:
     """Read the ids alone, and give each rank a run of units with an equal share of the rows."""
     ids = [parser.roles.single[role] for role in ("episode", "cluster") if role in parser.roles.single]
     sizes, spans = np.zeros(0, np.int64), []
-    for batch in filled(parser.table.batches(ids), ids):
-        unit = parser.keys(batch)[0]
-        counts = np.bincount(unit, minlength=len(sizes))
-        sizes = counts + np.pad(sizes, (0, len(counts) - len(sizes)))
-        spans.append((batch.rows[0], batch.rows[-1], unit.min(), unit.max()))
+    for batch in parser.table.batches(ids):
+        for named in filled([batch], ids):
+            unit = parser.keys(named)[0]
+            counts = np.bincount(unit, minlength=len(sizes))
+            sizes = counts + np.pad(sizes, (0, len(counts) - len(sizes)))
+            if len(named) == len(batch):
+                spans.append((batch.rows[0], batch.rows[-1] + 1, unit.min(), unit.max()))
     owners = (sizes.cumsum() - sizes) * shard.world_size // max(sizes.sum(), 1)
-    first, last, low, high = np.array(spans, np.int64).reshape(-1, 4).T
-    mine = (owners[low] <= shard.rank) & (shard.rank <= owners[high])
-    return owners, lambda start, stop: bool((mine & (first < stop) & (start <= last)).any())
+    first, end, low, high = np.array(spans, np.int64).reshape(-1, 4).T
+    theirs = (owners[high] < shard.rank) | (shard.rank < owners[low])
+    first, end = first[theirs], end[theirs]
+    # Rows are skipped only if they are known to be another rank's, so that one without an id is still refused.
+    return owners, lambda start, stop: (np.minimum(end, stop) - np.maximum(first, start)).clip(0).sum() < stop - start

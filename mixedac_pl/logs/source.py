@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.pieces import Ending
+from mixedac_pl.logs.layout import Ending
 from mixedac_pl.logs.records import Parser
 from mixedac_pl.logs.store import PART_BYTES, Store
 

@@ -92,7 +92,7 @@ def _are_times(values: np.ndarray) -> bool:
     if len(values) < 2:
         return False
     if values[0] >= _CLOCK_SINCE_1970:
-        return bool(np.median(np.diff(values)) > 1)
+        return True
     month, day = values // 100 % 100, values % 100
     return bool(((values // 10**4 >= 1900) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
 

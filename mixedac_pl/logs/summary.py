@@ -90,7 +90,8 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
 
 def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
     """Reasons to think that the log was not read as it was meant. Raises where the target has no overlap with it."""
-    table, counts, raised = parser.table, found.counts, []
+    table, counts = parser.table, found.counts
+    raised: list[Caution] = []
     if parser.target.name:
         raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
     if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
@@ -112,13 +113,16 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
         )
         raised.append(Caution("many_gaps", message, _ORDER_ONLY))
+    if parser.whole_parts and not parser.discrete and parser.behavior.name is None:
+        message = f"{listing(parser.roles.action)} hold only whole numbers, but are modelled as a continuous action."
+        raised.append(Caution("whole_number_actions", message, "If they are choices, set --action-type discrete."))
     labelled = {column.name: column.categories for column in parser.encoder.columns}
     for column, labels in (labelled | {listing(parser.roles.action): parser.encoder.action_labels}).items():
         if alike := _alike(labels or ()):
             message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
             raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
     for column, flag in parser.roles.doubts.items():
-        message = f"The column {column} is not used, and no other plays the part that its name suggests."
+        message = f"The column {column} is not used, though its name suggests that it should be."
         raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
     return tuple(raised)
 

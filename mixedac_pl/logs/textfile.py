@@ -32,7 +32,7 @@ class TextFile:
         with self._raw() as file:
             self._gzipped = file.read(2) == b"\x1f\x8b"
         self.notes: tuple[str, ...] = ()
-        self.size = self.longest_line = 0
+        self.size = self.lines = self.longest_line = 0
         self._mostly_utf8 = False
         try:
             self.encoding = self._find_encoding(encoding)
@@ -98,6 +98,7 @@ class TextFile:
                 if "\0" in decoded:
                     return lines + decoded[: decoded.index("\0")].count("\n")
                 if not block:
+                    self.lines = lines
                     return None
                 lines, has_accents = lines + decoded.count("\n"), has_accents or not decoded.isascii()
                 unbroken = 0 if "\n" in decoded or "\r" in decoded else unbroken + len(block)

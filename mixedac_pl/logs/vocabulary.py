@@ -1,6 +1,6 @@
 """Numbers for labels that arrive a batch at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ __all__: list[str] = []
 class Vocabulary:
     """Gives each spelling a code when it is first seen. ``settle`` turns codes into places in a final list."""
 
-    def __init__(self, limit: int, remedy: str, *, match_case: bool, blank: Sequence[str] = BLANK) -> None:
+    def __init__(self, limit: int, remedy: str, *, match_case: bool, blank: Collection[str] = BLANK) -> None:
         self._limit, self._remedy, self._blank = limit, remedy, blank
         self._key = str if match_case else str.casefold
         self._codes: dict[str, int] = {}
@@ -36,7 +36,7 @@ class Vocabulary:
         index, labels = coded[0].indices.to_numpy(), [(name,) for name in names[0]]
         for part, more in zip(coded[1:], names[1:], strict=True):
             pairs, index = np.unique(index.astype(np.int64) * len(more) + part.indices.to_numpy(), return_inverse=True)
-            labels = [(*labels[pair // len(more)], more[pair % len(more)]) for pair in pairs]  # type: ignore[misc]
+            labels = [(*labels[pair // len(more)], more[pair % len(more)]) for pair in pairs]
         codes = np.full(len(labels), np.nan)
         for at in np.flatnonzero(np.bincount(index if skip is None else index[~skip])):
             if not any(name.casefold() in self._blank for name in labels[at]):

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.roles import suffix
+from mixedac_pl.logs.finder import suffix
 
 __all__ = ["write_log", "write_states"]
 
@@ -108,11 +109,18 @@ def _write(columns: dict[str, pa.Array], path: Path, overwrite: bool) -> None:
     ending = Path(path.name.lower().removesuffix(".gz")).suffix
     if ending not in _DELIMITERS and path.suffix.lower() != ".parquet":
         raise InputError(f"Cannot tell the format of {path}. End its name in .csv, .tsv, .csv.gz or .parquet.")
-    table = pa.table(columns)
     with atomic_file(path, overwrite=overwrite) as scratch:
         if ending not in _DELIMITERS:
             # Small row groups let each rank read its own share.
-            parquet.write_table(table, scratch, row_group_size=2**16)
+            parquet.write_table(pa.table(columns), scratch, row_group_size=2**16)
             return
+        table = pa.table({name: _inert(cells) for name, cells in columns.items()})
         with pa.output_stream(scratch, compression="gzip" if path.suffix.lower() == ".gz" else None) as stream:
             csv.write_csv(table, stream, csv.WriteOptions(delimiter=_DELIMITERS[ending]))
+
+
+def _inert(cells: pa.Array) -> pa.Array:
+    """Keep a spreadsheet from running text as a formula. Reading takes the mark off again."""
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return cells
+    return pc.replace_substring_regex(cells, r"^([=+@]|-.*[^\d.])", r"'\1")

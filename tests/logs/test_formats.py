@@ -177,3 +177,9 @@ def test_what_is_no_log_is_refused(frame, tmp_path, save, refusal):
     assert "neither Parquet shards nor a Minari dataset" in refusal(tmp_path)
     assert "no named columns" in refusal(np.zeros((20, 4)))
     assert "is empty" in refusal([])
+
+
+def test_a_list_column_is_found_however_late_it_is_first_filled(make_frame, tmp_path):
+    frame = listed(make_frame(episodes=1, steps=1100))
+    frame.assign(next_state=[None] * 1099 + [[7.0, 8.0]]).to_parquet(tmp_path / "log.parquet")
+    assert read_log(tmp_path / "log.parquet").episodes.last_state[-1].tolist() == [7, 8]

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from mixedac_pl.errors import InputError
 from mixedac_pl.logs import LogOptions, read_log
 
 
@@ -105,8 +104,7 @@ def test_other_columns_give_another_target_for_the_same_episodes(name, columns, 
     assert torch.equal(other.target_logprob.exp(), other.action.double())
 
 
-def test_actions_can_be_put_in_a_policys_order(frame):
-    log = read_log(frame)
-    assert torch.equal(log.with_actions(["1", "0", "2"]).episodes.action, 1 - log.episodes.action)
-    with pytest.raises(InputError, match="'0', which is not among --actions"):
-        log.with_actions(["1", "2"])
+def test_actions_can_be_put_in_a_policys_order(frame, refusal):
+    reordered = read_log(frame, LogOptions(actions=("1", "0", "2")))
+    assert torch.equal(reordered.episodes.action, 1 - read_log(frame).episodes.action)
+    assert "'0', which is not among --actions" in refusal(frame, actions=("1", "2"))

@@ -83,3 +83,10 @@ def test_an_encoding_of_another_version_is_refused(encoder):
         StateEncoder.from_json(json.dumps(json.loads(encoder.to_json()) | {"version": 2}))
     with pytest.raises(InputError, match="damaged"):
         StateEncoder.from_json("{}")
+
+
+def test_no_state_of_a_one_column_file_is_taken_for_a_blank_row(frame, save):
+    encoder = read_log(frame.drop(columns="state_y").assign(state_x=["none", "some"] * 16)).encoder
+    assert read_query(save("state_x\nnone\n\nsome\n"), encoder).states.tolist() == [[1, 0], [0, 1]]
+    with pytest.raises(InputError, match="line 3: state_0 is NaN"):
+        read_query(save("state_0\n1\nNaN\n"), StateEncoder.numeric(1))

@@ -163,3 +163,27 @@ def test_sizes_past_the_limits_are_refused(make_frame, frame, save, refusal, mon
 def test_a_date_is_no_state(frame, save, refusal):
     dated = frame.assign(state_x=pd.Timestamp("2024-01-31"))
     assert all("cannot be a date" in refusal(source) for source in (dated, save(dated)))
+
+
+@pytest.mark.parametrize("levels", [["N", "F"], ["1", "2", "1", "3+"], ["yes", "none"]])
+def test_labels_that_look_like_booleans_or_numbers_stay_apart(levels, frame):
+    log = read_log(frame.assign(state_x=np.resize(levels, 32), action=np.resize(levels, 32)))
+    assert set(log.encoder.columns[0].categories) == set(log.episodes.action_labels) == set(levels)
+
+
+def test_a_state_pattern_takes_no_other_part_but_a_name_may_play_two(frame):
+    renamed = frame.rename(columns={"state_x": "x", "state_y": "y"})
+    assert read_log(renamed.assign(next_x=np.nan, next_y=np.nan), LogOptions(state="*")).encoder.names == ("x", "y")
+    episodes = read_log(renamed[::-1], LogOptions(state=("step", "x"))).episodes
+    assert torch.equal(episodes.state[:, 0].long(), episodes.position)
+
+
+def test_a_slip_in_the_state_prefix_is_pointed_out_and_other_targets_are_not(frame):
+    log = read_log(frame.rename(columns={"state_y": "stat_y", "target_prob": "target_b"}).assign(start_time=0))
+    assert ["stat_y" in warning.message for warning in log.warnings] == [True]
+
+
+def test_whole_numbers_in_one_part_are_choices_and_in_several_are_pointed_out(frame):
+    parts = frame.rename(columns={"action": "action_0"}).drop(columns="behavior_prob")
+    assert read_log(parts).episodes.action_labels == ("0", "1")
+    assert [warning.code for warning in read_log(parts.assign(action_1=1)).warnings] == ["whole_number_actions"]

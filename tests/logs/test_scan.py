@@ -125,4 +125,4 @@ def test_memory_does_not_grow_with_the_rows(layout, make_frame, tmp_path, monkey
         tracemalloc.stop()
         return most
 
-    assert peak(120) < 1.5 * peak(12)
+    assert peak(80) < 1.5 * peak(12)

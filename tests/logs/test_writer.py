@@ -38,3 +38,9 @@ def test_nothing_is_overwritten_unasked(frame, save):
     assert path.read_text() == "mine"
     write_log(episodes, path, names=["speed", "state_angle"], overwrite=True)
     assert read_log(path).encoder.given == ("state_speed", "state_angle")
+
+
+def test_a_label_is_not_written_as_a_formula(frame, tmp_path):
+    write_log(read_log(frame.assign(action=["=1+1", "-1"] * 16)).episodes, tmp_path / "log.csv")
+    assert '"\'=1+1"' in (tmp_path / "log.csv").read_text()
+    assert read_log(tmp_path / "log.csv").episodes.action_labels == ("-1", "=1+1")
