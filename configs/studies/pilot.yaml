@@ -3,7 +3,7 @@ study: mixedac_pl.studies.pilot.Pilot
 problems: [env1, env2, door_open, drawer_open, button_press, faucet_open]
 repetitions: 5
 first_seed: 500
-# Arguments that a grid leaves out keep the paper's values.
+# The grids are the paper's, and standardize, which it leaves open. What a grid leaves out keeps the paper's value.
 tuning: paper
 methods:
   mixed_ac:
@@ -12,7 +12,6 @@ methods:
     options:
       behavior: paper
       grid:
-        # The paper leaves the first open. The rest is its grid.
         standardize: [true, false]
         fourier: [64, 128]
         tanh: [8, 16, 32]
@@ -33,6 +32,7 @@ methods:
     options:
       split: fit
       grid:
+        standardize: [true, false]
         hidden: [64, 128]
         weight_decay: [1.0e-5, 1.0e-4, 1.0e-3]
         steps: [10, 25]
@@ -46,9 +46,13 @@ reduced:
     button_press: *sixty_states
     faucet_open: *sixty_states
   methods.mixed_ac.options.grid:
-    standardize: [true, false]
-    eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]
+    eta: [0, 0.1, 1, 10, 100]
     ridge: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1, 10]
+  methods.fqe.options.grid:
+    standardize: [true, false]
+    weight_decay: [1.0e-5, 1.0e-3]
+    iterations: [50, 100]
+  methods.fqe.repetitions: 2
   methods.fqe.init_args.action_samples: 8
 smoke:
   repetitions: 1

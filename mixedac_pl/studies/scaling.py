@@ -75,8 +75,7 @@ class PeakMemory(TorchDispatchMode):
     """Counts the bytes of the tensors that are made inside the block. ``tracemalloc`` does not see PyTorch's memory.
 
     >>> with PeakMemory() as memory:
-    ...     for _ in range(3):
-    ...         _ = torch.ones(1000, dtype=torch.uint8)[:10].clone()
+    ...     kept = [torch.ones(1000, dtype=torch.uint8)[:10].clone() for _ in range(2)]
     >>> memory.peak
     1020
     """
