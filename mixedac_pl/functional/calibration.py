@@ -6,8 +6,8 @@ from torch import Tensor
 __all__: list[str] = []
 
 
-def reliability(chance: Tensor, happened: Tensor, weight: Tensor, bins: int = 10) -> Tensor:
-    """Group events of one shape by predicted chance, into bins of about equal weight. Ties share a bin.
+def reliability(chance: Tensor, happened: Tensor, weight: Tensor) -> Tensor:
+    """Group events of one shape by predicted chance, into ten bins of about equal weight. Ties share a bin.
 
     >>> reliability(torch.tensor([0.25, 0.25, 0.5]), torch.tensor([0, 1, 1]), torch.ones(3)).tolist()
     [[0.25, 0.5, 2.0], [0.5, 1.0, 1.0]]
@@ -15,8 +15,8 @@ def reliability(chance: Tensor, happened: Tensor, weight: Tensor, bins: int = 10
     chance, happened, weight = (part.flatten().double() for part in torch.broadcast_tensors(chance, happened, weight))
     levels, level = chance.unique(return_inverse=True)
     mass = torch.zeros_like(levels).index_add(0, level, weight)
-    place = ((mass.cumsum(0) - mass / 2) / mass.sum() * bins).nan_to_num().long().clamp(0, bins - 1)[level]
-    sums = chance.new_zeros(bins, 3).index_add(0, place, torch.stack([chance * weight, happened * weight, weight], 1))
+    place = ((mass.cumsum(0) - mass / 2) / mass.sum() * 10).nan_to_num().long().clamp(0, 9)[level]
+    sums = chance.new_zeros(10, 3).index_add(0, place, torch.stack([chance * weight, happened * weight, weight], 1))
     sums = sums[sums[:, 2] >= 1]
     return torch.cat([sums[:, :2] / sums[:, 2:], sums[:, 2:]], 1)
 

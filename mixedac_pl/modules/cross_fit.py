@@ -20,13 +20,16 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.behavior import BehaviorModel
 from mixedac_pl.modules.behavior_checks import behavior_cautions, behavior_report
 from mixedac_pl.modules.fold_inputs import StepEncoder, Steps
-from mixedac_pl.modules.fold_models import ALL, FoldNetworks, LinearLabels, LinearModels, LinearVectors, Pick
+from mixedac_pl.modules.fold_models import ALL, LinearLabels, LinearModels, LinearVectors, Pick
+from mixedac_pl.modules.fold_networks import FoldNetworks
 from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["CrossFitBehavior"]
 
 # The most that one step counts in choosing between models, so that a wild action cannot decide.
 _STEP_LIMIT = 20
+# A smaller gain in log-likelihood a step is kept, but does not prolong the training.
+_WORTH_WAITING = 5e-4
 # Steps times outputs in the sample, which bounds memory where there are very many actions.
 _SAMPLE_CELLS = 500_000
 
@@ -77,6 +80,7 @@ class CrossFitBehavior(BehaviorModel):
     resumable = False
     weights: Tensor
     prior: Tensor
+    log_cap: Tensor
 
     def __init__(
         self,
@@ -85,7 +89,7 @@ class CrossFitBehavior(BehaviorModel):
         hidden: int = 32,
         lr: float = 0.03,
         batch_size: int = 256,
-        epochs: int = 40,
+        epochs: int = 25,
         patience: int = 4,
         seed: int = 0,
     ) -> None:
@@ -98,6 +102,7 @@ class CrossFitBehavior(BehaviorModel):
         self.labels, self.vectors = LinearLabels(), LinearVectors()
         self.register_buffer("weights", torch.zeros(0))
         self.register_buffer("prior", torch.tensor(0))
+        self.register_buffer("log_cap", torch.tensor(math.inf))
         self.report: dict[str, Any] = {}
         self.cautions: tuple[Caution, ...] = ()
         self._training: _Training | None = None
@@ -156,8 +161,10 @@ class CrossFitBehavior(BehaviorModel):
         """Keep the best network so far, and stop when none has been better for a while."""
         state = self._state
         held = self._held_out(state.folds, state.average)
+        if self._beats(held, state.best_held + _WORTH_WAITING):
+            state.best_epoch = self.current_epoch
         if self._beats(held, state.best_held):
-            state.best, state.best_held, state.best_epoch = copy.deepcopy(state.average), held, self.current_epoch
+            state.best, state.best_held = copy.deepcopy(state.average), held
         gained = self._beats(state.best_held, state.linear_held[self._prior])
         if self.current_epoch - state.best_epoch >= self.patience * (2 if gained else 1):
             self.trainer.should_stop = True
@@ -219,7 +226,8 @@ class CrossFitBehavior(BehaviorModel):
         return [(weight, pick) for weight, pick in zip(self.weights, picks, strict=True) if weight]
 
     def _stacked(self, steps: Steps, picks: list[tuple[Tensor, Pick]]) -> Tensor:
-        return torch.cat([weight.log() + self._linear(steps, pick)[0] for weight, pick in picks]).logsumexp(0)
+        logprob = torch.cat([weight.log() + self._linear(steps, pick)[0] for weight, pick in picks]).logsumexp(0)
+        return logprob.maximum(steps.target - self.log_cap)
 
     @torch.no_grad()
     def _held_out(self, folds: list[tuple[slice, Tensor, Steps]], network: FoldNetworks | None = None) -> Tensor:
@@ -233,6 +241,9 @@ class CrossFitBehavior(BehaviorModel):
         outputs = len(labels) if labels is not None else data.layout.action.shape[1]
         sample, groups = _draw(data, min(self.sample, max(2000, _SAMPLE_CELLS // outputs)), self.folds)
         folds = min(self.folds, len(groups))
+        # A normal's tails are a guess, and one step far out in them must not outweigh the rest of the log.
+        cap = max(20.0, math.sqrt(data.source.length.sum())) if labels is None else math.inf
+        self.log_cap = torch.tensor(math.log(cap), device=self.device)
         self.encoder.fit(sample, groups, folds)
         steps = self.encoder(sample).cast(torch.float32)
         self.labels, self.vectors = LinearLabels().to(self.device), LinearVectors().to(self.device)
@@ -241,7 +252,7 @@ class CrossFitBehavior(BehaviorModel):
         by_fold = steps.by_fold()
         held = self._held_out(by_fold)
         self.prior = (held - held.amax(0)).clamp(min=-_STEP_LIMIT).sum(1).argmax()
-        self.network.initialize(steps, folds, self.hidden, *self._linear.first_change(steps, self._prior), self.seed)
+        self.network.initialize(self._linear, self._prior, steps, self.encoder.basis, self.hidden, self.seed)
         average, best = copy.deepcopy(self.network), copy.deepcopy(self.network)
         cautions = behavior_cautions(sample, steps)
         return _Training(steps, by_fold, held, average, best, self._held_out(by_fold, best), cautions)

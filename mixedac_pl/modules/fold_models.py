@@ -3,7 +3,6 @@
 ``K`` counts folds, ``J`` priors, ``p`` features, ``A`` labels, ``k`` parts of an action, ``C`` components, ``n`` steps.
 """
 
-import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -71,7 +70,7 @@ class LinearModels(nn.Module, ABC):
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            slopes, odds = self._slopes(), self.log_odds(Pick())
+            slopes, odds = self.slopes(), self.log_odds(Pick())
             # A Student prior on each column: near 0 it is a strong ridge, and past a few standard errors almost none.
             by_column = (slopes[:, 0, :, 1:] @ basis.T).square().sum(1) * curvature * len(steps)
             penalty = (ridge * slopes.square()).sum() / 2 + 0.6 * outputs * torch.log1p(
@@ -112,7 +111,8 @@ class LinearModels(nn.Module, ABC):
     def _penalty(self) -> Tensor:
         """The negative log-prior of the values that only this family has."""
 
-    def _slopes(self) -> Tensor:
+    def slopes(self) -> Tensor:
+        """``[K, J, outputs, p]``, in logits or in standard deviations of the action."""
         return self.weight * self.unit
 
     def _log_share(self, weight: Tensor, pick: Pick, logprob: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ class LinearLabels(LinearModels):
 
     @staticmethod
     def calibration(*forecasts: Tensor) -> Tensor:
-        return reliability(*forecasts)  # type: ignore[arg-type]
+        return reliability(*forecasts)
 
     def _softmax(self, steps: Steps, pick: Pick) -> Tensor:
         logits = (self.weight[pick.fold, pick.prior] * self.unit[pick.prior]) @ steps.features
@@ -245,41 +245,8 @@ class LinearVectors(LinearModels):
         self.log_std, self.coupling = torch.zeros_like(self.spread), ridge.new_zeros(*base.shape[:3], len(y))
         return 0.8
 
-    def _slopes(self) -> Tensor:
+    def slopes(self) -> Tensor:
         return self.base / self.spread + self.weight * self.unit
 
     def _penalty(self) -> Tensor:
         return self.error.square() * (self.log_std.square().sum() + 10 * self.coupling.square().sum()) / 2
-
-
-class FoldNetworks(nn.Module):
-    """One small network for each fold, whose outputs change those of a linear model."""
-
-    pace: Tensor
-    scale: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.first, self.second, self.last, self.offset, self.bias = (nn.Parameter(torch.zeros(0)) for _ in range(5))
-        self.register_buffer("pace", torch.zeros(0))
-        self.register_buffer("scale", torch.zeros(0))
-
-    def initialize(self, steps: Steps, folds: int, width: int, start: Tensor, pace: Tensor, seed: int) -> None:
-        """Begin at ``start`` in every state."""
-        generator, features = torch.Generator().manual_seed(seed), steps.features
-        # Whitened in part: a small difference between columns, such as a hand's distance to its goal, often decides.
-        self.scale = (features.square().mean(1) + 0.05).rsqrt()
-        self.pace = torch.cat([torch.tensor([0.2]), pace])[:, None].to(features)
-        first = torch.randn(folds, width, len(features), generator=generator) * 0.5 / math.sqrt(len(features))
-        second = torch.randn(folds, width, width, generator=generator) / math.sqrt(width)
-        bias = torch.cat([torch.zeros(1), start])[:, None].repeat(folds, 1, 1)
-        values = (first, second, torch.zeros(folds, len(self.pace), width), torch.zeros(folds, width, 1), bias)
-        for parameter, value in zip(self.parameters(), values, strict=True):
-            parameter.data, parameter.grad = value.to(features), None
-
-    def forward(self, steps: Steps, fold: slice = ALL) -> Tensor:
-        """The changes, for a ``Pick``."""
-        first = self.first[fold] * self.scale
-        hidden = (first.flatten(0, 1) @ steps.features).unflatten(0, (len(first), -1)).relu()
-        hidden = torch.baddbmm(self.offset[fold], self.second[fold], hidden).relu()
-        return torch.baddbmm(self.bias[fold], self.pace * self.last[fold], hidden)[:, None]

@@ -202,7 +202,7 @@ def _checked(table: np.ndarray) -> np.ndarray:
             "Categorical(logits=...). For Q-values, use EpsilonGreedy, or ',epsilon=E' on the command line."
         )
         raise InputError(f"The target gives the probabilities {np.round(row[:8], 4).tolist()}. {remedy}")
-    return table.clip(0) / total  # type: ignore[no-any-return]
+    return table.clip(0) / total
 
 
 def _counts(distribution: Distribution) -> bool:

@@ -100,7 +100,7 @@ class TargetScorer:
             gather: Where several processes share the log, collects an object from each of them.
         """
         self._coverage.unknown = dict(getattr(self.policy, "unknown", {}))
-        return reduce(add, gather(self._coverage)).verdict(*self._names)  # type: ignore[no-any-return]
+        return reduce(add, gather(self._coverage)).verdict(*self._names)
 
     def _score(self, chunk: Episodes) -> Episodes:
         if isinstance(self.policy, DiscreteTarget):

@@ -124,7 +124,7 @@ def _plain(output: Any) -> Output:
 def _array(output: Any) -> np.ndarray:
     if isinstance(output, Tensor):
         output = output.detach().cpu()
-        return (output.float() if output.dtype == torch.bfloat16 else output).numpy()  # type: ignore[no-any-return]
+        return (output.float() if output.dtype == torch.bfloat16 else output).numpy()
     if output is None:
         raise InputError("The target returns None. Return probabilities or a torch.distributions object.")
     if isinstance(output, tuple) and any(np.ndim(part) or isinstance(part, Distribution) for part in output):

@@ -102,7 +102,7 @@ class _Head(nn.Module):
         self.normalizer = normalizer
 
     def categorical(self, state: Tensor) -> Distribution:
-        return self.policy.get_distribution(self._observe(state)).distribution  # type: ignore[no-any-return]
+        return self.policy.get_distribution(self._observe(state)).distribution
 
     def preferences(self, state: Tensor) -> Any:
         if hasattr(self.policy, "q_net"):
@@ -134,7 +134,7 @@ class _Head(nn.Module):
 def _unflatten(state: np.ndarray, space: Any) -> Any:
     from gymnasium import spaces
 
-    parts = space.spaces if isinstance(space, spaces.Dict) else {None: space}
+    parts: dict[Any, Any] = space.spaces if isinstance(space, spaces.Dict) else {None: space}
     sizes = [int(np.prod(part.shape)) for part in parts.values()]
     if state.shape[-1] != sum(sizes):
         raise InputError(

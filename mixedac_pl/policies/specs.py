@@ -123,7 +123,7 @@ def _find(place: str) -> Any:
             "For an action with a colon in its name, write always:NAME."
         ) from error
     try:
-        found = reduce(getattr, name.removesuffix("()").split("."), module)
+        found: Any = reduce(getattr, name.removesuffix("()").split("."), module)
     except AttributeError:
         raise InputError(f"{where} has no {name!r}.{suggestion(name, dir(module))}") from None
     try:

@@ -262,3 +262,10 @@ def test_logged_probabilities_are_calibrated_only_if_they_are_right(pair, column
     right, wrong = (each if columns else replace(each, behavior_probs=None) for each in (log, wrong))
     assert gap(logged_behavior_report(right)) < 0.04
     assert gap(logged_behavior_report(wrong)) > 0.15
+
+
+def test_a_stray_action_that_the_target_likes_gets_a_bounded_ratio():
+    log = simulate("correlated")
+    log.target_logprob.fill_(-50)
+    log.action[5], log.target_logprob[5] = 30, 0
+    assert ratio(estimate_behavior(log).episodes)[5] == pytest.approx(2000**0.5)
