@@ -60,3 +60,16 @@ def behavior_cautions(sample: Decisions, steps: Steps) -> tuple[Caution, ...]:
             remedy = "If the actions are a few levels, log them as labels in one column. Otherwise add behavior_prob."
             return (Caution("repeated_actions", message, remedy),)
     return ()
+
+
+def overlap_cautions(log_ratio: Tensor) -> tuple[Caution, ...]:
+    """Estimated ratios average the share of the target's actions that the logger ever takes in the same state."""
+    ratio = log_ratio.exp()
+    if not log_ratio.isfinite().any() or ratio.mean() + 3 * ratio.std() / len(ratio) ** 0.5 > 0.85:
+        return ()
+    message = (
+        f"With the estimated logger, the ratios average {float(ratio.mean()):.2g} where they should average 1. The "
+        "logger seems to follow a fixed rule, or hardly ever takes some of the target's actions in the same states."
+    )
+    remedy = "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time."
+    return (Caution("logger_too_narrow", message, remedy),)

@@ -18,7 +18,7 @@ from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.functional.densities import stacking_weights
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.behavior import BehaviorModel
-from mixedac_pl.modules.behavior_checks import behavior_cautions, behavior_report
+from mixedac_pl.modules.behavior_checks import behavior_cautions, behavior_report, overlap_cautions
 from mixedac_pl.modules.fold_inputs import StepEncoder, Steps
 from mixedac_pl.modules.fold_models import ALL, LinearLabels, LinearModels, LinearVectors, Pick
 from mixedac_pl.modules.fold_networks import FoldNetworks
@@ -200,7 +200,8 @@ class CrossFitBehavior(BehaviorModel):
         )
         self.report = behavior_report(name, torch.cat(logprob), calibration)
         self.report |= {"weights": shares_by_kind, "target_share": target_share}
-        self.cautions = state.cautions
+        target = torch.cat([steps.target + steps.slope for _, _, steps in state.folds])
+        self.cautions = state.cautions + overlap_cautions(target - torch.cat(logprob))
 
     @property
     def _state(self) -> _Training:

@@ -269,3 +269,11 @@ def test_a_stray_action_that_the_target_likes_gets_a_bounded_ratio():
     log.target_logprob.fill_(-50)
     log.action[5], log.target_logprob[5] = 30, 0
     assert ratio(estimate_behavior(log).episodes)[5] == pytest.approx(2000**0.5)
+
+
+@pytest.mark.parametrize(
+    "rule", [lambda column: greedy((column > 0).long(), 0), lambda column: normal(column[:, None], 1e-3)]
+)
+def test_a_logger_with_a_fixed_rule_is_pointed_out(rule):
+    log = simulate(lambda s: (rule(s[:, 0]), rule(s[:, 1])), episodes=25)
+    assert "logger_too_narrow" in [caution.code for caution in estimate_behavior(log).cautions]
