@@ -1,20 +1,80 @@
 """The default estimator."""
 
+import copy
 from dataclasses import replace
+from typing import Any
 
-from mixedac_pl.estimates import Estimate, Task
-from mixedac_pl.evaluation.paper import PaperEstimator
+from torch import Tensor
+
+from mixedac_pl.datamodules.batches import Queries
+from mixedac_pl.datamodules.memory import InMemoryDataModule
+from mixedac_pl.errors import Caution
+from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
+from mixedac_pl.evaluation.self_tuning import SelfTuningMixedAC
+from mixedac_pl.functional.intervals import effective_dof, mean_influence, standard_error
+from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["AutoEstimator"]
 
+# A query is far if its distance from the log is this multiple of the largest among logged states.
+_FAR = 1.25
+# Candidates disagree if their spread is this many sampling errors, and this share of the value.
+_DISAGREEMENT, _NOTICEABLE = 2.0, 0.01
+
 
 class AutoEstimator:
-    """Centered residuals, an intercept, whitened moments and the exact solver, with fixed settings."""
+    """``SelfTuningMixedAC`` on a task: settings chosen from the log, with intervals and warnings.
+
+    Args:
+        settings: Arguments of ``SelfTuningMixedAC`` other than ``gamma`` and ``level``. None is needed.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings
 
     def estimate(self, task: Task) -> Estimate:
         """Answer the task."""
-        from mixedac_pl.modules.residuals import CenteredResidual
+        states, data = task.states, InMemoryDataModule(task.episodes, seed=task.seed)
+        data.queries = Queries.of(states)
+        model = SelfTuningMixedAC(task.gamma, level=task.level, **copy.deepcopy(self.settings))
+        with StageRunner.for_task(task) as runner:
+            model.run_stages(runner, data)
+        prediction, uncertainty, distance = model.value.assess(states, task.query_history)
+        value = float(prediction.values.mean())
+        cautions = (*model.cautions, *_disagreement(model.diagnostics, uncertainty))
+        if task.query is None:
+            groups = task.episodes.group[task.episodes.first_step == 0]
+            influence = uncertainty.influence + mean_influence(prediction.values, groups.cpu(), data.clusters)
+            dof = float(effective_dof(influence, max(model.value.clusters, int(influence.count_nonzero()))))
+            uncertainty = replace(uncertainty, influence=influence, dof=dof)
+        else:
+            cautions += _far_queries(distance)
+        return Estimate(value, uncertainty, prediction, model.value.cpu(), cautions, model.diagnostics)
 
-        settings = {"residual": CenteredResidual(), "intercept": True, "whiten": True, "solver": "exact", "ridge": 1e-7}
-        estimate = PaperEstimator(None, critic="current", alphas=0.5, selection=None, **settings).estimate(task)
-        return replace(estimate, warnings=())
+
+def _far_queries(distance: Tensor) -> tuple[Caution, ...]:
+    far = (distance > _FAR).nonzero()[:, 0] + 1
+    if not len(far):
+        return ()
+    rows = ", ".join(map(str, far[:5].tolist())) + (", ..." if len(far) > 5 else "")
+    message = (
+        f"{len(far):,} of {len(distance):,} query states (number {rows}) lie farther from the log than any logged state"
+        " does from the rest. Their values are guesses."
+    )
+    remedy = "Leave out queries whose support is 0, check their units, or log episodes that pass near them."
+    return (Caution("far_queries", message, remedy),)
+
+
+def _disagreement(diagnostics: Diagnostics, uncertainty: Uncertainty) -> tuple[Caution, ...]:
+    used = [row for row in diagnostics.candidates if row["weight"] > 0]
+    mean = sum(row["weight"] * row["value"] for row in used)
+    spread = sum(row["weight"] * (row["value"] - mean) ** 2 for row in used) ** 0.5
+    if spread <= max(_DISAGREEMENT * float(standard_error(uncertainty.influence)), _NOTICEABLE * abs(mean)):
+        return ()
+    low, high = (pick(row["value"] for row in used) for pick in (min, max))
+    message = (
+        f"Fits that the log cannot tell apart give values from {low:.4g} to {high:.4g}, more than sampling error"
+        " explains. The interval allows for their spread."
+    )
+    remedy = "Log more episodes, most of all in the states that the target reaches and the logger seldom does."
+    return (Caution("candidates_disagree", message, remedy),)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-__all__ = ["cluster_count", "cluster_of", "cluster_sums", "mean_influence", "standard_error"]
+__all__ = ["cluster_count", "cluster_of", "cluster_sums", "effective_dof", "mean_influence", "standard_error"]
 
 # Past this many groups, several share a cluster. Clusters stay independent, and memory stops growing.
 MAX_CLUSTERS = 512
@@ -37,3 +37,14 @@ def mean_influence(values: Tensor, group: Tensor, clusters: int) -> Tensor:
 def standard_error(influence: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
     """Combine ``[clusters, ...]`` shares of sampling error with an allowance for errors of other kinds."""
     return torch.sqrt(influence.square().sum(0) + allowance**2)
+
+
+def effective_dof(influence: Tensor, present: int) -> Tensor:
+    """Satterthwaite's degrees of freedom for ``[clusters, ...]`` shares, of which ``present`` can be other than 0.
+
+    It is about ``present - 1`` for shares that look normal, and 2 where one cluster carries all the error.
+    """
+    squares = influence.square()
+    share = squares / squares.sum(0)
+    unevenness = (share.square().sum(0) - 1 / present).clamp(min=0)
+    return (2 / unevenness).nan_to_num(torch.inf).clamp(max=max(present - 1, 1))

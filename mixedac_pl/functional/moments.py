@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Moments", "adaptive_critic", "critic_moment", "moment_loss", "whitener"]
+__all__ = ["Moments", "adaptive_critic", "critic_moment", "moment_loss", "weighted_gram", "whitener"]
 
 
 class Moments(NamedTuple):
@@ -40,8 +40,14 @@ def moment_loss(moment: Tensor, theta: Tensor, ridge: Tensor | float) -> Tensor:
     return moment.square().sum(-1) + (ridge * theta.square()).sum(-1)
 
 
+def weighted_gram(critic: Tensor, weight: Tensor) -> Tensor:
+    """``sum_i weight_i z_i z_i'`` of ``[n, J]`` critic features."""
+    return critic.T @ (critic * weight[:, None])
+
+
 def whitener(gram: Tensor, jitter: float = 1e-8) -> Tensor:
     """A matrix ``W`` with ``W'W = (gram + eps I)^-1``, where ``eps`` is ``jitter`` times the mean of the diagonal."""
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     scale = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    scale = torch.where(scale > 0, scale, 1)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(gram + jitter * scale * identity), identity, upper=False)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mixedac_pl.functional.moments import Moments
 
-__all__ = ["ridge_inverse", "solve_exact"]
+__all__ = ["ridge_inverse", "ridge_path", "solve_exact"]
 
 
 def ridge_inverse(a: Tensor, ridge: Tensor | float) -> Tensor:
@@ -28,3 +28,19 @@ def solve_exact(moments: Moments, ridge: Tensor | float) -> Tensor:
     tensor([2.0000])
     """
     return (ridge_inverse(moments.a, ridge) @ moments.b.unsqueeze(-1)).squeeze(-1)
+
+
+def ridge_path(a: Tensor, b: Tensor, ridges: Tensor) -> Tensor:
+    """The ``[R, D, K]`` minimizers for ``[J, D]`` slopes, ``[J, K]`` offsets and ``[R, D]`` ridges.
+
+    It is many times faster than ``ridge_inverse``, and suits whitened moments. Each ridge is raised to where rounding
+    in the normal equations does no harm.
+    """
+    hessian, pull = a.T @ a, a.T @ b
+    diagonal = hessian.diagonal().clone()
+    least = (1e-13 * diagonal.max()).clamp(min=1e-200)
+    solutions = []
+    for ridge in ridges:
+        hessian.diagonal().copy_(diagonal + ridge + least)
+        solutions.append(torch.cholesky_solve(pull, torch.linalg.cholesky(hessian)))
+    return torch.stack(solutions)

@@ -1,5 +1,6 @@
 """Diagnostics of importance ratios, in constant memory."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -61,3 +62,9 @@ class RatioStatistics(SummedMetric):
         with self.sync_context(should_sync=self.sync_on_compute):
             edges = torch.linspace(-_LOG_REACH, _LOG_REACH, _BINS + 1, device=self.device)[1:].exp()
             return edges[self.counts > 0], self.counts[self.counts > 0]
+
+
+def mean_ratio_error(statistics: Mapping[str, float]) -> float:
+    """The standard error of the mean in ``RatioStatistics``. Ratios less 1 are uncorrelated even within an episode."""
+    inverse_size = 1 / max(statistics["effective_sample_size"], 1) - 1 / statistics["count"]
+    return statistics["mean"] * max(inverse_size, 0) ** 0.5

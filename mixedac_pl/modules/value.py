@@ -10,7 +10,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_sums
-from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment, whitener
+from mixedac_pl.functional.moments import Moments, adaptive_critic, weighted_gram, whitener
 from mixedac_pl.functional.ratios import self_normalize, step_ratios
 from mixedac_pl.functional.residuals import mixed_residual
 from mixedac_pl.functional.scores import ScoreSums, score_sums
@@ -121,20 +121,17 @@ class MixedACValueModule(SummingStage):
         """The count, and the sums that make up the moments at alpha 0 and 1."""
         features, following = batch.evaluate(self.basis)
         critic, ratios = self._critic(batch, features), self._ratios(batch)
-        reward = batch.episodes.reward[:, None]
-        zero = torch.zeros_like(reward)
-        slope = self.residual(batch, ratios, zero, features, following, self.gamma)
-        offset = self.residual(batch, ratios, reward, zero, zero, self.gamma)
-        gram = critic_moment(critic, critic) if self.whiten else critic.new_zeros(0)
-        return critic.new_tensor(len(batch)), -critic_moment(critic, slope), critic_moment(critic, offset), gram
+        a, b = self.residual.moment_sums(batch, ratios, critic, features, following, self.gamma)
+        gram = weighted_gram(critic, ratios[0]) if self.whiten else critic.new_zeros(0)
+        return critic.new_tensor(len(batch)), a, b, gram
 
     def conclude(self, *totals: Tensor) -> None:
         """Mix the moments for each alpha, and solve."""
         count, a, b, gram = totals
         alphas = a.new_tensor(self.alphas)[:, None, None]
         self.weighting = whitener(gram / count) if self.whiten else torch.eye(a.shape[1]).to(a)
-        self.a = self.weighting @ mixed_residual(a[0], a[1], alphas) / count
-        self.b = (self.weighting @ mixed_residual(b[0], b[1], alphas) / count)[..., 0]
+        self.a = self.weighting @ mixed_residual(a[0], a[-1], alphas) / count
+        self.b = (self.weighting @ mixed_residual(b[0], b[-1], alphas) / count)[..., 0]
         self.theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.logger else None)
 
     def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
@@ -198,7 +195,7 @@ class MixedACValueModule(SummingStage):
         features, following = batch.evaluate(self.basis)
         reward = batch.episodes.reward[:, None]
         residuals = self.residual(batch, ratios, reward, features @ theta.T, following @ theta.T, self.gamma)
-        return self._critic(batch, features), residuals
+        return self._critic(batch, features), residuals.expand(2, -1, -1)
 
     def _ridges(self) -> Tensor:
         ridges = self.a.new_full(self.a.shape[-1:], self.ridge)

@@ -1,0 +1,136 @@
+"""A bounded sample of a log, dealt into folds for cross-fitting."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.datamodules.loaders import add_sums
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.episodes import Episodes
+
+__all__: list[str] = []
+
+# A sample has at least this many independent episodes, if the log does. Long ones are then cut short.
+_LEAST_GROUPS = 20
+_DRAWN, _DRAWN_STARTS = 4096, 128
+
+
+class FoldBatch(NamedTuple):
+    """Some episodes of one fold.
+
+    Attributes:
+        fold: Which fold.
+        tuples: The steps.
+        interest: ``[n]``, how much each step's state resembles the queries.
+        occupancy: ``[n]``, the discounted interest of the steps so far, averaging about 1.
+    """
+
+    fold: int
+    tuples: Tuples
+    interest: Tensor
+    occupancy: Tensor
+
+    def weight(self, focus: float) -> Tensor:
+        """The ``[n]`` weights of the steps, from even at ``focus`` 0 to the occupancy at 1."""
+        return (self.occupancy + 0.02) ** focus * self.tuples.counted
+
+
+class Folds:
+    """Deals a log's groups into folds, and holds this rank's part of a sample of them.
+
+    Args:
+        data: The log.
+        count: How many folds, if there are that many groups.
+        steps: About the most steps in the sample.
+
+    Attributes:
+        order: For each group, its place in a seeded random order. Its fold is that place modulo ``count``.
+        chunks: The sample.
+        steps: The sample's steps, over all ranks.
+        groups: Its groups, over all ranks.
+    """
+
+    def __init__(self, data: EpisodesDataModule, count: int, steps: int) -> None:
+        everyone, source = data.groups("all"), data.source
+        if len(everyone) < 2:
+            raise InputError(
+                f"The log has {len(everyone)} independent episodes with steps, and holding some out takes at least 2."
+                " Log more episodes, or cut a long one into parts with the episode column."
+            )
+        self.ranks, self.seed, self.count = data.ranks, data.seed, min(count, len(everyone))
+        self.order = torch.zeros(int(source.group.max()) + 1, dtype=torch.long, device=data.ranks.device)
+        self.order[everyone] = torch.arange(len(everyone), device=data.ranks.device)
+        sampled = data.bounded("all", steps, least=max(_LEAST_GROUPS, count))
+        length = source.length[torch.isin(source.group, sampled)]
+        longest = int(length.max()) if length.sum() <= 2 * steps else max(2 * steps // len(length), 2)
+        self.chunks = [_window(chunk, None, 0, longest)[0] for chunk in data.tuples(sampled)]
+        self.steps, self.groups = int(length.clamp(max=longest).sum()), len(sampled)
+
+    def place(self, episodes: Episodes) -> Tensor:
+        """The place of each step's group, ``[n]``."""
+        return self.order[episodes.group][episodes.episode]
+
+    def deal(self, tuples: Tuples, interest: Tensor, occupancy: Tensor, longest: int = 2**62) -> Iterator[FoldBatch]:
+        """Split a chunk by fold. Episodes of more than ``longest`` steps come in pieces."""
+        episodes = tuples.episodes
+        for start in range(0, max(episodes.length.tolist(), default=0) or 1, longest):
+            for fold in range(self.count):
+                part, rows = _window(tuples, self.order[episodes.group] % self.count == fold, start, start + longest)
+                yield FoldBatch(fold, part, interest[rows], occupancy[rows])
+
+    def total(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+        """Add up lists of sums, over all ranks."""
+        totals: Sequence[Tensor] = ()
+        for part in parts:
+            totals = add_sums(totals, part)
+        return self.ranks.sum_all(totals)
+
+    def draw(self, parts: Sequence[tuple[Episodes, Sequence[Tensor]]]) -> list[Tensor]:
+        """Some rows of per-step tensors, in a random order, the same on every rank and for any number of ranks.
+
+        Some starts are always among them, however long the episodes are.
+        """
+
+        def lowest(fields: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+            key, *rest = (torch.cat(field) for field in zip(*fields, strict=True))
+            index = key.argsort(stable=True)[:_DRAWN]
+            return [field[index].cpu() for field in (key, *rest)]
+
+        mine = lowest([[self._priority(episodes), *rows] for episodes, rows in parts])
+        _, *drawn = lowest(self.ranks.gather(mine))
+        order = torch.randperm(len(drawn[0]), generator=torch.Generator().manual_seed(self.seed))
+        return [field[order].to(self.ranks.device) for field in drawn]
+
+    def _priority(self, episodes: Episodes) -> Tensor:
+        """A hash of each step's group and time, lowered for some starts."""
+        place = self.place(episodes)
+        key = (place << 32) + episodes.first_step[episodes.episode] + episodes.position
+        for factor in (0x2545F4914F6CDD1D, 0x369DEA0F31A53F85, 0x1C69B3F74AC4AE35):
+            key = (key ^ (key >> 29)) * factor
+        return (key & (2**62 - 1)) - 2**62 * ((episodes.position == 0) & (place < _DRAWN_STARTS))
+
+
+def _window(tuples: Tuples, kept: Tensor | None, start: int, stop: int) -> tuple[Tuples, Tensor]:
+    """The steps from ``start`` to before ``stop`` of the episodes marked in ``kept``, and the rows that those are."""
+    whole = tuples.episodes
+    kept = whole.length > start if kept is None else kept & (whole.length > start)
+    rows = (kept[whole.episode] & (whole.position >= start) & (whole.position < stop)).nonzero()[:, 0]
+    length, last_state = whole.length[kept], whole.last_state[kept]
+    cut = length > stop
+    last_state[cut] = whole.state[whole.offset[kept][cut] + stop]
+    part = Episodes(
+        whole.state[rows],
+        whole.action[rows],
+        whole.reward[rows],
+        length.clamp(max=stop) - start,
+        last_state,
+        whole.terminal[kept] & ~cut,
+        whole.group[kept],
+        whole.first_step[kept] + start,
+        whole.action_labels,
+    )
+    return Tuples(part, tuples.log_ratio[rows], tuples.counted[rows]), rows

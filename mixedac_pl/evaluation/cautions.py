@@ -1,0 +1,88 @@
+"""Reasons to doubt any estimate from a log, whatever the method."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mixedac_pl.errors import Caution
+from mixedac_pl.metrics.ratios import mean_ratio_error
+
+__all__: list[str] = []
+
+_FEW_EPISODES = 20
+_LEAST_SHARE, _LEAST_STEPS = 0.05, 30
+# A mean ratio or a frequency is off if it misses by this much, and by this many standard errors.
+_MISS, _EVIDENCE = 0.1, 4.0
+
+
+def log_cautions(
+    weights: Mapping[str, float], episodes: int, *, estimated: bool, calibration: Sequence[Mapping[str, Any]] = ()
+) -> tuple[Caution, ...]:
+    """Warn of weak overlap, of probabilities that do not fit the actions, and of too few episodes.
+
+    Args:
+        weights: The ratios' statistics, as in ``Diagnostics.weights``.
+        episodes: How many independent episodes the log has.
+        estimated: Whether the behavior probabilities come from a model.
+        calibration: That of logged probabilities, as in ``Diagnostics.behavior``.
+    """
+    mean = weights["mean"]
+    off = abs(mean - 1) > max(_MISS, _EVIDENCE * mean_ratio_error(weights)) or mean > 5
+    found = (
+        _weak_overlap(weights, missing=off and estimated and mean < 1),
+        _ratio_mean(mean) if off and not estimated else None,
+        None if estimated else _miscalibrated(calibration),
+        _few_episodes(episodes),
+    )
+    return tuple(caution for caution in found if caution is not None)
+
+
+def _weak_overlap(weights: Mapping[str, float], *, missing: bool) -> Caution | None:
+    size, count = weights["effective_sample_size"], weights["count"]
+    if missing:
+        message = (
+            f"The estimated ratios average {weights['mean']:.2g}, not 1: the target often takes actions that the logger"
+            " hardly ever does, and the log cannot say what follows them."
+        )
+    elif size < max(_LEAST_SHARE * count, min(_LEAST_STEPS, count / 4)):
+        message = (
+            f"The target acts so unlike the logger that {count:,.0f} steps are worth only about {size:,.0f}. The"
+            " estimate may lean toward the logger's value by more than its interval shows."
+        )
+    else:
+        return None
+    return Caution("weak_overlap", message, "Evaluate a policy nearer to the logger's, or log with more exploration.")
+
+
+def _ratio_mean(mean: float) -> Caution:
+    return Caution(
+        "ratio_mean",
+        f"The ratio of target_prob to behavior_prob averages {mean:.3g}, where it should average 1.",
+        "Check that behavior_prob is the logger's probability of the action in its own row. If it is, the target often"
+        " takes actions that the logger hardly does.",
+    )
+
+
+def _miscalibrated(calibration: Sequence[Mapping[str, Any]]) -> Caution | None:
+    for row in calibration:
+        predicted, observed = row["predicted"], row["observed"]
+        noise = math.sqrt(max(predicted * (1 - predicted), 0.01) / max(row["count"], 1))
+        if abs(observed - predicted) > max(_MISS, _EVIDENCE * noise):
+            return Caution(
+                "behavior_misfit",
+                f"Actions to which behavior_prob gives a chance of about {predicted:.0%} were taken {observed:.0%} of"
+                " the time.",
+                "Check that behavior_prob is the logger's probability of the action in its own row, or leave the column"
+                " out to have it estimated.",
+            )
+    return None
+
+
+def _few_episodes(episodes: int) -> Caution | None:
+    if episodes >= _FEW_EPISODES:
+        return None
+    return Caution(
+        "few_episodes",
+        f"The log has only {episodes} independent episodes, so the interval's own width is uncertain.",
+        f"Take the interval as a rough guide, and log at least {_FEW_EPISODES} episodes if you can.",
+    )

@@ -1,0 +1,43 @@
+"""Kernel features from a few landmark states (Nystrom's method), and the metric that they are measured in."""
+
+import torch
+from torch import Tensor
+
+__all__ = ["distinct_rows", "gradient_metric", "inverse_root", "squared_distances"]
+
+
+def squared_distances(points: Tensor, others: Tensor) -> Tensor:
+    """The ``[n, m]`` squared distances between ``[n, d]`` and ``[m, d]`` points of about unit size."""
+    products = torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
+    return products.add_(points.square().sum(1, keepdim=True)).clamp_(min=0)
+
+
+def distinct_rows(points: Tensor) -> Tensor:
+    """The index of each distinct row's first appearance, in order.
+
+    >>> distinct_rows(torch.tensor([[5.0], [1.0], [5.0], [0.0]]))
+    tensor([0, 1, 3])
+    """
+    distinct, kind = points.unique(dim=0, return_inverse=True)
+    place = torch.arange(len(points), device=points.device)
+    return place.new_full((len(distinct),), len(points)).scatter_reduce(0, kind, place, "amin").sort().values
+
+
+def inverse_root(gram: Tensor, tolerance: float = 1e-11) -> Tensor:
+    """An ``[m, r]`` matrix ``T`` with ``T T' = gram^+``, without the directions that rounding would swamp.
+
+    With ``gram`` the kernel among landmarks, the features ``k(s, landmarks) T`` reproduce that kernel.
+    """
+    size, direction = torch.linalg.eigh(gram)
+    kept = size > tolerance * size[-1]
+    return direction[:, kept] / size[kept].sqrt()
+
+
+def gradient_metric(gradients: Tensor, rank: int) -> Tensor:
+    """A ``[d, r]`` projection that stretches the directions in which a function with ``[n, d]`` gradients changes.
+
+    Its square is the root of the gradients' mean outer product. The root keeps directions that a first fit underrated.
+    """
+    _, size, direction = torch.linalg.svd(gradients, full_matrices=False)
+    size = torch.where(size[0] > 0, size / size[0], 1)
+    return (direction.T * size.sqrt())[:, :rank]

@@ -1,0 +1,136 @@
+"""The chosen candidates, fitted to the whole log in one pass that also measures their sampling error."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.datamodules.folds import FoldBatch
+from mixedac_pl.datamodules.loaders import Chunks, add_sums
+from mixedac_pl.functional.intervals import cluster_sums
+from mixedac_pl.functional.moments import critic_moment
+from mixedac_pl.functional.ratios import step_ratios
+from mixedac_pl.functional.residuals import td_error
+from mixedac_pl.modules.candidates import Candidate, Recipe, Space
+from mixedac_pl.modules.outlook import Outlook
+from mixedac_pl.modules.stage import SummingStage
+
+__all__: list[str] = []
+
+# Longer episodes are summed in pieces, to bound the memory that their features take.
+_LONGEST = 8192
+
+
+class Mixture:
+    """A weighted average of cross-fitted candidates.
+
+    Attributes:
+        members: The candidates with any weight, and their weights.
+        theta: For each of their spaces, the ``[folds, D]`` share of the average.
+    """
+
+    def __init__(self, candidates: Sequence[Candidate], weights: Tensor) -> None:
+        self.members = [(one, weight) for one, weight in zip(candidates, weights.tolist(), strict=True) if weight > 0]
+        self.theta: dict[Space, Tensor] = {}
+        for one, weight in self.members:
+            self.theta[one.space] = self.theta.get(one.space, 0) + weight * one.space.theta[:, one.row]
+
+    def value(self, state: Tensor, without: int) -> Tensor:
+        """The ``[n]`` values of states with their memory, as fitted without one fold."""
+        return torch.stack([space.basis(state, without) @ theta[without] for space, theta in self.theta.items()]).sum(0)
+
+    def held_out(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
+        """The ``[n]`` values before and after each step, as fitted without the batch's fold."""
+        return batch.tuples.evaluate(partial(self.value, without=batch.fold))
+
+
+class RefitModule(SummingStage):
+    """Fits a mixture's members to all the episodes, and keeps their weights.
+
+    The sampling error is the clustered sandwich. Its residuals are held out, as those of a fit to the same steps are
+    too small, most of all where the features are many and the episodes few.
+
+    Attributes:
+        theta: ``[D]``, the coefficients of the mixture's spaces side by side.
+        members: ``[K, D]``, those of each member alone.
+        influence: ``[C, D]``, each cluster's share of the error of ``theta``.
+        sensitivity: ``[D]``, how ``theta`` moves as all ratios are raised to a power just above 1.
+    """
+
+    def __init__(self, mixture: Mixture, outlook: Outlook, clusters: int) -> None:
+        super().__init__()
+        self.mixture, self.outlook, self.clusters = mixture, outlook, clusters
+        self.recipes: dict[Space, list[Recipe]] = {
+            space: list(dict.fromkeys(one.recipe for one, _ in mixture.members if one.space is space))
+            for space in mixture.theta
+        }
+
+    def batches(self, data: EpisodesDataModule) -> Chunks[Tuples]:
+        """The whole log."""
+        return data.tuples("all")
+
+    def sums(self, batch: Tuples) -> Sequence[Tensor]:
+        """The clusters' sizes, and each recipe's sums, its clusters' moments and its sensitivity."""
+        totals: Sequence[Tensor] = ()
+        for part in self.outlook.deal(batch, _LONGEST):
+            totals = add_sums(totals, self._fold_sums(part))
+        return totals
+
+    def conclude(self, *totals: Tensor) -> None:
+        """Solve for each member, and carry the clusters' moments through the same solution."""
+        remaining = iter(totals)
+        size = next(remaining)
+        self.present = int(size.count_nonzero())
+        sums = {
+            (space, recipe): [next(remaining) for _ in range(8)]
+            for space in self.recipes
+            for recipe in self.recipes[space]
+        }
+        widths = [sums[space, recipes[0]][2].shape[-1] for space, recipes in self.recipes.items()]
+        members, errors = (
+            size.new_zeros(len(self.mixture.members), sum(widths)),
+            size.new_zeros(self.clusters + 1, sum(widths)),
+        )
+        member_blocks = dict(zip(self.recipes, members.split(widths, 1), strict=True))
+        error_blocks = dict(zip(self.recipes, errors.split(widths, 1), strict=True))
+        shared: dict[tuple[Space, Recipe, float], list[int]] = {}
+        for index, (one, _) in enumerate(self.mixture.members):
+            shared.setdefault((one.space, one.recipe, one.alpha), []).append(index)
+        self.weights = size.new_tensor([weight for _, weight in self.mixture.members])
+        ridges = size.new_tensor([one.ridge for one, _ in self.mixture.members])
+        for (space, recipe, alpha), index in shared.items():
+            *fit, weight, moment, tilted = sums[space, recipe]
+            # What all clusters share is the held-out fit's own error, which the refit takes out.
+            moment = moment - weight[:, None, None] * moment.sum(0) / weight.sum().clamp(min=1e-300)
+            solved = recipe.solve(fit, alpha, ridges[index], torch.cat([fit[3], moment.permute(1, 2, 0), tilted], 2))
+            member_blocks[space][index] = solved[..., 0]
+            error_blocks[space] += torch.einsum("r,rdc->cd", self.weights[index], solved[..., 1:])
+        self.members, self.theta = members, self.weights @ members
+        self.influence, self.sensitivity = errors[:-1] * (self.present / max(self.present - 1, 1)) ** 0.5, errors[-1]
+
+    def _fold_sums(self, batch: FoldBatch) -> list[Tensor]:
+        tuples, gamma = batch.tuples, self.outlook.gamma
+        evaluated = {space: space.evaluate(batch, gamma) for space in self.recipes}
+        value, next_value = (torch.zeros_like(batch.occupancy) for _ in range(2))
+        for space, theta in self.mixture.theta.items():
+            bases = space.evaluate(batch, gamma, batch.fold) if space.per_fold else evaluated[space]
+            value, next_value = value + bases[1] @ theta[batch.fold], next_value + bases[2] @ theta[batch.fold]
+        td = td_error(tuples.episodes.reward, value, next_value, gamma=gamma)
+        # Residuals are linear, so TD errors can stand in for the rewards of a value of 0.
+        errors, zero = torch.stack([td, td * tuples.log_ratio.clamp(min=-50)], 1), torch.zeros_like(td)[:, None]
+        ratios = step_ratios(tuples.log_ratio, tuples.episodes.is_last)
+        group = tuples.episodes.group[tuples.episodes.episode]
+        sums = [cluster_sums(torch.ones_like(td), group, self.clusters)]
+        for space, recipes in self.recipes.items():
+            critic = evaluated[space][0]
+            for recipe in recipes:
+                weight = batch.weight(recipe.focus)
+                residual = recipe.residual(tuples, ratios, errors, zero, zero, gamma) * weight[:, None]
+                by_cluster = [cluster_sums(critic * end[:, :1], group, self.clusters) for end in residual]
+                sums += recipe.sums(batch, *evaluated[space], gamma)
+                sums += [cluster_sums(weight, group, self.clusters), torch.stack(by_cluster, 1)]
+                sums.append(critic_moment(critic, residual[..., 1:]))
+        return sums
