@@ -14,11 +14,13 @@ from mixedac_pl.logs.limits import check_loaded, check_packing
 
 __all__: list[str] = []
 
+_DAMAGE = (EOFError, OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
+
 
 @contextmanager
 def damage_reported(path: Path, *errors: type[Exception]) -> Iterator[None]:
     """Turn what a library raises for a broken file into a message."""
-    caught: tuple[type[Exception], ...] = (EOFError, OSError, ValueError, zipfile.BadZipFile, zlib.error, *errors)
+    caught: tuple[type[Exception], ...] = (*_DAMAGE, *errors)
     try:
         yield
     except InputError:
@@ -58,7 +60,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     """Open an HDF5 file to read."""
     import h5py
 
-    with damage_reported(path, KeyError, RuntimeError), h5py.File(path, "r") as file:
+    with damage_reported(path, KeyError), h5py.File(path, "r") as file:
         yield file
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.archives import damage_reported
 from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
@@ -18,12 +19,9 @@ __all__: list[str] = []
 
 @contextmanager
 def _opened(path: Path) -> Iterator[pq.ParquetFile]:
-    try:
-        # Buffered, so that a huge row group is not read at once.
-        with pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
-            yield file
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} is cut off or is not Parquet ({error}). Copy or save it again.") from error
+    # Buffered, so that a huge row group is not read at once.
+    with damage_reported(path, pa.ArrowException), pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False) as file:
+        yield file
 
 
 class ParquetTable(Table):

@@ -52,7 +52,11 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
         return source
     table = open_table(source, options, "the query", encoder.given)
     finder = Finder(table)
-    names = [_find(finder, column.name) for column in encoder.columns]
+    # All are claimed before any is missed, so that one state column is not suggested for another.
+    matched = {column.name: _find(finder, column.name) for column in encoder.columns}
+    if absent := [name for name, column in matched.items() if column is None]:
+        raise finder.absent(absent[0], "A query needs every state column of the log.")
+    names = list(filter(None, matched.values()))
     lags = {name: found for name in finder.free if (found := _HISTORY.fullmatch(plain(name)))}
     columns = [*names, *finder.free]
     batches = list(table.batches(columns))
@@ -67,7 +71,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
     values = np.empty((len(batch), len(names)))
     for place, (name, column) in enumerate(zip(names, encoder.columns, strict=True)):
         if column.categories is None:
-            values[:, place] = numbers.finite(batch, name, "The log has numbers in this column.")
+            values[:, place] = numbers.finite(batch, name, "Write a number, as the log has in this column.")
         else:
             values[:, place] = _places(batch, name, column.categories, BLANK)
         if column.fill is None:
@@ -77,14 +81,12 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
     return Query(encoder.expand(values), _history(batch, lags, encoder, numbers) if lags else None, extras)
 
 
-def _find(finder: Finder, name: str) -> str:
+def _find(finder: Finder, name: str) -> str | None:
     """A log's ``observations_3`` is a query's ``state_3``, and the other way round."""
     rest = next((rest for prefix in _STATE_NAMES if (rest := suffix(name, prefix))), None)
     others = _STATE_NAMES if plain(name) in _STATE_NAMES else [f"{p}_{rest}" for p in _STATE_NAMES if rest]
     column = finder.one([name, *others])
-    if column is None:
-        raise finder.absent(name, "A query needs every state column of the log.")
-    return finder.claim([column])[0]
+    return column and finder.claim([column])[0]
 
 
 def _places(batch: Batch, column: str, labels: tuple[str, ...], blank: tuple[str, ...]) -> np.ndarray:

@@ -191,7 +191,9 @@ def to_array(values: Sequence[Any]) -> pa.Array:
     if len(kinds) <= 1 or kinds <= {int, float}:
         with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
             return pa.array(values, from_pandas=True)
-    return pa.array([None if value is None else str(value) for value in values], pa.string())
+    # JSON can hold half an emoji, which is no UTF-8.
+    spelled = [None if value is None else str(value).encode(errors="backslashreplace") for value in values]
+    return pa.array(spelled, pa.string())
 
 
 def _as_list(value: Any) -> Sequence[Any]:

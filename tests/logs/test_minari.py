@@ -3,8 +3,9 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 
-from mixedac_pl.logs import open_log, read_log, table
+from mixedac_pl.logs import Shard, open_log, read_log, table
 
 minari = pytest.importorskip("minari")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -73,3 +74,13 @@ def test_images_are_not_taken_for_numbers(closed, write, refusal):
     images = list(np.zeros((5, 32, 32), np.uint8))
     _, folder = write(closed, "hdf5", space=gym.spaces.Box(0, 255, (32, 32), np.uint8), observe=images)
     assert "images" in refusal(folder)
+
+
+def test_two_ranks_keep_half_of_the_episodes_each(closed, write, monkeypatch):
+    _, folder = write(closed, "hdf5")
+    monkeypatch.setattr(table, "BATCH_CELLS", 160)
+    for rank in range(2):
+        # Gathering nothing from the other rank leaves this one's share alone in view.
+        episodes = open_log(folder, shard=Shard(rank, 2), stream=True).episodes
+        expected = closed.reward[closed.episode // 4 == rank].dropna().to_numpy()
+        assert torch.equal(episodes.reward.sort().values, torch.tensor(expected).sort().values)

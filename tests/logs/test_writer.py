@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -44,3 +47,10 @@ def test_a_label_is_not_written_as_a_formula(frame, tmp_path):
     write_log(read_log(frame.assign(action=["=1+1", "-1"] * 16)).episodes, tmp_path / "log.csv")
     assert '"\'=1+1"' in (tmp_path / "log.csv").read_text()
     assert read_log(tmp_path / "log.csv").episodes.action_labels == ("-1", "=1+1")
+
+
+def test_the_example_in_the_docs_writes_its_log(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/log-format.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert read_log("log.parquet").episodes.steps == 60
