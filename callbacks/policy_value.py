@@ -55,6 +55,8 @@ class PolicyValue(Callback):
     ) -> None:
         if every_n_epochs < 1:
             raise InputError(f"every_n_epochs is {every_n_epochs}. It must be at least 1.")
+        if options.get("trainer", {}).get("devices", 1) != 1:
+            raise InputError("PolicyValue evaluates in one process. Leave devices out of its trainer option.")
         # Lightning sets `log` on every callback, so the source goes by another name.
         self.source, self.gamma, self.options = log, gamma, options
         self.policy, self.every_n_epochs, self.name = policy, every_n_epochs, name
@@ -87,7 +89,7 @@ class PolicyValue(Callback):
         try:
             self._question = self._question or read_question(self.source, self.gamma, **self.options)
             log = self._question.log
-            TargetScorer(log, self._target(module))(log.episodes.select(log.episodes.length.argmax()[None]))
+            TargetScorer(log, self._target(module)).select(log.source.length.argmax()[None])
         except InputError as error:
             return str(error)
         return None

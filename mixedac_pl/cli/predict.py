@@ -43,13 +43,14 @@ def main(argv: Sequence[str]) -> None:
         require_free(arguments.out, overwrite=arguments.overwrite)
 
     from mixedac_pl.evaluation import load
+    from mixedac_pl.evaluation.result import warnings_at
     from mixedac_pl.report.records import csv_text, json_text, prediction_record
     from mixedac_pl.report.text import warnings_text
 
     with results_only():
         result = load(arguments.model)
         frame = result.predict_frame(arguments.states, log_options.from_arguments(arguments))
-    cautions = result.warnings
+    cautions = warnings_at(result, frame["support"].to_numpy())
     text = json_text(prediction_record(frame, cautions)) if arguments.json else csv_text(frame)
     if arguments.out is None:
         show(text)

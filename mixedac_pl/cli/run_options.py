@@ -5,7 +5,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ from mixedac_pl.cli import log_options
 from mixedac_pl.files import atomic_folder
 
 __all__: list[str] = []
+
+_HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 
 
 def make_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
@@ -63,21 +65,32 @@ def execute(
     summarize: Callable[[Any], str],
 ) -> None:
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
+    from mixedac_pl.evaluation.methods import join_ranks
+    from mixedac_pl.policies.scored import shard_of
     from mixedac_pl.report.folder import EVENTS
     from mixedac_pl.report.records import json_text
     from mixedac_pl.report.text import warnings_text
 
-    hardware = {name: getattr(arguments, name) for name in ("accelerator", "devices", "num_nodes", "strategy")}
-    staging = nullcontext() if arguments.out is None else atomic_folder(arguments.out, overwrite=arguments.overwrite)
-    with staging as folder, results_only():
+    hardware = {name: value for name in _HARDWARE if (value := getattr(arguments, name)) is not None}
+    ranks, folder = join_ranks(arguments.method, hardware), None
+    with ExitStack() as staging, results_only():
+
+        def claim_folder() -> None:
+            nonlocal folder
+            if arguments.out is not None and ranks.rank == 0:
+                folder = staging.enter_context(atomic_folder(arguments.out, overwrite=arguments.overwrite))
+
+        shard_of(ranks).together(claim_folder)
         outcome = compute(
             arguments.log,
             **{name: getattr(arguments, name) for name in ("gamma", "query", "method", "seed", "level")},
             options=log_options.from_arguments(arguments),
             progress=not arguments.quiet,
-            log_dir=folder and folder / EVENTS,
-            trainer={name: value for name, value in hardware.items() if value is not None},
+            log_dir=None if folder is None else folder / EVENTS,
+            trainer=hardware,
         )
+        if ranks.rank != 0:
+            return
         text = json_text(outcome.to_dict()) if arguments.json else f"{summarize(outcome)}\n"
         if folder is not None:
             write(outcome, folder, _repeating(argv))

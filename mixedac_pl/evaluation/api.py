@@ -5,23 +5,26 @@ import os
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Estimate, Estimator, Task
 from mixedac_pl.evaluation.comparison import Comparison, rank
 from mixedac_pl.evaluation.fits import Fits, LoggerContext, logger_task
-from mixedac_pl.evaluation.methods import estimator_of, name_of
+from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, streams
 from mixedac_pl.evaluation.pairing import quantity_of
-from mixedac_pl.evaluation.result import Result, Settings
-from mixedac_pl.logs import Log, LogOptions, Query, read_log, read_query
+from mixedac_pl.evaluation.result import Context, FixedContext, Result, Settings
+from mixedac_pl.logs import Log, LogOptions, Query, open_log, read_query
 from mixedac_pl.logs.table import suggestion
-from mixedac_pl.policies import TargetScorer
 from mixedac_pl.policies.aligned import describe_target
+from mixedac_pl.policies.scored import StreamedEpisodes, score_log, shard_of
+from mixedac_pl.ranks import Ranks
 from mixedac_pl.text import printable
 
 __all__ = ["compare", "evaluate"]
@@ -59,6 +62,7 @@ def evaluate(
         progress: Whether to say what was read, and show progress, on standard error.
         log_dir: Where to write the fit's TensorBoard events. Without it, nothing is written.
         trainer: ``accelerator``, ``devices``, ``num_nodes`` and ``strategy``, as for a Lightning Trainer.
+            With several devices the program starts again for each, and every process gets the whole result.
         reading: Any field of ``LogOptions``, such as ``reward="quality"``.
 
     Raises:
@@ -91,7 +95,7 @@ def compare(log: Any, targets: Mapping[str, Any] | Sequence[Any], gamma: float =
     question = read_question(log, gamma, **options)
     # Every target is checked before the first is fitted.
     tasks = {name: _naming(name, task_for, question, target) for name, target in named.items()}
-    fits, estimates, results = Fits(question.estimator), {}, {}
+    fits, estimates, results = Fits(question.estimator, question.ranks), {}, {}
     for number, (name, (task, cautions)) in enumerate(tasks.items(), 1):
         _say(question, f"Evaluating {name} ({number} of {len(tasks)})")
         task = replace(task, log_dir=task.log_dir and task.log_dir / str(number))
@@ -111,11 +115,17 @@ class Question:
 
     log: Log
     query: Query | None
-    estimator: Estimator
+    method: str | Estimator
     settings: Settings
     progress: bool
     log_dir: Path | None
     trainer: dict[str, Any]
+    ranks: Ranks
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        """Built late, because bad input should be refused without waiting for Lightning's import."""
+        return estimator_of(self.method)
 
 
 def read_question(
@@ -135,7 +145,8 @@ def read_question(
     """Check the arguments of ``evaluate``, and read the log and the query."""
     _check_numbers(gamma, seed, level)
     options = _log_options(options or LogOptions(), reading)
-    read = read_log(log, options, gamma=float(gamma))
+    ranks = join_ranks(method, trainer or {})
+    read = open_log(log, options, gamma=float(gamma), shard=shard_of(ranks))
     asked = None if query is None else read_query(query, read.encoder, options)
     changed = {name: value for name, value in vars(options).items() if value != getattr(LogOptions(), name)}
     settings = Settings(
@@ -150,7 +161,7 @@ def read_question(
         version=version("mixedac-pl"),
     )
     events = None if log_dir is None else Path(log_dir)
-    question = Question(read, asked, estimator_of(method), settings, progress, events, dict(trainer or {}))
+    question = Question(read, asked, method, settings, progress, events, dict(trainer or {}), ranks)
     _say(question, *read.summary)
     return question
 
@@ -158,7 +169,7 @@ def read_question(
 def answer(question: Question, target: Any) -> Result:
     """Evaluate one target."""
     task, cautions = task_for(question, target)
-    fits = Fits(question.estimator)
+    fits = Fits(question.estimator, question.ranks)
     estimate = fits.of(task)
     context = LoggerContext(estimate, logger_task(task), fits, question.log.encoder)
     return result_of(question, target, estimate, cautions, context)
@@ -167,15 +178,15 @@ def answer(question: Question, target: Any) -> Result:
 def task_for(question: Question, target: Any) -> tuple[Task, tuple[Caution, ...]]:
     """Score the log under a target. Returns the estimator's task, and the warnings that came up so far."""
     log, query, settings = question.log, question.query, question.settings
-    scorer = TargetScorer(log, target)
-    episodes = scorer(log.episodes)
-    cautions = (*log.warnings, *scorer.check())
+    episodes, policy, cautions = score_log(log, target, question.ranks)
+    if isinstance(episodes, StreamedEpisodes) and not streams(question.estimator):
+        episodes = episodes.select(torch.arange(len(episodes)))
     task = Task(
-        episodes,
+        episodes,  # type: ignore[arg-type]
         settings.gamma,
         query=None if query is None else query.states,
         query_history=None if query is None else query.history,
-        target=scorer.policy,
+        target=policy,
         seed=settings.seed,
         level=settings.level,
         log_dir=question.log_dir,
@@ -192,7 +203,7 @@ def result_of(
     log, query, order = question.log, question.query, slice(None)
     if query is None:
         order = log.start_order.numpy()
-        query = Query(log.source.starts[order], extras={"episode": np.array(log.start_ids, object)})
+        query = Query(context.task.states[order], extras={"episode": np.array(log.start_ids, object)})
     count, found = len(query.states), estimate.prediction
     total = quantity_of(estimate, question.settings.level)
     # The reader and the estimator may both notice one fault. The reader's words name the column.
@@ -212,8 +223,13 @@ def result_of(
         query=query,
         model=estimate.model,
         encoder=log.encoder,
-        context=context,
+        context=context if question.ranks.size == 1 else _settled(context),
     )
+
+
+def _settled(context: Context) -> FixedContext:
+    # All ranks must take part in the logger's fit, but later only one may ask for it.
+    return FixedContext(context.contrast, context.value_profiles, context.gain_profiles)
 
 
 def _check_numbers(gamma: Any, seed: Any, level: Any) -> None:
@@ -259,5 +275,5 @@ def _naming(name: str, step: Any, *arguments: Any) -> Any:
 
 
 def _say(question: Question, *lines: str) -> None:
-    if question.progress:
+    if question.progress and question.ranks.rank == 0:
         print(*map(printable, lines), sep="\n", file=sys.stderr)

@@ -1,7 +1,10 @@
 """The fits made on one log, and the logger's among them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +17,15 @@ from mixedac_pl.evaluation.pairing import paired_difference, quantity_of
 from mixedac_pl.evaluation.profiles import Profile, profiles_of
 from mixedac_pl.evaluation.result import Contrast
 from mixedac_pl.logs import Episodes, StateEncoder
+from mixedac_pl.logs.episodes import split_by_steps
+from mixedac_pl.policies.scored import StreamedEpisodes
+from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
+_Source = Episodes | StreamedEpisodes
+
+_CHUNK_STEPS = 65_536
 _PROFILED_STATES = 2000
 _PROFILED_HISTORY = 32
 # A policy that runs in float32 agrees with its own logged probabilities to about this.
@@ -28,23 +37,24 @@ class Fits:
     """Runs one estimator on tasks that differ only in their target. The same policy is fitted once."""
 
     estimator: Estimator
-    _done: list[tuple[Episodes, Estimate]] = field(default_factory=list)
+    ranks: Ranks
+    _done: list[tuple[_Source, Estimate]] = field(default_factory=list)
 
     def of(self, task: Task) -> Estimate:
         """The estimate for a task."""
         for episodes, estimate in self._done:
-            if _same_ratios(episodes, task.episodes):
+            pairs = zip(_chunks(episodes), _chunks(task.episodes), strict=True)
+            if all(self.ranks.gather(all(_same_ratios(*pair) for pair in pairs))):
                 return estimate
         self._done.append((task.episodes, run(self.estimator, task)))
         return self._done[-1][1]
 
 
 def logger_task(task: Task) -> Task:
-    """The same question about the logger. Every ratio is 1, so its probabilities need not be known."""
-    episodes = task.episodes
-    logprob = torch.zeros_like(episodes.reward) if episodes.behavior_logprob is None else episodes.behavior_logprob
-    own = replace(episodes, behavior_logprob=logprob, target_logprob=logprob, target_probs=episodes.behavior_probs)
-    return replace(task, episodes=replace(own, last_target_probs=None), target=None, log_dir=None)
+    """The same question about the logger."""
+    episodes: Any = task.episodes
+    own = episodes.map(_under_logger) if isinstance(episodes, StreamedEpisodes) else _under_logger(episodes)
+    return replace(task, episodes=own, target=None, log_dir=None)  # type: ignore[arg-type]
 
 
 @dataclass(eq=False)
@@ -93,12 +103,42 @@ class LoggerContext:
 
     @cached_property
     def _sample(self) -> tuple[dict[str, np.ndarray], Prediction | None, Prediction | None]:
-        episodes = self.task.episodes
-        rows = torch.randperm(episodes.steps, generator=torch.Generator().manual_seed(0))[:_PROFILED_STATES]
-        state, history = episodes.state[rows], _history(episodes, rows)
+        state, history = _sample_steps(self.task.episodes, self.fits.ranks)
         models = self.estimate.model, None if isinstance(self.logger, str) else self.logger.model
         target, logger = (None if model is None else predict(model, state, history) for model in models)
         return {name: column.to_numpy() for name, column in self.encoder.decode(state).items()}, target, logger
+
+
+def _under_logger(episodes: Episodes) -> Episodes:
+    """Every ratio is 1, so the logger's probabilities need not be known."""
+    logprob = torch.zeros_like(episodes.reward) if episodes.behavior_logprob is None else episodes.behavior_logprob
+    own = replace(episodes, behavior_logprob=logprob, target_logprob=logprob, target_probs=episodes.behavior_probs)
+    return replace(own, last_target_probs=None)
+
+
+def _chunks(episodes: _Source) -> Iterator[Episodes]:
+    if isinstance(episodes, Episodes):
+        return iter([episodes])
+    index = episodes.owned.nonzero()[:, 0]
+    return map(episodes.select, split_by_steps(index, episodes.length[index], _CHUNK_STEPS))
+
+
+def _sample_steps(episodes: _Source, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    """The states and histories of some logged steps: the same ones however the log is held or shared."""
+    count, ends = min(episodes.steps, _PROFILED_STATES), episodes.length.cumsum(0)
+    rows = torch.from_numpy(np.sort(np.random.default_rng(0).choice(episodes.steps, count, replace=False)))
+    episode = torch.searchsorted(ends, rows, right=True)
+    position, index = rows - (ends - episodes.length)[episode], episode.unique()
+    # The log's own source spares the target from scoring these episodes again.
+    source = episodes if isinstance(episodes, Episodes) else episodes.log.source
+    index = index if isinstance(episodes, Episodes) else index[episodes.owned[index]]
+    found = []
+    for part in split_by_steps(index, episodes.length[index], _CHUNK_STEPS):
+        chunk, inside = source.select(part), torch.isin(episode, part)
+        at = chunk.offset[torch.searchsorted(part, episode[inside])] + position[inside]
+        found.append((rows[inside], chunk.state[at], _history(chunk, at)))
+    rows, state, history = map(torch.cat, zip(*chain.from_iterable(ranks.gather(found)), strict=True))
+    return state[rows.argsort()], history[rows.argsort()]
 
 
 def _history(episodes: Episodes, rows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Estimators by name, and how to run one without side effects."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
@@ -11,6 +11,7 @@ import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Estimator, Prediction, Task
+from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
@@ -42,6 +43,27 @@ def estimator_of(method: str | Estimator) -> Estimator:
 def name_of(method: str | Estimator) -> str:
     """What to call a method in a report."""
     return method if isinstance(method, str) else type(method).__name__
+
+
+def streams(estimator: Estimator) -> bool:
+    """Whether an estimator can take its episodes a few at a time, and so also from several processes."""
+    return bool(getattr(estimator, "streams", False))
+
+
+def join_ranks(method: str | Estimator, trainer: Mapping[str, Any]) -> Ranks:
+    """Start the processes that ``trainer`` asks for, or find this one's place among them."""
+    if not trainer:
+        return Ranks()
+    from mixedac_pl.modules.runner import quiet_lightning
+
+    is_alone = trainer.get("devices", 1) == 1 and trainer.get("num_nodes", 1) == 1
+    if not is_alone and not streams(estimator_of(method)):
+        raise InputError(f"The method {name_of(method)} runs in one process. Use one device, or the method auto.")
+    try:
+        with quiet_lightning():
+            return Ranks.launch(**trainer)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot run with {dict(trainer)}: {error}") from error
 
 
 def run(estimator: Estimator, task: Task) -> Estimate:

@@ -61,7 +61,8 @@ def profiles_of(
     groups = {name: _groups(column) for name, column in columns.items()}
     shares = {name: _explained(outcome, rows) for name, rows in groups.items() if len(rows) > 1}
     chosen: list[str] = []
-    for name in sorted(shares, key=lambda name: -shares[name]):
+    # Among columns that explain about as much, the user's earlier one is more likely the original.
+    for name in sorted(shares, key=lambda name: -round(shares[name], 2)):
         if len(chosen) < _MOST_COLUMNS and not any(_are_copies(columns[name], columns[other]) for other in chosen):
             chosen.append(name)
     return tuple(_profile(name, columns[name], groups[name], target, logger) for name in chosen)

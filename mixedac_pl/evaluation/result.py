@@ -79,6 +79,15 @@ class Context(Protocol):
         """Values along the columns that explain its lead over the logger."""
 
 
+@dataclass(frozen=True, eq=False)
+class FixedContext:
+    """A ``Context`` that no longer needs the log."""
+
+    contrast: Contrast
+    value_profiles: tuple[Profile, ...]
+    gain_profiles: tuple[Profile, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What a policy is worth, judged from a log. What the method does not give is NaN.
@@ -200,6 +209,15 @@ class Result:
         from mixedac_pl.report.page import result_card
 
         return result_card(self)
+
+
+def warnings_at(result: Result, support: np.ndarray) -> list[Caution]:
+    """The warnings that hold for new states with this support: those about the fit, and one for extrapolation."""
+    cautions = [caution for caution in result.warnings if caution.code != "far_queries"]
+    if far := int((support == 0).sum()):
+        message = f"{far:,} of {len(support):,} states have a support of 0, so their values are extrapolations."
+        cautions.append(Caution("far_queries", message, "Check their units, and do not rely on those rows."))
+    return cautions
 
 
 def _table(

@@ -5,7 +5,7 @@ import os
 import warnings
 import zipfile
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,9 @@ from mixedac_pl.estimates import Caution, Diagnostics
 from mixedac_pl.evaluation.methods import named_methods
 from mixedac_pl.evaluation.pairing import Quantity
 from mixedac_pl.evaluation.profiles import Profile
-from mixedac_pl.evaluation.result import Contrast, Result, Settings
+from mixedac_pl.evaluation.result import Contrast, FixedContext, Result, Settings
 from mixedac_pl.files import atomic_file
 from mixedac_pl.logs import Query, StateEncoder
-from mixedac_pl.modules.portable import describe, rebuild
 
 __all__ = ["load"]
 
@@ -32,13 +31,6 @@ MAX_UNPACKED_BYTES = 2**33
 
 # What NumPy, zipfile and our own constructors raise on a file that is not what it should be.
 _DAMAGE = (ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError, TypeError)
-
-
-@dataclass(frozen=True, eq=False)
-class _StoredContext:
-    contrast: Contrast
-    value_profiles: tuple[Profile, ...]
-    gain_profiles: tuple[Profile, ...]
 
 
 def save(result: Result, path: Path, *, overwrite: bool = False) -> None:
@@ -120,6 +112,8 @@ def _pack(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _pack_model(result: Result) -> tuple[Any, dict[str, Tensor]]:
+    from mixedac_pl.modules.portable import describe
+
     try:
         return describe(result.model), result.model.state_dict() if isinstance(result.model, nn.Module) else {}
     except InputError as error:
@@ -128,6 +122,8 @@ def _pack_model(result: Result) -> tuple[Any, dict[str, Tensor]]:
 
 
 def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
+    from mixedac_pl.modules.portable import rebuild
+
     def tensors(group: str) -> dict[str, Any]:
         parted = ((key.partition("/"), array) for key, array in arrays.items())
         return {name: torch.from_numpy(array) for (owner, _, name), array in parted if owner == group}
@@ -152,7 +148,7 @@ def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         query=Query(**tensors("query"), extras=extras),
         model=model.eval() if isinstance(model, nn.Module) else model,
         encoder=StateEncoder.from_json(manifest["encoder"]),
-        context=_StoredContext(
+        context=FixedContext(
             Contrast(_quantity(contrast["logger"]), _quantity(contrast["difference"]), contrast["obstacle"]),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from torch.utils.tensorboard import SummaryWriter
 
 from mixedac_pl.evaluation.comparison import Comparison
 from mixedac_pl.evaluation.pairing import Quantity
@@ -59,6 +58,8 @@ def _write_settings(folder: Path, settings: Mapping[str, Any], command: str | No
 
 
 def _write_events(folder: Path, quantities: Mapping[str, Quantity], summary: str) -> None:
+    from torch.utils.tensorboard import SummaryWriter
+
     with SummaryWriter(str(folder / EVENTS / "result")) as writer:
         for name, quantity in quantities.items():
             for part, number in zip(

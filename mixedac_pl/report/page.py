@@ -71,8 +71,9 @@ _SECTIONS = {
         _Panel(
             "Alpha and the other candidates",
             plots.plot_candidates,
-            "Each mark is one way to fit the value, and a lower held-out score is better. Alpha is the weight of "
-            "later steps. If the lowest marks give very different values, the answer hangs on the choice.",
+            "Each mark is one way to fit the value. A lower held-out score is better, and a larger dot counts for more "
+            "in the answer. Alpha is the weight of later steps. If the dots' values lie far apart, the answer hangs "
+            "on the choice.",
         ),
         _Panel(
             "The logger's probabilities",

@@ -139,7 +139,7 @@ def plot_residuals(result: Result) -> Figure:
     shown = _thinned(len(fitted))
     with canvas(2.9) as (figure, (axis,)):
         axis.axhline(0, color=INK, linewidth=0.8)
-        axis.plot(fitted[shown], residual[shown], ".", color=GREY, alpha=0.4, markeredgewidth=0, label="steps")
+        axis.plot(fitted[shown], residual[shown], ".", color=GREY, alpha=0.6, markeredgewidth=0, label="steps")
         means = [[part[rows].mean() for rows in bins] for part in (fitted, residual)]
         axis.plot(*means, label="mean", **TARGET)
         # A few wild residuals would flatten the means, which are what matters here.
@@ -163,11 +163,13 @@ def plot_candidates(result: Result) -> Figure:
         raise NothingToPlot("This method does not choose among candidates.")
     rest = np.flatnonzero(~used & np.isfinite(score))
     # Those far behind tell nothing about the choice, and would squeeze the others into a corner.
-    rest = rest[np.argsort(score[rest])][: min(max(len(rest) // 2, 20), _MOST_POINTS)]
+    rest = rest[np.argsort(score[rest])]
+    rest = rest[: min(max(len(rest) // 2, 20, (score[rest] <= score[used].max(initial=-np.inf)).sum()), _MOST_POINTS)]
+    areas = 10 + 60 * columns["weight"][used] / columns["weight"][used].max(initial=0)
     with canvas(0.7 + 1.7 * len(sides), len(sides), sharey=True) as (figure, axes):
         for axis, name in zip(axes, sides, strict=True):
-            axis.plot(columns[name][rest], score[rest], "x", color=GREY, alpha=0.7, label="not used")
-            axis.plot(columns[name][used], score[used], linestyle="", markersize=7, label="used", **TARGET)
+            axis.plot(columns[name][rest], score[rest], "x", color=GREY, alpha=0.7, markersize=4, label="not used")
+            axis.scatter(columns[name][used], score[used], areas, BLUE, edgecolors="white", zorder=3, label="used")
             axis.set(xlabel="the candidate's value" if name == "value" else name, ylabel="score")
         if 0 < 30 * np.nanmin(score) < score[rest].max(initial=0):
             axes[0].set_yscale("log")
@@ -184,7 +186,7 @@ def plot_calibration(result: Result) -> Figure:
     """How often the logger did something, against how often its probabilities say that it would."""
     rows = result.diagnostics.behavior.get("calibration")
     if not rows:
-        raise NothingToPlot("The behavior probabilities were not checked against the logged actions.")
+        raise NothingToPlot("This method gives no calibration of them on this log.")
     predicted, observed, count = (
         np.array([row[key] for row in rows], float) for key in ("predicted", "observed", "count")
     )

@@ -11,6 +11,7 @@ import torch
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate
 from mixedac_pl.evaluation import evaluate
+from mixedac_pl.evaluation.result import warnings_at
 from tests.samples import MeanOnly, Myopic, shop
 
 QUERY = pd.DataFrame({"name": ["b", "a"], "state_plan": ["pro", "basic"], "state_need": [1.0, 0.0]})
@@ -142,3 +143,9 @@ class Diverges:
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         evaluate(shop(), **arguments)
+
+
+def test_new_states_are_warned_of_by_their_own_support():
+    result = evaluate(shop(), 0, method=Myopic(("few", "Few.", "Log more."), ("far_queries", "Old.", "Drop them.")))
+    assert [caution.code for caution in warnings_at(result, np.array([0.3, np.nan]))] == ["few"]
+    assert warnings_at(result, np.array([0.3, 0.0]))[-1].message.startswith("1 of 2 states")

@@ -53,8 +53,8 @@ def test_policies_are_ranked_with_the_logger_and_valued_as_evaluate_does():
 
 
 def test_the_log_is_read_once_and_each_policy_is_fitted_once_with_the_same_seed(monkeypatch):
-    reads, method, read_log = [], Myopic(), api.read_log
-    monkeypatch.setattr(api, "read_log", lambda *given, **named: reads.append(1) or read_log(*given, **named))
+    reads, method, open_log = [], Myopic(), api.open_log
+    monkeypatch.setattr(api, "open_log", lambda *given, **named: reads.append(1) or open_log(*given, **named))
     targets = {"a": "call", "twin": calling(1.0), "coin": calling(0.5), "b": "wait"}
     comparison = compare(shop(), targets, gamma=0, method=method, seed=7)
     comparison.to_dict()
