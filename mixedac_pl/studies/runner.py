@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -149,6 +150,10 @@ def _map(worker: _Worker, units: Sequence[Unit], processes: int) -> Iterator[tup
     try:
         futures = {pool.submit(_work, unit): unit for unit in units}
         yield from ((futures[future], future.result()) for future in as_completed(futures))
+    except BrokenProcessPool as error:
+        raise InputError(
+            "A worker died, perhaps for lack of memory. Finished work is kept: run the study again with fewer workers."
+        ) from error
     finally:
         pool.shutdown(cancel_futures=True)
 

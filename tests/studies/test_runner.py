@@ -1,8 +1,10 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -73,6 +75,17 @@ def test_the_command_adds_a_users_estimator_and_writes_tidy_files(config, capsys
         ["zero", 1001, 0],
     ]
     assert capsys.readouterr().out.strip() == (config.parent / "out/mine/report.md").read_text().strip()
+
+
+def test_the_examples_in_the_docs_run(config):
+    page = (Path(__file__).parents[2] / "docs/studies.md").read_text(encoding="utf-8")
+    Path("mine.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)))
+    config.write_text(re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)[0])
+    small = ["repetitions=2", f"problems.env1={json.dumps(TINY)}", "problems.large.episodes=3"]
+    for table, changes in (("paired_mse", []), ("bias", ["study=mine.Bias", "settings={}", "methods.snpdis=null"])):
+        findings = run(config, *small, *changes, out=table)
+        assert findings.failures.empty
+        assert set(pd.read_csv(findings.folder / f"{table}.csv")["problem"]) == {"env1", "large"}
 
 
 def test_methods_see_the_same_logs_and_repetitions_do_not(config):

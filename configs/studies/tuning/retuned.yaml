@@ -1,28 +1,23 @@
-# The settings that the paper selected, for its own random features and MetaWorld policies.
+# Written by: mixedac study pilot --reduced
+# Chosen with the true values, which no user has. The error of the best of many candidates is optimistic.
 mixed_ac:
-  env1:
-    {fourier: 64, tanh: 32, eta: 5, ridge: 10, hidden: 32, weight_decay: 1.0e-4, standardize: false, tuples_per_episode: 58}
-  env2:
-    {fourier: 128, tanh: 16, eta: 1, ridge: 1.0e-5, hidden: 32, weight_decay: 1.0e-5, standardize: false, tuples_per_episode: 58}
-  door_open:
-    {fourier: 64, tanh: 16, eta: 100, ridge: 10, hidden: 64, weight_decay: 1.0e-5, standardize: false, tuples_per_episode: 59}
-  drawer_open:
-    {fourier: 64, tanh: 16, eta: 10, ridge: 0.1, hidden: 32, weight_decay: 1.0e-5, standardize: false, tuples_per_episode: 59}
-  button_press:
-    {fourier: 64, tanh: 16, eta: 10, ridge: 1, hidden: 32, weight_decay: 1.0e-3, standardize: false, tuples_per_episode: 59}
-  faucet_open:
-    {fourier: 128, tanh: 32, eta: 10, ridge: 1, hidden: 32, weight_decay: 1.0e-4, standardize: false, tuples_per_episode: 59}
-fqe:
-  env1: {hidden: 128, weight_decay: 1.0e-3, iterations: 100, steps: 25, standardize: false}
-  env2: {hidden: 128, weight_decay: 1.0e-5, iterations: 50, steps: 25, standardize: false}
-  door_open: {hidden: 64, weight_decay: 1.0e-3, iterations: 100, steps: 10}
-  drawer_open: {hidden: 128, weight_decay: 1.0e-3, iterations: 100, steps: 25}
-  button_press: {hidden: 128, weight_decay: 1.0e-4, iterations: 50, steps: 25}
-  faucet_open: {hidden: 128, weight_decay: 1.0e-4, iterations: 50, steps: 25}
+  env1: {eta: 0.1, fourier: 64, hidden: 32, ridge: 0.01, standardize: false, tanh: 32, tuples_per_episode: 58, weight_decay: 0.0001}
+  env2: {eta: 0.1, fourier: 128, hidden: 32, ridge: 1.0e-05, standardize: false, tanh: 16, tuples_per_episode: 58, weight_decay: 1.0e-05}
+  door_open: {eta: 1, fourier: 64, hidden: 64, ridge: 1.0e-05, standardize: false, tanh: 16, tuples_per_episode: 59, weight_decay: 1.0e-05}
+  drawer_open: {eta: 1, fourier: 64, hidden: 32, ridge: 0.1, standardize: false, tanh: 16, tuples_per_episode: 59, weight_decay: 1.0e-05}
+  button_press: {eta: 10, fourier: 64, hidden: 32, ridge: 10, standardize: false, tanh: 16, tuples_per_episode: 59, weight_decay: 0.001}
+  faucet_open: {eta: 10, fourier: 128, hidden: 32, ridge: 10, standardize: false, tanh: 32, tuples_per_episode: 59, weight_decay: 0.0001}
 kernel_brm:
-  env1: {ridge: 1.0e-5}
-  env2: {ridge: 1.0e-8}
-  door_open: {ridge: 1.0e-4}
-  drawer_open: {ridge: 1.0e-4}
-  button_press: {ridge: 1.0e-4}
-  faucet_open: {ridge: 1.0e-4}
+  env1: {ridge: 1.0e-08}
+  env2: {ridge: 1.0e-07}
+  door_open: {ridge: 0.001}
+  drawer_open: {ridge: 0.001}
+  button_press: {ridge: 0.01}
+  faucet_open: {ridge: 1.0e-05}
+fqe:
+  env1: {action_samples: 8, hidden: 128, iterations: 100, standardize: false, steps: 25, weight_decay: 1.0e-05}
+  env2: {action_samples: 8, hidden: 128, iterations: 100, standardize: true, steps: 25, weight_decay: 1.0e-05}
+  door_open: {action_samples: 8, hidden: 64, iterations: 100, standardize: true, steps: 10, weight_decay: 1.0e-05}
+  drawer_open: {action_samples: 8, hidden: 128, iterations: 50, standardize: true, steps: 25, weight_decay: 0.001}
+  button_press: {action_samples: 8, hidden: 128, iterations: 50, standardize: false, steps: 25, weight_decay: 1.0e-05}
+  faucet_open: {action_samples: 8, hidden: 128, iterations: 100, standardize: true, steps: 25, weight_decay: 0.001}

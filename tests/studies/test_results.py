@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from mixedac_pl.cli import main
+from mixedac_pl.studies.claims import claims
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def verdicts(study, table):
+    found = claims(lambda asked, name, **where: table if asked == study else pd.DataFrame())
+    return {claim.text: claim for claim in found}
+
+
+def test_a_verdict_follows_the_interval_given_enough_repetitions():
+    ends = {"low": [-2, 1, -1, None, -2], "high": [-1, 2, 1, None, -1]}
+    table = pd.DataFrame({"problem": list("abcde"), "repetitions": [20, 20, 20, 20, 19], **ends})
+    beats = verdicts("pointwise", table)["Mixed-AC beats FQE"]
+    assert [answer for answer, _ in beats.verdicts.values()] == ["yes", "no", *["not settled"] * 3]
+    assert beats.overall == "held on 1, failed on 1, not settled on 3"
+    helps = verdicts("critic", table)
+    assert helps["The adaptive critic helps at alpha 0"].verdicts["b"] == ("yes", 20)
+    assert helps["Mixed-AC beats FQE"].overall == "not run"
+
+
+def test_a_trade_needs_less_bias_and_more_variance():
+    parts = {"squared_bias": [2, 1, 2, 1, 1, 2], "variance": [1, 2, 2, 1, 1, 2]}
+    table = pd.DataFrame({"problem": list("aabbcc"), "alpha": [0, 1] * 3, "repetitions": 20, **parts})
+    trade = verdicts("alpha", table)["Mixing trades bias for variance"]
+    assert [answer for answer, _ in trade.verdicts.values()] == ["yes", "no", "no"]
+
+
+def test_the_committed_page_is_what_its_tables_give(tmp_path):
+    assert main(["study", "--out", str(DOCS / "results"), "--page", str(tmp_path / "results.md")]) == 0
+    assert (tmp_path / "results.md").read_text(encoding="utf-8") == (DOCS / "results.md").read_text(encoding="utf-8")
+
+
+def test_a_page_says_what_was_not_run(tmp_path):
+    (tmp_path / "out/alpha").mkdir(parents=True)
+    (tmp_path / "out/alpha/budget.csv").write_text("problem,method,run,failed,seconds\nenv1,mixed_ac,7,2,1.0\n")
+    assert main(["study", "--out", str(tmp_path / "out"), "--page", str(tmp_path / "page.md")]) == 0
+    page = (tmp_path / "page.md").read_text(encoding="utf-8")
+    assert "| alpha | 7 | 100 | 2 | mixed_ac on II, III, IV, V, VI |" in page
+    assert "| critic | 0 | 100 | 0 | all |" in page
+
+
+@pytest.mark.parametrize("name", ["notes.md", "page.txt"])
+def test_a_page_replaces_only_an_earlier_page(tmp_path, name):
+    (tmp_path / "notes.md").write_text("mine")
+    assert main(["study", "--out", str(DOCS / "results"), "--page", str(tmp_path / name)]) == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
