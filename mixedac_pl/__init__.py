@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from mixedac_pl.evaluation.auto import AutoEstimator
     from mixedac_pl.evaluation.mixed_ac import MixedAC
     from mixedac_pl.evaluation.paper import PaperEstimator
+    from mixedac_pl.evaluation.search import Search
+    from mixedac_pl.evaluation.self_tuning import SelfTuningMixedAC
     from mixedac_pl.logs import Episodes, LogOptions, read_log
 
 __all__ = [
@@ -25,6 +27,8 @@ __all__ = [
     "MixedAC",
     "PaperEstimator",
     "Result",
+    "Search",
+    "SelfTuningMixedAC",
     "Task",
     "compare",
     "evaluate",
@@ -39,6 +43,8 @@ _HOMES = {
     "evaluation.auto": ("AutoEstimator",),
     "evaluation.mixed_ac": ("MixedAC",),
     "evaluation.paper": ("PaperEstimator",),
+    "evaluation.search": ("Search",),
+    "evaluation.self_tuning": ("SelfTuningMixedAC",),
     "logs": ("Episodes", "LogOptions", "read_log"),
 }
 

@@ -1,8 +1,9 @@
 """The default estimator."""
 
 import copy
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -10,8 +11,10 @@ from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
-from mixedac_pl.evaluation.self_tuning import SelfTuningMixedAC
+from mixedac_pl.evaluation.search import Search
+from mixedac_pl.evaluation.self_tuning import FOLDS, HISTORY, SAMPLE, SelfTuningMixedAC
 from mixedac_pl.functional.intervals import effective_dof, mean_influence, standard_error
+from mixedac_pl.modules.behavior import BehaviorModel
 from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["AutoEstimator"]
@@ -22,21 +25,28 @@ _FAR = 1.25
 _DISAGREEMENT, _NOTICEABLE = 2.0, 0.01
 
 
+@dataclass(frozen=True, eq=False)
 class AutoEstimator:
     """``SelfTuningMixedAC`` on a task: settings chosen from the log, with intervals and warnings.
 
-    Args:
-        settings: Arguments of ``SelfTuningMixedAC`` other than ``gamma`` and ``level``. None is needed.
+    The arguments are that module's, and none is needed.
     """
 
-    def __init__(self, **settings: Any) -> None:
-        self.settings = settings
+    search: Search | None = None
+    history: Sequence[float] = HISTORY
+    behavior: BehaviorModel | None = None
+    folds: int = FOLDS
+    sample: int = SAMPLE
+
+    streams: ClassVar[bool] = True
 
     def estimate(self, task: Task) -> Estimate:
         """Answer the task."""
         states, data = task.states, InMemoryDataModule(task.episodes, seed=task.seed)
         data.queries = Queries.of(states)
-        model = SelfTuningMixedAC(task.gamma, level=task.level, **copy.deepcopy(self.settings))
+        model = SelfTuningMixedAC(
+            task.gamma, self.search, self.history, copy.deepcopy(self.behavior), self.folds, self.sample, task.level
+        )
         with StageRunner.for_task(task) as runner:
             model.run_stages(runner, data)
         prediction, uncertainty, distance = model.value.assess(states, task.query_history)

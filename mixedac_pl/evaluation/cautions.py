@@ -23,13 +23,13 @@ def log_cautions(
     Args:
         weights: The ratios' statistics, as in ``Diagnostics.weights``.
         episodes: How many independent episodes the log has.
-        estimated: Whether the behavior probabilities come from a model.
+        estimated: Whether the behavior probabilities come from a model, which has warnings of its own.
         calibration: That of logged probabilities, as in ``Diagnostics.behavior``.
     """
     mean = weights["mean"]
     off = abs(mean - 1) > max(_MISS, _EVIDENCE * mean_ratio_error(weights)) or mean > 5
     found = (
-        _weak_overlap(weights, missing=off and estimated and mean < 1),
+        _weak_overlap(weights),
         _ratio_mean(mean) if off and not estimated else None,
         None if estimated else _miscalibrated(calibration),
         _few_episodes(episodes),
@@ -37,20 +37,14 @@ def log_cautions(
     return tuple(caution for caution in found if caution is not None)
 
 
-def _weak_overlap(weights: Mapping[str, float], *, missing: bool) -> Caution | None:
+def _weak_overlap(weights: Mapping[str, float]) -> Caution | None:
     size, count = weights["effective_sample_size"], weights["count"]
-    if missing:
-        message = (
-            f"The estimated ratios average {weights['mean']:.2g}, not 1: the target often takes actions that the logger"
-            " hardly ever does, and the log cannot say what follows them."
-        )
-    elif size < max(_LEAST_SHARE * count, min(_LEAST_STEPS, count / 4)):
-        message = (
-            f"The target acts so unlike the logger that {count:,.0f} steps are worth only about {size:,.0f}. The"
-            " estimate may lean toward the logger's value by more than its interval shows."
-        )
-    else:
+    if size >= max(_LEAST_SHARE * count, min(_LEAST_STEPS, count / 4)):
         return None
+    message = (
+        f"The target acts so unlike the logger that {count:,.0f} steps are worth only about {size:,.0f}. The estimate"
+        " may lean toward the logger's value by more than its interval shows."
+    )
     return Caution("weak_overlap", message, "Evaluate a policy nearer to the logger's, or log with more exploration.")
 
 

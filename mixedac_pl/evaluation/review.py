@@ -17,17 +17,15 @@ from mixedac_pl.functional.intervals import cluster_count, cluster_sums, effecti
 from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.candidates import Candidate
 from mixedac_pl.modules.markov_check import past_share
-from mixedac_pl.modules.neighbors import evenly
 from mixedac_pl.modules.outlook import Outlook
 from mixedac_pl.modules.refit import Mixture
 
 __all__: list[str] = []
 
 # The past must explain this share of something's variance to count as hidden state.
-_PAST_SHARE = 0.03
+_PAST_SHARE = 0.002
 # A gap counts as misfit outside an interval of this coverage, if it is also this share of the values' size.
 _GAP_LEVEL, _GAP_SHARE = 0.998, 1e-3
-_QUERIES = 256
 
 
 class Review(NamedTuple):
@@ -42,7 +40,7 @@ class Review(NamedTuple):
     cautions: tuple[Caution, ...]
 
 
-def review(searched: Searched, mixture: Mixture, outlook: Outlook, query: Tensor) -> Review:
+def review(searched: Searched, mixture: Mixture, outlook: Outlook) -> Review:
     """Look for hidden state and misfit, and tabulate the candidates."""
     folds, gamma = outlook.folds, outlook.gamma
     rows, sums = [], []
@@ -56,10 +54,8 @@ def review(searched: Searched, mixture: Mixture, outlook: Outlook, query: Tensor
     ratio, fitted, residual = (field.cpu() for field in folds.draw(rows))
     gap, reach = _mean_with_reach(*folds.total(sums)[0].T)
 
-    anchors = outlook.history(evenly(query, _QUERIES).to(outlook.forgetful.mean))
-    values = torch.stack([searched.module.values(anchors, fold).mean(0) for fold in range(folds.count)]).mean(0)
     candidates = searched.module.candidates
-    value_of = dict(zip(candidates, values.tolist(), strict=True))
+    value_of = dict(zip(candidates, searched.selection.values.tolist(), strict=True))
 
     share, size = past_share(outlook), float(fitted.square().mean().sqrt())
     misfit = abs(gap) > max(reach, _GAP_SHARE * size)
@@ -117,7 +113,7 @@ def _mean_with_reach(total: Tensor, weight: Tensor) -> tuple[float, float]:
 def _hidden_state(share: float, gap: float | None) -> Caution:
     signs = []
     if share > _PAST_SHARE:
-        signs.append(f"earlier steps explain {share:.0%} of the variance of an outcome that the state does not")
+        signs.append(f"earlier steps explain {share:.1%} of the variance of an outcome that the state does not")
     if gap is not None:
         signs.append(f"held-out returns differ from the fitted values by {gap:+.3g} on average")
     return Caution(

@@ -34,16 +34,15 @@ class Searched(NamedTuple):
     module: CandidateModule
     selection: CandidateSelection
 
-    def mixture(self, most_fits: int | None = None) -> Mixture:
+    def mixture(self, most_fits: int) -> Mixture:
         """The chosen average. ``most_fits`` limits its pairs of space and recipe, each of which costs a pass's sums."""
         candidates, weights = self.module.candidates, self.selection.choice.weights
-        if most_fits is not None:
-            totals: Counter = Counter()
-            for one, weight in zip(candidates, weights.tolist(), strict=True):
-                totals[one.space, one.recipe] += weight
-            kept = dict(totals.most_common(most_fits))
-            weights = self.selection.among([i for i, one in enumerate(candidates) if (one.space, one.recipe) in kept])
-        return Mixture(candidates, weights)
+        totals: Counter = Counter()
+        for one, weight in zip(candidates, weights.tolist(), strict=True):
+            totals[one.space, one.recipe] += weight
+        kept = dict(totals.most_common(most_fits))
+        allowed = [index for index, one in enumerate(candidates) if (one.space, one.recipe) in kept]
+        return Mixture(candidates, self.selection.among(allowed))
 
     def forgetful(self) -> Mixture | None:
         """The average that would be chosen without action history, if any candidate does without."""
@@ -58,7 +57,8 @@ class Search(Portable):
     Args:
         features: Maps of the state alone.
         history_features: Maps of the state and the action history.
-        learned_features: Maps of both, in a metric learned from the best mixture of the others.
+        learned_features: Maps of both, in a metric learned from the best mixture of the others. Each fold needs its
+            own, so they get only the first two recipes.
         adaptive_features: Maps of the state alone that are tested against the adaptive critic, by the last recipe.
         recipes: The weights, residuals and alphas.
         ridges: The penalties, for features with a total variance of about 1.
@@ -84,7 +84,7 @@ class Search(Portable):
         if adaptive_features is None:
             adaptive_features = [KernelFeatures(GaussianKernel(4.0), landmarks=48)]
         if recipes is None:
-            recipes = [Recipe(focus=0), Recipe(focus=1), Recipe(0.5, TracedResidual(10), alphas=(1.0,))]
+            recipes = [Recipe(focus=0), Recipe(focus=1), Recipe(0.5, TracedResidual(10), alphas=(0.5, 1.0))]
         if not (features or history_features or adaptive_features) or not recipes or not ridges or min(ridges) < 0:
             raise InputError("A search needs a feature map that is not learned, a recipe, and ridges of at least 0.")
         self.features, self.history_features = features, history_features
@@ -94,7 +94,8 @@ class Search(Portable):
     def run(self, runner: StageRunner, outlook: Outlook) -> Searched:
         """Fit and score the fixed maps, and then the learned ones."""
         module = CandidateModule(outlook.gamma, outlook.folds.count, self.ridges)
-        searched, batches = Searched(module, CandidateSelection(self.rule, outlook.folds)), Batches(*outlook.batches)
+        searched = Searched(module, CandidateSelection(self.rule, outlook.folds, outlook.queries))
+        batches = Batches(*outlook.batches)
 
         def add(name: str, spaces: list[Space]) -> None:
             module.spaces += spaces
@@ -103,7 +104,7 @@ class Search(Portable):
 
         add("candidates", self._fixed_spaces(outlook))
         if self.learned_features:
-            add("learned", self._learned_spaces(outlook, searched.mixture()))
+            add("learned", self._learned_spaces(outlook, Mixture(module.candidates, searched.selection.choice.weights)))
         return searched
 
     def _fixed_spaces(self, outlook: Outlook) -> list[Space]:
@@ -133,7 +134,7 @@ class Search(Portable):
             Space(
                 f"{_name(one)} in a learned metric",
                 _fitted(one, states, torch.stack(by_fold).mean(0)),
-                self.recipes,
+                self.recipes[:2],
                 remembers,
                 per_fold=[_fitted(one, states, gradients) for gradients in by_fold],
             )

@@ -28,8 +28,9 @@ from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["SelfTuningMixedAC"]
 
-# A log of more steps is refitted by this many pairs of feature map and recipe at most.
-_LARGE_LOG, _LARGE_LOG_FITS = 200_000, 2
+FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
+# How many pairs of feature map and recipe are refitted: usually, and to a log of more than so many steps.
+_FITS, _LARGE_LOG_FITS, _LARGE_LOG = 5, 2, 200_000
 
 
 class SelfTuningMixedAC(StagedModule):
@@ -54,10 +55,10 @@ class SelfTuningMixedAC(StagedModule):
         self,
         gamma: float = 0.9,
         search: Search | None = None,
-        history: Sequence[float] = (0.4, 0.8),
+        history: Sequence[float] = HISTORY,
         behavior: BehaviorModel | None = None,
-        folds: int = 5,
-        sample: int = 12_000,
+        folds: int = FOLDS,
+        sample: int = SAMPLE,
         level: float = 0.95,
     ) -> None:
         super().__init__()
@@ -95,11 +96,11 @@ class SelfTuningMixedAC(StagedModule):
             folds = Folds(data, self.folds, self.sample)
             outlook = Outlook(folds, ActionHistory(self.history), query, self.gamma, steps)
             searched = self.search.run(runner, outlook)
-            mixture = searched.mixture(_LARGE_LOG_FITS if steps > _LARGE_LOG else None)
+            mixture = searched.mixture(_LARGE_LOG_FITS if steps > _LARGE_LOG else _FITS)
             refit = RefitModule(mixture, outlook, data.clusters)
             ratios = RatioWatch()
             runner.fit("refit", refit, data, [ratios])
-            found = review(searched, mixture, outlook, query)
+            found = review(searched, mixture, outlook)
 
         report = _behavior_report(behavior, data)
         chosen = choices(mixture, folds, steps)

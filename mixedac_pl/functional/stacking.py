@@ -8,7 +8,7 @@ ever multiplied by a value, which is known before the step and leaves no such bi
 import torch
 from torch import Tensor
 
-__all__ = ["excess_error", "stable_mixture"]
+__all__ = ["excess_error", "jackknife_covariance", "stable_mixture"]
 
 
 def stable_mixture(cross: Tensor, gram: Tensor, floor: float, steps: int = 30) -> Tensor:
@@ -46,6 +46,13 @@ def excess_error(weights: Tensor, cross: Tensor, gram: Tensor, floor: float) -> 
     """
     pull, stiffness = _toward_each(weights, cross, gram, floor)
     return stiffness / 2 - pull
+
+
+def jackknife_covariance(values: Tensor) -> Tensor:
+    """The ``[J, J]`` sampling covariance of candidates, averaged over ``m`` states, from ``[folds, m, J]`` values."""
+    folds, states, _ = values.shape
+    deviation = (values - values.mean(0)).flatten(0, 1)
+    return deviation.T @ deviation * (folds - 1) / (folds * states)
 
 
 def _toward_each(weights: Tensor, cross: Tensor, gram: Tensor, floor: float) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """Discounted running sums along episodes that are laid end to end."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -36,7 +38,7 @@ def _scan(values: Tensor, carry: Tensor, *, backward: bool) -> Tensor:
     reach = torch.nn.functional.pad(carry[:, None], padding).reshape(blocks, _BLOCK, 1)
     order = range(_BLOCK)[::-1] if backward else range(_BLOCK)
     totals, reaches = total.unbind(1), reach.unbind(1)
-    for source, step in zip(order, order[1:], strict=False):
+    for source, step in pairwise(order):
         totals[step].addcmul_(totals[source], reaches[step])
         reaches[step].mul_(reaches[source])
     if blocks > 1:

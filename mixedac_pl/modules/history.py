@@ -12,7 +12,7 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__ = ["ActionHistory"]
+__all__: list[str] = []
 
 # Wider actions are projected at random to this many numbers.
 _WIDTH = 16

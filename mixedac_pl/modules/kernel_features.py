@@ -117,7 +117,7 @@ class KernelFeatures(FeatureMap):
         if gradients is not None:
             self.rotation = gradient_metric(gradients * states.std, _METRIC_RANK)
         self.scale = self.scale * _inverse_spread(self._project(states.sample))
-        count = self.landmarks or min(max(round(3 * math.sqrt(len(states.sample))), 64), 224)
+        count = self.landmarks or min(max(round(2.5 * math.sqrt(len(states.sample))), 64), 224)
         seen = states.sample * (self.scale > 0)
         distinct = distinct_rows(seen[: 2 * max(count, _TABLE_LIMIT)])
         if len(distinct) < max(count, _TABLE_LIMIT + 1):

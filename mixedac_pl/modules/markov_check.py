@@ -4,66 +4,95 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.functional.moments import whitener
+from mixedac_pl.functional.landmarks import inverse_root
 from mixedac_pl.modules.kernel_features import GaussianKernel, KernelFeatures
 from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.outlook import Outlook
 
 __all__: list[str] = []
 
-_COLUMNS = 64
-# How many of its standard errors, taken over the folds, a gain must reach.
-_EVIDENCE = 4.0
+_DIRECTIONS, _ACTION_PARTS = 16, 4
+# As a standard normal score. Chance passes it about once in 2,000 logs.
+_EVIDENCE = 3.3
+# This share of an outcome's variance is taken to be noise, or the least misfit of exact dynamics would be evidence.
+_NOISE_FLOOR = 0.02
 
 
 def past_share(outlook: Outlook) -> float:
-    """The largest share of variance, in the reward or in a state column's change, that only the past explains.
+    """The largest share of an outcome's variance that only the past explains, or 0 if that could be chance.
 
-    Two regressions are compared on held-out folds. One sees the state and the action. The other also sees the action
-    history, the last reward and the last change of state. Shares that could be chance count as 0.
+    The outcomes are the reward and the change of state. They and the past (the action history, and the last outcomes
+    alone and times the action) are cleared of what the state and the action explain. A score test that allows for
+    uneven noise then asks whether the remainders are related.
     """
-    states, folds = outlook.forgetful, outlook.folds
-    features = KernelFeatures(GaussianKernel(2.0), landmarks=96, linear=True)
+    folds = outlook.folds
+    present, past, outcome = _columns(outlook)
+    count, mean = folds.total([[rows.new_tensor(len(rows)), rows.sum(0)] for rows in outcome])
+    outcome = [rows - mean / count.clamp(min=1) for rows in outcome]
+
+    def products(left: list[Tensor], right: list[Tensor]) -> Tensor:
+        return folds.total([[one.T @ other] for one, other in zip(left, right, strict=True)])[0]
+
+    def times(rows: list[Tensor], matrix: Tensor) -> list[Tensor]:
+        return [part @ matrix for part in rows]
+
+    def unit(rows: list[Tensor]) -> list[Tensor]:
+        squares = folds.total([[part.square().sum(0)] for part in rows])[0]
+        return [part * torch.where(squares > 1e-20 * count, squares.rsqrt(), 0) for part in rows]
+
+    def remainder(rows: list[Tensor]) -> list[Tensor]:
+        return [part - fit for part, fit in zip(rows, times(present, products(present, rows)), strict=True)]
+
+    present = unit(present)
+    present = times(present, inverse_root(products(present, present)))
+    past, outcome = remainder(unit(past)), remainder(unit(outcome))
+    size, direction = torch.linalg.eigh(products(past, past))
+    past = times(past, direction[:, size > 1e-6] / size[size > 1e-6].sqrt())
+    inputs, dof = past[0].shape[1], float(count) - present[0].shape[1]
+    if not inputs or dof < 3 * inputs:
+        return 0.0
+    left = products(outcome, outcome)
+    share = products(past, outcome).square().sum(0) - left.diagonal() * inputs / dof
+
+    size, direction = torch.linalg.eigh(left)
+    outcome = times(outcome, direction / size.clamp(min=_NOISE_FLOOR).sqrt())
+    variance = products([part.square() for part in past], [part.square() for part in outcome]) * count / dof
+    statistic = (products(past, outcome).square() / variance.clamp(min=1 / dof)).sum()
+    terms = inputs * max(float((size / _NOISE_FLOOR).clamp(max=1).sum()), 1)
+    # Wilson and Hilferty's cube root makes a chi-square normal.
+    score = ((statistic / terms) ** (1 / 3) - 1 + 2 / (9 * terms)) / (2 / (9 * terms)) ** 0.5
+    return float(share.max()) if score > _EVIDENCE else 0.0
+
+
+def _columns(outlook: Outlook) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """For each batch, the present, the past and the outcomes of the steps that have all three."""
+    states, history = outlook.forgetful, outlook.history
+    features = KernelFeatures(GaussianKernel(2.0), landmarks=min(outlook.folds.steps // 30 + 1, 64))
     features.fit(states)
-    varying = (states.std > 0).nonzero()[:_COLUMNS, 0]
-    memory = slice(len(states.std) - outlook.history.width, None)
-    outcomes = len(varying) + 1
+    scaled = (states.sample[:512] - states.mean) * states.inverse_std
+    _, size, direction = torch.linalg.svd(scaled, full_matrices=False)
+    axes = states.inverse_std[:, None] * direction[size > 1e-8 * size[0]].T
+    main = axes[:, :_DIRECTIONS]
+    # Of the centered marks of some labels, the last follows from the others.
+    parts = min(len(history.mean) - outlook.batches[0].tuples.episodes.discrete, _ACTION_PARTS)
+    # Rewards get units of their own, so that the log's do not decide what counts as rounding.
+    (total,) = outlook.folds.total([[batch.tuples.episodes.reward.abs().sum()] for batch in outlook.batches])
+    reward_size = float(total) / outlook.folds.steps or 1.0
 
-    def sums(batch: FoldBatch) -> list[Tensor]:
+    def columns(batch: FoldBatch) -> list[Tensor]:
         episodes = batch.tuples.episodes
-        change = ((episodes.next_state - episodes.state) * states.inverse_std)[:, varying]
-        outcome = torch.cat([change, episodes.reward[:, None]], 1)
-        present = [features(episodes.state), outlook.history.encode(episodes.action)]
-        rows = torch.cat([*present, episodes.state[:, memory], outcome.roll(1, 0), outcome], 1)
-        rows = with_intercept(rows[(episodes.position > 0) & ~episodes.is_terminal], True)
-        return [(torch.arange(folds.count) == batch.fold).to(rows)[:, None, None] * (rows.T @ rows)]
+        state, action = episodes.state - states.mean, history.encode(episodes.action)
+        reward = episodes.reward[:, None] / reward_size
+        outcome = torch.cat([(episodes.next_state - episodes.state) @ main, reward], 1)
+        last, memory = outcome.roll(1, 0), state[:, state.shape[1] - history.width :]
+        basis, linear = with_intercept(features(episodes.state), True), state @ axes
+        by_state, by_last = (
+            (rows[:, :, None] * action[:, None, :parts]).flatten(1)
+            for rows in (torch.cat([basis, linear[:, :_DIRECTIONS]], 1), last[:, :-1])
+        )
+        present = torch.cat([basis, linear, action, by_state], 1)
+        kept = (episodes.position > 0) & ~episodes.is_terminal
+        return [present[kept], torch.cat([memory, last, by_last], 1)[kept], outcome[kept]]
 
-    (grams,) = folds.total([sums(batch) for batch in outlook.batches])
-    grams = _standardized(grams)
-    past_end = grams.shape[1] - outcomes
-    errors = [
-        _held_out_error(grams, inputs, outcomes) for inputs in (past_end - outcomes - outlook.history.width, past_end)
-    ]
-    gain = errors[0] - errors[1]
-    evident = gain.mean(0) > _EVIDENCE * gain.std(0) / len(gain) ** 0.5
-    return float((gain.sum(0) * evident).max())
-
-
-def _standardized(grams: Tensor) -> Tensor:
-    """From folds' Gram matrices whose last column is the constant, those of centered columns with unit sums of squares."""
-    total = grams.sum(0)
-    centering = torch.eye(len(total)).to(total)[:, :-1]
-    centering[-1] = -total[-1, :-1] / total[-1, -1].clamp(min=1)
-    grams = centering.T @ grams @ centering
-    squares = grams.sum(0).diagonal()
-    scale = torch.where(squares > 1e-10 * total.diagonal()[:-1], squares.rsqrt(), 0)
-    return grams * scale * scale[:, None]
-
-
-def _held_out_error(grams: Tensor, inputs: int, outcomes: int) -> Tensor:
-    """The ``[folds, outcomes]`` squared errors of a regression of the last columns on the first."""
-    train = grams.sum(0) - grams
-    root = whitener(train[:, :inputs, :inputs], jitter=1e-3)
-    slope = root.mT @ (root @ train[:, :inputs, -outcomes:])
-    explained = slope * (2 * grams[:, :inputs, -outcomes:] - grams[:, :inputs, :inputs] @ slope)
-    return grams.diagonal(dim1=1, dim2=2)[:, -outcomes:] - explained.sum(1)
+    present, past, outcome = map(list, zip(*map(columns, outlook.batches), strict=True))
+    return present, past, outcome

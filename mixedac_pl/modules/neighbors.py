@@ -10,7 +10,7 @@ from mixedac_pl.modules.portable import Portable
 
 __all__: list[str] = []
 
-_ANCHORS, _NEIGHBORS = 256, 10
+_NEIGHBORS = 10
 _REFERENCE, _PROBES = 2048, 1024
 # Squared distances below this are rounding, and ties must count alike on every machine.
 _TIE = 1e-9
@@ -45,7 +45,7 @@ class Interest(_Standardized):
 
     def fit(self, states: StateSummary, query: Tensor) -> None:
         """Draw a ball around each of a few queries, wide enough for some logged states and some other queries."""
-        self._place(states, evenly(query, _ANCHORS))
+        self._place(states, query)
         logged = self._distances(states.sample)
         among = squared_distances(self.points, self.points).kthvalue(len(self.points) // 32 + 1, 0).values
         radius = logged.kthvalue(min(_NEIGHBORS, len(logged)), 0).values.maximum(among)
@@ -83,8 +83,8 @@ class Support(_Standardized):
         return 1 - closer / len(self.usual), (nearest / self.usual[-1]).sqrt()
 
 
-def evenly(rows: Tensor, count: int) -> Tensor:
-    """At most ``count`` rows, spread over the whole. Which ones depends on the number of rows alone."""
+def thinned(rows: Tensor, count: int) -> Tensor:
+    """At most ``count`` rows, drawn at random. Which ones depends on the number of rows alone."""
     if len(rows) <= count:
         return rows
     return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]

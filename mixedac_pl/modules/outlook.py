@@ -10,12 +10,13 @@ from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
 from mixedac_pl.functional.traces import carry_forward
 from mixedac_pl.modules.history import ActionHistory
-from mixedac_pl.modules.neighbors import Interest, Support
+from mixedac_pl.modules.neighbors import Interest, Support, thinned
 
 __all__: list[str] = []
 
 # The memory's spread as a share of the state's. It is a correction, and must not drown the state in distances.
 _MEMORY_SHARE = 0.2
+_QUERIES = 256
 
 
 class Outlook:
@@ -32,6 +33,7 @@ class Outlook:
         batches: The sample.
         remembering: The sample's states with their memory. Those that matter to the queries tend to come first.
         forgetful: The same, with the memory's columns marked as constant so that feature maps pass over them.
+        queries: Some of the queries, each with the memory of a start.
         support: Measures how far states lie from the sample.
     """
 
@@ -44,7 +46,9 @@ class Outlook:
         states = _summary(state)
         self.interest, self.support = Interest(), Support()
         history.fit(action, sample[0].action_labels)
-        self.interest.fit(states, query.to(state))
+        query = thinned(query, _QUERIES).to(state)
+        self.queries = history(query)
+        self.interest.fit(states, query)
         self.support.fit(states, group)
 
         self.unit = 1.0
