@@ -200,9 +200,9 @@ def result_of(
     question: Question, target: Any, estimate: Estimate, cautions: Sequence[Caution], context: LoggerContext
 ) -> Result:
     """Put an estimate into the user's order and terms."""
-    log, query, order = question.log, question.query, slice(None)
+    log, query = question.log, question.query
+    order = log.start_order.numpy() if query is None else np.arange(len(query.states))
     if query is None:
-        order = log.start_order.numpy()
         query = Query(context.task.states[order], extras={"episode": np.array(log.start_ids, object)})
     count, found = len(query.states), estimate.prediction
     total = quantity_of(estimate, question.settings.level)

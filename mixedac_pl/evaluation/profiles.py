@@ -102,6 +102,7 @@ def _profile(
         return np.stack([table[rows].mean(0) for rows in groups], 1)
 
     (value, low, high), (other, other_low, other_high) = means(target), means(logger)
+    categories: tuple[str, ...]
     if _is_number(column):
         categories, position = (), np.array([column[rows].mean() for rows in groups])
     else:

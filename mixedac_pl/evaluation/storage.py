@@ -68,9 +68,10 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        if (size := sum(entry.file_size for entry in archive.zip.infolist())) > MAX_UNPACKED_BYTES:
+    with zipfile.ZipFile(path) as listing:
+        if (size := sum(entry.file_size for entry in listing.infolist())) > MAX_UNPACKED_BYTES:
             raise InputError(f"It unpacks to {size:,} bytes, and the limit is {MAX_UNPACKED_BYTES:,}.")
+    with np.load(path, allow_pickle=False) as archive:
         manifest = json.loads(archive["manifest"].tobytes())
         if manifest["format"] != FORMAT:
             raise ValueError(f"its format is {manifest['format']!r}")
@@ -130,9 +131,11 @@ def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
 
     # A file can only name classes that are imported already. This imports ours.
     named_methods()
-    model = rebuild(manifest["model"], tensors("model"))
+    model: Any = rebuild(manifest["model"], tensors("model"))
+    if isinstance(model, nn.Module):
+        model.eval()
     contrast = manifest["contrast"]
-    extras = {name: np.array(cells, _kind(cells)) for name, cells in manifest["extras"].items()}
+    extras: dict[str, np.ndarray] = {name: np.array(cells, _kind(cells)) for name, cells in manifest["extras"].items()}
     return Result(
         value=float(manifest["value"]),
         interval=_quantity(manifest).interval,
@@ -146,7 +149,7 @@ def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         settings=Settings(**manifest["settings"]),
         diagnostics=Diagnostics(**manifest["diagnostics"], **tensors("diagnostics")),
         query=Query(**tensors("query"), extras=extras),
-        model=model.eval() if isinstance(model, nn.Module) else model,
+        model=model,
         encoder=StateEncoder.from_json(manifest["encoder"]),
         context=FixedContext(
             Contrast(_quantity(contrast["logger"]), _quantity(contrast["difference"]), contrast["obstacle"]),

@@ -203,7 +203,8 @@ def ranking_table(comparison: Comparison) -> list[tuple[str, ...]]:
 def pair_table(comparison: Comparison) -> list[tuple[str, ...]]:
     """The header and a row for each pair of policies."""
     digits = _ranking_digits(comparison)
-    return [("pair", "difference", "joint interval", "verdict")] + [
+    header: tuple[str, ...] = ("pair", "difference", "joint interval", "verdict")
+    return [header] + [
         (f"{pair.first} vs {pair.second}", *digits.cells(pair.difference, signed=True), pair.verdict.value)
         for pair in comparison.pairs
     ]
