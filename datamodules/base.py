@@ -150,10 +150,10 @@ class EpisodesDataModule(LightningDataModule):
         """This rank's episodes of a split."""
         return self._chunks(split, self._select)
 
-    def tuples(self, split: str | Tensor) -> Chunks[Tuples]:
-        """This rank's tuples of a split."""
+    def tuples(self, split: str | Tensor, steps: int | None = None) -> Chunks[Tuples]:
+        """This rank's tuples of a split. ``steps`` asks for chunks smaller than ``chunk_steps``."""
         behavior = self._behavior
-        return self._chunks(split, lambda index: self._as_tuples(self._select(index), behavior))
+        return self._chunks(split, lambda index: self._as_tuples(self._select(index), behavior), steps)
 
     def counted(self, episodes: Episodes) -> Tensor:
         """Mark the steps that begin a tuple."""
@@ -225,10 +225,10 @@ class EpisodesDataModule(LightningDataModule):
         is_mine = mine[member].repeat_interleave(self.source.length[member])
         return mine.nonzero()[:, 0], is_mine.nonzero()[:, 0], len(is_mine)
 
-    def _chunks(self, split: str | Tensor, load: Callable[[Tensor], T]) -> Chunks[T]:
+    def _chunks(self, split: str | Tensor, load: Callable[[Tensor], T], steps: int | None = None) -> Chunks[T]:
         index = self._members(split)[1].nonzero()[:, 0]
         length = self.source.length[index]
-        parts = split_by_steps(index, length, self.chunk_steps)
+        parts = split_by_steps(index, length, min(self.chunk_steps, steps or self.chunk_steps))
         parts += [index[:0]] * (max(self.ranks.gather(len(parts))) - len(parts))
         return Chunks(parts, load, self.ranks, keep=int(length.sum()) <= RESIDENT_STEPS)
 

@@ -14,6 +14,9 @@ from mixedac_pl.ranks import Ranks
 
 __all__ = ["Stage", "SummingStage"]
 
+# The features of this many steps stay in the processor's cache, which nearly halves the time of a pass.
+_CACHED_STEPS = 2048
+
 
 class Stage(LightningModule, Portable):
     """One stage of a fit. It trains under a plain ``Trainer`` or a ``StageRunner``, on one process or many.
@@ -31,7 +34,7 @@ class Stage(LightningModule, Portable):
 
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """The batches to train on."""
-        return data.tuples("fit")
+        return data.tuples("fit", _CACHED_STEPS)
 
     def setup(self, stage: str) -> None:
         """Prepare from the Trainer's data module."""
