@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint benchmark
 
 install: $(VENV)/installed
 
@@ -13,8 +13,11 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/pip install -e ".[dev]"
 	touch $@
 
+# With 40 of the paper's 400 reference states, whose rollouts take most of the time.
 demo: install
-	$(BIN)/mixedac fit --config configs/door_open.yaml
+	$(BIN)/mixedac fit --config configs/door_open.yaml --data.reference_states 40 --trainer.default_root_dir runs/fit
+	$(BIN)/mixedac record door_open --set reference_states=40 --out runs/door --overwrite
+	$(BIN)/mixedac evaluate runs/door/log.csv --gamma 0.9 --query runs/door/states.csv --out runs/report --overwrite
 
 lint: install
 	$(BIN)/ruff check .
@@ -23,3 +26,13 @@ lint: install
 
 test: lint
 	$(BIN)/pytest -q -n 2
+
+# d3rlpy and MetaWorld cannot share a Gymnasium.
+.venv-d3rlpy/installed:
+	$(PYTHON) -m venv .venv-d3rlpy
+	.venv-d3rlpy/bin/pip install torch==2.13.0
+	.venv-d3rlpy/bin/pip install d3rlpy==2.8.1
+	touch $@
+
+benchmark: install .venv-d3rlpy/installed
+	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -1,38 +1,22 @@
 """MetaWorld reference values against a plain reset-and-step loop on one core.
 
 Both sides run the same rollouts, and the benchmark fails unless they give the same values.
-Run it as ``python benchmarks/references.py``.
 """
 
-import argparse
 import os
 import tempfile
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
 from unittest import mock
 
 import numpy as np
+from common import Line
 from metaworld.policies import ENV_POLICY_MAP
 
 from mixedac_pl.envs import MetaWorld
 from mixedac_pl.envs.experts import quiet_experts
 from mixedac_pl.envs.sawyer import make_env, simulator
 from mixedac_pl.envs.streams import Stream
-
-TASKS = ("door-open-v3", "drawer-open-v3", "button-press-v3", "faucet-open-v3")
-
-
-@dataclass(frozen=True)
-class Timing:
-    """Wall-clock seconds on both sides."""
-
-    plain: float
-    ours: float
-
-    @property
-    def ratio(self) -> float:
-        """How many times faster the package is."""
-        return self.plain / self.ours
 
 
 def plain_values(problem: MetaWorld) -> np.ndarray:
@@ -52,9 +36,9 @@ def plain_values(problem: MetaWorld) -> np.ndarray:
     return returns.mean(1)
 
 
-def measure(task: str = TASKS[0], *, states: int = 12, rollouts: int = 50, workers: int = 2) -> Timing:
+def measure() -> Iterator[Line]:
     """Time both sides from an empty cache. Ours also starts its workers and rolls out the tails of the uncut values."""
-    problem = MetaWorld(task=task, reference_states=states, rollouts=rollouts, workers=workers)
+    problem = MetaWorld(task="door-open-v3", reference_states=12, workers=2)
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, MIXEDAC_CACHE=cache):
         start = time.perf_counter()
         ours = problem.reference(truncated=True).values.numpy()
@@ -62,20 +46,6 @@ def measure(task: str = TASKS[0], *, states: int = 12, rollouts: int = 50, worke
     plain = plain_values(problem)
     end = time.perf_counter()
     np.testing.assert_allclose(ours, plain, rtol=1e-12)
-    return Timing(plain=end - middle, ours=middle - start)
-
-
-def main() -> None:
-    """Print one line for each task."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", default=TASKS)
-    parser.add_argument("--states", type=int, default=12)
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
-    for task in arguments.tasks:
-        timing = measure(task, states=arguments.states, workers=arguments.workers)
-        print(f"{task}: plain {timing.plain:.1f} s, ours {timing.ours:.1f} s, {timing.ratio:.2f} times faster")
-
-
-if __name__ == "__main__":
-    main()
+    work = "door-open reference values on two cores, against a plain loop on one"
+    ratio = f"{(end - middle) / (middle - start):.1f} times faster, same values"
+    yield Line(work, f"{middle - start:.1f} s", f"{end - middle:.1f} s", ratio, "2.5")

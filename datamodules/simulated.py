@@ -36,7 +36,7 @@ class SimulatedDataModule(EpisodesDataModule):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.name, self.truncated = problem, truncated
+        self.problem_name, self.truncated = problem, truncated
         self.settings: dict[str, Any] = {
             "episodes": episodes,
             "horizon": horizon,
@@ -48,7 +48,7 @@ class SimulatedDataModule(EpisodesDataModule):
     def problem(self) -> Problem:
         """The simulator."""
         settings = {**self.settings, "gamma": self.gamma}
-        return make_problem(self.name, **{name: value for name, value in settings.items() if value is not None})
+        return make_problem(self.problem_name, **{name: value for name, value in settings.items() if value is not None})
 
     def load_episodes(self) -> EpisodeSource:
         """Run the behavior policy."""

@@ -80,7 +80,7 @@ class StagedModule(SingleEpochStage):
         """Run every stage."""
         self._resume_dir = Path(self.trainer.default_root_dir) / "unfinished" / self._fingerprint()
 
-        self.run_stages(StageRunner(self.ranks, self.logger, True, self._resume_dir), self._data)
+        self.run_stages(StageRunner(self.ranks, self.trainer.logger, True, self._resume_dir), self._data)
         self.finish()
 
     def on_fit_end(self) -> None:

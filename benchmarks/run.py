@@ -1,0 +1,43 @@
+"""Run the speed benchmarks, and print a Markdown table. Each row is a ratio of two sides measured in this one run."""
+
+import argparse
+import os
+from collections.abc import Callable, Iterable
+from importlib import import_module
+
+from common import Line
+
+
+def _lazily(module: str, *arguments: str) -> Callable[[], Iterable[Line]]:
+    return lambda: import_module(module).measure(*arguments)
+
+
+BENCHMARKS = {
+    "env1": _lazily("peer", "env1"),
+    "cartpole": _lazily("peer", "cartpole"),
+    "door_open": _lazily("peer", "door_open"),
+    "paper": _lazily("paper_loop"),
+    "moments": _lazily("moment_pass"),
+    "rows": _lazily("large_logs", "rows"),
+    "ranks": _lazily("large_logs", "ranks"),
+    "references": _lazily("references"),
+}
+
+
+def main() -> None:
+    """Run the benchmarks that are named, or all."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    # Before torch is imported, and for every child process.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    print("| work | ours | the other side | ratio | goal |\n|---|---|---|---|---|")
+    for name in names:
+        for line in BENCHMARKS[name]():
+            print(f"| {' | '.join(line)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
