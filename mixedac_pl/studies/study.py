@@ -5,7 +5,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -92,12 +92,12 @@ class Trial:
 
     def reference(self, truncated: bool = False) -> "Reference":
         """The fixed evaluation states and their true values. Only for scoring."""
-        return self.problem.reference(truncated=truncated)
+        return _reference(self.problem, truncated)
 
     def task(self, *, logged: bool = True) -> Task:
         """Ask for the values of the evaluation states. ``logged=False`` hides the behavior's probabilities."""
         episodes = self.episodes if logged else replace(self.episodes, behavior_logprob=None, behavior_probs=None)
-        states = self.reference().states
+        states = self.reference().states.clone()
         return Task(episodes, self.problem.gamma, query=states, target=self.problem.target, seed=self.seed)
 
     def shared(self, key: Any, compute: Callable[[], T]) -> T:
@@ -114,6 +114,12 @@ class Trial:
         with atomic_file(path, overwrite=True) as scratch:
             torch.save(result, scratch)
         return result
+
+
+# Even stored references take a second to read on MetaWorld, and every fit asks for them.
+@lru_cache(maxsize=64)
+def _reference(problem: "Problem", truncated: bool) -> "Reference":
+    return problem.reference(truncated=truncated)
 
 
 class Study(ABC):
