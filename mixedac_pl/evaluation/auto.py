@@ -55,7 +55,11 @@ class AutoEstimator:
         if task.query is None:
             groups = task.episodes.group[task.episodes.first_step == 0]
             influence = uncertainty.influence + mean_influence(prediction.values, groups.cpu(), data.clusters)
-            dof = float(effective_dof(influence, max(model.value.clusters, int(influence.count_nonzero()))))
+            dof = float(
+                effective_dof(
+                    influence, max(model.value.clusters, int(influence.count_nonzero())), uncertainty.allowance
+                )
+            )
             uncertainty = replace(uncertainty, influence=influence, dof=dof)
         else:
             cautions += _far_queries(distance)

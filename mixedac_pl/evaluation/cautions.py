@@ -59,8 +59,13 @@ def _ratio_mean(mean: float) -> Caution:
 
 def _miscalibrated(calibration: Sequence[Mapping[str, Any]]) -> Caution | None:
     for row in calibration:
-        predicted, observed = row["predicted"], row["observed"]
-        noise = math.sqrt(max(predicted * (1 - predicted), 0.01) / max(row["count"], 1))
+        # Rounding can split one chance into rows by which action was taken, so near rows count together.
+        near = [other for other in calibration if abs(other["predicted"] - row["predicted"]) <= _MISS / 4]
+        count = max(sum(other["count"] for other in near), 1)
+        predicted, observed = (
+            sum(one[key] * one["count"] for one in near) / count for key in ("predicted", "observed")
+        )
+        noise = math.sqrt(max(predicted * (1 - predicted), 0.01) / count)
         if abs(observed - predicted) > max(_MISS, _EVIDENCE * noise):
             return Caution(
                 "behavior_misfit",

@@ -108,7 +108,9 @@ class SelfTuningMixedAC(StagedModule):
         self.diagnostics = Diagnostics(
             chosen, found.candidates, found.ratio, ratios.statistics, found.fitted, found.residual, report
         )
-        calibration, episodes = report.get("calibration", ()), len(data.groups("all"))
+        # With only the taken action's chance among many, an action that is barred in some states would look wrong.
+        is_complete = data.layout.behavior_probs is not None or len(data.layout.action_labels or ()) == 2
+        calibration, episodes = report.get("calibration", ()) if is_complete else (), len(data.groups("all"))
         self.cautions = (
             *getattr(behavior, "cautions", ()),
             *log_cautions(ratios.statistics, episodes, estimated=behavior is not None, calibration=calibration),
@@ -131,7 +133,7 @@ class SelfTuningMixedAC(StagedModule):
         value = MixtureValue(features, outlook.history, outlook.support, refit.present, self.level, chosen)
         value.theta, value.influence = refit.theta, refit.influence
         disagreement = refit.weights.sqrt()[:, None] * (refit.members - refit.theta)
-        value.doubts = torch.cat([disagreement, miscalibration * refit.sensitivity[None]])
+        value.doubts = torch.cat([disagreement, refit.shrinkage[None], miscalibration * refit.sensitivity[None]])
         value.margin, value.spread = refit.theta.new_tensor(found.margin), refit.theta.new_tensor(found.spread)
         return value
 

@@ -39,12 +39,13 @@ def standard_error(influence: Tensor, allowance: Tensor | float = 0.0) -> Tensor
     return torch.sqrt(influence.square().sum(0) + allowance**2)
 
 
-def effective_dof(influence: Tensor, present: int) -> Tensor:
+def effective_dof(influence: Tensor, present: int, allowance: Tensor | float = 0.0) -> Tensor:
     """Satterthwaite's degrees of freedom for ``[clusters, ...]`` shares, of which ``present`` can be other than 0.
 
-    It is about ``present - 1`` for shares that look normal, and 2 where one cluster carries all the error.
+    It is about ``present - 1`` for shares that look normal, and 2 where one cluster carries all the error. An
+    allowance is no estimate from the clusters, so it steadies the total.
     """
     squares = influence.square()
-    share = squares / squares.sum(0)
-    unevenness = (share.square().sum(0) - 1 / present).clamp(min=0)
+    share = squares / (squares.sum(0) + allowance**2)
+    unevenness = (share.square().sum(0) - share.sum(0).square() / present).clamp(min=0)
     return (2 / unevenness).nan_to_num(torch.inf).clamp(max=max(present - 1, 1))

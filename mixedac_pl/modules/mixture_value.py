@@ -76,7 +76,7 @@ class MixtureValue(nn.Module, Portable):
             influence, (support, distance) = self.influence @ basis.T, self.support(part)
             unknown = self.spread * (distance - 1).clamp(0, 3)
             allowance = standard_error(self.doubts @ basis.T, self.margin.hypot(unknown))
-            error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters)
+            error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
             columns.append(torch.stack([basis @ self.theta, error, dof, support, distance, unknown]).cpu())
             mean += basis.sum(0) / max(len(state), 1)
         value, error, dof, support, distance, unknown = torch.cat(columns, 1)
@@ -86,11 +86,8 @@ class MixtureValue(nn.Module, Portable):
         prediction = Prediction(value, torch.stack([value - reach, value + reach], 1), support)
         influence = (self.influence @ mean).cpu()
         allowance = standard_error(self.doubts @ mean, float(self.margin.cpu().hypot(unknown.mean())))
-        return (
-            prediction,
-            Uncertainty(influence, float(effective_dof(influence, self.clusters)), float(allowance)),
-            distance,
-        )
+        dof = effective_dof(influence, self.clusters, float(allowance))
+        return prediction, Uncertainty(influence, float(dof), float(allowance)), distance
 
     def _parts(self, state: Tensor, history: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         state = state.to(self.theta)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -22,6 +23,9 @@ __all__: list[str] = []
 
 # Longer episodes are summed in pieces, to bound the memory that their features take.
 _LONGEST = 8192
+_LOOSER = 10
+# How many tensors ``_fold_sums`` gives for each pair of space and recipe.
+_SUMS = 8
 
 
 class Mixture:
@@ -51,12 +55,14 @@ class RefitModule(SummingStage):
     """Fits a mixture's members to all the episodes, and keeps their weights.
 
     The sampling error is the clustered sandwich. Its residuals are held out, as those of a fit to the same steps are
-    too small, most of all where the features are many and the episodes few.
+    too small, most of all where the features are many and the episodes few. It is taken at a tenth of each ridge,
+    because a ridge that was chosen by luck hides the very noise that chose it.
 
     Attributes:
         theta: ``[D]``, the coefficients of the mixture's spaces side by side.
         members: ``[K, D]``, those of each member alone.
         influence: ``[C, D]``, each cluster's share of the error of ``theta``.
+        shrinkage: ``[D]``, how far ``theta`` lies from a fit with a tenth of each ridge.
         sensitivity: ``[D]``, how ``theta`` moves as all ratios are raised to a power just above 1.
     """
 
@@ -80,36 +86,36 @@ class RefitModule(SummingStage):
         return totals
 
     def conclude(self, *totals: Tensor) -> None:
-        """Solve for each member, and carry the clusters' moments through the same solution."""
-        remaining = iter(totals)
-        size = next(remaining)
+        """Solve for each member, and carry the clusters' moments through the solution."""
+        size, remaining = totals[0], iter(totals[1:])
         self.present = int(size.count_nonzero())
-        sums = {
-            (space, recipe): [next(remaining) for _ in range(8)]
-            for space in self.recipes
-            for recipe in self.recipes[space]
-        }
-        widths = [sums[space, recipes[0]][2].shape[-1] for space, recipes in self.recipes.items()]
-        members, errors = (
-            size.new_zeros(len(self.mixture.members), sum(widths)),
-            size.new_zeros(self.clusters + 1, sum(widths)),
-        )
-        member_blocks = dict(zip(self.recipes, members.split(widths, 1), strict=True))
-        error_blocks = dict(zip(self.recipes, errors.split(widths, 1), strict=True))
-        shared: dict[tuple[Space, Recipe, float], list[int]] = {}
-        for index, (one, _) in enumerate(self.mixture.members):
-            shared.setdefault((one.space, one.recipe, one.alpha), []).append(index)
         self.weights = size.new_tensor([weight for _, weight in self.mixture.members])
-        ridges = size.new_tensor([one.ridge for one, _ in self.mixture.members])
-        for (space, recipe, alpha), index in shared.items():
-            *fit, weight, moment, tilted = sums[space, recipe]
-            # What all clusters share is the held-out fit's own error, which the refit takes out.
-            moment = moment - weight[:, None, None] * moment.sum(0) / weight.sum().clamp(min=1e-300)
-            solved = recipe.solve(fit, alpha, ridges[index], torch.cat([fit[3], moment.permute(1, 2, 0), tilted], 2))
-            member_blocks[space][index] = solved[..., 0]
-            error_blocks[space] += torch.einsum("r,rdc->cd", self.weights[index], solved[..., 1:])
-        self.members, self.theta = members, self.weights @ members
-        self.influence, self.sensitivity = errors[:-1] * (self.present / max(self.present - 1, 1)) ** 0.5, errors[-1]
+        blocks = [
+            torch.stack([self._solve(space, recipe, list(islice(remaining, _SUMS))) for recipe in recipes]).sum(0)
+            for space, recipes in self.recipes.items()
+        ]
+        self.members, looser, influence, sensitivity = torch.cat(blocks, 1).split(
+            [len(self.weights), 1, self.clusters, 1]
+        )
+        self.theta = self.weights @ self.members
+        self.shrinkage, self.sensitivity = self.theta - looser[0], sensitivity[0]
+        self.influence = influence * (self.present / max(self.present - 1, 1)) ** 0.5
+
+    def _solve(self, space: Space, recipe: Recipe, sums: list[Tensor]) -> Tensor:
+        """One pair's part in the rows that ``conclude`` splits. Other pairs' members get zeros."""
+        *fit, weight, moment, tilted = sums
+        # What all clusters share is the held-out fit's own error, which the refit takes out.
+        moment = moment - weight[:, None, None] * moment.sum(0) / weight.sum().clamp(min=1e-300)
+        offsets = torch.cat([fit[3], moment.permute(1, 2, 0), tilted], 2)
+        mine = {k: one for k, (one, _) in enumerate(self.mixture.members) if (one.space, one.recipe) == (space, recipe)}
+        rows = weight.new_zeros(len(self.weights) + offsets.shape[-1], fit[2].shape[-1])
+        for alpha in dict.fromkeys(one.alpha for one in mine.values()):
+            index = [k for k, one in mine.items() if one.alpha == alpha]
+            ridges = weight.new_tensor([mine[k].ridge for k in index])
+            rows[index] = recipe.solve(fit, alpha, ridges)[..., 0]
+            looser = recipe.solve(fit, alpha, ridges / _LOOSER, offsets)
+            rows[len(self.weights) :] += torch.einsum("r,rdc->cd", self.weights[index], looser)
+        return rows
 
     def _fold_sums(self, batch: FoldBatch) -> list[Tensor]:
         tuples, gamma = batch.tuples, self.outlook.gamma

@@ -159,7 +159,7 @@ def test_a_hidden_column_is_warned_of_and_a_full_state_is_not():
     )
     assert codes(full) == []
     assert codes(partial) == ["hidden_state"]
-    assert partial.uncertainty.allowance > full.uncertainty.allowance == 0
+    assert partial.uncertainty.allowance > 100 * full.uncertainty.allowance
 
 
 def test_action_history_is_chosen_where_rewards_lag_behind_actions():
@@ -199,7 +199,7 @@ def test_an_estimated_logger_adds_an_allowance(task):
         for changes in ({}, {"behavior_logprob": None})
     )
     assert estimated.value == pytest.approx(logged.value, rel=0.1)
-    assert estimated.uncertainty.allowance > logged.uncertainty.allowance == 0
+    assert estimated.uncertainty.allowance > 100 * logged.uncertainty.allowance
     assert estimated.diagnostics.behavior["model"] != logged.diagnostics.behavior["model"]
 
 

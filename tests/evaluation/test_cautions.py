@@ -4,6 +4,11 @@ import torch
 from mixedac_pl.evaluation.cautions import log_cautions
 from mixedac_pl.metrics.ratios import RatioStatistics
 
+SPLIT_BY_ROUNDING = [
+    {"predicted": 0.333, "observed": 1, "count": 100},
+    {"predicted": 0.334, "observed": 0, "count": 200},
+]
+
 
 def codes(ratios, episodes=50, estimated=False, **more):
     metric = RatioStatistics()
@@ -22,6 +27,7 @@ def codes(ratios, episodes=50, estimated=False, **more):
         ([0.0, 1.0] * 5, {}, []),
         ([1.0] * 99, {"calibration": [{"predicted": 0.8, "observed": 0.5, "count": 200}]}, ["behavior_misfit"]),
         ([1.0] * 99, {"calibration": [{"predicted": 0.8, "observed": 0.5, "count": 10}]}, []),
+        ([1.0] * 99, {"calibration": SPLIT_BY_ROUNDING}, []),
     ],
 )
 def test_each_fault_has_its_warning_and_chance_has_none(ratios, options, expected):
