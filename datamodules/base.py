@@ -47,6 +47,8 @@ class EpisodesDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        if chunk_steps < 1 or (tuples_per_episode is not None and tuples_per_episode < 1):
+            raise InputError(f"Both counts must be at least 1. Got {chunk_steps=} and {tuples_per_episode=}.")
         self.query, self.validation, self.tuples_per_episode = query, validation, tuples_per_episode
         self.chunk_steps, self.seed = chunk_steps, seed
         self.ranks = Ranks()

@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from mixedac_pl.errors import InputError
+
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
@@ -38,8 +40,13 @@ class Ranks:
         if not where:
             return cls()
         from lightning.fabric import Fabric
+        from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-        fabric = Fabric(**{"accelerator": "cpu", **where})
+        require_ddp(where.get("strategy", "auto"))
+        try:
+            fabric = Fabric(**{"accelerator": "cpu", **where})
+        except (RuntimeError, TypeError, ValueError, MisconfigurationException) as error:
+            raise InputError(f"Cannot run with {where}: {error}") from error
         if not dist.is_initialized():
             fabric.launch()
         return cls(fabric.global_rank, fabric.world_size, fabric.device)
@@ -66,3 +73,9 @@ class Ranks:
         if self.size > 1:
             dist.all_gather_object(everyone, local)
         return everyone
+
+
+def require_ddp(strategy: Any) -> None:
+    """Refuse the strategies that shard a model, or that fit it in other processes than the one that goes on."""
+    if isinstance(strategy, str) and strategy not in ("auto", "ddp") and not strategy.startswith("ddp_find_unused"):
+        raise InputError(f"The strategy {strategy!r} is not supported. Use ddp.")

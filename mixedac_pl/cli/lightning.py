@@ -7,18 +7,22 @@ from typing import Any
 import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation.staged import StagedModule, is_portable, read_checkpoint
 from mixedac_pl.modules.runner import quiet_lightning
+from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 
 __all__: list[str] = []
 
 # MPS, which "auto" would pick on a Mac, has no float64.
 _TRAINER = {"accelerator": "cpu", "max_epochs": 1, "enable_progress_bar": False, "enable_model_summary": False}
-_OURS = re.compile(r"class_path: mixedac_pl(\.(modules|datamodules|evaluation)(\.[a-z_]+)?)?\.[A-Z]\w+$", re.MULTILINE)
+_OURS = re.compile(
+    r"class_path: mixedac_pl(\.(modules|datamodules|callbacks|evaluation)(\.[a-z_]+)?)?\.[A-Z]\w+$", re.MULTILINE
+)
 
 
 def run(command: str, configs: Sequence[str], checkpoint: str | None, overrides: Sequence[str]) -> None:
@@ -55,6 +59,17 @@ class _CLI(LightningCLI):
             parser_kwargs={"prog": "mixedac"},
             args=arguments,
         )
+
+    def before_instantiate_classes(self) -> None:
+        require_ddp(self.config[str(self.subcommand)].trainer.strategy)
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except (MisconfigurationException, ValueError) as error:
+            # jsonargparse buries a constructor's own objection in a list of the types that it tried.
+            reasons = re.findall(r"^ *- (?!Expected a|Does not validate)(.*)", str(error), re.MULTILINE)
+            raise InputError(f"A setting cannot be used. {reasons[0] if reasons else error}") from error
 
     def after_instantiate_classes(self) -> None:
         parser, config = self._parser(self.subcommand), self.config[str(self.subcommand)]

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary
+from mixedac_pl.errors import InputError
 from mixedac_pl.functional.kernels import fourier_features, median_distance
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
@@ -73,6 +74,8 @@ class RandomFeatures(FeatureMap):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        if min(fourier, tanh) < 0 or not fourier + tanh or not bandwidth > 0:
+            raise InputError(f"A map needs features and a positive bandwidth. Got {fourier=}, {tanh=}, {bandwidth=}.")
         self.fourier, self.tanh, self.eta = fourier, tanh, eta
         self.standardize, self.bandwidth, self.seed = standardize, bandwidth, seed
         for name in ("center", "frequency", "phase", "weight", "bias"):

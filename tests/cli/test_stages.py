@@ -39,6 +39,7 @@ def test_every_shipped_config_runs(name, capsys):
     extra = ["--data.workers=1"] if "MetaWorld" in text else []
     lines = printed(run(capsys, "fit", "--config", name, *(QUICK if "ConditionalMean" in text else TINY), *extra))
     assert float(lines["error of J"]) == pytest.approx(float(lines["J"]) - float(lines["true J"]), abs=1e-3)
+    assert printed(run(capsys, "test", "--ckpt_path", lines["checkpoint"]))["J"] == lines["J"]
     assert float(lines["pointwise MSE"]) >= 0.999 * float(lines["error of J"]) ** 2
 
 
@@ -124,3 +125,18 @@ def test_a_bad_checkpoint_exits_with_a_reason(content, words, capsys, tmp_path):
         torch.save(content, tmp_path / "bad.ckpt")
     assert main(["test", "--ckpt_path", "bad.ckpt"]) == 2
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [
+        ("trainer.accelerator=abacus", "abacus"),
+        ("trainer.strategy=ddp_spawn", "Use ddp"),
+        ("model.features.fourier=-1", "fourier=-1"),
+        ("data.chunk_steps=0", "chunk_steps=0"),
+    ],
+)
+def test_a_setting_that_cannot_work_exits_with_one_line(flag, words, capsys):
+    assert main(["fit", "--config=env1", f"--{flag}"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
