@@ -12,8 +12,7 @@ model:
         features:
           - class_path: KernelFeatures
             init_args: {kernel: QuadraticKernel, linear: true}
-          - &matern
-            class_path: KernelFeatures
+          - class_path: KernelFeatures
             init_args: {kernel: {class_path: MaternKernel, init_args: {bandwidth: 1.5}}}
         history_features:
           - class_path: KernelFeatures
@@ -21,7 +20,10 @@ model:
         learned_features:
           - class_path: KernelFeatures
             init_args: {kernel: {class_path: GaussianKernel, init_args: {bandwidth: 1.5}}}
-          - *matern
+          - class_path: KernelFeatures
+            init_args: {kernel: {class_path: MaternKernel, init_args: {bandwidth: 1.5}}}
+          - class_path: KernelFeatures
+            init_args: {kernel: {class_path: MaternKernel, init_args: {bandwidth: 1.5}}, sparse: true}
         adaptive_features:
           - class_path: KernelFeatures
             init_args: {kernel: *wide, landmarks: 48}

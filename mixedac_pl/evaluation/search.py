@@ -26,6 +26,9 @@ __all__ = ["Search"]
 
 RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
+# Learned maps see the action history if the fits that they learn from give it this much weight.
+_MEMORY_WEIGHT = 0.1
+_FEW_COLUMNS = 8
 
 
 class Searched(NamedTuple):
@@ -58,7 +61,7 @@ class Search(Portable):
         features: Maps of the state alone.
         history_features: Maps of the state and the action history.
         learned_features: Maps of both, in a metric learned from the best mixture of the others. Each fold needs its
-            own, so they get only the first two recipes.
+            own, so they get only the first two recipes. Sparse ones are tried on more than 8 columns.
         adaptive_features: Maps of the state alone that are tested against the adaptive critic, by the last recipe.
         recipes: The weights, residuals and alphas.
         ridges: The penalties, for features with a total variance of about 1.
@@ -80,7 +83,11 @@ class Search(Portable):
         if history_features is None:
             history_features = [KernelFeatures(GaussianKernel(4.0))]
         if learned_features is None:
-            learned_features = [KernelFeatures(GaussianKernel(1.5)), KernelFeatures(MaternKernel(1.5))]
+            learned_features = [
+                KernelFeatures(GaussianKernel(1.5)),
+                KernelFeatures(MaternKernel(1.5)),
+                KernelFeatures(MaternKernel(1.5), sparse=True),
+            ]
         if adaptive_features is None:
             adaptive_features = [KernelFeatures(GaussianKernel(4.0), landmarks=48)]
         if recipes is None:
@@ -103,8 +110,9 @@ class Search(Portable):
             runner.validate(f"{name}-selection", module, batches, [searched.selection])
 
         add("candidates", self._fixed_spaces(outlook))
-        if self.learned_features:
-            add("learned", self._learned_spaces(outlook, Mixture(module.candidates, searched.selection.choice.weights)))
+        pilot = Mixture(module.candidates, searched.selection.choice.weights)
+        if self.learned_features and (learned := self._learned_spaces(outlook, pilot)):
+            add("learned", learned)
         return searched
 
     def _fixed_spaces(self, outlook: Outlook) -> list[Space]:
@@ -128,17 +136,18 @@ class Search(Portable):
             with torch.enable_grad():
                 rows = states.sample[:_GRADIENT_ROWS].clone().requires_grad_()
                 by_fold.append(torch.autograd.grad(pilot.value(rows, fold).sum(), rows)[0])
-        remembers = any(space.remembers for space in pilot.theta)
+        remembers = sum(weight for one, weight in pilot.members if one.space.remembers) > _MEMORY_WEIGHT
         states = states if remembers else outlook.forgetful
         return [
             Space(
-                f"{_name(one)} in a learned metric",
+                f"{_name(one)} {'on learned columns' if one.sparse else 'in a learned metric'}",
                 _fitted(one, states, torch.stack(by_fold).mean(0)),
                 self.recipes[:2],
                 remembers,
                 per_fold=[_fitted(one, states, gradients) for gradients in by_fold],
             )
             for one in self.learned_features
+            if not one.sparse or outlook.forgetful.std.count_nonzero() > _FEW_COLUMNS
         ]
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-__all__ = ["distinct_rows", "gradient_metric", "inverse_root", "squared_distances"]
+__all__ = ["column_relevance", "distinct_rows", "gradient_metric", "inverse_root", "squared_distances"]
 
 
 def squared_distances(points: Tensor, others: Tensor) -> Tensor:
@@ -41,3 +41,9 @@ def gradient_metric(gradients: Tensor, rank: int) -> Tensor:
     _, size, direction = torch.linalg.svd(gradients, full_matrices=False)
     size = torch.where(size[0] > 0, size / size[0], 1)
     return (direction.T * size.sqrt())[:, :rank]
+
+
+def column_relevance(gradients: Tensor) -> Tensor:
+    """``[d]`` factors, the largest 1, that all but remove the columns in which ``[n, d]`` gradients are small."""
+    size = gradients.square().sum(0)
+    return torch.where(size.max() > 0, size / size.max(), 1)

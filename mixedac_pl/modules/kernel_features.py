@@ -7,7 +7,13 @@ from torch import Tensor
 
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.landmarks import distinct_rows, gradient_metric, inverse_root, squared_distances
+from mixedac_pl.functional.landmarks import (
+    column_relevance,
+    distinct_rows,
+    gradient_metric,
+    inverse_root,
+    squared_distances,
+)
 from mixedac_pl.modules.features import FeatureMap
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
@@ -75,9 +81,10 @@ class KernelFeatures(FeatureMap):
 
     Args:
         kernel: ``GaussianKernel()`` by default.
-        landmarks: How many states to use. None grows from 64 to 224 with the root of the sample's size, and takes all
-            distinct states if there are at most 400.
+        landmarks: How many states to use. None grows from 64 to 192 with the sample's rows and columns, and takes
+            all distinct states if there are at most 400.
         linear: Add the state's own columns, if there are at most 512 and the landmarks may be too few to span them.
+        sparse: In a learned metric, pick out columns and not directions. It suits states with many idle columns.
 
     >>> states = torch.eye(3, dtype=torch.float64)
     >>> features = KernelFeatures(MaternKernel())
@@ -94,11 +101,13 @@ class KernelFeatures(FeatureMap):
     offset: Tensor
     columns: Tensor
 
-    def __init__(self, kernel: Kernel | None = None, landmarks: int | None = None, linear: bool = False) -> None:
+    def __init__(
+        self, kernel: Kernel | None = None, landmarks: int | None = None, linear: bool = False, sparse: bool = False
+    ) -> None:
         super().__init__()
         if landmarks is not None and landmarks < 1:
             raise InputError(f"landmarks is {landmarks}. Give at least 1, or None to suit the log.")
-        self.kernel, self.landmarks, self.linear = kernel or GaussianKernel(), landmarks, linear
+        self.kernel, self.landmarks, self.linear, self.sparse = kernel or GaussianKernel(), landmarks, linear, sparse
         for name in ("center", "scale", "rotation", "points", "mixing", "offset"):
             self.register_buffer(name, placeholder())
         self.register_buffer("columns", torch.zeros(0, dtype=torch.long))
@@ -114,10 +123,13 @@ class KernelFeatures(FeatureMap):
         With the ``[n, d]`` gradients of an earlier fit, distances count along the directions in which it changes.
         """
         self.center, self.scale = states.mean, states.inverse_std
-        if gradients is not None:
+        if gradients is not None and self.sparse:
+            self.scale = self.scale * column_relevance(gradients * states.std)
+        elif gradients is not None:
             self.rotation = gradient_metric(gradients * states.std, _METRIC_RANK)
         self.scale = self.scale * _inverse_spread(self._project(states.sample))
-        count = self.landmarks or min(max(round(2.5 * math.sqrt(len(states.sample))), 64), 224)
+        suited = min(round(3 * math.sqrt(len(states.sample))), 64 + 16 * int(states.std.count_nonzero()), 192)
+        count = self.landmarks or max(suited, 64)
         seen = states.sample * (self.scale > 0)
         distinct = distinct_rows(seen[: 2 * max(count, _TABLE_LIMIT)])
         if len(distinct) < max(count, _TABLE_LIMIT + 1):

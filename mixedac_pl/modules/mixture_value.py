@@ -18,6 +18,8 @@ from mixedac_pl.modules.portable import Portable
 __all__: list[str] = []
 
 _ROWS = 2048
+# Even on an exact log, a value is only known to this share of itself.
+_ROUNDING = 1e-7
 
 
 class MixtureValue(nn.Module, Portable):
@@ -74,10 +76,11 @@ class MixtureValue(nn.Module, Portable):
         columns, mean = [], torch.zeros_like(self.theta)
         for part, basis in self._parts(state, history):
             influence, (support, distance) = self.influence @ basis.T, self.support(part)
-            unknown = self.spread * (distance - 1).clamp(0, 3)
+            value = basis @ self.theta
+            unknown = self.spread * (distance - 1).clamp(0, 3) + _ROUNDING * value.abs()
             allowance = standard_error(self.doubts @ basis.T, self.margin.hypot(unknown))
             error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
-            columns.append(torch.stack([basis @ self.theta, error, dof, support, distance, unknown]).cpu())
+            columns.append(torch.stack([value, error, dof, support, distance, unknown]).cpu())
             mean += basis.sum(0) / max(len(state), 1)
         value, error, dof, support, distance, unknown = torch.cat(columns, 1)
         # The quantile is slow, and whole degrees of freedom are few.
