@@ -3,7 +3,7 @@ study: mixedac_pl.studies.pilot.Pilot
 problems: [env1, env2, door_open, drawer_open, button_press, faucet_open]
 repetitions: 5
 first_seed: 500
-# The grids are the paper's, and standardize, which it leaves open. What a grid leaves out keeps the paper's value.
+# The grids are the paper's, and for FQE standardize, which it leaves open. What a grid leaves out keeps the paper's value.
 tuning: paper
 methods:
   mixed_ac:
@@ -12,7 +12,6 @@ methods:
     options:
       behavior: paper
       grid:
-        standardize: [true, false]
         fourier: [64, 128]
         tanh: [8, 16, 32]
         eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]

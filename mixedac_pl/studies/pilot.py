@@ -1,7 +1,7 @@
 """The paper's pilot tuning. It picks settings by their error against the true values."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -12,14 +12,12 @@ import torch
 import yaml
 from torch import Tensor
 
-from mixedac_pl.baselines import FQE, KernelBRM
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Task
-from mixedac_pl.modules.solvers import NAMED_SOLVERS
 from mixedac_pl.studies.outputs import Document, Output, Table
-from mixedac_pl.studies.protocol import PaperRecipe, answer, squared_error, task_for
+from mixedac_pl.studies.protocol import answer, squared_error, task_for
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import summarize
+from mixedac_pl.studies.sweeps import SWEEPS, Grid, Sweep
 
 _NOTE = "Chosen with the true values, which no user has. The error of the best of many candidates is optimistic."
 
@@ -33,19 +31,18 @@ class Pilot(Study):
         if not all(isinstance(values, list) and values for values in grid.values()):
             raise InputError(f"The grid of {method.name} must give a list of values for each argument.")
         method = replace(method, options={name: value for name, value in method.options.items() if name != "grid"})
-        axis, sweep = _SWEEPS.get(type(method.build()), ("", None))
-        along = grid.pop(axis, None)
-        for values in product(*grid.values()):
-            point = replace(method, init_args=method.init_args | dict(zip(grid, values, strict=True)))
-            if sweep is None or along is None:
-                found = answer(trial, point)
-                candidates, estimates = [point.init_args], found.values[found.selected][None]
+        sweep = SWEEPS.get(type(method.build()))
+        shared = {axis: grid.pop(axis) for axis in (sweep.axes if sweep else ()) if axis in grid}
+        for outer in _points(grid):
+            point = replace(method, init_args=method.init_args | outer)
+            if sweep and shared:
+                estimates = trial.shared(["sweep", point.settings, shared], partial(_run, sweep, trial, point, shared))
             else:
-                candidates = [point.init_args | {axis: value} for value in along]
-                estimates = trial.shared(["sweep", point.settings, along], partial(_run, sweep, trial, point, along))
+                found = answer(trial, point)
+                estimates = found.values[found.selected][None]
             errors = squared_error(estimates, trial).nan_to_num(torch.inf, torch.inf)
-            for candidate, error in zip(candidates, errors.tolist(), strict=True):
-                yield {"candidate": json.dumps(candidate, sort_keys=True), "mse": error}
+            for inner, error in zip(_points(shared), errors.tolist(), strict=True):
+                yield {"candidate": json.dumps(point.init_args | inner, sort_keys=True), "mse": error}
 
     def report(self, rows: pd.DataFrame) -> Iterable[Output]:
         table = summarize(rows, "mse", ["problem", "method", "candidate"])
@@ -60,26 +57,9 @@ class Pilot(Study):
         yield Document("tuning.yaml", "pass it to other studies with `--tuning`.", f"# {_NOTE}\n{text}")
 
 
-def _run(sweep: Callable[..., Tensor], trial: Trial, method: Method, along: Sequence[Any]) -> Tensor:
-    return sweep(method.build(), task_for(trial, method), along)
+def _points(grid: Grid) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
-def _ridges(recipe: PaperRecipe, task: Task, ridges: Sequence[float]) -> Tensor:
-    """The paper tunes at alpha 0. One critic and one set of moments serve every ridge."""
-    # Only the moments of this fit are used, so it takes the quicker solver.
-    model, _ = replace(recipe, alphas=(0.0,), selection=None, solver="exact").estimator(task.seed).fit(task)
-    theta = NAMED_SOLVERS[recipe.solver]().solve(model.value.moments, task.states.new_tensor(ridges)[:, None, None])
-    with torch.no_grad():
-        return theta[:, 0] @ model.value.basis(task.states).T
-
-
-def _path(estimator: FQE | KernelBRM, task: Task, along: Sequence[Any]) -> Tensor:
-    return torch.stack([found.prediction.values for found in estimator.path(task, along) if found.prediction])
-
-
-# The argument of which one fit gives every value, and how.
-_SWEEPS: dict[type, tuple[str, Callable[..., Tensor] | None]] = {
-    PaperRecipe: ("ridge", _ridges),
-    FQE: ("iterations", _path),
-    KernelBRM: ("ridge", _path),
-}
+def _run(sweep: Sweep, trial: Trial, method: Method, grid: Grid) -> Tensor:
+    return sweep.run(method.build(), task_for(trial, method), grid)

@@ -1,3 +1,4 @@
+import json
 import math
 from dataclasses import replace
 
@@ -74,10 +75,15 @@ def test_ratio_variants_equal_separate_fits(smoke, tmp_path):
         assert found[variant] == pytest.approx(float(squared_error(values, trial)))
 
 
-def test_the_pilots_shared_ridges_equal_separate_fits(trial):
-    method = replace(RECIPE, options=RECIPE.options | {"grid": {"ridge": [1e-3, 1.0]}})
-    separate = float(squared_error(answer(trial, RECIPE, ridge=1.0).values[0], trial))
-    assert [row["mse"] for row in Pilot().run(trial, method)][1] == pytest.approx(separate, rel=1e-2)
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_the_pilots_shared_work_equals_separate_fits(trial, adaptive):
+    grid = {"ridge": [1e-3, 1.0], "weight_decay": [0.0, 0.1], "hidden": [4, 16] if adaptive else [4]}
+    method = replace(RECIPE, init_args={"epochs": 10, "fourier": 8, "solver": "exact", "adaptive": adaptive})
+    rows = list(Pilot().run(trial, replace(method, options=RECIPE.options | {"grid": grid})))
+    assert len({row["mse"] for row in rows}) == (8 if adaptive else 2)
+    for row in rows[::3]:
+        separate = answer(trial, method, **json.loads(row["candidate"])).values[0]
+        assert row["mse"] == pytest.approx(float(squared_error(separate, trial)), rel=1e-4)
 
 
 def test_the_pilots_choice_is_its_lowest_error_and_reaches_other_studies(smoke):
