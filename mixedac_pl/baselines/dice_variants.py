@@ -1,7 +1,7 @@
 """DualDICE (Nachum et al., 2019), GenDICE (Zhang et al., 2020) and BestDICE (Yang et al., 2020)."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ class DualDICEModule(DICEModule):
     settings: "DualDICE"
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        primal = {"params": self.primal.parameters(), "lr": self.settings.primal_lr}
+        primal: dict[str, Any] = {"params": self.primal.parameters(), "lr": self.settings.primal_lr}
         dual = {"params": self.dual.parameters(), "lr": self.settings.dual_lr, "maximize": True}
         return torch.optim.Adam([primal, dual], fused=True)
 
@@ -36,7 +36,7 @@ class NeuralDICEModule(DICEModule):
         self.multiplier = nn.Parameter(torch.zeros((), dtype=torch.float32))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        primal = {"params": [*self.primal.parameters(), self.multiplier]}
+        primal: dict[str, Any] = {"params": [*self.primal.parameters(), self.multiplier]}
         dual = {"params": self.dual.parameters(), "maximize": True}
         return torch.optim.Adam([primal, dual], self.settings.lr, eps=1e-7, fused=True)
 

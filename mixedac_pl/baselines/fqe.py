@@ -142,8 +142,8 @@ class FQE:
         return self.iterations or min(max(2 * _horizon(task), least), most)
 
     def _answer(self, task: Task, model: FittedQ, queried: Choices, iterations: int) -> Estimate:
-        values, cautions = model.values(queried), ()
-        model.target = task.target
+        values, model.target = model.values(queried), task.target
+        cautions: tuple[Caution, ...] = ()
         if iterations < _horizon(task):
             message = f"fqe sees {iterations} steps ahead, and rewards count for about {_horizon(task)}."
             cautions = (Caution("few_iterations", message, "Raise its iterations, or use auto."),)

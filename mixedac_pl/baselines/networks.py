@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
+from typing import cast
 
 import torch
 from lightning import LightningModule
@@ -85,7 +86,7 @@ class ActionNetwork(Portable, nn.Module):
     def expectation(self, choices: Choices) -> Tensor:
         """The ``[n]`` mean over the target's actions."""
         # The state's part of the first layer is the same for all of its actions.
-        first = self.layers[0]
+        first = cast(nn.Linear, self.layers[0])
         of_state, of_action = first.weight.split([self.state_size, self.action_size], 1)
         shared = nn.functional.linear(choices.state, of_state, first.bias).unsqueeze(1)
         return (self._finish((choices.action @ of_action.T).add_(shared)) * choices.weight).sum(-1)

@@ -1,7 +1,7 @@
 """The results page: the studies' summary tables beside the paper's figures."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -77,12 +77,14 @@ class _Source:
 
     def beside(self, table: pd.DataFrame, down: str, paper: str = "", cell: Callable[[Any], str] = with_stderr) -> str:
         """A table with one column a problem, and under each line the paper's, where it has one."""
-        lines = []
-        for key, own in table.groupby(down, sort=False) if len(table) else ():
-            cells = {self.problems.get(line["problem"]): cell(line) for line in own.to_dict("records")}
-            lines.append({down: str(key)} | cells)
-            if figures := self.published.get(paper, {}).get(key):
-                lines.append({down: "paper"} | dict(zip(self.problems.values(), figures, strict=True)))
+        published = self.published.get(paper, {})
+        found = list(table[down].unique()) if len(table) else []
+        lines: list[dict[str, Any]] = []
+        for key in [key for key in published if key in found] + [key for key in found if key not in published]:
+            own = table[(table[down] == key) & table["problem"].isin(list(self.problems))].to_dict("records")
+            lines.append({down: str(key), **{self.problems[line["problem"]]: cell(line) for line in own}})
+            if key in published:
+                lines.append({down: "paper", **dict(zip(self.problems.values(), published[key], strict=True))})
         if not lines:
             return "Not run."
         shown = pd.DataFrame(lines, columns=[down, *self.problems.values()]).dropna(axis=1, how="all")
@@ -90,8 +92,6 @@ class _Source:
 
     def along(self, table: pd.DataFrame) -> str:
         """A table with one column for each number of updates."""
-        if table.empty:
-            return "Not run."
         return markdown(across(table.sort_values("updates"), "method", "updates", lambda line: number(line["mean"])))
 
     def bias_variance(self) -> pd.DataFrame:
@@ -106,7 +106,7 @@ class _Source:
         """The values that an argument had in the stored rows."""
         settings = Store(self.out / study).settings if self.has(study, "study.json") else {}
         values = {own[name] for part, own in settings.items() if part.startswith(f"method {method} on ")}
-        return " or ".join(f"{value:,}" for value in sorted(values)) or "no"
+        return " or ".join(f"{value:,}" for value in sorted(values)) or "not run"
 
     def far_off(self) -> str:
         """The figures on Env I and II that are more than three times from the paper's."""
@@ -121,22 +121,35 @@ class _Source:
         return markdown(pd.DataFrame(lines, columns=["study", "method", "env", "ours / paper"])) if lines else "None."
 
     def budget(self) -> str:
-        """For each study, what was run against what its config asks for."""
-        columns = ["study", "repetitions", "in the config", "failed", "not run"]
-        return markdown(pd.DataFrame(list(self._budgets()), columns=columns))
-
-    def _budgets(self) -> Iterator[tuple[Any, ...]]:
+        """For each study, the repetitions that were run on each problem, and those that its config asks for."""
+        lines = []
         for study in STUDIES:
-            units, ran = load_plan(study).units, self.table(study, "budget")
-            asked = len({unit.seed for unit in units})
-            if ran.empty:
-                yield study, 0, asked, 0, "all"
-                continue
-            wanted = dict.fromkeys((unit.method.name, unit.problem) for unit in units)
-            done = set(zip(ran["method"], ran["problem"], strict=True))
-            missing: dict[str, list[str]] = {}
-            for method, problem in (pair for pair in wanted if pair not in done):
-                missing.setdefault(method, []).append(self.problems[problem].split()[0])
-            span = " to ".join(map(str, sorted({ran["run"].min(), ran["run"].max()})))
-            gaps = "; ".join(f"{method} on {', '.join(problems)}" for method, problems in missing.items())
-            yield study, span, asked, int(ran["failed"].sum()), gaps or "-"
+            ran = self.table(study, "budget")
+            line = {"study": study, "config": len({unit.seed for unit in load_plan(study).units})}
+            for problem, runs in ran.groupby("problem")["run"] if len(ran) else ():
+                line[self.problems.get(problem, problem)] = " to ".join(map(str, sorted({runs.min(), runs.max()})))
+            lines.append(line | {"failed": int(ran["failed"].sum()) if len(ran) else 0})
+        return markdown(pd.DataFrame(lines, columns=["study", *self.problems.values(), "config", "failed"]))
+
+    def not_run(self) -> list[str]:
+        """For each study with gaps, the methods that have no repetition on some problems."""
+        lines = []
+        for study in STUDIES:
+            wanted = dict.fromkeys((unit.method.name, unit.problem) for unit in load_plan(study).units)
+            done = {(line.method, line.problem) for line in self.table(study, "budget").itertuples()}
+            gaps: dict[str, list[str]] = {}
+            for method in dict.fromkeys(method for method, _ in wanted):
+                own = [problem for name, problem in wanted if name == method]
+                if missing := [problem for problem in own if (method, problem) not in done]:
+                    where = "" if missing == own else f" on Env {self._numerals(missing)}"
+                    gaps.setdefault(where, []).append(f"`{method}`")
+            if gaps:
+                parts = "; ".join(", ".join(methods) + where for where, methods in gaps.items())
+                lines.append(f"{study}: {parts if done else 'all of it'}")
+        return lines
+
+    def _numerals(self, problems: list[str]) -> str:
+        numerals = [self.problems[problem].split()[0] for problem in problems]
+        places = [list(self.problems).index(problem) for problem in problems]
+        unbroken = len(places) > 2 and places[-1] - places[0] == len(places) - 1
+        return f"{numerals[0]} to {numerals[-1]}" if unbroken else ", ".join(numerals)

@@ -51,8 +51,9 @@ class Store:
 
     def save(self, unit: Unit, rows: list[dict[str, Any]], seconds: float, error: str | None = None) -> None:
         """Keep a unit's rows, or the error that ended it."""
-        key = dict(zip(_KEYS, (unit.problem, unit.method.name, unit.seed), strict=True))
-        _write(key | {"seconds": seconds, "error": error, "rows": rows}, self._path(*key.values()))
+        key = (unit.problem, unit.method.name, unit.seed)
+        record = dict(zip(_KEYS, key, strict=True)) | {"seconds": seconds, "error": error, "rows": rows}
+        _write(record, self._path(*key))
 
     def load(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return all rows, and one line a unit with its ``seconds`` and ``error``."""
@@ -108,9 +109,14 @@ class Store:
             _write({"settings": stored | settings}, self._manifest)
 
     def _has_rows(self, part: str) -> bool:
-        words = part.split()
-        pattern = "/".join([*words[:0:-2], "*", "*"][:2])
-        return any(self.folder.glob(f"units/{pattern}/*.json"))
+        match part.split():
+            case ["method", method, "on", problem]:
+                folders = f"{problem}/{method}"
+            case ["problem", problem]:
+                folders = f"{problem}/*"
+            case _:
+                folders = "*/*"
+        return any(self.folder.glob(f"units/{folders}/*.json"))
 
 
 def _write(content: dict[str, Any], path: Path) -> None:

@@ -36,13 +36,14 @@ def paired(rows: pd.DataFrame, column: str, first: str, by: str = "method") -> p
 
 def with_stderr(line: Any) -> str:
     """A line of ``summarize`` as ``mean ± stderr (repetitions)``."""
-    spread = "" if pd.isna(line["stderr"]) else f" ± {line['stderr']:.2g}"
+    spread = "" if pd.isna(line["stderr"]) else f" ± {number(float(format(line['stderr'], '.2g')))}"
     return f"{number(line['mean'])}{spread} ({line['repetitions']:.0f})"
 
 
 def with_interval(line: Any) -> str:
     """A line of ``summarize`` as ``mean [low, high] (repetitions)``."""
-    return f"{number(line['mean'])} [{number(line['low'])}, {number(line['high'])}] ({line['repetitions']:.0f})"
+    ends = "" if pd.isna(line["low"]) else f" [{number(line['low'])}, {number(line['high'])}]"
+    return f"{number(line['mean'])}{ends} ({line['repetitions']:.0f})"
 
 
 def across(

@@ -42,8 +42,8 @@ def test_a_page_says_what_was_not_run(tmp_path):
     (tmp_path / "out/alpha/budget.csv").write_text("problem,method,run,failed,seconds\nenv1,mixed_ac,7,2,1.0\n")
     assert main(["study", "--out", str(tmp_path / "out"), "--page", str(tmp_path / "page.md")]) == 0
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
-    assert "| alpha | 7 | 100 | 2 | mixed_ac on II, III, IV, V, VI |" in page
-    assert "| critic | 0 | 100 | 0 | all |" in page
+    assert "| alpha | 7 | - | - | - | - | - | 100 | 2 |" in page
+    assert "- alpha: `mixed_ac` on Env II to VI\n- critic: all of it" in page
 
 
 @pytest.mark.parametrize("name", ["notes.md", "page.txt"])
