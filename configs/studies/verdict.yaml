@@ -5,6 +5,8 @@ repetitions: 20
 first_seed: 1000
 methods:
   auto: mixedac_pl.evaluation.auto.AutoEstimator
+reduced:
+  problems: [env1]
 smoke:
   repetitions: 1
   problems:
