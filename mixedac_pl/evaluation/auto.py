@@ -10,10 +10,10 @@ from torch import Tensor
 from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
-from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
+from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.evaluation.search import Search
 from mixedac_pl.evaluation.self_tuning import FOLDS, HISTORY, SAMPLE, SelfTuningMixedAC
-from mixedac_pl.functional.intervals import effective_dof, mean_influence, standard_error
+from mixedac_pl.functional.intervals import effective_dof, mean_influence
 from mixedac_pl.modules.behavior import BehaviorModel
 from mixedac_pl.modules.runner import StageRunner
 
@@ -21,8 +21,6 @@ __all__ = ["AutoEstimator"]
 
 # A query is far if its distance from the log is this multiple of the largest among logged states.
 _FAR = 1.25
-# Candidates disagree if their spread is this many sampling errors, and this share of the value.
-_DISAGREEMENT, _NOTICEABLE = 2.0, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +49,12 @@ class AutoEstimator:
             model.run_stages(runner, data)
         prediction, uncertainty, distance = model.value.assess(states, task.query_history)
         value = float(prediction.values.mean())
-        cautions = (*model.cautions, *_disagreement(model.diagnostics, uncertainty))
+        cautions = model.cautions
         if task.query is None:
             groups = task.episodes.group[task.episodes.first_step == 0]
             influence = uncertainty.influence + mean_influence(prediction.values, groups.cpu(), data.clusters)
-            dof = float(
-                effective_dof(
-                    influence, max(model.value.clusters, int(influence.count_nonzero())), uncertainty.allowance
-                )
-            )
+            present = max(model.value.clusters, int(influence.count_nonzero()))
+            dof = float(effective_dof(influence, present, uncertainty.allowance))
             uncertainty = replace(uncertainty, influence=influence, dof=dof)
         else:
             cautions += _far_queries(distance)
@@ -77,18 +72,3 @@ def _far_queries(distance: Tensor) -> tuple[Caution, ...]:
     )
     remedy = "Leave out queries whose support is 0, check their units, or log episodes that pass near them."
     return (Caution("far_queries", message, remedy),)
-
-
-def _disagreement(diagnostics: Diagnostics, uncertainty: Uncertainty) -> tuple[Caution, ...]:
-    used = [row for row in diagnostics.candidates if row["weight"] > 0]
-    mean = sum(row["weight"] * row["value"] for row in used)
-    spread = sum(row["weight"] * (row["value"] - mean) ** 2 for row in used) ** 0.5
-    if spread <= max(_DISAGREEMENT * float(standard_error(uncertainty.influence)), _NOTICEABLE * abs(mean)):
-        return ()
-    low, high = (pick(row["value"] for row in used) for pick in (min, max))
-    message = (
-        f"Fits that the log cannot tell apart give values from {low:.4g} to {high:.4g}, more than sampling error"
-        " explains. The interval allows for their spread."
-    )
-    remedy = "Log more episodes, most of all in the states that the target reaches and the logger seldom does."
-    return (Caution("candidates_disagree", message, remedy),)

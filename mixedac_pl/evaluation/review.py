@@ -18,7 +18,7 @@ from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.candidates import Candidate
 from mixedac_pl.modules.markov_check import past_share
 from mixedac_pl.modules.outlook import Outlook
-from mixedac_pl.modules.refit import Mixture
+from mixedac_pl.modules.refit import Mixture, RefitModule
 
 __all__: list[str] = []
 
@@ -26,6 +26,9 @@ __all__: list[str] = []
 _PAST_SHARE = 0.002
 # A gap counts as misfit outside an interval of this coverage, if it is also this share of the values' size.
 _GAP_LEVEL, _GAP_SHARE = 0.998, 1e-3
+# Candidates disagree if their spread is this many sampling errors, and this share of the value.
+_DISAGREEMENT, _NOTICEABLE = 2.0, 0.01
+_RANGE_SLACK = 0.02
 
 
 class Review(NamedTuple):
@@ -40,16 +43,17 @@ class Review(NamedTuple):
     cautions: tuple[Caution, ...]
 
 
-def review(searched: Searched, mixture: Mixture, outlook: Outlook) -> Review:
+def review(searched: Searched, refit: RefitModule) -> Review:
     """Look for hidden state and misfit, and tabulate the candidates."""
+    mixture, outlook = refit.mixture, refit.outlook
     folds, gamma = outlook.folds, outlook.gamma
     rows, sums = [], []
     for batch in outlook.batches:
         episodes, (value, next_value) = batch.tuples.episodes, mixture.held_out(batch)
         ratio = batch.tuples.log_ratio.exp()
         rows.append((episodes, [ratio, value, ratio * td_error(episodes.reward, value, next_value, gamma=gamma)]))
-        gap = long_residual(batch, value[:, None], next_value[:, None], gamma)[:, 0]
-        terms = torch.stack([batch.interest * gap, batch.interest], 1)
+        traced = long_residual(batch, value[:, None], next_value[:, None], gamma)[:, 0]
+        terms = torch.stack([batch.interest * traced, batch.interest], 1)
         sums.append([cluster_sums(terms, folds.place(episodes), cluster_count(folds.groups))])
     ratio, fitted, residual = (field.cpu() for field in folds.draw(rows))
     gap, reach = _mean_with_reach(*folds.total(sums)[0].T)
@@ -57,19 +61,21 @@ def review(searched: Searched, mixture: Mixture, outlook: Outlook) -> Review:
     candidates = searched.module.candidates
     value_of = dict(zip(candidates, searched.selection.values.tolist(), strict=True))
 
+    def mean_value(version: Mixture) -> float:
+        return sum(weight * value_of[one] for one, weight in version.members)
+
     share, size = past_share(outlook), float(fitted.square().mean().sqrt())
     misfit = abs(gap) > max(reach, _GAP_SHARE * size)
-    margin, cautions = 0.0, ()
+    margin, cautions = 0.0, []
     if share > _PAST_SHARE or misfit:
         # A memory of actions mends only a part of what is hidden. What it did mend shows the size of the rest.
-        with_memory, without = (
-            sum(weight * value_of[one] for one, weight in version.members)
-            for version in (mixture, searched.forgetful() or mixture)
-        )
-        margin = math.hypot(gap, with_memory - without)
-        cautions = (_hidden_state(share, gap if misfit else None),)
+        margin = math.hypot(gap, mean_value(mixture) - mean_value(searched.forgetful() or mixture))
+        cautions.append(_hidden_state(share, gap if misfit else None))
+    basis = torch.cat([space.basis(outlook.queries).mean(0) for space in refit.recipes])
+    cautions += _disagreement(refit.members @ basis, refit.weights, float((refit.influence @ basis).norm()))
+    cautions += _out_of_range(float(refit.theta @ basis), outlook)
     table = _table(candidates, searched.selection.choice.scores.tolist(), dict(mixture.members), value_of)
-    return Review(table, ratio, fitted, residual, margin, float(fitted.std(correction=0)), cautions)
+    return Review(table, ratio, fitted, residual, margin, float(fitted.std(correction=0)), tuple(cautions))
 
 
 def choices(mixture: Mixture, folds: Folds, steps: int) -> dict[str, Any]:
@@ -122,6 +128,36 @@ def _hidden_state(share: float, gap: float | None) -> Caution:
         " has been widened, and may still miss.",
         "Add state columns for whatever else shapes the future, such as recent observations or the time left.",
     )
+
+
+def _disagreement(values: Tensor, weights: Tensor, error: float) -> list[Caution]:
+    """Warn if the members' mean values lie far apart, for their sampling ``error``."""
+    mean = float(weights @ values)
+    if (weights @ (values - mean).square()).sqrt() <= max(_DISAGREEMENT * error, _NOTICEABLE * abs(mean)):
+        return []
+    message = (
+        f"Fits that the log cannot tell apart give values from {values.min():.4g} to {values.max():.4g}, more than"
+        " sampling error explains. The interval allows for their spread."
+    )
+    remedy = "Log more episodes, most of all in the states that the target reaches and the logger seldom does."
+    return [Caution("candidates_disagree", message, remedy)]
+
+
+def _out_of_range(value: float, outlook: Outlook) -> list[Caution]:
+    """Warn of a value that no run of the sampled rewards could add up to."""
+    if outlook.gamma == 1:
+        return []
+    parts = [batch.tuples.episodes for batch in outlook.batches if batch.tuples.episodes.steps]
+    mine = [float(end) for part in parts for end in part.reward.aminmax()]
+    # After a terminal step, every reward is 0.
+    mine += [0.0] * any(part.terminal.any() for part in parts)
+    rewards = [reward for rank in outlook.folds.ranks.gather(mine) for reward in rank]
+    low, high = (pick(rewards) / (1 - outlook.gamma) for pick in (min, max))
+    slack = _RANGE_SLACK * max(abs(low), abs(high))
+    if low - slack <= value <= high + slack:
+        return []
+    message = f"The value lies outside {low:.4g} to {high:.4g}, the range that the logged rewards can add up to."
+    return [Caution("out_of_range", message, "Take it as an extrapolation, and log episodes nearer to the target's.")]
 
 
 def _table(

@@ -3,10 +3,10 @@
 import copy
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from mixedac_pl.callbacks.stacking import CandidateSelection, SelectionRule
 from mixedac_pl.datamodules.batches import StateSummary
@@ -23,6 +23,8 @@ from mixedac_pl.modules.ridge_critic import cross_fitted_predictors
 from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["Search"]
+
+Map = TypeVar("Map", bound=FeatureMap)
 
 RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
@@ -151,7 +153,7 @@ class Search(Portable):
         ]
 
 
-def _fitted(template: FeatureMap, states: StateSummary, *gradients: Tensor) -> nn.Module:
+def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:
     features = copy.deepcopy(template).to(states.mean.device, torch.float64).requires_grad_(False).eval()
     features.fit(states, *gradients)
     return features

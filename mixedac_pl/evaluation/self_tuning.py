@@ -48,7 +48,7 @@ class SelfTuningMixedAC(StagedModule):
     Attributes:
         fitted: The value function, which also gives intervals and support.
         diagnostics: After a fit, what a report draws.
-        cautions: After a fit, the reasons to doubt it that do not depend on the states to be valued.
+        cautions: After a fit, the reasons to doubt it.
     """
 
     def __init__(
@@ -100,7 +100,7 @@ class SelfTuningMixedAC(StagedModule):
             refit = RefitModule(mixture, outlook, data.clusters)
             ratios = RatioWatch()
             runner.fit("refit", refit, data, [ratios])
-            found = review(searched, mixture, outlook)
+            found = review(searched, refit)
 
         report = _behavior_report(behavior, data)
         chosen = choices(mixture, folds, steps)

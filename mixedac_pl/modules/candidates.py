@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from mixedac_pl.functional.moments import adaptive_critic, weighted_gram, whiten
 from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.functional.residuals import mixed_residual
 from mixedac_pl.functional.solvers import ridge_path
+from mixedac_pl.modules.kernel_features import KernelFeatures
 from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.residuals import Residual, TracedResidual
@@ -75,7 +76,7 @@ class Space:
     features: nn.Module
     recipes: Sequence[Recipe]
     remembers: bool = False
-    per_fold: Sequence[nn.Module] = ()
+    per_fold: Sequence[KernelFeatures] = ()
     predictors: Sequence[nn.Module] = ()
     theta: Tensor = field(default_factory=lambda: torch.zeros(0))
 
@@ -86,7 +87,7 @@ class Space:
         if without is None or not self.per_fold:
             return basis
         # Maps for different folds can differ in rank. Columns of zeros let their sums be stacked.
-        return nn.functional.pad(basis, (self._widest - basis.shape[1], 0))
+        return nn.functional.pad(basis, (max(one.width for one in self.per_fold) + 1 - basis.shape[1], 0))
 
     def evaluate(self, batch: FoldBatch, gamma: float, without: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The critic, and the basis before and after each step."""
@@ -95,10 +96,6 @@ class Space:
             return features, features, following
         ahead = self.predictors[batch.fold](features[:, :-1])
         return adaptive_critic(features, ahead[:, 0], ahead[:, 1], gamma=gamma), features, following
-
-    @cached_property
-    def _widest(self) -> int:
-        return 1 + max(features(features.center[None]).shape[1] for features in self.per_fold)
 
 
 class Candidate(NamedTuple):

@@ -117,6 +117,11 @@ class KernelFeatures(FeatureMap):
         """Whether ``fit`` has run."""
         return self.mixing.numel() > 0
 
+    @property
+    def width(self) -> int:
+        """How many features there are."""
+        return self.mixing.shape[1] + len(self.columns)
+
     def fit(self, states: StateSummary, gradients: Tensor | None = None) -> None:
         """Take the sample's first distinct states as landmarks.
 

@@ -1,10 +1,13 @@
 from dataclasses import replace
+from importlib.resources import files
 
 import pytest
 import torch
+import yaml
+from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
-from mixedac_pl import AutoEstimator, Episodes, InputError, Task
+from mixedac_pl import AutoEstimator, Episodes, InputError, SelfTuningMixedAC, Task
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.evaluation import self_tuning
 from mixedac_pl.evaluation.search import Search
@@ -183,6 +186,12 @@ def test_a_far_query_has_no_support_a_wide_interval_and_a_warning(task):
     assert "number 2" in found.warnings[0].message
 
 
+def test_a_value_beyond_what_the_rewards_allow_is_warned_of():
+    state = drifting(40, 10)
+    task = Task(on_policy(state, state[:, :-1, 0]), 0.0, torch.tensor([[30.0, 0.0]]).double())
+    assert "out_of_range" in codes(single(kernel=QuadraticKernel()).estimate(task))
+
+
 def test_candidates_that_disagree_widen_the_interval_and_are_warned_of():
     state = drifting(40, 10)
     task = Task(on_policy(state, state[:, :-1, 0]), 0.0, torch.tensor([[1.0, 0.0]]).double())
@@ -201,6 +210,14 @@ def test_an_estimated_logger_adds_an_allowance(task):
     assert estimated.value == pytest.approx(logged.value, rel=0.1)
     assert estimated.uncertainty.allowance > 100 * logged.uncertainty.allowance
     assert estimated.diagnostics.behavior["model"] != logged.diagnostics.behavior["model"]
+
+
+def test_the_shipped_config_spells_out_the_defaults():
+    parser = ArgumentParser()
+    parser.add_argument("model", type=SelfTuningMixedAC)
+    config = yaml.safe_load(files("mixedac_pl.configs").joinpath("auto.yaml").read_text())
+    model = parser.instantiate(parser.parse_object({"model": config["model"]})).model
+    assert describe(model) == describe(SelfTuningMixedAC())
 
 
 def test_a_large_log_is_selected_on_a_sample_and_refitted_whole(monkeypatch, estimate):

@@ -46,6 +46,13 @@ def test_units_offsets_and_constant_columns_change_nothing(kernel):
     assert float(plain.var(0, correction=0).sum()) == pytest.approx(1)
 
 
+def test_a_sparse_metric_drops_the_columns_with_little_gradient():
+    states = normal(200, 3)
+    features = fitted(KernelFeatures(landmarks=8, sparse=True), states, normal(20, 3) * states.new_tensor([1, 1, 0.01]))
+    torch.testing.assert_close(features(states + states.new_tensor([0, 0, 3])), features(states), atol=0.01, rtol=0)
+    assert not torch.allclose(features(states + states.new_tensor([1, -1, 0])), features(states), atol=0.1)
+
+
 def test_a_learned_metric_ignores_directions_without_gradient():
     states = normal(200, 3)
     features = fitted(KernelFeatures(landmarks=8), states, states.new_tensor([1.0, 1.0, 0.0]).expand(20, 3))
