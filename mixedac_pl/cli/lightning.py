@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation.staged import StagedModule, is_portable, read_checkpoint
-from mixedac_pl.modules.runner import quiet_lightning
+from mixedac_pl.modules.runner import failing_on_sigterm, quiet_lightning
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 
@@ -83,7 +83,8 @@ class _CLI(LightningCLI):
                 callback.filename = "mixedac"
 
     def fit(self, ckpt_path: Any = None, **arguments: Any) -> None:
-        self.trainer.fit(**{**arguments, "ckpt_path": ckpt_path, "weights_only": True})
+        with failing_on_sigterm(self.trainer):
+            self.trainer.fit(**{**arguments, "ckpt_path": ckpt_path, "weights_only": True})
         runs.print_fit(self.trainer, self.model, self.datamodule)
 
     def validate(self, **arguments: Any) -> None:

@@ -1,6 +1,7 @@
 """Run stages one after another, each under a fresh Trainer."""
 
 import logging
+import signal
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -91,14 +92,17 @@ class StageRunner:
         """Train any LightningModule on any batches."""
         with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
             trainer = self._trainer(name, callbacks, epochs)
-            trainer.fit(module.train(), batches, ckpt_path=checkpoint, weights_only=True)
+            with failing_on_sigterm(trainer):
+                trainer.fit(module.train(), batches, ckpt_path=checkpoint, weights_only=True)
 
     def validate(
         self, name: str, module: LightningModule, batches: Iterable[Any], callbacks: Sequence[Callback] = ()
     ) -> None:
         """Run a module's validation steps."""
         with quiet_lightning():
-            self._trainer(name, callbacks, 1, validating=True).validate(module, batches, verbose=False)
+            trainer = self._trainer(name, callbacks, 1, validating=True)
+            with failing_on_sigterm(trainer):
+                trainer.validate(module, batches, verbose=False)
 
     def _trainer(self, name: str, callbacks: Sequence[Callback], epochs: int, *, validating: bool = False) -> Trainer:
         first = self.ranks.rank == 0
@@ -133,6 +137,16 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+@contextmanager
+def failing_on_sigterm(trainer: Trainer) -> Iterator[None]:
+    """End the process as killed. Lightning would exit with 0, or miss a signal that comes in its last step."""
+    try:
+        yield
+    finally:
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM)
 
 
 class _JoinedStrategy(SingleDeviceStrategy):
