@@ -22,9 +22,10 @@ TRUE_VALUE = GAMMA * PUSH * TARGET / ((1 - GAMMA) * (1 - GAMMA * DECAY))
 
 
 class Run(NamedTuple):
-    """Wall-clock seconds with imports, the peak memory of the largest process in MiB, and the answer."""
+    """Wall-clock and CPU seconds with imports, the peak memory of the largest process in MiB, and the answer."""
 
-    seconds: float
+    wall: float
+    cpu: float
     peak: float
     value: float
 
@@ -73,24 +74,25 @@ def run(log: Path, *flags: str) -> Run:
         if status:
             raise RuntimeError(f"{' '.join(command)} failed")
         output.seek(0)
-        return Run(
-            seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), json.load(output)["value"]
-        )
+        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return Run(seconds, usage.ru_utime + usage.ru_stime, peak, json.load(output)["value"])
 
 
 def measure(kind: str) -> Iterator[Line]:
-    """Compare sizes (``rows``) or numbers of processes (``ranks``)."""
+    """Compare sizes (``rows``) by CPU time, or numbers of processes (``ranks``) by the clock."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log.parquet")
         if kind == "rows":
             other, ours = (run(write(log, rows)) for rows in (10**6, 10**7))
             work, goal = "`evaluate` on 10 million rows, against 1 million", "at most 12, under 2 GiB"
-            ratio = f"{ours.seconds / other.seconds:.1f} times the time"
+            seconds, ratio = (ours.cpu, other.cpu), f"{ours.cpu / other.cpu:.1f} times the time"
         else:
             other, ours = run(write(log, 2 * 10**6)), run(log, "--devices=2", "--strategy=ddp")
             work, goal = "`evaluate` on 2 million rows with two ranks, against one", "1.6, same result"
-            ratio = f"{other.seconds / ours.seconds:.2f} times faster, J differs by {abs(ours.value - other.value):.0e}"
+            seconds = ours.wall, other.wall
+            ratio = f"{other.wall / ours.wall:.2f} times faster, J differs by {abs(ours.value - other.value):.0e}"
     sides = (
-        f"{one.seconds:.0f} s, {one.peak:.0f} MiB, error of J {one.value - TRUE_VALUE:+.3f}" for one in (ours, other)
+        f"{taken:.0f} s, {one.peak:.0f} MiB, error of J {one.value - TRUE_VALUE:+.3f}"
+        for taken, one in zip(seconds, (ours, other), strict=True)
     )
     yield Line(work, *sides, ratio, goal)
