@@ -35,7 +35,7 @@ def task_names() -> list[str]:
         from metaworld.env_dict import ALL_V3_ENVIRONMENTS
         from metaworld.policies import ENV_POLICY_MAP
     except ImportError as error:
-        message = f"MetaWorld cannot be imported ({error}). Install it: pip install 'mixedac-pl[metaworld]'"
+        message = f"MetaWorld cannot be imported ({error}). Install it: pip install metaworld"
         raise InputError(message) from error
     return sorted(ALL_V3_ENVIRONMENTS.keys() & ENV_POLICY_MAP.keys())
 
