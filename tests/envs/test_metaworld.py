@@ -43,8 +43,9 @@ def test_a_restarted_episode_has_the_bits_of_metaworlds_own(task):
 
 
 @pytest.mark.parametrize("task", PAPER_TASKS)
-def test_reference_values_equal_a_plain_reset_and_step_loop(task):
-    plain_values = runpy.run_path(Path(__file__).parents[2] / "benchmarks/references.py")["plain_values"]
+def test_reference_values_equal_a_plain_reset_and_step_loop(task, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    plain_values = runpy.run_module("references")["plain_values"]
     problem = MetaWorld(task=task, reference_states=1, rollouts=2, workers=1)
     np.testing.assert_allclose(problem.reference(truncated=True).values, plain_values(problem), rtol=1e-12)
     # With so few rollouts, each of them runs past the horizon.
@@ -139,5 +140,5 @@ def test_tasks_are_found_in_either_spelling():
 @pytest.mark.parametrize("name", ["door_open", "reach-v3", "reach"])
 def test_a_missing_extra_is_named(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "metaworld.env_dict", None)
-    with pytest.raises(InputError, match=r"mixedac-pl\[metaworld\]"):
+    with pytest.raises(InputError, match="pip install metaworld"):
         make_problem(name)
