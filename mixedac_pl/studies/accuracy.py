@@ -32,7 +32,7 @@ class Accuracy(Study):
     baseline: str | None = None
 
     def run(self, trial: Trial, method: Method) -> Iterable[Row]:
-        found = trial.shared(["accuracy", method.settings], lambda: _ask(trial, method))
+        found = trial.shared(["accuracy", method.name, method.settings], lambda: _ask(trial, method))
         reference, warned = trial.reference(), "hidden_state" in found["warnings"]
         if method.options.get("starts"):
             truth, stderr = trial.problem.start_value()
