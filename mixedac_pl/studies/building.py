@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+from copy import deepcopy
 from functools import cache
 from pkgutil import resolve_name
 from typing import Any
@@ -33,7 +34,8 @@ def build(class_path: str | None, init_args: dict[str, Any]) -> Any:
         return kind()
     parser = _parser(kind)
     try:
-        parsed = parser.instantiate(parser.parse_object({"init_args": init_args}, defaults=False))
+        # The parser rewrites lists in place, and the settings also name stored results.
+        parsed = parser.instantiate(parser.parse_object({"init_args": deepcopy(init_args)}, defaults=False))
         given = parsed.get("init_args", {})
         return given if isinstance(given, kind) else kind(**given)
     except (ArgumentError, TypeError, ValueError) as error:
