@@ -51,7 +51,9 @@ class AdamWSolver(Solver):
         theta = torch.zeros_like(pull + ridge)
         optimizer = torch.optim.AdamW([theta], lr=self.lr, weight_decay=0.0, fused=True)
         for iteration in range(1, self.iterations + 1):
-            theta.grad = ((theta.unsqueeze(-2) @ hessian).squeeze(-2) - pull).addcmul_(ridge, theta, value=2)
+            # Where candidates share a Hessian, einsum makes one product of them, and matmul would copy it for each.
+            slope = torch.einsum("...d,...de->...e", theta, hessian).contiguous()
+            theta.grad = slope.sub_(pull).addcmul_(ridge, theta, value=2)
             optimizer.step()
             if watch is not None and (iteration % 20 == 0 or iteration in (1, self.iterations)):
                 watch(iteration, moment_loss(moments.at(theta), theta, ridge))

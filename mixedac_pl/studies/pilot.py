@@ -24,13 +24,20 @@ _NOTE = "Chosen with the true values, which no user has. The error of the best o
 
 @dataclass(frozen=True)
 class Pilot(Study):
-    """Scores every point of each method's ``options.grid``, which maps its arguments to lists of values."""
+    """Scores every point of each method's ``options.grid``, which maps its arguments to lists of values.
+
+    ``options.held`` maps a problem to the arguments that keep the method's own value there.
+    """
 
     def run(self, trial: Trial, method: Method) -> Iterable[Row]:
         grid = dict(method.options.get("grid", {}))
         if not all(isinstance(values, list) and values for values in grid.values()):
             raise InputError(f"The grid of {method.name} must give a list of values for each argument.")
-        method = replace(method, options={name: value for name, value in method.options.items() if name != "grid"})
+        for axis in method.options.get("held", {}).get(trial.label, ()):
+            if grid.pop(axis, None) is None:
+                raise InputError(f"{method.name} holds {axis} on {trial.label}, but its grid has no such argument.")
+        options = {name: value for name, value in method.options.items() if name not in ("grid", "held")}
+        method = replace(method, options=options)
         sweep = SWEEPS.get(type(method.build()))
         shared = {axis: grid.pop(axis) for axis in (sweep.axes if sweep else ()) if axis in grid}
         for outer in _points(grid):

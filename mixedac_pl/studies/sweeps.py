@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.estimates import Task
 from mixedac_pl.functional.moments import Moments
-from mixedac_pl.modules.critic import ConditionalMeanModule, Futures
+from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.networks import Perceptron
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver
 from mixedac_pl.modules.stage import Stage
@@ -61,8 +62,20 @@ def _mixed_ac(recipe: PaperRecipe, task: Task, grid: Grid) -> Tensor:
     return theta.flatten(0, 1) @ features(task.states).T
 
 
+class _Rows(NamedTuple):
+    """``[n, D]`` features and their ``[n, 2 D]`` futures, 0 at the ``unseen`` rows whose second step is not known."""
+
+    features: Tensor
+    ahead: Tensor
+    unseen: Tensor
+
+
 class _Together(Stage):
-    """Trains independent critics on the same features. It works in float32, as they only rank candidates."""
+    """Trains independent critics on the same features. It works in float32, as they only rank candidates.
+
+    The squared error is a quadratic form in the output layer. Written so, it needs no prediction for each row, and all
+    critics share their large products.
+    """
 
     def __init__(self, critics: Sequence[ConditionalMeanModule]) -> None:
         super().__init__()
@@ -75,16 +88,45 @@ class _Together(Stage):
             critic.prepare(data)
             critic.predictor.float()
 
-    def batches(self, data: EpisodesDataModule) -> Batches[Futures]:
-        rows = self.critics[0].batches(data)
-        return Batches(*(Futures(features.float(), ahead.float(), known) for features, ahead, known in rows))
+    def batches(self, data: EpisodesDataModule) -> Batches[_Rows]:
+        ((features, ahead, known),) = self.critics[0].batches(data)
+        used, ahead = known[:, 0], (ahead * known[..., None]).flatten(1)
+        return Batches(_Rows(features[used].float(), ahead[used].float(), (~known[used, 1]).nonzero()[:, 0]))
 
-    def training_step(self, batch: Futures, batch_idx: int) -> Tensor:
-        return torch.stack([critic.training_step(batch, batch_idx) for critic in self.critics]).sum()
+    def training_step(self, batch: _Rows, batch_idx: int) -> Tensor:
+        features, ahead, unseen = batch
+        networks = [cast(Perceptron, critic.predictor) for critic in self.critics]
+        widths, (rows, size) = [network.hidden[0] for network in networks], features.shape
+        first = torch.cat([network.weights[0] for network in networks], 1)
+        shift = torch.cat([network.biases[0] for network in networks])
+        units = torch.addmm(shift[:, None], first.T, features.T).relu_()
+        total, loss = ahead.sum(0), features.new_zeros(())
+        for network, own, cross in zip(networks, units.split(widths), (units @ ahead).split(widths), strict=True):
+            weight, bias = network.weights[1], network.biases[1]
+            gram, sums = _GramAndSums.apply(own)
+            loss = (
+                loss + (weight * (gram @ weight - 2 * cross)).sum() + bias @ (2 * (sums @ weight - total) + rows * bias)
+            )
+            if len(unseen):
+                loss = loss - torch.addmm(bias[size:], own[:, unseen].T, weight[:, size:]).square().sum()
+        return loss / ((2 * rows - len(unseen)) * size)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [group for critic in self.critics for group in critic.configure_optimizers().param_groups]
         return torch.optim.Adam(groups, fused=True)
+
+
+class _GramAndSums(torch.autograd.Function):
+    """``units @ units.T`` and ``units.sum(1)``, whose gradients make one product where autograd would make two."""
+
+    @staticmethod
+    def forward(ctx: Any, units: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(units)
+        return units @ units.T, units.sum(1)
+
+    @staticmethod
+    def backward(ctx: Any, of_gram: Tensor, of_sums: Tensor) -> Tensor:
+        return torch.addmm(of_sums[:, None], of_gram + of_gram.T, ctx.saved_tensors[0])
 
 
 def _path(estimator: FQE | KernelBRM, task: Task, grid: Grid) -> Tensor:

@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
+from mixedac_pl import InputError
 from mixedac_pl.studies import Method, Trial, load_plan, run_study
 from mixedac_pl.studies.config import shipped_studies
 from mixedac_pl.studies.pilot import Pilot
@@ -84,6 +85,18 @@ def test_the_pilots_shared_work_equals_separate_fits(trial, adaptive):
     for row in rows[::3]:
         separate = answer(trial, method, **json.loads(row["candidate"])).values[0]
         assert row["mse"] == pytest.approx(float(squared_error(separate, trial)), rel=1e-4)
+
+
+def test_the_pilot_holds_an_argument_on_the_named_problem_alone(trial):
+    def candidates(held):
+        options = {"grid": {"hidden": [4, 8], "ridge": [0.1, 1.0]}, "held": held}
+        method = replace(RECIPE, init_args=RECIPE.init_args | {"solver": "exact"}, options=RECIPE.options | options)
+        return [json.loads(row["candidate"]) for row in Pilot().run(trial, method)]
+
+    assert [one.get("hidden") for one in candidates({"env1": ["hidden"]})] == [None, None]
+    assert [one["hidden"] for one in candidates({"env2": ["hidden"]})] == [4, 4, 8, 8]
+    with pytest.raises(InputError, match="holds eta"):
+        candidates({"env1": ["eta"]})
 
 
 def test_the_pilots_choice_is_its_lowest_error_and_reaches_other_studies(smoke):
