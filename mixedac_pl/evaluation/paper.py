@@ -8,6 +8,7 @@ import torch
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
+from mixedac_pl.evaluation.cautions import log_cautions
 from mixedac_pl.evaluation.mixed_ac import MixedAC
 from mixedac_pl.functional.intervals import mean_influence
 from mixedac_pl.modules.behavior import BehaviorModel, MixtureBehavior, SoftmaxBehavior
@@ -80,6 +81,7 @@ class PaperEstimator:
             }
             for alpha, score, j in zip(value.alphas, scores, (value.theta @ basis).tolist(), strict=True)
         ]
-        diagnostics = Diagnostics(model.chosen(), candidates, ratio, model.ratio_diagnostics["one_step"])
-        uncertainty = Uncertainty(influence, dof)
-        return Estimate(float(prediction.values.mean()), uncertainty, prediction, fitted, (_UNTUNED,), diagnostics)
+        weights, estimated = model.ratio_diagnostics["one_step"], model.behavior is not None
+        diagnostics, uncertainty = Diagnostics(model.chosen(), candidates, ratio, weights), Uncertainty(influence, dof)
+        cautions = (_UNTUNED, *log_cautions(weights, len(data.groups("all")), estimated=estimated))
+        return Estimate(float(prediction.values.mean()), uncertainty, prediction, fitted, cautions, diagnostics)

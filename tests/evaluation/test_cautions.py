@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from mixedac_pl import PaperEstimator, Task
 from mixedac_pl.evaluation.cautions import log_cautions
 from mixedac_pl.metrics.ratios import RatioStatistics
+from tests.chains import Chain
 
 SPLIT_BY_ROUNDING = [
     {"predicted": 0.333, "observed": 1, "count": 100},
@@ -37,3 +39,12 @@ def test_each_fault_has_its_warning_and_chance_has_none(ratios, options, expecte
 def test_a_wrong_mean_names_the_column_only_if_it_was_logged():
     assert "behavior_prob" in codes([3.0] * 100)["ratio_mean"].message
     assert not codes([3.0] * 100, estimated=True)
+
+
+def test_the_papers_method_also_warns_of_few_episodes():
+    def codes(episodes):
+        estimator = PaperEstimator(critic="current", selection=None, solver="exact")
+        return [caution.code for caution in estimator.estimate(Task(Chain().record(episodes, 20), 0.8)).warnings]
+
+    assert codes(8) == ["untuned", "few_episodes"]
+    assert codes(40) == ["untuned"]
