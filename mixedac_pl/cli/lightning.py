@@ -76,7 +76,7 @@ class _CLI(LightningCLI):
         if self.stored is not None and is_portable(self.stored):
             # The weights belong with the settings that they were fitted under, whatever the config says now.
             self.model = StagedModule.load_from_checkpoint(config.ckpt_path)
-        dumped = yaml.safe_load(parser.dump(config, skip_none=False))
+        dumped = yaml.safe_load(parser.dump(config, skip_unset=False))
         self.model.config = yaml.safe_dump({section: dumped[section] for section in ("model", "data")})
         for callback in self.trainer.checkpoint_callbacks:
             if isinstance(callback, ModelCheckpoint) and callback.filename is None:
