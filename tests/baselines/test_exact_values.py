@@ -15,7 +15,9 @@ from mixedac_pl.baselines import (
     LoggedReturn,
     MeanReward,
 )
-from mixedac_pl.baselines.transitions import Transitions
+from mixedac_pl.baselines.dice import _absorb
+from mixedac_pl.baselines.networks import as_taken
+from mixedac_pl.baselines.transitions import Transitions, queried_choices, transitions_of
 
 SMALL_FQE = FQE(hidden=32, lr=3e-3, iterations=16, steps=15, batch_size=512, action_samples=32)
 
@@ -67,6 +69,24 @@ def test_the_true_ratio_is_the_saddle_point_of_each_dice_objective(kind):
 def test_training_dice_closes_most_of_the_gap_to_the_target(problem, estimator, request):
     solved = request.getfixturevalue(problem)
     assert share_of_gap(estimator.estimate(solved.task).value, solved) < 0.2
+
+
+@pytest.mark.parametrize("kind", [DualDICE, GenDICE, BestDICE])
+def test_with_terminals_the_exact_ratio_for_dices_rows_gives_the_value(kind, chain):
+    task = chain.task
+    steps = transitions_of(task, 1, "dice")
+    steps, weight, starts = _absorb(steps, kind()._weight(steps, task.gamma), queried_choices(task, 1, "dice"))
+
+    def cells(choices):
+        """One column for each pair of state and action, and a last one for the absorbing state."""
+        pairs = torch.einsum("ns,nka,nk->nsa", choices.state[:, :3], choices.action, choices.weight).flatten(1)
+        return torch.cat([pairs, choices.state[:, 3:]], 1)
+
+    here = cells(as_taken(steps))
+    flow = (here - task.gamma * cells(steps.following)).T @ (here * weight[:, None])
+    mass = weight * (here @ torch.linalg.solve(flow, (1 - task.gamma) * cells(starts).mean(0)))
+    assert mass.sum() == pytest.approx(1)
+    assert share_of_gap(float(mass @ steps.reward) / (1 - task.gamma), chain) < 0.1
 
 
 @pytest.mark.parametrize("estimator", [PDIS(), SNPDIS(), DoublyRobust(replace(SMALL_FQE, iterations=8))], ids=type)
