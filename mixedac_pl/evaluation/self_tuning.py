@@ -10,6 +10,7 @@ from torch import Tensor
 from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimates import Diagnostics
 from mixedac_pl.evaluation.cautions import log_cautions
@@ -21,6 +22,7 @@ from mixedac_pl.modules.behavior import BehaviorModel
 from mixedac_pl.modules.behavior_checks import logged_behavior_report
 from mixedac_pl.modules.cross_fit import CrossFitBehavior
 from mixedac_pl.modules.history import ActionHistory
+from mixedac_pl.modules.large_refit import LargeRefitModule
 from mixedac_pl.modules.mixture_value import MixtureValue
 from mixedac_pl.modules.outlook import Outlook
 from mixedac_pl.modules.refit import RefitModule
@@ -98,6 +100,9 @@ class SelfTuningMixedAC(StagedModule):
             searched = self.search.run(runner, outlook)
             mixture = searched.mixture(_LARGE_LOG_FITS if steps > _LARGE_LOG else _FITS)
             refit = RefitModule(mixture, outlook, data.clusters)
+            if steps > _LARGE_LOG:
+                runner.train("sample-refit", refit, Batches(*folds.chunks))
+                refit = LargeRefitModule(refit, steps)
             ratios = RatioWatch()
             runner.fit("refit", refit, data, [ratios])
             found = review(searched, refit)

@@ -6,10 +6,14 @@ from torch import Tensor
 __all__ = ["column_relevance", "distinct_rows", "gradient_metric", "inverse_root", "squared_distances"]
 
 
-def squared_distances(points: Tensor, others: Tensor) -> Tensor:
-    """The ``[n, m]`` squared distances between ``[n, d]`` and ``[m, d]`` points of about unit size."""
-    products = torch.addmm(others.square().sum(1), points, others.T, alpha=-2)
-    return products.add_(points.square().sum(1, keepdim=True)).clamp_(min=0)
+def squared_distances(points: Tensor, others: Tensor, factor: float = 1.0) -> Tensor:
+    """``factor`` times the ``[n, m]`` squared distances between ``[n, d]`` and ``[m, d]`` points of about unit size.
+
+    It is one product, with no pass over the result. Rounding may leave a distance of 0 on either side of it.
+    """
+    mine, theirs = (torch.linalg.vecdot(rows, rows)[:, None] for rows in (points, others))
+    left = torch.cat([points, mine, torch.ones_like(mine)], 1)
+    return left @ (factor * torch.cat([-2 * others, torch.ones_like(theirs), theirs], 1)).T
 
 
 def distinct_rows(points: Tensor) -> Tensor:

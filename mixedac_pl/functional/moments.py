@@ -32,7 +32,10 @@ def critic_moment(critic: Tensor, residual: Tensor) -> Tensor:
 
     It is a sum and not a mean, so that the parts of a sample can be added before the one division.
     """
-    return critic.T @ residual
+    if residual.dim() > 2:
+        return torch.stack([critic_moment(critic, part) for part in residual])
+    # With few residuals, the product is several times faster this way round.
+    return (residual.T @ critic).T.contiguous()
 
 
 def moment_loss(moment: Tensor, theta: Tensor, ridge: Tensor | float) -> Tensor:

@@ -58,6 +58,14 @@ class Recipe(Portable):
         return ridge_path(a, b, ridges[:, None] * penalized / steps.clamp(min=1))
 
 
+class Evaluated(NamedTuple):
+    """A batch's ``[n, J]`` critic, and its ``[n, D]`` basis before and after each step."""
+
+    critic: Tensor
+    features: Tensor
+    following: Tensor
+
+
 @dataclass(eq=False)
 class Space:
     """A feature map with the recipes to try on it.
@@ -89,13 +97,13 @@ class Space:
         # Maps for different folds can differ in rank. Columns of zeros let their sums be stacked.
         return nn.functional.pad(basis, (max(one.width for one in self.per_fold) + 1 - basis.shape[1], 0))
 
-    def evaluate(self, batch: FoldBatch, gamma: float, without: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate(self, batch: FoldBatch, gamma: float, without: int | None = None) -> Evaluated:
         """The critic, and the basis before and after each step."""
         features, following = batch.tuples.evaluate(partial(self.basis, without=without))
         if not self.predictors:
-            return features, features, following
+            return Evaluated(features, features, following)
         ahead = self.predictors[batch.fold](features[:, :-1])
-        return adaptive_critic(features, ahead[:, 0], ahead[:, 1], gamma=gamma), features, following
+        return Evaluated(adaptive_critic(features, ahead[:, 0], ahead[:, 1], gamma=gamma), features, following)
 
 
 class Candidate(NamedTuple):

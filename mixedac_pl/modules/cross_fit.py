@@ -12,6 +12,7 @@ from torch.nn.functional import normalize
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
+from mixedac_pl.datamodules.folds import spread_evenly
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution, InputError
@@ -281,8 +282,7 @@ def _draw(data: EpisodesDataModule, size: int, folds: int) -> tuple[Decisions, T
 
     def thinned(episodes: Episodes) -> list[Tensor]:
         decisions = Decisions.of(episodes)
-        # Multiples of the golden ratio spread evenly without falling into step with a daily or weekly cycle.
-        keep = ((episodes.position + 7 * decisions.group).double() * 0.6180339887498949).frac() < share
+        keep = spread_evenly(episodes.position, decisions.group, share)
         return [field[keep].cpu() for field in decisions]
 
     parts = [part for rank in data.ranks.gather(list(map(thinned, data.episodes(groups)))) for part in rank]

@@ -60,7 +60,7 @@ class GaussianKernel(_RadialKernel):
 
     def __call__(self, points: Tensor, others: Tensor) -> Tensor:
         """``exp(-r^2 / 2)``, with ``r`` the distance in bandwidths."""
-        return squared_distances(points, others).mul_(-0.5 / self.bandwidth**2).exp_()
+        return squared_distances(points, others, -0.5 / self.bandwidth**2).exp_()
 
 
 class MaternKernel(_RadialKernel):
@@ -69,8 +69,9 @@ class MaternKernel(_RadialKernel):
     def __call__(self, points: Tensor, others: Tensor) -> Tensor:
         """``(1 + u) exp(-u)``, with ``u`` the distance in bandwidths times the root of 3."""
         # The root has no gradient at 0, though the kernel has.
-        reach = squared_distances(points, others).mul_(3 / self.bandwidth**2).add_(1e-30).sqrt_()
-        return (1 + reach) * reach.neg().exp_()
+        reach = squared_distances(points, others, 3 / self.bandwidth**2).clamp_(min=1e-30).sqrt_()
+        fall = reach.neg().exp_()
+        return (reach + 1 if reach.requires_grad else reach.add_(1)).mul_(fall)
 
 
 class KernelFeatures(FeatureMap):
@@ -153,11 +154,11 @@ class KernelFeatures(FeatureMap):
     def forward(self, state: Tensor) -> Tensor:
         """Map ``[n, d]`` states to features."""
         points = self._project(state)
-        features = torch.addmm(self.offset, self.kernel(points, self.points), self.mixing)
+        features = (self.kernel(points, self.points) @ self.mixing).add_(self.offset)
         return torch.cat([features, points[:, self.columns]], 1) if len(self.columns) else features
 
     def _project(self, state: Tensor) -> Tensor:
-        points = (state - self.center) * self.scale
+        points = (state - self.center).mul_(self.scale)
         return points @ self.rotation if self.rotation.numel() else points
 
 

@@ -37,4 +37,4 @@ class LinearValue(nn.Module, Portable):
 
 def with_intercept(features: Tensor, intercept: bool) -> Tensor:
     """Append a constant column if asked to."""
-    return nn.functional.pad(features, (0, 1), value=1.0) if intercept else features
+    return torch.cat([features, features.new_ones(len(features), 1)], 1) if intercept else features

@@ -49,7 +49,7 @@ class Interest(_Standardized):
         logged = self._distances(states.sample)
         among = squared_distances(self.points, self.points).kthvalue(len(self.points) // 32 + 1, 0).values
         radius = logged.kthvalue(min(_NEIGHBORS, len(logged)), 0).values.maximum(among)
-        self.radius = radius * (1 + _TIE) + _TIE
+        self.radius = radius.clamp(min=0) * (1 + _TIE) + _TIE
         self.share = 1 / (logged <= self.radius).sum(0).to(logged)
 
     def forward(self, state: Tensor) -> Tensor:
@@ -70,12 +70,12 @@ class Support(_Standardized):
         """Keep some of the sample's states. ``group`` is the independent unit of each."""
         self._place(states, states.sample[:_REFERENCE])
         own = group[:_PROBES, None] == group[:_REFERENCE]
-        nearest = self._distances(states.sample[:_PROBES]).masked_fill_(own, torch.inf).amin(1)
+        nearest = self._distances(states.sample[:_PROBES]).masked_fill_(own, torch.inf).amin(1).clamp(min=0)
         self.usual = (nearest + _TIE).sort().values
 
     def forward(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m]`` support as in ``Prediction``, and the distance as a multiple of the largest usual one."""
-        nearest = torch.cat([self._distances(part).amin(1) for part in state.split(256)])
+        nearest = torch.cat([self._distances(part).amin(1) for part in state.split(256)]).clamp(min=0)
         # The log says nothing of what happens when a column that it holds fixed moves.
         moved = ((state - self.center).abs() > 1e-6 * self.center.abs()) & (self.scale == 0)
         nearest = nearest.masked_fill(moved.any(1), torch.inf)

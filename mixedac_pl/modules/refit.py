@@ -15,7 +15,8 @@ from mixedac_pl.functional.intervals import cluster_sums
 from mixedac_pl.functional.moments import critic_moment
 from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.functional.residuals import td_error
-from mixedac_pl.modules.candidates import Candidate, Recipe, Space
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.modules.candidates import Candidate, Evaluated, Recipe, Space
 from mixedac_pl.modules.outlook import Outlook
 from mixedac_pl.modules.stage import SummingStage
 
@@ -120,10 +121,7 @@ class RefitModule(SummingStage):
     def _fold_sums(self, batch: FoldBatch) -> list[Tensor]:
         tuples, gamma = batch.tuples, self.outlook.gamma
         evaluated = {space: space.evaluate(batch, gamma) for space in self.recipes}
-        value, next_value = (torch.zeros_like(batch.occupancy) for _ in range(2))
-        for space, theta in self.mixture.theta.items():
-            bases = space.evaluate(batch, gamma, batch.fold) if space.per_fold else evaluated[space]
-            value, next_value = value + bases[1] @ theta[batch.fold], next_value + bases[2] @ theta[batch.fold]
+        value, next_value = torch.stack([self._held_out(space, batch, evaluated[space]) for space in evaluated]).sum(0)
         td = td_error(tuples.episodes.reward, value, next_value, gamma=gamma)
         # Residuals are linear, so TD errors can stand in for the rewards of a value of 0.
         errors, zero = torch.stack([td, td * tuples.log_ratio.clamp(min=-50)], 1), torch.zeros_like(td)[:, None]
@@ -135,8 +133,24 @@ class RefitModule(SummingStage):
             for recipe in recipes:
                 weight = batch.weight(recipe.focus)
                 residual = recipe.residual(tuples, ratios, errors, zero, zero, gamma) * weight[:, None]
-                by_cluster = [cluster_sums(critic * end[:, :1], group, self.clusters) for end in residual]
-                sums += recipe.sums(batch, *evaluated[space], gamma)
-                sums += [cluster_sums(weight, group, self.clusters), torch.stack(by_cluster, 1)]
+                by_episode = torch.stack([_episode_sums(critic, end[:, 0], tuples.episodes) for end in residual], 1)
+                sums += self._recipe_sums(recipe, batch, evaluated[space])
+                sums.append(cluster_sums(weight, group, self.clusters))
+                sums.append(cluster_sums(by_episode, tuples.episodes.group, self.clusters))
                 sums.append(critic_moment(critic, residual[..., 1:]))
         return sums
+
+    def _held_out(self, space: Space, batch: FoldBatch, evaluated: Evaluated) -> Tensor:
+        """One space's ``[2, n]`` share of the values before and after each step."""
+        if space.per_fold:
+            evaluated = space.evaluate(batch, self.outlook.gamma, batch.fold)
+        return torch.stack([basis @ self.mixture.theta[space][batch.fold] for basis in evaluated[1:]])
+
+    def _recipe_sums(self, recipe: Recipe, batch: FoldBatch, evaluated: Evaluated) -> list[Tensor]:
+        return recipe.sums(batch, *evaluated, self.outlook.gamma)
+
+
+def _episode_sums(rows: Tensor, weight: Tensor, episodes: Episodes) -> Tensor:
+    """The ``[E, J]`` weighted sums of ``[n, J]`` rows within episodes, with no ``[n, J]`` product in between."""
+    index = torch.arange(len(rows), device=rows.device)
+    return torch.nn.functional.embedding_bag(index, rows, episodes.offset, mode="sum", per_sample_weights=weight)

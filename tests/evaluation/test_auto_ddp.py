@@ -4,11 +4,14 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 from mixedac_pl import AutoEstimator, Task
 from mixedac_pl.envs import make_problem
+from mixedac_pl.evaluation import self_tuning
+from mixedac_pl.modules import large_refit
 from tests.chains import Chain
 
 
@@ -23,7 +26,9 @@ def answers(**trainer):
     for name, log in logs.items():
         estimate = AutoEstimator(folds=3, sample=200).estimate(Task(log, 0.8, trainer=trainer))
         found[name] = {**vars(estimate.prediction), "influence": estimate.uncertainty.influence}
-    return found
+    with mock.patch.object(self_tuning, "_LARGE_LOG", 0), mock.patch.object(large_refit, "_GRAM_STEPS", 300):
+        estimate = AutoEstimator(folds=3, sample=200).estimate(Task(logs["sampled"], 0.8, trainer=trainer))
+    return found | {"large": vars(estimate.prediction)}
 
 
 def test_two_processes_give_the_answers_of_one(tmp_path):

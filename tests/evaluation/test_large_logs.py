@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.evaluation import evaluate, fits, load
+from mixedac_pl.evaluation import compare, evaluate, fits, load
 from mixedac_pl.logs import log as reader
 from tests.samples import Myopic, shop
 
@@ -47,6 +47,12 @@ def assert_same(result, expected):
 
 def test_a_streamed_log_gives_the_same_result(in_memory, path, streaming):
     assert_same(evaluate(path, 0.8, "call"), in_memory)
+
+
+def test_a_streamed_comparison_gives_each_policys_own_result(in_memory, path, streaming):
+    comparison = compare(path, {"calls": "call", "waits": "wait"}, 0.8)
+    assert_same(comparison.results["calls"], in_memory)
+    assert comparison.results["waits"].value != pytest.approx(in_memory.value, rel=0.01)
 
 
 def test_a_method_that_cannot_stream_is_given_the_whole_log(path, streaming):
