@@ -1,5 +1,10 @@
 """What the benchmarks share."""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,3 +25,25 @@ def cpu_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
     began = time.process_time()
     result = work()
     return time.process_time() - began, result
+
+
+class Run(NamedTuple):
+    """A process's seconds by the clock and of CPU, its peak memory in MiB, and the JSON that it printed."""
+
+    wall: float
+    cpu: float
+    peak: float
+    said: Any
+
+
+def run_python(*arguments: object) -> Run:
+    """Measure a fresh interpreter."""
+    command, began = [sys.executable, *map(str, arguments)], time.perf_counter()
+    with tempfile.TemporaryFile() as output:
+        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output).pid, 0)
+        seconds = time.perf_counter() - began
+        if status:
+            raise RuntimeError(f"{' '.join(command)} failed")
+        output.seek(0)
+        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return Run(seconds, usage.ru_utime + usage.ru_stime, peak, json.load(output))

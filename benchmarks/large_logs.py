@@ -2,97 +2,52 @@
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet
-from common import Line
-
-WIDTH, STEPS, CHUNK, GAMMA = 39, 50, 100_000, 0.9
-DECAY, PUSH, TARGET = 0.8, 0.5, 0.8
-# The reward is the first state column, which starts at 0 on average, and which action 1 pushes up.
-TRUE_VALUE = GAMMA * PUSH * TARGET / ((1 - GAMMA) * (1 - GAMMA * DECAY))
+from common import Line, run_python
+from linear_log import GAMMA, TRUE_VALUE, write
 
 
-class Run(NamedTuple):
-    """Wall-clock and CPU seconds with imports, the peak memory of the largest process in MiB, and the answer."""
-
-    wall: float
-    cpu: float
-    peak: float
-    value: float
-
-
-def columns_of(episodes: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Some episodes of a linear system under a fair coin."""
-    action = random.integers(2, size=(len(episodes), STEPS))
-    state = random.standard_normal((len(episodes), STEPS, WIDTH))
-    state[:, 1:, 0] += PUSH * action[:, :-1]
-    for step in range(1, STEPS):
-        state[:, step] += DECAY * state[:, step - 1]
-    state, action = state.reshape(-1, WIDTH), action.ravel()
-    columns = {"episode": episodes.repeat(STEPS), "step": np.tile(np.arange(STEPS), len(episodes)), "action": action}
-    columns |= {f"state_{part}": state[:, part] for part in range(WIDTH)}
-    chance = np.where(action, TARGET, 1 - TARGET)
-    return columns | {"reward": state[:, 0], "behavior_prob": np.full(len(action), 0.5), "target_prob": chance}
+def rows() -> Iterator[Line]:
+    """The whole command, which also fits the logger's own value, in CPU seconds."""
+    runs = []
+    for size in (10**7, 10**6):
+        with tempfile.TemporaryDirectory() as folder:
+            log = write(Path(folder, "log.parquet"), size)
+            runs.append(run_python("-m", "mixedac_pl", "evaluate", log, f"--gamma={GAMMA}", "--json", "--quiet"))
+    sides = (f"{one.cpu:.0f} s, {one.peak:.0f} MiB, error of J {one.said['value'] - TRUE_VALUE:+.3f}" for one in runs)
+    ratio = f"{runs[0].cpu / runs[1].cpu:.1f} times the time"
+    yield Line("`evaluate` on 10 million rows, against 1 million", *sides, ratio, "at most 12, under 2 GiB")
 
 
-def write(path: Path, rows: int) -> Path:
-    """A Parquet file of that many rows."""
-    random = np.random.default_rng(0)
-    schema = pa.table(columns_of(np.arange(1), random)).schema
-    with pa.parquet.ParquetWriter(path, schema, use_dictionary=False) as writer:
-        for first in range(0, rows // STEPS, CHUNK // STEPS):
-            writer.write_table(pa.table(columns_of(np.arange(first, first + CHUNK // STEPS), random)))
-    return path
-
-
-def run(log: Path, *flags: str) -> Run:
-    """The whole command, which also fits the logger's own value."""
-    command = [
-        sys.executable,
-        "-m",
-        "mixedac_pl",
-        "evaluate",
-        str(log),
-        f"--gamma={GAMMA}",
-        "--json",
-        "--quiet",
-        *flags,
-    ]
-    began = time.perf_counter()
-    with tempfile.TemporaryFile() as output:
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output).pid, 0)
-        seconds = time.perf_counter() - began
-        if status:
-            raise RuntimeError(f"{' '.join(command)} failed")
-        output.seek(0)
-        peak = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return Run(seconds, usage.ru_utime + usage.ru_stime, peak, json.load(output)["value"])
-
-
-def measure(kind: str) -> Iterator[Line]:
-    """Compare sizes (``rows``) by CPU time, or numbers of processes (``ranks``) by the clock."""
+def ranks() -> Iterator[Line]:
+    """The same work by the clock. Lightning starts the second rank only once the first has done its imports."""
     with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder, "log.parquet")
-        if kind == "rows":
-            other, ours = (run(write(log, rows)) for rows in (10**6, 10**7))
-            work, goal = "`evaluate` on 10 million rows, against 1 million", "at most 12, under 2 GiB"
-            seconds, ratio = (ours.cpu, other.cpu), f"{ours.cpu / other.cpu:.1f} times the time"
-        else:
-            other, ours = run(write(log, 2 * 10**6)), run(log, "--devices=2", "--strategy=ddp")
-            work, goal = "`evaluate` on 2 million rows with two ranks, against one", "1.6, same result"
-            seconds = ours.wall, other.wall
-            ratio = f"{other.wall / ours.wall:.2f} times faster, J differs by {abs(ours.value - other.value):.0e}"
-    sides = (
-        f"{taken:.0f} s, {one.peak:.0f} MiB, error of J {one.value - TRUE_VALUE:+.3f}"
-        for taken, one in zip(seconds, (ours, other), strict=True)
-    )
-    yield Line(work, *sides, ratio, goal)
+        log = write(Path(folder, "log.parquet"), 2 * 10**6)
+        two, one = (run_python(__file__, log, devices) for devices in (2, 1))
+    agreement = f"J differs by {abs(two.said['value'] - one.said['value']):.0e}"
+    for work, ours, other in (
+        ("`evaluate` on 2 million rows with two ranks, against one", two.said["seconds"], one.said["seconds"]),
+        ("the same with imports and the launch", two.wall, one.wall),
+    ):
+        yield Line(work, f"{ours:.0f} s", f"{other:.0f} s", f"{other / ours:.2f} times faster, {agreement}", "1.6")
+
+
+def _timed(log: str, devices: int) -> None:
+    from mixedac_pl import AutoEstimator, evaluate
+    from mixedac_pl.ranks import Ranks
+
+    where = {"devices": devices, "strategy": "ddp"} if devices > 1 else {}
+    Ranks.launch(**where).gather(None)
+    began = time.perf_counter()
+    record = evaluate(log, GAMMA, method=AutoEstimator(), trainer=where).to_dict()
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        print(json.dumps({"seconds": time.perf_counter() - began, "value": record["value"]}))
+
+
+if __name__ == "__main__":
+    _timed(sys.argv[1], int(sys.argv[2]))

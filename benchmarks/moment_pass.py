@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from common import Line, cpu_seconds
-from large_logs import GAMMA, write
+from linear_log import GAMMA, write
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mixedac_pl import MixedAC, SelfTuningMixedAC, read_log

@@ -8,8 +8,8 @@ from importlib import import_module
 from common import Line
 
 
-def _lazily(module: str, *arguments: str) -> Callable[[], Iterable[Line]]:
-    return lambda: import_module(module).measure(*arguments)
+def _lazily(module: str, *arguments: str, function: str = "measure") -> Callable[[], Iterable[Line]]:
+    return lambda: getattr(import_module(module), function)(*arguments)
 
 
 BENCHMARKS = {
@@ -18,8 +18,9 @@ BENCHMARKS = {
     "door_open": _lazily("peer", "door_open"),
     "paper": _lazily("paper_loop"),
     "moments": _lazily("moment_pass"),
-    "rows": _lazily("large_logs", "rows"),
-    "ranks": _lazily("large_logs", "ranks"),
+    "rows": _lazily("large_logs", function="rows"),
+    "ranks": _lazily("large_logs", function="ranks"),
+    "reading": _lazily("reading"),
     "references": _lazily("references"),
 }
 
