@@ -35,7 +35,7 @@ class Tuples:
         episodes = self.episodes
         before = function(episodes.state)
         after = episodes.following(before, function(episodes.last_state))
-        after[episodes.is_terminal] = 0
+        after[episodes.is_terminal.nonzero()[:, 0]] = 0
         return before, after
 
     def to(self, device: torch.device | str, **_: bool) -> "Tuples":

@@ -114,6 +114,12 @@ class Folds:
         return (key & (2**62 - 1)) - 2**62 * ((episodes.position == 0) & (place < _DRAWN_STARTS))
 
 
+def spread_evenly(time: Tensor, group: Tensor, share: float) -> Tensor:
+    """Mark about ``share`` of some steps: the same ones in any chunk, and on any rank."""
+    # Multiples of the golden ratio do not fall into step with a daily or weekly cycle.
+    return ((time + 7 * group).double() * 0.6180339887498949).frac() < share
+
+
 def _window(tuples: Tuples, kept: Tensor | None, start: int, stop: int) -> tuple[Tuples, Tensor]:
     """The steps from ``start`` to before ``stop`` of the episodes marked in ``kept``, and the rows that those are."""
     whole = tuples.episodes
