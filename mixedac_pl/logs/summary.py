@@ -99,7 +99,7 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             f"By {parser.target.name}, {share:.0%} of the target's choices are actions that the log never shows "
             f"({listing(parser.unlogged)})."
         )
-        raised.append(Caution("unlogged_action", message, "Check their spelling. The log cannot tell what they do."))
+        raised.append(Caution("unlogged_actions", message, "Check their spelling. The log cannot tell what they do."))
     if counts["jumps"]:
         message = (
             f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "

@@ -52,7 +52,7 @@ def test_a_deterministic_target_may_take_an_action_that_was_never_logged(bare):
     episodes = log.episodes
     assert episodes.action_labels == ("0", "1", "2")
     assert torch.equal(episodes.target_logprob == 0, (episodes.action == 1) & (episodes.position != 2))
-    assert [warning.code for warning in log.warnings] == ["unlogged_action"]
+    assert [warning.code for warning in log.warnings] == ["unlogged_actions"]
 
 
 def test_rounded_probabilities_are_made_to_sum_to_1(bare):
