@@ -12,6 +12,11 @@ methods:
     tuned: mixed_ac
     options: {behavior: paper}
     tuning: paper
+  # With the logger's true probabilities, to tell the method's error from its behavior model's.
+  mixed_ac_logged:
+    class_path: mixedac_pl.studies.PaperRecipe
+    tuned: mixed_ac_logged
+    options: {behavior: logged}
   fqe:
     class_path: mixedac_pl.baselines.FQE
     tuned: fqe
@@ -36,7 +41,6 @@ methods:
   mean_reward: mixedac_pl.baselines.MeanReward
 reduced:
   repetitions: 20
-  methods.fqe.init_args.action_samples: 8
   methods.fqe_whole_log.init_args.action_samples: 8
 smoke:
   repetitions: 2
@@ -44,6 +48,7 @@ smoke:
     env1: {episodes: 9, options: {horizon: 10, reference_states: 5, rollouts: 4, start_rollouts: 10}}
   methods.mixed_ac.init_args: &quick {epochs: 2, solver: exact, fourier: 8}
   methods.mixed_ac_paper_settings.init_args: *quick
+  methods.mixed_ac_logged.init_args: *quick
   methods.fqe.init_args: &brief {hidden: 8, iterations: 2, steps: 2}
   methods.fqe_whole_log.init_args: *brief
   methods.auto.repetitions: 1

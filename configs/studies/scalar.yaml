@@ -26,9 +26,8 @@ reduced:
   methods.dual_dice.repetitions: 5
   methods.gen_dice.repetitions: 5
   methods.best_dice.repetitions: 5
-  methods.dual_dice.init_args.updates: 5000
   methods.gen_dice.init_args.updates: 2000
-  methods.best_dice.init_args.updates: 2000
+  methods.best_dice.init_args.updates: 5000
 smoke:
   repetitions: 2
   problems:

@@ -6,8 +6,6 @@ methods:
   mixed_ac:
     class_path: mixedac_pl.studies.PaperRecipe
     tuned: mixed_ac
-reduced:
-  repetitions: 2
 smoke:
   repetitions: 2
   problems:
