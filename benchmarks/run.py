@@ -3,7 +3,9 @@
 import argparse
 import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
+from multiprocessing import get_context
 
 from common import Line
 
@@ -25,6 +27,11 @@ BENCHMARKS = {
 }
 
 
+def _print(name: str) -> None:
+    for line in BENCHMARKS[name]():
+        print(f"| {' | '.join(line)} |", flush=True)
+
+
 def main() -> None:
     """Run the benchmarks that are named, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -34,10 +41,11 @@ def main() -> None:
         parser.error(f"there is no benchmark {unknown.pop()}")
     # Before torch is imported, and for every child process.
     os.environ["OMP_NUM_THREADS"] = "1"
-    print("| work | ours | the other side | ratio | goal |\n|---|---|---|---|---|")
+    print("| work | ours | the other side | ratio | goal |\n|---|---|---|---|---|", flush=True)
     for name in names:
-        for line in BENCHMARKS[name]():
-            print(f"| {' | '.join(line)} |", flush=True)
+        # Each in a fresh process: on Linux, a child's peak memory starts at that of its parent.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(_print, name).result()
 
 
 if __name__ == "__main__":
