@@ -47,7 +47,7 @@ class AutoEstimator:
         )
         with StageRunner.for_task(task) as runner:
             model.run_stages(runner, data)
-        prediction, uncertainty, distance = model.value.assess(states, task.query_history)
+        prediction, uncertainty, distance = model.value.assess(states, task.query_history, runner.ranks)
         value = float(prediction.values.mean())
         cautions = model.cautions
         if task.query is None:

@@ -14,6 +14,7 @@ from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.neighbors import Support
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
+from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
@@ -71,10 +72,16 @@ class MixtureValue(nn.Module, Portable):
         return self.assess(state, history)[0]
 
     @torch.no_grad()
-    def assess(self, state: Tensor, history: Tensor | None = None) -> tuple[Prediction, Uncertainty, Tensor]:
-        """The prediction, the error of its mean, and each state's distance as ``Support`` gives it."""
-        columns, mean = [], torch.zeros_like(self.theta)
-        for part, basis in self._parts(state, history):
+    def assess(
+        self, state: Tensor, history: Tensor | None = None, ranks: Ranks | None = None
+    ) -> tuple[Prediction, Uncertainty, Tensor]:
+        """The prediction, the error of its mean, and each state's distance as ``Support`` gives it.
+
+        ``ranks`` that all ask about the same states share the work, and each gets the whole answer.
+        """
+        ranks, columns, mean = ranks or Ranks(), [], torch.zeros_like(self.theta)
+        mine = slice(len(state) * ranks.rank // ranks.size, len(state) * (ranks.rank + 1) // ranks.size)
+        for part, basis in self._parts(state, history, mine):
             influence, (support, distance) = self.influence @ basis.T, self.support(part)
             value = basis @ self.theta
             unknown = self.spread * (distance - 1).clamp(0, 3) + _ROUNDING * value.abs()
@@ -82,7 +89,8 @@ class MixtureValue(nn.Module, Portable):
             error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
             columns.append(torch.stack([value, error, dof, support, distance, unknown]).cpu())
             mean += basis.sum(0) / max(len(state), 1)
-        value, error, dof, support, distance, unknown = torch.cat(columns, 1)
+        mean = ranks.sum(mean)
+        value, error, dof, support, distance, unknown = torch.cat(ranks.gather(torch.cat(columns, 1)), 1)
         # The quantile is slow, and whole degrees of freedom are few.
         whole, index = dof.round().unique(return_inverse=True)
         reach = torch.from_numpy(stdtrit(whole.numpy(), (1 + self.level) / 2))[index] * error
@@ -92,7 +100,7 @@ class MixtureValue(nn.Module, Portable):
         dof = effective_dof(influence, self.clusters, float(allowance))
         return prediction, Uncertainty(influence, float(dof), float(allowance)), distance
 
-    def _parts(self, state: Tensor, history: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
+    def _parts(self, state: Tensor, past: Tensor | None, rows: slice = slice(None)) -> Iterator[tuple[Tensor, Tensor]]:
         state = state.to(self.theta)
-        for part, extended in zip(state.split(_ROWS), self.history(state, history).split(_ROWS), strict=True):
+        for part, extended in zip(state[rows].split(_ROWS), self.history(state, past)[rows].split(_ROWS), strict=True):
             yield part, torch.cat([with_intercept(features(extended), True) for features in self.features], 1)

@@ -26,6 +26,8 @@ def answers(**trainer):
     for name, log in logs.items():
         estimate = AutoEstimator(folds=3, sample=200).estimate(Task(log, 0.8, trainer=trainer))
         found[name] = {**vars(estimate.prediction), "influence": estimate.uncertainty.influence}
+    lone = Task(continuous, 0.8, query=continuous.state[:1], trainer=trainer)
+    found["fewer queries than ranks"] = vars(AutoEstimator(folds=3, sample=200).estimate(lone).prediction)
     with mock.patch.object(self_tuning, "_LARGE_LOG", 0), mock.patch.object(large_refit, "_GRAM_STEPS", 300):
         estimate = AutoEstimator(folds=3, sample=200).estimate(Task(logs["sampled"], 0.8, trainer=trainer))
     return found | {"large": vars(estimate.prediction)}
