@@ -71,7 +71,7 @@ class MaternKernel(_RadialKernel):
         # The root has no gradient at 0, though the kernel has.
         reach = squared_distances(points, others, 3 / self.bandwidth**2).clamp_(min=1e-30).sqrt_()
         fall = reach.neg().exp_()
-        return (reach + 1 if reach.requires_grad else reach.add_(1)).mul_(fall)
+        return (reach + 1) * fall if reach.requires_grad else fall.addcmul_(fall, reach)
 
 
 class KernelFeatures(FeatureMap):
