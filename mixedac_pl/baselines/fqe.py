@@ -39,11 +39,14 @@ class FQEModule(LightningModule):
     def training_step(self, steps: Transitions, iteration: int) -> None:
         optimizer, size = self.trainer.optimizers[0], self.settings.batch_size
         batches: Sequence[Tensor | slice] = [slice(None)] * self.settings.steps
+        # No value exceeds this. Without a bound, a next state far from all logged ones can feed its own growth.
+        bound = float(steps.reward.abs().max()) / (1 - self.gamma) if self.gamma < 1 else math.inf
         if size is not None and size < len(steps.reward):
             # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
             drawn, order = torch.randint(len(steps.reward), (self.settings.steps, size)).unique(return_inverse=True)
             steps, batches = steps.take(drawn), order.unbind()
-        target = steps.reward + self.gamma * self.network.evaluate(steps.following)
+        following = self.network.evaluate(steps.following)
+        target = steps.reward + self.gamma * (following.clamp(-bound, bound) if self.settings.bounded else following)
         for rows in batches:
             loss = nn.functional.mse_loss(self.network(steps.state[rows], steps.action[rows]), target[rows])
             optimizer.zero_grad()
@@ -99,6 +102,7 @@ class FQE:
         batch_size: Rows in each update. None uses them all.
         action_samples: Draws from a continuous target at each state. Discrete actions are summed exactly.
         standardize: Rescale states, actions and rewards for the network.
+        bounded: Hold the next states' values within the largest logged reward over ``1 - gamma``.
     """
 
     hidden: int = 128
@@ -110,6 +114,7 @@ class FQE:
     batch_size: int | None = 256
     action_samples: int = 64
     standardize: bool = True
+    bounded: bool = True
 
     def __post_init__(self) -> None:
         require_positive(self, "hidden", "layers", "lr", "iterations", "steps", "batch_size", "action_samples")

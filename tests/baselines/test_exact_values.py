@@ -2,7 +2,9 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.distributions import Categorical
 
+from mixedac_pl import Episodes, Task
 from mixedac_pl.baselines import (
     FQE,
     PDIS,
@@ -29,6 +31,17 @@ def share_of_gap(value, solved):
 def test_fqe_finds_each_value(solved):
     estimate = replace(SMALL_FQE, action_samples=128).estimate(replace(solved.task, query=solved.states))
     assert estimate.prediction.values.tolist() == pytest.approx(solved.values.tolist(), abs=0.25)
+
+
+def test_a_next_state_far_beyond_the_log_does_not_blow_fqe_up():
+    state, ones = torch.tensor([[0.0], [1.0], [2.0]], dtype=torch.float64), torch.ones(3, dtype=torch.long)
+    # States 0 and 1 stay where they are, and state 2 leaves the log. The reward is the state.
+    last = state.new_tensor([[0.0], [1.0], [50.0]])
+    log = Episodes(state, 0 * ones, state[:, 0], ones, last, ones == 0, torch.arange(3), 0 * ones, ("go",))
+    task = Task(log, 0.5, state[:2], target=lambda state: Categorical(state.new_ones(len(state), 1)))
+    fqe = replace(SMALL_FQE, lr=0.01, steps=40)
+    assert fqe.estimate(task).prediction.values.tolist() == pytest.approx([0, 2], abs=0.1)
+    assert abs(replace(fqe, bounded=False).estimate(task).value) > 100
 
 
 def test_kernel_brm_finds_each_value(solved, first):
