@@ -6,6 +6,8 @@ methods:
   mixed_ac:
     class_path: mixedac_pl.studies.PaperRecipe
     tuned: mixed_ac
+reduced:
+  repetitions: 4
 smoke:
   repetitions: 2
   problems:
