@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from mixedac_pl.envs import make_problem
-from mixedac_pl.modules.cross_fit import estimate_behavior
+from mixedac_pl.modules.behavior.stacked import estimate_behavior
 
 PROBLEMS = ("env1", "env2", "cartpole", "tabular", "lqr", "door_open", "drawer_open", "button_press", "faucet_open")
 SEEDS = range(1000, 1005)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from mixedac_pl.errors import Caution, InputError
 
 if TYPE_CHECKING:
+    from mixedac_pl.auto.module import SelfTuningMixedAC
+    from mixedac_pl.auto.search import Search
     from mixedac_pl.estimates import Estimate, Estimator, Task
     from mixedac_pl.evaluation import Comparison, Result, compare, evaluate, load
     from mixedac_pl.evaluation.auto import AutoEstimator
-    from mixedac_pl.evaluation.mixed_ac import MixedAC
     from mixedac_pl.evaluation.paper import PaperEstimator
-    from mixedac_pl.evaluation.search import Search
-    from mixedac_pl.evaluation.self_tuning import SelfTuningMixedAC
     from mixedac_pl.logs import Episodes, LogOptions, read_log
+    from mixedac_pl.modules.mixed_ac import MixedAC
 
 __all__ = [
     "AutoEstimator",
@@ -41,10 +41,10 @@ _HOMES = {
     "estimates": ("Estimate", "Estimator", "Task"),
     "evaluation": ("Comparison", "Result", "compare", "evaluate", "load"),
     "evaluation.auto": ("AutoEstimator",),
-    "evaluation.mixed_ac": ("MixedAC",),
+    "modules.mixed_ac": ("MixedAC",),
     "evaluation.paper": ("PaperEstimator",),
-    "evaluation.search": ("Search",),
-    "evaluation.self_tuning": ("SelfTuningMixedAC",),
+    "auto.search": ("Search",),
+    "auto.module": ("SelfTuningMixedAC",),
     "logs": ("Episodes", "LogOptions", "read_log"),
 }
 

@@ -1,9 +1,10 @@
 """What every estimator takes and gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
+import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
@@ -32,6 +33,15 @@ class Task:
         log_dir: Where to write TensorBoard events. None writes nothing.
         progress: Whether to show progress on standard error.
         trainer: Where to run: ``accelerator``, ``devices``, ``num_nodes`` and ``strategy`` of a Lightning Trainer.
+        horizon: Sum only this many rewards. This and the next five are asked only of an estimator that names them in
+            its attribute ``answers``.
+        per_step: Ask for the long-run mean reward of a decision. ``gamma`` is then 1.
+        over: Without a query, whether the mean is over the logged starts or over the states of all decisions.
+        groups: How many groups to value besides the whole. ``episodes.by`` numbers each step's, from 0.
+        distribution: Ask for the distribution of the return.
+        confounding: Ask for bounds, if something unlogged changed the odds of each action up to this many times.
+        columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
+        shared: Where the fits of one log, seed and estimator keep work that depends on neither target nor reward.
     """
 
     episodes: Episodes
@@ -44,6 +54,14 @@ class Task:
     log_dir: Path | None = None
     progress: bool = False
     trainer: dict[str, Any] = field(default_factory=dict)
+    horizon: int | None = None
+    per_step: bool = False
+    over: Literal["starts", "decisions"] = "starts"
+    groups: int = 0
+    distribution: bool = False
+    confounding: float | None = None
+    columns: dict[str, slice] = field(default_factory=dict)
+    shared: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def states(self) -> Tensor:
@@ -114,6 +132,7 @@ class Diagnostics:
         residual: The held-out Bellman residuals at those states.
         behavior: How well the behavior probabilities fit, as JSON values: ``model``, ``log_likelihood`` (held out,
             per step) and ``calibration``, rows of ``predicted``, ``observed`` and ``count``.
+        occupancy: At the steps of ``fitted``, how much more often the target is in that place than the log is.
     """
 
     chosen: dict[str, Any] = field(default_factory=dict)
@@ -123,6 +142,43 @@ class Diagnostics:
     fitted: Tensor | None = None
     residual: Tensor | None = None
     behavior: dict[str, Any] = field(default_factory=dict)
+    occupancy: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ReturnCurve:
+    """The distribution function of the return, as a broken line through ``B`` points.
+
+    Attributes:
+        grid: ``[B]`` returns, rising.
+        chance: ``[B]``, the chance of a return up to each, rising from 0 to 1.
+        influence: ``[C, B]``, each cluster's share of the sampling error of ``chance``.
+        allowance: ``[B]``, the size of its other errors.
+        dof: The effective degrees of freedom.
+    """
+
+    grid: Tensor
+    chance: Tensor
+    influence: Tensor
+    allowance: Tensor
+    dof: float
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How far the value can move under hidden confounding.
+
+    Attributes:
+        strengths: Factors on the odds, rising from 1. The one that the task names is among them.
+        lower: The least value at each strength.
+        upper: The greatest.
+        columns: By name of state column, the strength that leaving that column out would amount to.
+    """
+
+    strengths: tuple[float, ...]
+    lower: tuple["Estimate", ...]
+    upper: tuple["Estimate", ...]
+    columns: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +190,11 @@ class Estimate:
         uncertainty: Its error, where the method gives one.
         prediction: The value of each of those states. None for methods that only give the mean.
         model: The fitted value function, where there is one.
+        groups: The value and uncertainty of each of the task's groups.
+        distribution: That of the return, where the task asks for it.
+        sensitivity: The bounds, where the task asks for them.
+        answerable: False where the log cannot speak for the target, so that no verdict may rest on the interval. A
+            warning says why.
     """
 
     value: float
@@ -142,6 +203,10 @@ class Estimate:
     model: ValueModel | None = None
     warnings: tuple[Caution, ...] = ()
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    groups: tuple["Estimate", ...] = ()
+    distribution: ReturnCurve | None = None
+    sensitivity: Sensitivity | None = None
+    answerable: bool = True
 
 
 class Estimator(Protocol):
@@ -149,3 +214,15 @@ class Estimator(Protocol):
 
     def estimate(self, task: Task) -> Estimate:
         """Answer the task, or raise ``InputError`` to say what the log lacks."""
+
+
+def predict(model: Any, state: Tensor, history: Tensor | None) -> Prediction:
+    """Value states with a fitted model."""
+    with torch.no_grad():
+        return on_cpu(model.predict(state, history))
+
+
+def on_cpu(record: Any) -> Any:
+    """Copy a dataclass, with its tensors as plain float64 data."""
+    tensors = {name: field for name, field in vars(record).items() if isinstance(field, Tensor)}
+    return replace(record, **{name: field.detach().to("cpu", torch.float64) for name, field in tensors.items()})

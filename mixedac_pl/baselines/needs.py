@@ -8,7 +8,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, Task, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_of, mean_influence
-from mixedac_pl.modules.cross_fit import estimate_behavior
+from mixedac_pl.modules.behavior.stacked import estimate_behavior
 from mixedac_pl.modules.runner import StageRunner
 
 

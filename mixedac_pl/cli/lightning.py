@@ -11,8 +11,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.evaluation.staged import StagedModule, is_portable, read_checkpoint
 from mixedac_pl.modules.runner import failing_on_sigterm, quiet_lightning
+from mixedac_pl.modules.whole_fit import StagedModule, is_portable, read_checkpoint
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 
@@ -21,7 +21,7 @@ __all__: list[str] = []
 # MPS, which "auto" would pick on a Mac, has no float64.
 _TRAINER = {"accelerator": "cpu", "max_epochs": 1, "enable_progress_bar": False, "enable_model_summary": False}
 _OURS = re.compile(
-    r"class_path: mixedac_pl(\.(modules|datamodules|callbacks|evaluation)(\.[a-z_]+)?)?\.[A-Z]\w+$", re.MULTILINE
+    r"class_path: mixedac_pl(\.(modules|datamodules|callbacks|evaluation|auto)(\.[a-z_]+)*)?\.[A-Z]\w+$", re.MULTILINE
 )
 
 

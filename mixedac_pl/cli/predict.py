@@ -43,9 +43,9 @@ def main(argv: Sequence[str]) -> None:
         require_free(arguments.out, overwrite=arguments.overwrite)
 
     from mixedac_pl.evaluation import load
-    from mixedac_pl.evaluation.result import warnings_at
     from mixedac_pl.report.records import csv_text, json_text, prediction_record
     from mixedac_pl.report.text import warnings_text
+    from mixedac_pl.results.result import warnings_at
 
     with results_only():
         result = load(arguments.model)

@@ -15,16 +15,16 @@ import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Estimate, Estimator, Task
-from mixedac_pl.evaluation.comparison import Comparison, rank
 from mixedac_pl.evaluation.fits import Fits, LoggerContext, logger_task
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, streams
-from mixedac_pl.evaluation.pairing import quantity_of
-from mixedac_pl.evaluation.result import Context, FixedContext, Result, Settings
 from mixedac_pl.logs import Log, LogOptions, Query, open_log, read_query
 from mixedac_pl.logs.table import suggestion
 from mixedac_pl.policies.aligned import describe_target
 from mixedac_pl.policies.scored import StreamedEpisodes, score_log, shard_of
 from mixedac_pl.ranks import Ranks
+from mixedac_pl.results.comparison import Comparison, rank
+from mixedac_pl.results.quantities import quantity_of
+from mixedac_pl.results.result import Context, FixedContext, Result, Settings
 from mixedac_pl.text import printable
 
 __all__ = ["compare", "evaluate"]

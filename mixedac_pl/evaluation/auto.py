@@ -7,14 +7,14 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from mixedac_pl.auto.module import FOLDS, HISTORY, SAMPLE, SelfTuningMixedAC
+from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Estimate, Task
-from mixedac_pl.evaluation.search import Search
-from mixedac_pl.evaluation.self_tuning import FOLDS, HISTORY, SAMPLE, SelfTuningMixedAC
 from mixedac_pl.functional.intervals import effective_dof, mean_influence
-from mixedac_pl.modules.behavior import BehaviorModel
+from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["AutoEstimator"]

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Estimate, Estimator, Prediction, Task
-from mixedac_pl.evaluation.methods import predict, run
-from mixedac_pl.evaluation.pairing import paired_difference, quantity_of
-from mixedac_pl.evaluation.profiles import Profile, profiles_of
-from mixedac_pl.evaluation.result import Contrast
+from mixedac_pl.estimates import Estimate, Estimator, Prediction, Task, predict
+from mixedac_pl.evaluation.methods import run
 from mixedac_pl.logs import Episodes, StateEncoder
 from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.scored import StreamedEpisodes
 from mixedac_pl.ranks import Ranks
+from mixedac_pl.results.profiles import Profile, profiles_of
+from mixedac_pl.results.quantities import paired_difference, quantity_of
+from mixedac_pl.results.result import Contrast
 
 __all__: list[str] = []
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Estimate, Estimator, Prediction, Task
+from mixedac_pl.estimates import Estimate, Estimator, Task, on_cpu
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
@@ -74,18 +74,6 @@ def run(estimator: Estimator, task: Task) -> Estimate:
         raise InputError(f"{type(estimator).__name__} gave the value {estimate.value} on this log. Try another method.")
     prediction = estimate.prediction and on_cpu(estimate.prediction)
     return replace(estimate, prediction=prediction, diagnostics=on_cpu(estimate.diagnostics))
-
-
-def predict(model: Any, state: torch.Tensor, history: torch.Tensor | None) -> Prediction:
-    """Value states with a fitted model."""
-    with torch.no_grad():
-        return on_cpu(model.predict(state, history))
-
-
-def on_cpu(record: Any) -> Any:
-    """Copy a dataclass, with its tensors as plain float64 data."""
-    tensors = {name: field for name, field in vars(record).items() if isinstance(field, torch.Tensor)}
-    return replace(record, **{name: field.detach().to("cpu", torch.float64) for name, field in tensors.items()})
 
 
 @contextmanager

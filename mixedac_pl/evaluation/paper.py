@@ -8,13 +8,13 @@ import torch
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
-from mixedac_pl.evaluation.cautions import log_cautions
-from mixedac_pl.evaluation.mixed_ac import MixedAC
 from mixedac_pl.functional.intervals import mean_influence
-from mixedac_pl.modules.behavior import BehaviorModel, MixtureBehavior, SoftmaxBehavior
+from mixedac_pl.metrics.cautions import log_cautions
+from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.features import RandomFeatures
+from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.linear_value import LinearValue
+from mixedac_pl.modules.mixed_ac import MixedAC
 from mixedac_pl.modules.runner import StageRunner
 
 __all__ = ["PaperEstimator"]

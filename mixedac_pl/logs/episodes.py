@@ -10,8 +10,11 @@ from torch import Tensor
 
 __all__ = ["EpisodeSource", "Episodes"]
 
-_PER_STEP = ("state", "action", "reward", "behavior_logprob", "target_logprob", "behavior_probs", "target_probs")
-_PER_EPISODE = ("length", "last_state", "terminal", "group", "first_step", "last_target_probs")
+_PER_STEP = (
+    *("state", "action", "reward", "outcomes", "by"),
+    *("behavior_logprob", "target_logprob", "behavior_probs", "target_probs", "target_draws"),
+)
+_PER_EPISODE = ("length", "last_state", "terminal", "group", "first_step", "last_target_probs", "last_target_draws")
 
 
 class EpisodeSource(Protocol):
@@ -46,7 +49,7 @@ class Episodes:
     Attributes:
         state: ``[n, d]``, as numbers in the log's own units.
         action: ``[n]`` int64 indices into ``action_labels``, or ``[n, k]`` floats.
-        reward: ``[n]``.
+        reward: ``[n]``. NaN where it was not recorded, in a log read with ``missing_reward``.
         length: ``[E]`` int64, steps in each episode.
         last_state: ``[E, d]``, the state after the last step. After a terminal step, any finite filler.
         terminal: ``[E]`` bool. True where nothing follows the last step, false where only the log stops.
@@ -55,10 +58,16 @@ class Episodes:
         first_step: ``[E]`` int64, how far into its process the episode begins. 0 marks a true start.
         action_labels: The names of discrete actions. None for continuous ones.
         behavior_logprob: ``[n]``, the logger's log-probability or log-density of the logged action, if known.
-        target_logprob: ``[n]``, the same for the target policy. May be ``-inf``.
+        target_logprob: ``[n]``, the same for the target policy. May be ``-inf``. None for a target that has no
+            ratio to the logger, such as a deterministic one among continuous actions.
         behavior_probs: ``[n, A]``, the logger's probability of every discrete action, if known.
         target_probs: ``[n, A]``, the same for the target policy.
         last_target_probs: ``[E, A]``, the target's probabilities at ``last_state``; NaN where the log has none.
+        target_draws: ``[n, M, k]``, continuous actions that the target takes at each state, all equally likely. ``M``
+            is 1 for a deterministic target.
+        last_target_draws: ``[E, M, k]``, the same at ``last_state``; NaN where they are not known.
+        outcomes: ``[n, K]``, the reward columns after the first, where several were asked for.
+        by: ``[n]``, the column that forms groups: its number, or the place of its label.
     """
 
     state: Tensor
@@ -75,6 +84,10 @@ class Episodes:
     behavior_probs: Tensor | None = None
     target_probs: Tensor | None = None
     last_target_probs: Tensor | None = None
+    target_draws: Tensor | None = None
+    last_target_draws: Tensor | None = None
+    outcomes: Tensor | None = None
+    by: Tensor | None = None
 
     def __post_init__(self) -> None:
         for names, size in ((_PER_STEP, int(self.length.sum())), (_PER_EPISODE, len(self.length))):

@@ -11,7 +11,7 @@ from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.ratios import second_step
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.features import fit_features
+from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.networks import Perceptron
 from mixedac_pl.modules.stage import Stage
 

@@ -16,7 +16,7 @@ from mixedac_pl.functional.residuals import mixed_residual
 from mixedac_pl.functional.scores import ScoreSums, score_sums
 from mixedac_pl.functional.solvers import ridge_inverse
 from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.features import fit_features
+from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import MixedResidual, Residual

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.pairing import Quantity
-from mixedac_pl.evaluation.result import Result
-from mixedac_pl.evaluation.storage import MODEL_FILE
 from mixedac_pl.report.records import FORMAT_VERSION, csv_text, json_text, strict
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.quantities import Quantity
+from mixedac_pl.results.result import Result
+from mixedac_pl.results.storage import MODEL_FILE
 
 __all__: list[str] = []
 

@@ -10,10 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.result import Result
 from mixedac_pl.report import plots, wording
 from mixedac_pl.report.canvas import render
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.result import Result
 from mixedac_pl.text import printable
 
 __all__: list[str] = []

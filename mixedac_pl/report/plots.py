@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.pairing import Quantity
-from mixedac_pl.evaluation.profiles import Profile, quantile_bins
-from mixedac_pl.evaluation.result import Result
 from mixedac_pl.report.canvas import BLUE, GREY, INK, LOGGER, ORANGE, TARGET, canvas, label
 from mixedac_pl.report.wording import percent
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.profiles import Profile, quantile_bins
+from mixedac_pl.results.quantities import Quantity
+from mixedac_pl.results.result import Result
 
 __all__ = [
     "NothingToPlot",

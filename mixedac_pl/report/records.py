@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from mixedac_pl.estimates import Caution
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.result import Result
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.result import Result
 from mixedac_pl.text import printable
 
 __all__: list[str] = []

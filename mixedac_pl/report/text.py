@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from mixedac_pl.estimates import Caution
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.result import Result
 from mixedac_pl.report import wording
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.result import Result
 from mixedac_pl.text import printable
 
 __all__: list[str] = []

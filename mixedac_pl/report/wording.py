@@ -7,9 +7,9 @@ from pathlib import PurePath
 from typing import Any
 
 from mixedac_pl.estimates import Caution
-from mixedac_pl.evaluation.comparison import Comparison
-from mixedac_pl.evaluation.pairing import Quantity, Verdict
-from mixedac_pl.evaluation.result import Result, Settings
+from mixedac_pl.results.comparison import Comparison
+from mixedac_pl.results.quantities import Quantity, Verdict
+from mixedac_pl.results.result import Result, Settings
 
 __all__: list[str] = []
 

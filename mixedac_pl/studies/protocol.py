@@ -12,9 +12,9 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.evaluation.paper import PaperEstimator
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.behavior import BehaviorModel, MixtureBehavior, SoftmaxBehavior
+from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.features import RandomFeatures
+from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.studies.study import Method, Trial
 

@@ -11,7 +11,7 @@ import torch
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate
 from mixedac_pl.evaluation import evaluate
-from mixedac_pl.evaluation.result import warnings_at
+from mixedac_pl.results.result import warnings_at
 from tests.samples import MeanOnly, Myopic, shop
 
 QUERY = pd.DataFrame({"name": ["b", "a"], "state_plan": ["pro", "basic"], "state_need": [1.0, 0.0]})

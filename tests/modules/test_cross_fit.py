@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.behavior_checks import logged_behavior_report
-from mixedac_pl.modules.cross_fit import CrossFitBehavior, estimate_behavior
+from mixedac_pl.modules.behavior.checks import logged_behavior_report
+from mixedac_pl.modules.behavior.stacked import CrossFitBehavior, estimate_behavior
 from mixedac_pl.modules.portable import describe, rebuild
 from mixedac_pl.modules.runner import StageRunner, quiet_lightning
 from mixedac_pl.policies import SquashedGaussian, SquashedGaussianMixture
@@ -223,7 +223,7 @@ def test_a_seed_a_plain_trainer_a_chunk_and_a_reload_change_nothing(pair):
 RANKS = """
 import sys, torch
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.cross_fit import estimate_behavior
+from mixedac_pl.modules.behavior.stacked import estimate_behavior
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.ranks import Ranks
 

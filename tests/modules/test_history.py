@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from mixedac_pl import InputError
-from mixedac_pl.modules.history import ActionHistory
+from mixedac_pl.modules.features.history import ActionHistory
 from tests.chains import Chain
 
 

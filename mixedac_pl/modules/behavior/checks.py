@@ -1,0 +1,75 @@
+"""How well behavior probabilities, logged or estimated, describe the logged actions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.batches import Decisions
+from mixedac_pl.errors import Caution
+from mixedac_pl.functional.calibration import inverse_weight_balance, label_forecasts, reliability
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.modules.behavior.inputs import Steps
+
+__all__: list[str] = []
+
+
+def behavior_report(model: str, logprob: Tensor, calibration: Tensor) -> dict[str, Any]:
+    """The JSON values of ``Diagnostics.behavior``."""
+    rows = [
+        {"predicted": predicted, "observed": observed, "count": round(count)}
+        for predicted, observed, count in calibration.tolist()
+    ]
+    return {"model": model, "log_likelihood": float(logprob.mean()), "calibration": rows}
+
+
+def logged_behavior_report(episodes: Episodes) -> dict[str, Any]:
+    """``Diagnostics.behavior`` for the log's own probabilities.
+
+    A density at the logged action alone has no quantiles, so continuous actions get no calibration rows.
+    """
+    logprob, action = episodes.behavior_logprob, episodes.action
+    if logprob is None:
+        raise ValueError("The episodes have no behavior probabilities to report on.")
+    if episodes.action_labels is None:
+        return behavior_report("logged", logprob, torch.zeros(0, 3))
+    probs = episodes.behavior_probs
+    if probs is None and len(episodes.action_labels) == 2:
+        one = torch.where(action == 1, logprob.exp(), -logprob.expm1())
+        probs = torch.stack([1 - one, one], 1)
+    if probs is None:
+        return behavior_report("logged", logprob, inverse_weight_balance(action, logprob))
+    return behavior_report("logged", logprob, reliability(*label_forecasts(probs.T, action, torch.ones_like(logprob))))
+
+
+def behavior_cautions(sample: Decisions, steps: Steps) -> tuple[Caution, ...]:
+    """Signs that the target's numbers and an estimated logger's are not of one kind, so that their ratio is off."""
+    if not sample.action.is_floating_point():
+        if len(steps.target_probs) or sample.action.unique().numel() == 1 or (sample.target_logprob != 0).any():
+            return ()
+        message = "target_prob is 1 on every row, which says that the target takes each logged action for certain."
+        remedy = "For a target that always takes one action, name that action as the target, or use target_action."
+        return (Caution("target_is_logger", message, remedy),)
+    for part, (values, clipped) in enumerate(zip(sample.action.T, steps.at_low | steps.at_high, strict=True)):
+        counts = values[~clipped].unique(return_counts=True)[1]
+        if len(counts) and counts.max() > max(5, 0.1 * len(values)):
+            message = (
+                f"Part {part} of the action has one value on {int(counts.max()) / len(values):.0%} of the steps. The "
+                "logger's model is a density, which cannot describe that."
+            )
+            remedy = "If the actions are a few levels, log them as labels in one column. Otherwise add behavior_prob."
+            return (Caution("repeated_actions", message, remedy),)
+    return ()
+
+
+def overlap_cautions(log_ratio: Tensor) -> tuple[Caution, ...]:
+    """Estimated ratios average the share of the target's actions that the logger ever takes in the same state."""
+    ratio = log_ratio.exp()
+    if not log_ratio.isfinite().any() or ratio.mean() + 3 * ratio.std() / len(ratio) ** 0.5 > 0.85:
+        return ()
+    message = (
+        f"With the estimated logger, the ratios average {float(ratio.mean()):.2g} where they should average 1. The "
+        "logger seems to follow a fixed rule, or hardly ever takes some of the target's actions in the same states."
+    )
+    remedy = "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time."
+    return (Caution("logger_too_narrow", message, remedy),)

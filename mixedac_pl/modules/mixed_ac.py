@@ -1,0 +1,155 @@
+"""The paper's method, stage by stage."""
+
+import copy
+from collections.abc import Sequence
+from itertools import permutations
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import Callback
+from torch import Tensor, nn
+
+from mixedac_pl.callbacks.alpha import AlphaSelection
+from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Queries, Tuples
+from mixedac_pl.errors import InputError
+from mixedac_pl.modules.behavior.base import BehaviorModel
+from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.features.fixed import RandomFeatures
+from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.modules.residuals import Residual
+from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.solvers import Solver
+from mixedac_pl.modules.value import ALPHA_GRID, MixedACValueModule
+from mixedac_pl.modules.whole_fit import StagedModule
+
+__all__ = ["MixedAC"]
+
+
+class MixedAC(StagedModule):
+    """Fits the behavior model, the critic and a value function for each alpha, and then selects one.
+
+    Args:
+        gamma: The discount.
+        features: The feature map, ``RandomFeatures()`` by default.
+        behavior: A model of the logger. None takes the probabilities in the log.
+        critic: ``"adaptive"``, a conditional-mean module with other settings, or ``"current"`` for no predictions.
+        alphas: The weight of the two-step residual: one, or a grid.
+        selection: ``"critic_scaled"`` scores the grid on a third of the episodes. ``"studentized"`` averages over
+            the six assignments of three folds, and then refits on two. None fits on two and takes the lowest alpha.
+        ridge: The penalty on the coefficients.
+        solver: ``"adamw"``, ``"exact"`` or a solver.
+        self_normalize: Whether to divide the ratios by their means.
+        residual: The paper's by default.
+        intercept: Add a constant feature that the ridge leaves alone.
+        whiten: Decorrelate the critic's coordinates.
+
+    Attributes:
+        value: The value module.
+        scores: The selection rule's score for each alpha.
+        ratio_diagnostics: The fit split's ratio statistics, by horizon.
+    """
+
+    scores: Tensor
+
+    def __init__(
+        self,
+        gamma: float = 0.9,
+        features: nn.Module | None = None,
+        behavior: BehaviorModel | None = None,
+        critic: Literal["adaptive", "current"] | ConditionalMeanModule = "adaptive",
+        alphas: float | Sequence[float] = ALPHA_GRID,
+        selection: Literal["critic_scaled", "studentized"] | None = "critic_scaled",
+        ridge: float = 1e-5,
+        solver: Literal["adamw", "exact"] | Solver = "adamw",
+        self_normalize: bool = True,
+        residual: Residual | None = None,
+        intercept: bool = False,
+        whiten: bool = False,
+    ) -> None:
+        super().__init__()
+        if selection not in ("critic_scaled", "studentized", None):
+            raise InputError(f"selection is {selection!r}. Choose critic_scaled, studentized or None.")
+        if isinstance(critic, str) and critic not in ("adaptive", "current"):
+            raise InputError(f"critic is {critic!r}. Choose adaptive or current, or give a ConditionalMeanModule.")
+        self.features = RandomFeatures() if features is None else features
+        self.critic = ConditionalMeanModule() if critic == "adaptive" else critic
+        adaptive = self.critic if isinstance(self.critic, ConditionalMeanModule) else None
+        if adaptive is not None:
+            adaptive.features = self.features
+        self.value = MixedACValueModule(
+            self.features, gamma, alphas, adaptive, ridge, solver, residual, intercept, whiten
+        )
+        self.gamma, self.behavior, self.alphas, self.selection = gamma, behavior, self.value.alphas, selection
+        self.ridge, self.solver, self.self_normalize = ridge, solver, self_normalize
+        self.residual, self.intercept, self.whiten = residual, intercept, whiten
+        self.holds_out = selection == "critic_scaled"
+        self.ratio_diagnostics: dict[str, dict[str, float]] = {}
+        self.register_buffer("scores", placeholder())
+
+    def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
+        """Fit, from the log alone."""
+        if data.validation is None:
+            data.validation = self.holds_out
+        if self.holds_out and "val" not in data.splits:
+            raise InputError("The critic_scaled rule needs a third split. Set the data module's validation to true.")
+        if self.behavior is not None:
+            runner.fit("behavior", self.behavior, data)
+        self.attach(data)
+
+        selection = AlphaSelection(self.selection, average=6 if self.selection == "studentized" else 1)
+        if self.selection == "studentized":
+            for number, (critic, fit, val) in enumerate(permutations(data.folds(3)), 1):
+                assigned = data.with_splits(critic=critic, fit=fit, val=val)
+                self._fit_value(copy.deepcopy(self.value), runner, assigned, selection, f"assignment{number}-")
+        self._fit_value(self.value, runner, data, selection if self.holds_out else None)
+        if self.selection is not None:
+            self.scores = selection.scores(self.selection)
+            self.value.selected.fill_(selection.best)
+
+    def attach(self, data: EpisodesDataModule) -> None:
+        """Put the behavior model, if there is one, into the ratios."""
+        data.use_behavior(None if self.behavior is None else self.behavior.log_prob)
+
+    def chosen(self) -> dict[str, Any]:
+        """The selected alpha."""
+        return {"alpha": self.value.alpha}
+
+    def forward(self, state: Tensor) -> Tensor:
+        """The ``[m]`` values of ``[m, d]`` states at the selected alpha."""
+        return self.value(state)
+
+    def normalize_ratios(self, mean: Tensor) -> None:
+        """Pass the normalizers on to the value module."""
+        self.value.normalize_ratios(mean)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Score validation runs too, without selecting again."""
+        return [*super().configure_callbacks(), SelfNormalizedRatios(self.self_normalize), AlphaSelection(rule=None)]
+
+    def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
+        """The sums behind the alpha scores."""
+        return self.value.validation_step(batch, batch_idx)
+
+    def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
+        """The values at the selected alpha, and at each."""
+        return self.value.test_step(batch, batch_idx)
+
+    def _fit_value(
+        self,
+        value: MixedACValueModule,
+        runner: StageRunner,
+        data: EpisodesDataModule,
+        selection: AlphaSelection | None,
+        prefix: str = "",
+    ) -> None:
+        if value.critic is not None:
+            runner.fit(f"{prefix}critic", value.critic, data)
+        ratios = SelfNormalizedRatios(self.self_normalize)
+        runner.fit(f"{prefix}value", value, data, [ratios])
+        self.ratio_diagnostics, fit_mean = ratios.diagnostics["fit"], value.ratio_mean
+        if selection is not None:
+            with torch.no_grad():
+                runner.validate(f"{prefix}selection", value, data.tuples("val"), [ratios, selection])
+            value.normalize_ratios(fit_mean)

@@ -1,0 +1,1 @@
+"""What an evaluation gives back, and how it is stored."""
