@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mixedac_pl.cli import run_options, target_options
+from mixedac_pl.cli import output, run_options, target_options
 
 __all__: list[str] = []
 
@@ -32,6 +32,4 @@ def main(argv: Sequence[str]) -> None:
     def compute(log: str, **options: Any) -> Any:
         return compare(log, target_options.from_arguments(arguments), **options)
 
-    run_options.execute(
-        arguments, ["compare", *argv], compute=compute, write=write_comparison, summarize=comparison_text
-    )
+    output.execute(arguments, ["compare", *argv], compute=compute, write=write_comparison, summarize=comparison_text)

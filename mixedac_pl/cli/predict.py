@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mixedac_pl.cli import log_options
-from mixedac_pl.cli.run_options import results_only, show
+from mixedac_pl.cli.output import results_only, show
 from mixedac_pl.files import atomic_file, require_free
 
 __all__: list[str] = []

@@ -1,16 +1,11 @@
-"""The flags and the output that ``evaluate`` and ``compare`` share. Nothing heavy is imported until a run begins."""
+"""The flags that ``evaluate`` and ``compare`` share."""
 
 import argparse
 import shlex
-import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 from mixedac_pl.cli import log_options
-from mixedac_pl.files import atomic_folder
 
 __all__: list[str] = []
 
@@ -56,65 +51,18 @@ def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--strategy", metavar="NAME", help="such as ddp")
 
 
-def execute(
-    arguments: argparse.Namespace,
-    argv: Sequence[str],
-    *,
-    compute: Callable[..., Any],
-    write: Callable[[Any, Path, str], None],
-    summarize: Callable[[Any], str],
-) -> None:
-    """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
-    from mixedac_pl.evaluation.methods import join_ranks
-    from mixedac_pl.policies.scored import shard_of
-    from mixedac_pl.report.folder import EVENTS
-    from mixedac_pl.report.records import json_text
-    from mixedac_pl.report.text import warnings_text
-
-    hardware = {name: value for name in _HARDWARE if (value := getattr(arguments, name)) is not None}
-    ranks, folder = join_ranks(arguments.method, hardware), None
-    with ExitStack() as staging, results_only():
-
-        def claim_folder() -> None:
-            nonlocal folder
-            if arguments.out is not None and ranks.rank == 0:
-                folder = staging.enter_context(atomic_folder(arguments.out, overwrite=arguments.overwrite))
-
-        shard_of(ranks).together(claim_folder)
-        outcome = compute(
-            arguments.log,
-            **{name: getattr(arguments, name) for name in ("gamma", "query", "method", "seed", "level")},
-            options=log_options.from_arguments(arguments),
-            progress=not arguments.quiet,
-            log_dir=None if folder is None else folder / EVENTS,
-            trainer=hardware,
-        )
-        if ranks.rank != 0:
-            return
-        text = json_text(outcome.to_dict()) if arguments.json else f"{summarize(outcome)}\n"
-        if folder is not None:
-            write(outcome, folder, _repeating(argv))
-    if not arguments.quiet:
-        print(file=sys.stderr)
-    show(text)
-    if outcome.warnings:
-        print(f"\n{warnings_text(outcome.warnings)}", file=sys.stderr)
-    if folder is not None and not arguments.quiet:
-        print(f"\nReport: {Path(arguments.out, 'report.html')}", file=sys.stderr)
+def from_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments that these flags give to ``evaluate`` and ``compare``."""
+    return {name: getattr(arguments, name) for name in ("gamma", "query", "method", "seed", "level")} | {
+        "options": log_options.from_arguments(arguments),
+        "progress": not arguments.quiet,
+        "trainer": hardware(arguments),
+    }
 
 
-@contextmanager
-def results_only() -> Iterator[None]:
-    """Keep standard output for the result, whatever a user's policy prints, and show warnings as plain lines."""
-    with redirect_stdout(sys.stderr), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-        yield
-
-
-def show(text: str) -> None:
-    """Print a result, also to a console whose code page lacks some of its letters."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
+def hardware(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The Trainer's arguments that were given."""
+    return {name: value for name in _HARDWARE if (value := getattr(arguments, name)) is not None}
 
 
 def _add_destination(group: Any) -> None:
@@ -124,7 +72,8 @@ def _add_destination(group: Any) -> None:
     group.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
 
 
-def _repeating(argv: Sequence[str]) -> str:
+def repeating(argv: Sequence[str]) -> str:
+    """The command line that repeats a run, without its destination."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     _add_destination(parser)
     return shlex.join(["mixedac", *parser.parse_known_args(argv)[1]])
