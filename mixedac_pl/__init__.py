@@ -1,9 +1,10 @@
 """Offline policy evaluation with Mixed-AC."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from mixedac_pl import deprecated
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from mixedac_pl.auto.module import SelfTuningMixedAC
@@ -36,25 +37,7 @@ __all__ = [
     "read_log",
 ]
 
-# Imported on first use, so that the command line's help does not wait for torch.
-_HOMES = {
-    "estimates": ("Estimate", "Estimator", "Task"),
-    "evaluation": ("Comparison", "Result", "compare", "evaluate", "load"),
-    "evaluation.auto": ("AutoEstimator",),
-    "modules.mixed_ac": ("MixedAC",),
-    "evaluation.paper": ("PaperEstimator",),
-    "auto.search": ("Search",),
-    "auto.module": ("SelfTuningMixedAC",),
-    "logs": ("Episodes", "LogOptions", "read_log"),
-}
+# One name at a time, so that the command line's help does not wait for torch, nor a prediction for Lightning.
+__getattr__, __dir__ = lazy_exports(__name__, together=False)
 
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+deprecated.install()
