@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
 from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
+from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 # A split of up to this many steps stays in memory between passes, and networks train on no more.
 RESIDENT_STEPS = 200_000
+# Wide steps meet these limits first. A step has a cell for each encoded state column and each action.
+_CHUNK_CELLS, _RESIDENT_CELLS, _SAMPLE_CELLS = 2**21, 2**23, 2**24
 
 
 class EpisodesDataModule(LightningDataModule):
@@ -34,7 +36,7 @@ class EpisodesDataModule(LightningDataModule):
         query: States to value, as a path, table or array. A column ``reference_value`` holds their true values.
         validation: Split three ways (critic, fit, val) and not two. None leaves it to the model.
         tuples_per_episode: Count only each episode's first tuples, as the paper does. None counts every step.
-        chunk_steps: About how many steps a batch of whole episodes holds.
+        chunk_steps: About how many steps a batch of whole episodes holds. Wide steps come in smaller batches.
         seed: Fixes the splits, the samples and the order of minibatches.
     """
 
@@ -53,6 +55,8 @@ class EpisodesDataModule(LightningDataModule):
         self.chunk_steps, self.seed = chunk_steps, seed
         self.ranks = Ranks()
         self.gamma: float | None = None
+        self.discounted = True
+        self._loaded: dict[str, Any] = {}
         self._encoder: StateEncoder | None = None
         self._behavior: Callable[[Decisions], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
@@ -74,12 +78,12 @@ class EpisodesDataModule(LightningDataModule):
         """The encoding of a loaded checkpoint, or else the log's."""
         return self._encoder or self.load_encoder()
 
-    @cached_property
+    @of_log
     def source(self) -> EpisodeSource:
         """The log."""
         return self.load_episodes()
 
-    @cached_property
+    @of_question
     def queries(self) -> Queries:
         """The states to value."""
         if self.query is None:
@@ -87,7 +91,7 @@ class EpisodesDataModule(LightningDataModule):
         asked = read_query(self.query, self.encoder)
         return Queries.of(asked.states, asked.extras.get("reference_value"))
 
-    @cached_property
+    @of_log
     def layout(self) -> Episodes:
         """No episodes, but with the log's widths, labels and optional fields."""
         return self.source.select(torch.zeros(0, dtype=torch.long))
@@ -95,13 +99,35 @@ class EpisodesDataModule(LightningDataModule):
     @property
     def clusters(self) -> int:
         """How many clusters the intervals rest on."""
-        return cluster_count(int(self.source.group.max()) + 1)
+        return cluster_count(len(self._group_steps))
+
+    @property
+    def has_ratios(self) -> bool:
+        """False for a target that is known by its actions alone. Its tuples have NaN for ``log_ratio``."""
+        layout = self.layout
+        return layout.target_logprob is not None or (layout.target_probs is None and layout.target_draws is None)
+
+    def require_ratios(self) -> None:
+        """Refuse a target that has no ratio to the logger."""
+        if not self.has_ratios:
+            raise InputError(
+                "The paper's method weights steps by the target's density, and this target has none. Use the method"
+                " auto, or add noise to the target with smooth=STD or GaussianSmoothing."
+            )
+
+    def affordable(self, steps: int, cells: int = _SAMPLE_CELLS) -> int:
+        """``steps``, or fewer if so many would be too wide to hold in memory at once."""
+        layout = self.layout
+        actions = layout.action if layout.target_draws is None else layout.target_draws
+        width = layout.state.shape[1] + (len(layout.action_labels or ()) or actions.shape[1:].numel())
+        return max(1, min(steps, cells // width))
 
     def setup(self, stage: str) -> None:
-        """Learn the ranks and the discount from the Trainer."""
+        """Learn the ranks and the model's question from the Trainer."""
         if self.trainer is not None:
-            self.ranks = Ranks.of(self.trainer)
-            self.gamma = getattr(self.trainer.lightning_module, "gamma", self.gamma)
+            model, self.ranks = self.trainer.lightning_module, Ranks.of(self.trainer)
+            self.gamma = getattr(model, "gamma", self.gamma)
+            self.discounted = not (getattr(model, "horizon", None) or getattr(model, "per_step", False))
 
     def state_dict(self) -> dict[str, Any]:
         """The encoding of states, so that a checkpoint can read queries without the log."""
@@ -138,15 +164,28 @@ class EpisodesDataModule(LightningDataModule):
 
     def with_splits(self, **splits: Tensor) -> Self:
         """The same log, split another way."""
-        view = copy.copy(self)
-        view._splits = splits
-        return view
+        return self._view(_splits=splits)
+
+    def with_behavior(self, log_prob: Callable[[Decisions], Tensor] | None) -> Self:
+        """The same log, with the logger's probabilities from a model, or with None, from the log."""
+        return self._view(_behavior=log_prob)
+
+    def with_ranks(self, ranks: Ranks) -> Self:
+        """The same log, shared between other processes or served on another device."""
+        return self._view(ranks=ranks)
+
+    def with_validation(self, wanted: bool) -> Self:
+        """The same log, with a validation split if ``wanted``, unless ``validation`` has settled that."""
+        return self._view(validation=wanted if self.validation is None else self.validation)
+
+    def steps(self, split: str | Tensor = "all") -> int:
+        """How many steps a split holds, over all ranks."""
+        return int(self._group_steps[self.groups(split)].sum())
 
     def bounded(self, split: str | Tensor, steps: int, least: int = 1) -> Tensor:
         """As many of a split's groups as hold at most ``steps`` steps, but at least ``least`` of them."""
         groups = self.groups(split)
-        size = torch.bincount(self.source.group, self.source.length.double())[groups]
-        return groups[: max(least, int((size.cumsum(0) <= steps).sum()))]
+        return groups[: max(least, int((self._group_steps[groups].cumsum(0) <= steps).sum()))]
 
     def episodes(self, split: str | Tensor) -> Chunks[Episodes]:
         """This rank's episodes of a split."""
@@ -163,16 +202,18 @@ class EpisodesDataModule(LightningDataModule):
 
     def minibatches(self, split: str | Tensor, rows: Callable[[Episodes], Any], batch_size: int | None) -> Minibatches:
         """Minibatches of ``rows(episodes)``, a named tuple with one row a step, from a bounded sample of a split."""
-        index, number, total = self._numbered(self.bounded(split, RESIDENT_STEPS))
+        index, number, total = self._numbered(self.bounded(split, self.affordable(RESIDENT_STEPS)))
         return Minibatches(rows(self._select(index)), number, total, batch_size, self.seed)
 
     def summarize_states(self, split: str | Tensor = "all", sample: int = 1000) -> StateSummary:
         """The mean and standard deviation of a split's states, and up to ``sample`` of them."""
-        index, number, total = self._numbered(self.bounded(split, RESIDENT_STEPS // 10, least=10))
-        state = self._select(index).state
-        place = torch.randperm(total, generator=torch.Generator().manual_seed(self.seed))[number].to(state.device)
-        drawn = state.new_zeros(min(sample, total), state.shape[1])
-        drawn[place[place < sample]] = state[place < sample]
+        groups = self.bounded(split, RESIDENT_STEPS // 10, least=10)
+        _, number, total = self._numbered(groups)
+        places = torch.randperm(total, generator=torch.Generator().manual_seed(self.seed))[number]
+        drawn = self.layout.state.new_zeros(min(sample, total), self.layout.state.shape[1], device=self.ranks.device)
+        for episodes in self.episodes(groups):
+            place, places = places[: episodes.steps], places[episodes.steps :]
+            drawn[place[place < sample]] = episodes.state[place < sample]
         drawn = self.ranks.sum(drawn)
 
         def sums(episodes: Episodes) -> list[Tensor]:
@@ -205,9 +246,18 @@ class EpisodesDataModule(LightningDataModule):
         """All the queries, on every rank."""
         return Batches(self.queries)
 
-    @cached_property
+    def _view(self, **changes: Any) -> Self:
+        view = copy.copy(self)
+        vars(view).update(changes)
+        return view
+
+    @of_log
+    def _group_steps(self) -> Tensor:
+        return torch.bincount(self.source.group, self.source.length.double())
+
+    @of_log
     def _shuffled(self) -> Tensor:
-        groups = self.source.group[self.source.length > 0].unique()
+        groups = self._group_steps.nonzero()[:, 0]
         return groups[torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))]
 
     def _select(self, index: Tensor) -> Episodes:
@@ -215,7 +265,11 @@ class EpisodesDataModule(LightningDataModule):
 
     def _members(self, split: str | Tensor) -> tuple[Tensor, Tensor]:
         """Mark the episodes of a split, and those of them that this rank handles."""
-        member = torch.isin(self.source.group, self.groups(split))
+        chosen = torch.zeros_like(self._group_steps, dtype=torch.bool)
+        chosen[self.groups(split).to(chosen.device)] = True
+        member = chosen[self.source.group]
+        if self.ranks.size == 1:
+            return member, member
         owned = getattr(self.source, "owned", None)
         if owned is None or all(self.ranks.gather(bool(owned.all()))):
             owned = self.source.group % self.ranks.size == self.ranks.rank
@@ -230,11 +284,16 @@ class EpisodesDataModule(LightningDataModule):
     def _chunks(self, split: str | Tensor, load: Callable[[Tensor], T], steps: int | None = None) -> Chunks[T]:
         index = self._members(split)[1].nonzero()[:, 0]
         length = self.source.length[index]
-        parts = split_by_steps(index, length, min(self.chunk_steps, steps or self.chunk_steps))
+        steps = self.affordable(min(self.chunk_steps, steps or self.chunk_steps), _CHUNK_CELLS)
+        parts = split_by_steps(index, length, steps)
         parts += [index[:0]] * (max(self.ranks.gather(len(parts))) - len(parts))
-        return Chunks(parts, load, self.ranks, keep=int(length.sum()) <= RESIDENT_STEPS)
+        return Chunks(
+            parts, load, self.ranks, keep=int(length.sum()) <= self.affordable(RESIDENT_STEPS, _RESIDENT_CELLS)
+        )
 
     def _as_tuples(self, episodes: Episodes, behavior: Callable[[Decisions], Tensor] | None) -> Tuples:
+        if not self.has_ratios:
+            return Tuples(episodes, torch.full_like(episodes.reward, torch.nan), self.counted(episodes))
         with torch.no_grad():
             logged = episodes.behavior_logprob if behavior is None else behavior(Decisions.of(episodes))
         if episodes.target_logprob is None:

@@ -1,11 +1,11 @@
 """Logs that are already at hand, or in a file."""
 
 import sys
-from functools import cached_property
 from typing import Any
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
+from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
 from mixedac_pl.policies import parse_target
@@ -31,7 +31,7 @@ class InMemoryDataModule(EpisodesDataModule):
         """The episodes as given."""
         return self.log
 
-    @cached_property
+    @of_question
     def queries(self) -> Queries:
         """The states to value."""
         queries = super().queries
@@ -72,6 +72,8 @@ class CSVDataModule(EpisodesDataModule):
         """How the file's state columns became numbers."""
         return self._log.encoder
 
-    @cached_property
+    @of_log
     def _log(self) -> Log:
-        return open_log(self.path, self.reading, gamma=self.gamma, shard=shard_of(self.ranks))
+        # Over a horizon or per step, gamma 1 needs no episode to end.
+        gamma = self.gamma if self.discounted else None
+        return open_log(self.path, self.reading, gamma=gamma, shard=shard_of(self.ranks))

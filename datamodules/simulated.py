@@ -47,7 +47,7 @@ class SimulatedDataModule(EpisodesDataModule):
     @property
     def problem(self) -> Problem:
         """The simulator."""
-        settings = {**self.settings, "gamma": self.gamma}
+        settings = {**self.settings, "gamma": self.gamma if self.discounted else None}
         return make_problem(self.problem_name, **{name: value for name, value in settings.items() if value is not None})
 
     def load_episodes(self) -> EpisodeSource:
@@ -55,7 +55,9 @@ class SimulatedDataModule(EpisodesDataModule):
         return self.problem.record(seed=self.seed)
 
     def load_queries(self) -> Queries:
-        """The problem's fixed states and their true values."""
+        """The problem's fixed states and their true values, which are known for a discounted sum only."""
+        if not self.discounted:
+            return super().load_queries()
         reference = self.problem.reference(self.truncated)
         return Queries(reference.states, reference.values)
 

@@ -65,3 +65,37 @@ def test_a_file_is_served_under_a_named_target_with_starts_in_its_own_order(tmp_
     (tuples,) = data.tuples("all")
     assert torch.equal(tuples.log_ratio.isfinite(), tuples.episodes.action == 1)
     assert torch.equal(data.queries.state, log.starts)
+
+
+class Counting(InMemoryDataModule):
+    loads = 0
+
+    def load_episodes(self):
+        type(self).loads += 1
+        return self.log
+
+
+def test_views_share_one_loading_and_leave_the_original_as_it_was():
+    data = Counting(Chain().record(12, 5))
+    view = data.with_behavior(lambda decisions: decisions.target_logprob).with_validation(True)
+    assert not any(chunk.log_ratio.any() for chunk in view.tuples("val"))
+    assert all(chunk.log_ratio.any() for chunk in data.tuples("all"))
+    assert (Counting.loads, list(data.splits)) == (1, ["critic", "fit"])
+
+
+def test_wide_steps_come_in_smaller_chunks_and_are_not_kept():
+    log = Chain().record(400, 5)
+    data = InMemoryDataModule(replace(log, action_labels=tuple(map(str, range(5000)))))
+    chunks = data.episodes("all")
+    assert max(chunk.steps for chunk in chunks) * 5000 < 2.2e6
+    assert sum(chunk.steps for chunk in chunks) == log.steps
+    assert next(iter(chunks)) is not next(iter(chunks))
+
+
+def test_a_target_without_ratios_needs_no_behavior_probabilities():
+    log = Chain().record(12, 5)
+    log = replace(log, target_logprob=None, behavior_logprob=None, target_probs=None)
+    with pytest.raises(InputError, match="no target_prob"):
+        list(InMemoryDataModule(log).tuples("all"))
+    (tuples,) = InMemoryDataModule(replace(log, target_draws=log.state[:, None])).tuples("all")
+    assert tuples.log_ratio.isnan().all()

@@ -33,6 +33,8 @@ _STEP_LIMIT = 20
 _WORTH_WAITING = 5e-4
 # Steps times outputs in the sample, which bounds memory where there are very many actions.
 _SAMPLE_CELLS = 500_000
+# The same for wide states. The fit holds about ten copies of them.
+_STATE_CELLS = 2**22
 
 
 @dataclass(eq=False)
@@ -241,7 +243,8 @@ class CrossFitBehavior(BehaviorModel):
     def _begin(self, data: EpisodesDataModule) -> _Training:
         labels = data.layout.action_labels
         outputs = len(labels) if labels is not None else data.layout.action.shape[1]
-        sample, groups = _draw(data, min(self.sample, max(2000, _SAMPLE_CELLS // outputs)), self.folds)
+        size = data.affordable(self.sample, _STATE_CELLS)
+        sample, groups = _draw(data, min(size, max(2000, _SAMPLE_CELLS // outputs)), self.folds)
         folds = min(self.folds, len(groups))
         # A normal's tails are a guess, and one step far out in them must not outweigh the rest of the log.
         cap = max(20.0, math.sqrt(data.source.length.sum())) if labels is None else math.inf
@@ -278,7 +281,7 @@ def estimate_behavior(episodes: Episodes, *, seed: int = 0, runner: StageRunner 
 def _draw(data: EpisodesDataModule, size: int, folds: int) -> tuple[Decisions, Tensor]:
     """About ``size`` steps, the same on every rank, and their groups in a random order."""
     groups = data.bounded("all", size, least=20 * folds)
-    share = size / max(1, int(data.source.length[torch.isin(data.source.group, groups)].sum()))
+    share = size / max(1, data.steps(groups))
 
     def thinned(episodes: Episodes) -> list[Tensor]:
         decisions = Decisions.of(episodes)
