@@ -13,6 +13,7 @@ from mixedac_pl.baselines.yardsticks import importance_sample, require_starts
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.functional.residuals import td_error
+from mixedac_pl.policies.ratios import require_ratios
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class DoublyRobust:
     def estimate(self, task: Task) -> Estimate:
         """Value the logged starts."""
         require_starts(task, "dr")
+        require_ratios(task.episodes, "dr")
         episodes, samples = task.episodes, self.model.action_samples
         is_start = episodes.first_step == 0
         errors, baseline = torch.zeros_like(episodes.reward), episodes.reward.new_zeros(len(episodes))

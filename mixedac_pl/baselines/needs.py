@@ -10,6 +10,7 @@ from mixedac_pl.estimates import Caution, Diagnostics, Task, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_of, mean_influence
 from mixedac_pl.modules.behavior.stacked import estimate_behavior
 from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.policies.ratios import require_ratios
 
 
 class Ratios(NamedTuple):
@@ -25,8 +26,8 @@ def ratios_of(task: Task, method: str) -> Ratios:
     episodes, target = task.episodes, task.episodes.target_logprob
     report: dict[str, Any] = {}
     cautions: tuple[Caution, ...] = ()
-    if target is None:
-        raise InputError(f"{method} needs the target's probability of each logged action. Add a target_prob column.")
+    require_ratios(episodes, method)
+    assert target is not None
     if episodes.behavior_logprob is None:
         with StageRunner.for_task(task) as runner:
             episodes, report, cautions = estimate_behavior(episodes, seed=task.seed, runner=runner)

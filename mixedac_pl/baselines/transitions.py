@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Task
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.distributions import is_deterministic
 from mixedac_pl.policies.protocol import Policy
 
 
@@ -56,10 +57,7 @@ def transitions_of(task: Task, samples: int, method: str) -> Transitions:
     if task.target is not None:
         following = choices_at(episodes.next_state, task.target, samples, discrete=episodes.discrete)
     else:
-        at_steps, at_ends = _logged_probabilities(episodes, method)
-        probabilities = at_steps.roll(-1, 0)
-        probabilities[episodes.is_last] = at_ends[episodes.length > 0]
-        following = _every_action(episodes.next_state, probabilities)
+        following = _as_choices(episodes.next_state, episodes.following(*_logged_target(episodes, method)))
     following = following._replace(weight=torch.where(episodes.is_terminal[:, None], 0, following.weight))
     action = episodes.action
     if episodes.action_labels is not None:
@@ -81,7 +79,7 @@ def queried_choices(task: Task, samples: int, method: str) -> Choices:
             "states. Give the target as a policy, leave the query out, or use auto, paper or kernel_brm."
         )
     episodes = task.episodes
-    at_steps, at_ends = _logged_probabilities(episodes, method)
+    at_steps, at_ends = _logged_target(episodes, method)
     first = at_ends.clone()
     first[episodes.length > 0] = at_steps[episodes.offset[episodes.length > 0]]
     first = first[episodes.first_step == 0]
@@ -90,7 +88,7 @@ def queried_choices(task: Task, samples: int, method: str) -> Choices:
             f"{method} needs the target's probabilities at every start, and an episode with no step has none. Give "
             "the target as a policy, or use auto."
         )
-    return _every_action(episodes.starts, first)
+    return _as_choices(episodes.starts, first)
 
 
 def choices_at(state: Tensor, target: Policy, samples: int, *, discrete: bool) -> Choices:
@@ -99,6 +97,7 @@ def choices_at(state: Tensor, target: Policy, samples: int, *, discrete: bool) -
         distribution = target(state)
         if discrete:
             return _every_action(state, distribution.probs.to(state))  # type: ignore[attr-defined]
+        samples = 1 if is_deterministic(distribution) else samples
         action = distribution.sample((samples,)).reshape(samples, len(state), -1).transpose(0, 1)
     return Choices(state, action, state.new_full((len(state), samples), 1 / samples))
 
@@ -108,9 +107,19 @@ def _every_action(state: Tensor, probabilities: Tensor) -> Choices:
     return Choices(state, one_hot.expand(len(state), -1, -1), probabilities)
 
 
-def _logged_probabilities(episodes: Episodes, method: str) -> tuple[Tensor, Tensor]:
-    """The target's probability of every action at each step and at each episode's last state."""
-    at_steps = episodes.target_probs
+def _as_choices(state: Tensor, target: Tensor) -> Choices:
+    """``target`` holds ``[n, A]`` probabilities or ``[n, M, k]`` draws, and NaN where they are not known."""
+    if target.ndim == 2:
+        return _every_action(state, target)
+    weight = torch.full_like(target[..., 0], 1 / target.shape[1]).masked_fill(target.isnan().any(-1), torch.nan)
+    return Choices(state, target.nan_to_num(), weight)
+
+
+def _logged_target(episodes: Episodes, method: str) -> tuple[Tensor, Tensor]:
+    """The target's probability of every action, or its draws, at each step and at each episode's last state."""
+    at_steps, at_ends = episodes.target_probs, episodes.last_target_probs
+    if not episodes.discrete:
+        at_steps, at_ends = episodes.target_draws, episodes.last_target_draws
     if at_steps is None and episodes.target_logprob is not None and len(episodes.action_labels or ()) == 2:
         taken = episodes.target_logprob.exp()[:, None]
         at_steps = torch.where(nn.functional.one_hot(episodes.action, 2).bool(), taken, 1 - taken)
@@ -120,6 +129,4 @@ def _logged_probabilities(episodes: Episodes, method: str) -> tuple[Tensor, Tens
             f"{method} needs the target's whole distribution over actions, and the log holds only its probability of "
             f"the logged one. Give {columns}the target as a policy, or use auto, paper, kernel_brm or snpdis."
         )
-    if episodes.last_target_probs is None:
-        return at_steps, at_steps.new_full((len(episodes), at_steps.shape[1]), torch.nan)
-    return at_steps, episodes.last_target_probs
+    return at_steps, at_steps.new_full((len(episodes), *at_steps.shape[1:]), torch.nan) if at_ends is None else at_ends

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class FunctionPolicy:
             names. Returns probabilities (an array, or a dict by action), the chosen actions, or a distribution.
         actions: The action that each output column stands for. By default, column ``j`` is action ``j``.
         columns: The state columns that the function takes, in its order. By default, all of them.
-        bounds: ``(low, high)``, if the function returns a ``Normal`` whose draws are clipped before they are logged.
+        bounds: ``(low, high)``, if the function returns continuous actions or a ``Normal``, and these are clipped.
 
     >>> policy = FunctionPolicy(lambda state: state.softmax(-1), actions=["wait", "call"])
     >>> policy(torch.zeros(1, 2))
@@ -54,6 +55,9 @@ class FunctionPolicy:
         output = self._call(state)
         if self.bounds is None:
             return output
+        if isinstance(output, np.ndarray):
+            action = _numbers(output, "continuous actions").reshape(len(state), -1)
+            return self._clipped(action, _vector(1)).confine(action).numpy()
         normal = output.base_dist if isinstance(output, Independent) else output
         if not isinstance(normal, Normal):
             raise InputError(f"Bounds clip a Normal, and the target returns a {type(normal).__name__}. Leave them out.")
@@ -151,7 +155,7 @@ class Constant(FunctionPolicy):
         if isinstance(self.choice, Mapping):
             self.name = "probabilities " + ", ".join(f"{action}: {chance}" for action, chance in self.choice.items())
         elif isinstance(self.choice, list | tuple):
-            self.name = f"probabilities {self.choice}"
+            self.name = f"{'probabilities' if _sums_to_one(self.choice) else 'always'} {self.choice}"
         super().__init__(self)
 
     def __call__(self, state: Tensor, /) -> Output:
@@ -162,6 +166,10 @@ class Constant(FunctionPolicy):
         if isinstance(self.choice, list | tuple):
             return np.tile(self.choice, (len(state), 1))
         return np.full(len(state), str(self.choice))
+
+
+def _sums_to_one(numbers: Sequence[Any]) -> bool:
+    return all(isinstance(number, Real) and number >= 0 for number in numbers) and abs(sum(numbers) - 1) < 0.02
 
 
 def _vector(numbers: Any) -> Tensor:

@@ -14,19 +14,14 @@ from mixedac_pl.logs.cells import match_label
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.policies.adapters import Constant, FunctionPolicy, TargetColumns
 from mixedac_pl.policies.calling import Output
-from mixedac_pl.policies.distributions import ActionVectors
+from mixedac_pl.policies.distributions import ActionVectors, PointMass
 from mixedac_pl.policies.inputs import OnLogStates
 from mixedac_pl.policies.labels import default_actions, is_binary, listing, number_of
 from mixedac_pl.policies.sb3 import from_sb3, is_sb3
 
 __all__: list[str] = []
 
-DETERMINISTIC = (
-    "The target is deterministic and the actions are continuous: no logged action is exactly the target's, so there is "
-    "no probability ratio. Return a torch.distributions object, or add normal noise: GaussianSmoothing(policy, std) or "
-    "from_sb3(model, std=...) in Python, ',smooth=STD' after the target on the command line. "
-    "The result is then the value of the noisy policy, not of the deterministic one."
-)
+_READ_AS_CONTINUOUS = "the log's actions were read as continuous. Log them as integers or labels, in one column."
 
 
 def as_function_policy(target: Any) -> FunctionPolicy:
@@ -57,21 +52,45 @@ def describe_target(target: Any) -> str:
 
 
 class ContinuousTarget:
-    """A ``Policy`` over vectors of ``width`` numbers."""
+    """A ``Policy`` over vectors of ``width`` numbers.
+
+    Attributes:
+        deterministic: Whether it gives actions and not a distribution. None until it has been called.
+    """
 
     def __init__(self, source: FunctionPolicy, encoder: StateEncoder, width: int) -> None:
-        self._output, self.width = OnLogStates(source, encoder), width
+        self._output, self.source, self.width = OnLogStates(source, encoder), source, width
+        self.deterministic: bool | None = None
 
-    def __call__(self, state: Tensor, /) -> ActionVectors:
+    def __call__(self, state: Tensor, /) -> Distribution:
         output = self._output(state)
         if isinstance(output, dict | Categorical):
-            raise InputError(
-                "The target gives probabilities of discrete actions, but the log's actions were read as continuous. "
-                "Log them as integers or labels, in one column."
-            )
-        if not isinstance(output, Distribution):
-            raise InputError(DETERMINISTIC)
-        return ActionVectors(output, len(state), self.width)
+            raise InputError(f"The target gives probabilities of discrete actions, but {_READ_AS_CONTINUOUS}")
+        output = output.action.numpy(force=True) if isinstance(output, PointMass) else output
+        self.deterministic = not isinstance(output, Distribution)
+        if isinstance(output, Distribution):
+            return ActionVectors(output, len(state), self.width)
+        if isinstance(self.source, Constant) and output.ndim == 1:
+            parts = str(self.source.choice).split("/")
+            output = np.tile(parts * self.width if len(parts) == 1 else parts, (len(state), 1))
+        return PointMass(action_vectors(output, self.width).to(state.device))
+
+
+def action_vectors(output: np.ndarray, width: int) -> Tensor:
+    """Check that a target's answer is one continuous action for each state, and give it as ``[n, width]``."""
+    try:
+        action = torch.from_numpy(output.astype(np.float64)).reshape(len(output), -1)
+    except (TypeError, ValueError):
+        raise InputError(f"The target takes the action {listing(output.flat[:1])}, but {_READ_AS_CONTINUOUS}") from None
+    if action.shape[1] != width:
+        raise InputError(
+            f"The target gives {action.shape[1]} numbers for each state, and a logged action has {width}. Return one "
+            f"action for each state. If these are probabilities: {_READ_AS_CONTINUOUS}"
+        )
+    if not action.isfinite().all():
+        broken = action[~action.isfinite().all(-1)][0].tolist()
+        raise InputError(f"The target takes the action {broken}. Check its weights, and the states that it gets.")
+    return action
 
 
 class DiscreteTarget:

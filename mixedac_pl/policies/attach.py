@@ -15,11 +15,10 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.adapters import TargetColumns
 from mixedac_pl.policies.aligned import ContinuousTarget, DiscreteTarget, as_function_policy, renormalized
 from mixedac_pl.policies.coverage import Coverage
+from mixedac_pl.policies.draws import rows_at_once, with_target_draws
 from mixedac_pl.policies.protocol import Policy
 
 __all__ = ["TargetScorer", "attach_target"]
-
-_BATCH = 8192
 
 
 def attach_target(log: Log | Episodes, target: Any = None) -> tuple[Episodes, Policy | None]:
@@ -70,7 +69,7 @@ class TargetScorer:
                 if like.action_labels is None
                 else DiscreteTarget(source, encoder, like.action_labels)
             )
-        elif like.target_logprob is None:
+        elif like.target_logprob is None and like.target_draws is None and like.target_probs is None:
             raise InputError(
                 f"{name} has no target policy. Add a target_prob or target_action column, or name a policy: "
                 "target=... in Python, --target on the command line."
@@ -81,7 +80,7 @@ class TargetScorer:
         self._names, self._coverage = (name, subject or "target_prob", behavior), Coverage(like.action_labels)
 
     def __call__(self, chunk: Episodes) -> Episodes:
-        """Fill in ``target_logprob`` and, for discrete actions, ``target_probs`` and ``last_target_probs``."""
+        """Fill in ``target_logprob`` where there is one, and the target's probabilities or draws at every state."""
         if not self._other_columns:
             return self._score(chunk)
         same = self.select(torch.isin(self._source.group, chunk.group).nonzero()[:, 0])
@@ -107,12 +106,15 @@ class TargetScorer:
             return self._score_discrete(self.policy, chunk)
         if isinstance(self.policy, ContinuousTarget):
             return self._score_continuous(self.policy, chunk)
+        chunk = _both_of_two(chunk)
         self._coverage.update(chunk)
         return chunk
 
     def _score_discrete(self, policy: DiscreteTarget, chunk: Episodes) -> Episodes:
+        size = rows_at_once(chunk.state.shape[1] + len(policy.labels))
+
         def probabilities(state: Tensor) -> Tensor:
-            return torch.cat([policy.probabilities(batch) for batch in state.split(_BATCH)])
+            return torch.cat([policy.probabilities(batch) for batch in state.split(size)])
 
         own = probabilities(chunk.state)
         probs = renormalized(own)
@@ -125,26 +127,50 @@ class TargetScorer:
         return chunk
 
     def _score_continuous(self, policy: ContinuousTarget, chunk: Episodes) -> Episodes:
-        if not chunk.steps:
-            return replace(chunk, target_logprob=torch.zeros_like(chunk.reward))
-        batches = zip(chunk.state.split(_BATCH), chunk.action.split(_BATCH), strict=True)
         try:
-            logprob = torch.cat([policy(state).log_prob(action).detach() for state, action in batches])
+            if policy.deterministic is None and not chunk.steps:
+                # A chunk with no step must still have the same fields as all others.
+                self._ask_once(policy)
+            chunk = with_target_draws(chunk, policy)
+            chunk = replace(chunk, target_logprob=None if policy.deterministic else _densities(policy, chunk))
         except (RuntimeError, NotImplementedError) as error:
             raise InputError(
                 f"The target's distribution failed on the logged actions ({error!r}). It must have sample and log_prob."
             ) from error
-        if (broken := logprob.isnan() | logprob.isposinf()).any():
-            at = int(broken.nonzero()[0])
-            raise InputError(
-                f"The target's log-density is {float(logprob[at])} for the action {chunk.action[at].tolist()}, at step "
-                f"{int(chunk.position[at])} of an episode. A squashed distribution has no density on its bounds: move "
-                "such actions just inside. Otherwise check the target's weights, and that its scale is positive."
-            )
-        chunk, draws = replace(chunk, target_logprob=logprob), None
-        if len(some := self._coverage.sampled(chunk.state)):
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(0)
-                draws = policy(some).sample().to(chunk.action)
-        self._coverage.update(chunk, draws=draws)
+        assert chunk.target_draws is not None
+        assert chunk.last_target_draws is not None
+        if not (chunk.target_draws.isfinite().all() and chunk.last_target_draws.isfinite().all()):
+            raise InputError("The target draws actions that are not finite. Check its weights, and the states it gets.")
+        self._coverage.update(chunk)
         return chunk
+
+    def _ask_once(self, policy: ContinuousTarget) -> None:
+        usable = (self._source.length > 0) & getattr(self._source, "owned", True)
+        if usable.any():
+            policy(self._source.select(usable.nonzero()[0]).state[:8])
+
+
+def _densities(policy: ContinuousTarget, chunk: Episodes) -> Tensor:
+    if not chunk.steps:
+        return torch.zeros_like(chunk.reward)
+    size = rows_at_once(chunk.state.shape[1] + policy.width)
+    batches = zip(chunk.state.split(size), chunk.action.split(size), strict=True)
+    logprob = torch.cat([policy(state).log_prob(action).detach() for state, action in batches])
+    if (broken := logprob.isnan() | logprob.isposinf()).any():
+        at = int(broken.nonzero()[0])
+        raise InputError(
+            f"The target's log-density is {float(logprob[at])} for the action {chunk.action[at].tolist()}, at step "
+            f"{int(chunk.position[at])} of an episode. A squashed distribution has no density on its bounds: move "
+            "such actions just inside. Otherwise check the target's weights, and that its scale is positive."
+        )
+    return logprob
+
+
+def _both_of_two(chunk: Episodes) -> Episodes:
+    """Of two actions, the chance of the logged one tells that of the other."""
+    if chunk.target_probs is not None or chunk.target_logprob is None or len(chunk.action_labels or ()) != 2:
+        return chunk
+    taken = chunk.target_logprob.exp().clamp(max=1)[:, None]
+    probs = torch.where(torch.nn.functional.one_hot(chunk.action, 2).bool(), taken, 1 - taken)
+    last = torch.where(chunk.terminal[:, None], 0.5, probs.new_full((len(chunk), 2), torch.nan))
+    return replace(chunk, target_probs=probs, last_target_probs=last)

@@ -32,7 +32,7 @@ class Coverage:
     def __init__(self, labels: tuple[str, ...] | None) -> None:
         self.labels, self.overlap = labels, Overlap()
         self.unknown: dict[str, None] = {}
-        self.dropped, self.covered, self.estimated = 0.0, 0.0, 0
+        self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
         self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64)
         self.extremes: list[Tensor] = []
         self.draws: list[Tensor] = []
@@ -49,12 +49,14 @@ class Coverage:
         """The few of a chunk's rows that are still of use as a sample."""
         return rows[:: 1 + len(rows) // 2000] if sum(map(len, self.logged)) < _SAMPLE else rows[:0]
 
-    def update(self, chunk: Episodes, *, kept: Tensor | None = None, draws: Tensor | None = None) -> None:
-        """Add a scored chunk, the target's ``[n]`` mass on the log's labels, and actions drawn from the target."""
-        assert chunk.target_logprob is not None
+    def update(self, chunk: Episodes, *, kept: Tensor | None = None) -> None:
+        """Add a scored chunk, and the target's ``[n]`` mass on the log's labels."""
         if not chunk.steps:
             return
-        target, logger = chunk.target_logprob.cpu(), chunk.behavior_logprob
+        self.without_ratio += chunk.target_logprob is None
+        target, logger = torch.zeros(chunk.steps, dtype=torch.float64), None
+        if chunk.target_logprob is not None:
+            target, logger = chunk.target_logprob.cpu(), chunk.behavior_logprob
         kept = torch.ones_like(target) if kept is None else kept.cpu()
         self.overlap += Overlap.of(target.numpy(), None if logger is None else logger.cpu().numpy())
         self.dropped += float((1 - kept).sum())
@@ -62,8 +64,9 @@ class Coverage:
         self.estimated += logger is None
         if not chunk.discrete:
             self.extremes = list(torch.cat([chunk.action.cpu(), *self.extremes]).aminmax(dim=0, keepdim=True))
+            if chunk.target_draws is not None and len(draws := self.sampled(chunk.target_draws[:, 0])):
+                self.draws.append(draws.to("cpu", copy=True))
             self.logged.append(self.sampled(chunk.action).to("cpu", copy=True))
-            self.draws += [] if draws is None else [draws.cpu()]
         elif chunk.target_probs is not None:
             wanted = chunk.target_probs.cpu() * kept[:, None]
             barred = 0 * wanted if chunk.behavior_probs is None else wanted * (chunk.behavior_probs.cpu() == 0)
@@ -78,12 +81,14 @@ class Coverage:
         finding, serious, fatal = self._beyond_range() if self.labels is None else self._untaken(self.labels)
         if fatal:
             raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {_REMEDY}")
-        cautions = self.overlap.check(log, target, behavior)
+        cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
         if clipping := self._clipping():
             return (*cautions, clipping)
         if not serious:
             return cautions
         meaning = "The value is that of the target when it keeps to the logger's actions."
+        if self.without_ratio and self.labels is None:
+            meaning = "What those actions earn is extrapolated."
         return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", _REMEDY))
 
     def _untaken(self, labels: tuple[str, ...]) -> tuple[str, bool, bool]:

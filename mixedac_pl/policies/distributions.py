@@ -6,8 +6,28 @@ from torch.distributions import Distribution, Normal
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.densities import censored_normal_logprob
+from mixedac_pl.policies.ratios import DETERMINISTIC
 
 __all__: list[str] = []
+
+
+class PointMass(Distribution):
+    """The ``[n, k]`` actions of a deterministic policy. They have no density, and ``log_prob`` says so."""
+
+    def __init__(self, action: Tensor) -> None:
+        self.action = action
+        super().__init__(action.shape[:-1], action.shape[-1:], validate_args=False)
+
+    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
+        return self.action.expand(*sample_shape, *self.action.shape).clone()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        raise InputError(DETERMINISTIC)
+
+
+def is_deterministic(distribution: Distribution) -> bool:
+    """Whether a continuous policy's answer is one action for each state."""
+    return isinstance(distribution, PointMass)
 
 
 class ClippedNormal(Distribution):
@@ -23,7 +43,10 @@ class ClippedNormal(Distribution):
         super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
-        return self.base_dist.sample(sample_shape).clamp(self.low, self.high)
+        return self.confine(self.base_dist.sample(sample_shape))
+
+    def confine(self, normal: Tensor) -> Tensor:
+        return normal.clamp(self.low, self.high)
 
     def log_prob(self, value: Tensor) -> Tensor:
         # A bound that was stored as float32, or printed to seven digits, is still the bound.
@@ -85,7 +108,10 @@ class SquashedNormal(Distribution):
         super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
-        return self.center + self.radius * self.base_dist.sample(sample_shape).tanh()
+        return self.confine(self.base_dist.sample(sample_shape))
+
+    def confine(self, normal: Tensor) -> Tensor:
+        return self.center + self.radius * normal.tanh()
 
     def log_prob(self, value: Tensor) -> Tensor:
         unit = (value - self.center) / self.radius

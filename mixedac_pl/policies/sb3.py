@@ -32,8 +32,8 @@ def from_sb3(
         model: A PPO, A2C, SAC, DQN, DDPG or TD3 model, or its ``.policy``.
         epsilon: For discrete actions, act greedily but for this chance; 0 is ``deterministic=True``. The default for
             DQN is the model's current exploration rate.
-        std: For continuous actions, add normal noise of this size to the deterministic action, and clip. DDPG and TD3
-            need it. See ``GaussianSmoothing``.
+        std: For continuous actions, add normal noise of this size to the deterministic action, and clip; see
+            ``GaussianSmoothing``. 0 is ``deterministic=True``, which DDPG and TD3 are by default.
         normalizer: The ``VecNormalize`` that the model was trained in, if the log holds raw observations. By default,
             the one that the model still has.
         actions: The log's label for each of the model's discrete actions, where they differ.
@@ -68,9 +68,10 @@ def _adapt(model: Any, epsilon: float | None, std: Any, normalizer: Any, actions
         )
     if epsilon is not None:
         raise InputError("epsilon is for discrete actions, and this model's are continuous. Use smoothing.")
+    if std is not None and not np.any(std):
+        return FunctionPolicy(head.action, columns=columns)
     if std is not None:
         return GaussianSmoothing(head.action, std, bounds=(space.low, space.high), columns=columns)
-    # A deterministic model's actions are refused, with the offer of smoothing, like any other function's.
     return FunctionPolicy(head.action if hasattr(policy, "actor_target") else head.gaussian, columns=columns)
 
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -154,9 +155,11 @@ def test_the_filler_after_a_terminal_step_never_reaches_the_policy(make_log):
         (("call", "wait"), lambda s: s[:, :2].softmax(-1), "order is unknown"),
         (("call", "wait"), "wiat", "Did you mean 'wait'"),
         (("0", "1"), None, "no target policy"),
-        (None, lambda s: s[:, :2], "value of the noisy policy"),
+        (None, lambda s: s, "3 numbers for each state"),
+        (None, lambda s: s[:, :2] / 0, "takes the action"),
+        (None, lambda s: s[:, :2] + 50, "outside the range"),
         (None, lambda s: dist.Normal(s[0, :2], 1), "one row for each"),
-        (None, 0.5, "deterministic"),
+        (None, "wait", "read as continuous"),
         (None, lambda s: dist.Normal(s, 1), r"call for \[120, 2\]"),
         (None, lambda s: dist.Normal(s[:, 0], 1), r"call for \[120, 2\]"),
         (None, lambda s: dist.Categorical(logits=s), "read as continuous"),
@@ -273,4 +276,4 @@ def test_a_clipped_log_calls_for_a_clipped_target(make_log):
     assert found == []
     smoothed = attach_target(log, GaussianSmoothing(lambda s: s[:, :2], 0.5, bounds=(-1, 1)))[0]
     assert_close(scored.target_logprob, smoothed.target_logprob)
-    assert codes(scored, None)[1] == ["clipped_actions"]
+    assert codes(replace(scored, target_draws=None), None)[1] == ["clipped_actions"]

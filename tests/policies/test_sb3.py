@@ -80,10 +80,10 @@ def test_unclipped_actions_keep_the_normal_density(make_log):
 
 
 @pytest.mark.parametrize("name", ["DDPG", "TD3"])
-def test_deterministic_models_need_smoothing(make_log, name):
+def test_deterministic_models_are_themselves_or_smoothed(make_log, name):
     model, log = build(name, Shell(BOX)), make_log(None)
-    with pytest.raises(InputError, match="value of the noisy policy"):
-        attach_target(log, model)
+    action = model.predict(log.state.float().numpy(), deterministic=True)[0]
+    assert attach_target(log, model)[0].target_draws[:, 0].numpy() == pytest.approx(action, abs=1e-6)
     draws = TargetScorer(log, from_sb3(model, std=1e-4)).policy(log.state).sample()
     assert draws.numpy() == pytest.approx(model.predict(log.state.numpy())[0], abs=1e-3)
 

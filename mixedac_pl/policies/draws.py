@@ -1,0 +1,135 @@
+"""A few actions that stand for a continuous target at each state, the same however a log is cut up."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Cauchy,
+    Distribution,
+    Exponential,
+    Independent,
+    Laplace,
+    MultivariateNormal,
+    Normal,
+    TransformedDistribution,
+    Uniform,
+)
+
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.distributions import ActionVectors, ClippedNormal, SquashedNormal, is_deterministic
+from mixedac_pl.policies.known import SquashedGaussian
+from mixedac_pl.policies.protocol import Policy
+
+__all__: list[str] = []
+
+DRAWS = 4
+_MOST_ROWS = 8192
+_CELLS = 2**21
+
+
+def rows_at_once(width: int) -> int:
+    """How many rows of ``width`` numbers to hand to a policy in one call."""
+    return min(max(_CELLS // max(width, 1), 16), _MOST_ROWS)
+
+
+def with_target_draws(episodes: Episodes, policy: Policy) -> Episodes:
+    """Fill in ``target_draws`` and ``last_target_draws`` from a policy over continuous actions."""
+    width, going = episodes.action.shape[1], ~episodes.terminal
+    # A state that recurs gets new draws at each visit. With the same four, their error would never average out.
+    place = torch.stack([episodes.group, episodes.first_step], -1)
+    at_steps, at_ends = place[episodes.episode], place.clone()
+    at_steps[:, 1] += episodes.position
+    at_ends[:, 1] += episodes.length
+    # After a terminal step the state is a filler, which the policy may not accept.
+    asked = (episodes.state, at_steps), (episodes.last_state[going], at_ends[going])
+    found = [draw_actions(policy, state, width, salt=salt) for state, salt in asked]
+    count = max(part.shape[1] for part in found)
+    draws, ends = (part.expand(-1, count, -1) for part in found)
+    last = draws.new_zeros(len(episodes), count, width)
+    last[going] = ends
+    return replace(episodes, target_draws=draws, last_target_draws=last)
+
+
+@torch.no_grad()
+def draw_actions(policy: Policy, state: Tensor, width: int, count: int = DRAWS, salt: Tensor | None = None) -> Tensor:
+    """``[n, count, width]`` equally likely actions at ``[n, d]`` states; one each for a deterministic policy.
+
+    Where the distribution is a function of normal noise, a row's draws depend only on that row of ``state`` and of
+    ``salt``, and come in opposite pairs that are spread evenly over the quantiles. ``count`` must be even. Other
+    distributions are sampled with a seed that the rows give. The global random state is left alone.
+    """
+    if not len(state):
+        return state.new_zeros(0, 1 if getattr(policy, "deterministic", False) else count, width)
+    parts, size = [], rows_at_once(state.shape[1] + count * width)
+    for start in range(0, len(state), size):
+        rows = state[start : start + size]
+        keys = _keys(rows if salt is None else torch.cat([rows, salt[start : start + size].to(rows)], -1))
+        parts.append(_draws(policy(rows), keys, count, width).transpose(0, 1).to(state))
+    return torch.cat(parts)
+
+
+def _draws(distribution: Distribution, keys: np.ndarray, count: int, width: int) -> Tensor:
+    if is_deterministic(distribution):
+        return distribution.sample().reshape(1, len(keys), width)
+    noise = _noise(keys, count, width)
+    base = distribution.base_dist if isinstance(distribution, ActionVectors) else distribution
+    scalar = width == 1 and not base.event_shape and len(base.batch_shape) < 2
+    if (draws := _from_noise(base, noise[..., 0] if scalar else noise)) is None:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(keys.sum() >> np.uint64(1)))
+            draws = distribution.sample((count,))
+    return draws.reshape(noise.shape)
+
+
+def _from_noise(distribution: Distribution, noise: Tensor) -> Tensor | None:
+    """The draws that standard normal noise stands for, or None for a family that is not known to allow it."""
+    # Exact types, because a user's subclass may truncate or squash in its own ``sample``.
+    kind, known = type(distribution), vars(distribution)
+    if kind in (Normal, SquashedGaussian):
+        draws = known["loc"] + known["scale"] * noise.to(known["loc"].device)
+        return draws if kind is Normal else draws.tanh()
+    if kind is MultivariateNormal:
+        factor = distribution.scale_tril.double()  # type: ignore[attr-defined]
+        return known["loc"] + (factor @ noise.to(factor)[..., None])[..., 0]
+    if kind in (Uniform, Laplace, Cauchy, Exponential):
+        return distribution.icdf(torch.special.ndtr(noise).to(distribution.mean.device))
+    transformed = isinstance(distribution, TransformedDistribution) and kind.sample is TransformedDistribution.sample
+    if not (transformed or kind in (Independent, ClippedNormal, SquashedNormal)):
+        return None
+    if transformed and known["base_dist"].batch_shape + known["base_dist"].event_shape != (
+        distribution.batch_shape + distribution.event_shape
+    ):
+        return None
+    if (inner := _from_noise(known["base_dist"], noise)) is None:
+        return None
+    if isinstance(distribution, ClippedNormal | SquashedNormal):
+        return distribution.confine(inner)
+    for transform in known.get("transforms", ()):
+        inner = transform(inner)
+    return inner
+
+
+def _noise(keys: np.ndarray, count: int, width: int) -> Tensor:
+    """``[count, n, width]`` standard normals: in each part, one from each of ``count`` equal slices of the bell."""
+    pairs = count // 2
+    bits = _mix(keys[:, None, None] + _mix(np.arange(1, width * pairs + 1, dtype=np.uint64)).reshape(width, pairs))
+    # Each part takes the slices in an order and with signs of its own, so the parts of a draw are independent.
+    slices = _mix(bits).argsort(-1)
+    within = ((bits >> np.uint64(12)) + 0.5) / 2**52
+    half = torch.special.ndtri(torch.from_numpy((slices + within) / count))
+    half = torch.where(torch.from_numpy(bits & np.uint64(1) == 1), half, -half).permute(2, 0, 1)
+    return torch.cat([half, -half])
+
+
+def _keys(rows: Tensor) -> np.ndarray:
+    bits = (rows.detach().cpu().double() + 0.0).contiguous().numpy().view(np.uint64)  # Adding 0 turns -0 into 0.
+    return _mix(bits ^ _mix(np.arange(1, bits.shape[1] + 1, dtype=np.uint64))).sum(-1, dtype=np.uint64)
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """The finalizer of SplitMix64: every bit of the input moves about half of the output's."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
