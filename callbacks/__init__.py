@@ -1,10 +1,15 @@
 """Callbacks for the stages of a fit, and for watching a policy while it trains."""
 
-from mixedac_pl.callbacks.alpha import AlphaSelection
-from mixedac_pl.callbacks.evaluation import EvaluationMetrics
-from mixedac_pl.callbacks.policy_value import PolicyValue
-from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
-from mixedac_pl.callbacks.stacking import SelectionRule, SquaredResidualRule
+from typing import TYPE_CHECKING
+
+from mixedac_pl.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from mixedac_pl.callbacks.alpha import AlphaSelection
+    from mixedac_pl.callbacks.evaluation import EvaluationMetrics
+    from mixedac_pl.callbacks.policy_value import PolicyValue
+    from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
+    from mixedac_pl.callbacks.stacking import SelectionRule, SquaredResidualRule
 
 __all__ = [
     "AlphaSelection",
@@ -14,3 +19,5 @@ __all__ = [
     "SelfNormalizedRatios",
     "SquaredResidualRule",
 ]
+
+__getattr__, __dir__ = lazy_exports(__name__)

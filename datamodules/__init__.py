@@ -1,9 +1,14 @@
 """Data modules: from episodes to two-step tuples, in splits that share no trajectory."""
 
-from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
-from mixedac_pl.datamodules.memory import CSVDataModule, InMemoryDataModule
-from mixedac_pl.datamodules.simulated import MetaWorldDataModule, SimulatedDataModule
+from typing import TYPE_CHECKING
+
+from mixedac_pl.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from mixedac_pl.datamodules.base import EpisodesDataModule
+    from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
+    from mixedac_pl.datamodules.memory import CSVDataModule, InMemoryDataModule
+    from mixedac_pl.datamodules.simulated import MetaWorldDataModule, SimulatedDataModule
 
 __all__ = [
     "CSVDataModule",
@@ -16,3 +21,5 @@ __all__ = [
     "StateSummary",
     "Tuples",
 ]
+
+__getattr__, __dir__ = lazy_exports(__name__)

@@ -15,6 +15,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
+from mixedac_pl.policies.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["EpisodesDataModule"]
@@ -109,11 +110,12 @@ class EpisodesDataModule(LightningDataModule):
 
     def require_ratios(self) -> None:
         """Refuse a target that has no ratio to the logger."""
-        if not self.has_ratios:
-            raise InputError(
-                "The paper's method weights steps by the target's density, and this target has none. Use the method"
-                " auto, or add noise to the target with smooth=STD or GaussianSmoothing."
-            )
+        require_ratios(self.layout, "The paper's method")
+
+    @property
+    def has_queries(self) -> bool:
+        """Whether the states to value are given, and are not just the logged starts, which may be very many."""
+        return self.query is not None or "queries" in vars(self) or self._loads_queries
 
     def affordable(self, steps: int, cells: int = _SAMPLE_CELLS) -> int:
         """``steps``, or fewer if so many would be too wide to hold in memory at once."""
@@ -196,6 +198,11 @@ class EpisodesDataModule(LightningDataModule):
         behavior = self._behavior
         return self._chunks(split, lambda index: self._as_tuples(self._select(index), behavior), steps)
 
+    def start_chunks(self) -> Chunks[Episodes]:
+        """This rank's episodes of the groups that have a start, even those without a step."""
+        first_step = getattr(self.source, "first_step", None)
+        return self.episodes(self.source.group if first_step is None else self.source.group[first_step == 0])
+
     def counted(self, episodes: Episodes) -> Tensor:
         """Mark the steps that begin a tuple."""
         return episodes.position < (torch.inf if self.tuples_per_episode is None else self.tuples_per_episode)
@@ -246,6 +253,10 @@ class EpisodesDataModule(LightningDataModule):
         """All the queries, on every rank."""
         return Batches(self.queries)
 
+    @property
+    def _loads_queries(self) -> bool:
+        return type(self).load_queries is not EpisodesDataModule.load_queries
+
     def _view(self, **changes: Any) -> Self:
         view = copy.copy(self)
         vars(view).update(changes)
@@ -285,7 +296,7 @@ class EpisodesDataModule(LightningDataModule):
         index = self._members(split)[1].nonzero()[:, 0]
         length = self.source.length[index]
         steps = self.affordable(min(self.chunk_steps, steps or self.chunk_steps), _CHUNK_CELLS)
-        parts = split_by_steps(index, length, steps)
+        parts = split_by_steps(index, length.clamp(min=1), steps)
         parts += [index[:0]] * (max(self.ranks.gather(len(parts))) - len(parts))
         return Chunks(
             parts, load, self.ranks, keep=int(length.sum()) <= self.affordable(RESIDENT_STEPS, _RESIDENT_CELLS)

@@ -31,6 +31,10 @@ class InMemoryDataModule(EpisodesDataModule):
         """The episodes as given."""
         return self.log
 
+    @property
+    def _loads_queries(self) -> bool:
+        return self.reference is not None or super()._loads_queries
+
     @of_question
     def queries(self) -> Queries:
         """The states to value."""
@@ -71,6 +75,10 @@ class CSVDataModule(EpisodesDataModule):
     def load_encoder(self) -> StateEncoder:
         """How the file's state columns became numbers."""
         return self._log.encoder
+
+    @property
+    def _loads_queries(self) -> bool:
+        return type(self).load_queries is not CSVDataModule.load_queries
 
     @of_log
     def _log(self) -> Log:

@@ -61,6 +61,10 @@ class SimulatedDataModule(EpisodesDataModule):
         reference = self.problem.reference(self.truncated)
         return Queries(reference.states, reference.values)
 
+    @property
+    def _loads_queries(self) -> bool:
+        return self.discounted
+
 
 class MetaWorldDataModule(SimulatedDataModule):
     """Records a MetaWorld task. Logs and true values are cached on disk.

@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = parser.parse_args(argv[:1]).command
     try:
         if _is_for_lightning(command, argv[1:]):
-            import_module("mixedac_pl.cli.stages").main(argv)
+            import_module("mixedac_pl.cli.configured").main(argv)
         else:
             import_module(f"mixedac_pl.cli.{command}").main(argv[1:])
     except InputError as error:

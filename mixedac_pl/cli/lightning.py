@@ -11,8 +11,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
+from mixedac_pl.lazy import import_parts
 from mixedac_pl.modules.runner import failing_on_sigterm, quiet_lightning
-from mixedac_pl.modules.whole_fit import StagedModule, is_portable, read_checkpoint
+from mixedac_pl.modules.whole_fit import WholeFit, is_portable, read_checkpoint
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 
@@ -28,8 +29,7 @@ _OURS = re.compile(
 def run(command: str, configs: Sequence[str], checkpoint: str | None, overrides: Sequence[str]) -> None:
     """Run a subcommand. ``overrides`` are LightningCLI arguments, and apply after the configs."""
     # So that configs and checkpoints can name the estimators by class name alone.
-    from mixedac_pl.evaluation import auto, paper  # noqa: F401
-
+    import_parts()
     stored = None if checkpoint is None else read_checkpoint(checkpoint)
     asks = any(argument.startswith("--print_config") or "help" in argument for argument in overrides)
     if stored is None and command != "fit" and not asks:
@@ -46,7 +46,7 @@ class _CLI(LightningCLI):
         self.stored = stored
         fits = arguments[0] == "fit"
         super().__init__(
-            StagedModule,
+            WholeFit,
             EpisodesDataModule,
             subclass_mode_model=True,
             subclass_mode_data=True,
@@ -75,7 +75,7 @@ class _CLI(LightningCLI):
         parser, config = self._parser(self.subcommand), self.config[str(self.subcommand)]
         if self.stored is not None and is_portable(self.stored):
             # The weights belong with the settings that they were fitted under, whatever the config says now.
-            self.model = StagedModule.load_from_checkpoint(config.ckpt_path)
+            self.model = WholeFit.load_from_checkpoint(config.ckpt_path)
         dumped = yaml.safe_load(parser.dump(config, skip_unset=False))
         self.model.config = yaml.safe_dump({section: dumped[section] for section in ("model", "data")})
         for callback in self.trainer.checkpoint_callbacks:

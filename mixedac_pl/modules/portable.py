@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.lazy import import_parts
 
 __all__ = ["Portable"]
 
@@ -52,13 +53,20 @@ def rebuild(description: Any, state: Mapping[str, Tensor] | None = None) -> Any:
         return description
     if "items" in description:
         return {key: rebuild(item) for key, item in description["items"].items()}
-    if description["class"] not in Portable._known:
-        raise InputError(f"The model holds a {description['class']!r}. Import that class before loading it.")
     arguments = {name: rebuild(item) for name, item in description["arguments"].items()}
-    built = Portable._known[description["class"]](**arguments)
+    built = known_class(description["class"])(**arguments)
     if state is not None and isinstance(built, nn.Module):
         restore(built, state)
     return built
+
+
+def known_class(name: str) -> type[Portable]:
+    """The class that a description names. Only this package's own modules are imported to find it."""
+    if "." not in name:
+        import_parts(until=lambda: name in Portable._known)
+    if name not in Portable._known:
+        raise InputError(f"The model holds a {name!r}. Import that class before loading it.")
+    return Portable._known[name]
 
 
 def restore(module: nn.Module, state: Mapping[str, Tensor]) -> None:

@@ -20,12 +20,12 @@ from mixedac_pl.modules.portable import describe, rebuild
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.stage import SingleEpochStage
 
-__all__ = ["StagedModule"]
+__all__ = ["WholeFit"]
 
 CHECKPOINT_FORMAT = 1
 
 
-class StagedModule(SingleEpochStage):
+class WholeFit(SingleEpochStage):
     """A whole estimator. ``Trainer.fit`` starts the processes and the logger; its one step runs every stage.
 
     While it runs, stages save their state under the Trainer's root directory. The same fit, started again, picks up
@@ -143,6 +143,9 @@ class StagedModule(SingleEpochStage):
             if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor):
                 digest.update(tensor.detach().cpu().numpy().tobytes())
         return hashlib.sha256(b"".join(self.ranks.gather(digest.digest()))).hexdigest()[:16]
+
+
+StagedModule = WholeFit
 
 
 def read_checkpoint(path: Any, map_location: Any = "cpu") -> dict[str, Any]:

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from mixedac_pl.callbacks.evaluation import EvaluationMetrics
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.modules.whole_fit import StagedModule
+from mixedac_pl.modules.whole_fit import WholeFit
 from mixedac_pl.report.records import csv_text
 
 __all__: list[str] = []
@@ -18,7 +18,7 @@ __all__: list[str] = []
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 
-def print_fit(trainer: Trainer, model: StagedModule, data: EpisodesDataModule) -> None:
+def print_fit(trainer: Trainer, model: WholeFit, data: EpisodesDataModule) -> None:
     """Print what was selected, J, the errors where true values are known, and where the files are."""
     state, reference = data.queries
     if reference.isnan().any():
@@ -33,14 +33,14 @@ def print_fit(trainer: Trainer, model: StagedModule, data: EpisodesDataModule) -
     _print(trainer, {name: place for name, place in places.items() if place})
 
 
-def print_test(trainer: Trainer, model: StagedModule) -> None:
+def print_test(trainer: Trainer, model: WholeFit) -> None:
     """Print the errors of the last test run."""
     errors = next(one.results for one in trainer.callbacks if isinstance(one, EvaluationMetrics))  # type: ignore[attr-defined]
     each = {name.replace("mse/", "  at "): error for name, error in errors.items() if name not in _LABELS}
     _print(trainer, {**_selected(model), **{label: errors[name] for name, label in _LABELS.items()}, **each})
 
 
-def print_validation(trainer: Trainer, model: StagedModule, scores: Sequence[Mapping[str, float]]) -> None:
+def print_validation(trainer: Trainer, model: WholeFit, scores: Sequence[Mapping[str, float]]) -> None:
     """Print the validation scores."""
     if not scores or not scores[0]:
         raise InputError("This model was fitted with no validation split, so no episodes are left to score it on.")
@@ -55,7 +55,7 @@ def print_values(trainer: Trainer, data: EpisodesDataModule, values: Any) -> Non
         sys.stdout.write(csv_text(frame))
 
 
-def _selected(model: StagedModule) -> dict[str, Any]:
+def _selected(model: WholeFit) -> dict[str, Any]:
     return {f"selected {name}": value for name, value in model.chosen().items()}
 
 

@@ -109,6 +109,8 @@ class MixtureBehavior(_NetworkBehavior):
         epochs: Passes over the log.
         batch_size: Steps in a minibatch, over all ranks.
         seed: Fixes the first weights.
+        standardize: Whether the network sees standardized states. On columns of like size, raw ones keep it from
+            fitting the noise.
     """
 
     def __init__(
@@ -119,9 +121,11 @@ class MixtureBehavior(_NetworkBehavior):
         epochs: int = 30,
         batch_size: int = 256,
         seed: int = 0,
+        standardize: bool = True,
     ) -> None:
         super().__init__((hidden, hidden), seed)
         self.components, self.hidden, self.lr, self.epochs, self.batch_size = components, hidden, lr, epochs, batch_size
+        self.standardize = standardize
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Size the network, and refuse actions that it cannot describe."""
@@ -136,6 +140,8 @@ class MixtureBehavior(_NetworkBehavior):
                 " Add a behavior_prob column, or use the method auto."
             )
         self._initialize(data, self.components * (1 + 2 * data.layout.action.shape[1]))
+        if not self.standardize:
+            self.center, self.scale = torch.zeros_like(self.center), torch.ones_like(self.scale)
 
     def log_prob(self, decisions: Decisions) -> Tensor:
         """The ``[n]`` log-densities of the logged actions."""

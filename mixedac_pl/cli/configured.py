@@ -20,7 +20,7 @@ usage: mixedac {command} [--config FILE] [--ckpt_path FILE] [--SECTION.KEY VALUE
 {description}
 
 options:
-  -c, --config FILE  a YAML file, or the name of a shipped one, such as env1 or door_open
+  -c, --config FILE  a YAML file, or the name of a shipped one, such as env1 or replica/door_open
   --ckpt_path FILE   a checkpoint of mixedac fit; without --config, it brings its own
   --print_config     show every setting with its value, and stop
   --help-all         describe every setting
@@ -57,7 +57,7 @@ def _locate(config: str) -> str:
     from importlib.resources import files
 
     path = Path(config)
-    if path.is_file() or path.parent not in (Path(), Path("configs")):
+    if path.is_file() or path.is_absolute() or ".." in path.parts:
         return config
-    shipped = files("mixedac_pl.configs") / f"{path.name.removesuffix('.yaml')}.yaml"
+    shipped = files("mixedac_pl.configs") / f"{path.as_posix().removeprefix('configs/').removesuffix('.yaml')}.yaml"
     return str(shipped) if shipped.is_file() else config
