@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +13,8 @@ from torch.distributions import Categorical
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.distributions import is_deterministic
+from mixedac_pl.policies.draws import with_target_draws
 from mixedac_pl.policies.protocol import Policy
 
 # Rollouts for an uncut value stop once the discount falls below this: what is left out is this share of a value.
@@ -59,6 +61,8 @@ class Problem(ABC):
         reference_states: How many states have a reference value.
     """
 
+    _logs_behavior: ClassVar[bool] = True
+
     gamma: float = 0.9
     horizon: int = 60
     episodes: int = 35
@@ -85,19 +89,26 @@ class Problem(ABC):
         """The target's values at fixed states. ``truncated`` sums ``horizon`` rewards only, as the paper does."""
 
     def record(self, episodes: int | None = None, seed: int = 0) -> Episodes:
-        """Run the behavior policy, and log the probabilities that it and the target give to each action."""
+        """Run the behavior policy, and log what it and the target would do.
+
+        That is the probabilities of both, where they have any, and draws of a continuous target's actions.
+        """
         episodes = self.episodes if episodes is None else episodes
         require_count("episodes", episodes, 1)
         require_count("seed", seed, 0)
         log = self._simulate(episodes, seed)
-        behavior, target = self.behavior(log.state), self.target(log.state)
-        log = replace(log, behavior_logprob=behavior.log_prob(log.action), target_logprob=target.log_prob(log.action))
-        at_end = self.target(log.last_state)
-        if isinstance(behavior, Categorical) and isinstance(target, Categorical) and isinstance(at_end, Categorical):
-            return replace(
-                log, behavior_probs=behavior.probs, target_probs=target.probs, last_target_probs=at_end.probs
-            )
-        return log
+        if self._logs_behavior:
+            behavior = self.behavior(log.state)
+            probs = behavior.probs if isinstance(behavior, Categorical) else None
+            log = replace(log, behavior_logprob=behavior.log_prob(log.action), behavior_probs=probs)
+        target, at_end = self.target(log.state), self.target(log.last_state)
+        if isinstance(target, Categorical) and isinstance(at_end, Categorical):
+            # Categorical's log_prob never says that an action is impossible.
+            logprob = target.log_prob(log.action)
+            logprob[target.probs.gather(1, log.action[:, None])[:, 0] == 0] = -math.inf
+            return replace(log, target_logprob=logprob, target_probs=target.probs, last_target_probs=at_end.probs)
+        log = with_target_draws(log, self.target)
+        return log if is_deterministic(target) else replace(log, target_logprob=target.log_prob(log.action))
 
     def start_value(self) -> TrueValue:
         """The target's mean value over the distribution that logged episodes start from."""

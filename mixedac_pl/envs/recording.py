@@ -5,6 +5,7 @@ import os
 from dataclasses import asdict
 from pathlib import Path
 
+from mixedac_pl.envs import suite
 from mixedac_pl.envs.problem import Problem
 from mixedac_pl.files import atomic_folder, require_free
 from mixedac_pl.logs import write_log, write_states
@@ -31,9 +32,10 @@ def write_recording(
     episodes = problem.record(seed=seed)
     truth = problem.reference(truncated) if reference else None
     tables = [f"log.{ending}", f"states.{ending}"] if reference else [f"log.{ending}"]
+    package = suite.__name__ if isinstance(problem, suite.SuiteProblem) else __package__
     manifest = {
         "format_version": _FORMAT_VERSION,
-        "problem": {"class_path": f"{__package__}.{type(problem).__name__}", "init_args": asdict(problem)},
+        "problem": {"class_path": f"{package}.{type(problem).__name__}", "init_args": asdict(problem)},
         "seed": seed,
         "truncated": truncated,
         "tables": tables,

@@ -11,6 +11,7 @@ from mixedac_pl.envs.cartpole import CartPole
 from mixedac_pl.envs.lqr import LQR
 from mixedac_pl.envs.metaworld import MetaWorld, task_names
 from mixedac_pl.envs.problem import Problem, suggest
+from mixedac_pl.envs.suite import SUITE
 from mixedac_pl.envs.switching import Env1, Env2
 from mixedac_pl.envs.tabular import Tabular
 from mixedac_pl.envs.vector import VectorProblem
@@ -29,23 +30,28 @@ _PAPER_TASKS = ("door_open", "drawer_open", "button_press", "faucet_open")
 def make_problem(name: str, /, **options: Any) -> Problem:
     """Build a problem by name. ``options`` are the arguments of its class.
 
+    A problem of the suite also takes ``setting="final"``, which changes the defaults of its size, noise and horizon.
+
     >>> make_problem("env1", horizon=10).record(episodes=3).steps
     30
     """
     spelled = name.strip().lower()
     if spelled in _VECTORIZED:
         return _build(_VECTORIZED[spelled], options)
+    if spelled in SUITE:
+        setting = SUITE[spelled].options_of(options.pop("setting", "development"))
+        return _build(SUITE[spelled], setting | options)
     task = spelled.replace("_", "-").removesuffix("-v3") + "-v3"
     try:
         tasks = task_names()
     except InputError as error:
         if spelled in _PAPER_TASKS or spelled.endswith("v3"):
             raise
-        remedy = suggest(spelled, [*_VECTORIZED, *_PAPER_TASKS])
+        remedy = suggest(spelled, [*_VECTORIZED, *SUITE, *_PAPER_TASKS])
         raise InputError(f"There is no problem {name!r}. {remedy} If it is a MetaWorld task: {error}") from error
     if task not in tasks:
         short = (task.removesuffix("-v3").replace("-", "_") for task in tasks)
-        raise InputError(f"There is no problem {name!r}. {suggest(spelled, [*_VECTORIZED, *short])}")
+        raise InputError(f"There is no problem {name!r}. {suggest(spelled, [*_VECTORIZED, *SUITE, *short])}")
     return _build(MetaWorld, {"task": task, **options})
 
 

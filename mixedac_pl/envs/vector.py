@@ -106,6 +106,8 @@ class MonteCarloProblem(VectorProblem):
         start_rollouts: The rollouts behind a policy's mean value, each from a start of its own.
     """
 
+    _probe_episodes: ClassVar[int] = 2
+
     rollouts: int = 300
     start_rollouts: int = 100_000
 
@@ -140,8 +142,9 @@ class MonteCarloProblem(VectorProblem):
 
     def _cached(self, what: str, compute: Callable[[], Arrays]) -> Arrays:
         # A short log changes with the dynamics, the policies and the libraries' generators, so it stands for them all.
-        probe = self.record(episodes=2)
-        assert probe.target_logprob is not None
-        fingerprint = [f"{part.sum():.9g}" for part in (probe.state, probe.reward, probe.target_logprob)]
+        probe = self.record(self._probe_episodes)
+        target = probe.target_probs if probe.discrete else probe.target_draws
+        assert target is not None
+        fingerprint = [f"{part.square().sum():.9g}" for part in (probe.state, probe.reward, target)]
         key = {"problem": repr(self), "what": what, "fingerprint": fingerprint}
         return Piece.keyed(type(self).__name__, key, compute).get()
