@@ -1,14 +1,17 @@
-"""Other estimators, to compare with: the paper's five baselines and five yardsticks."""
+"""Other estimators, to compare with: the paper's five baselines, a plain network and five yardsticks."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
+from typing import TYPE_CHECKING
 
-from mixedac_pl.baselines.dice_variants import BestDICE, DualDICE, GenDICE
-from mixedac_pl.baselines.doubly_robust import DoublyRobust
-from mixedac_pl.baselines.fqe import FQE
-from mixedac_pl.baselines.kernel_brm import KernelBRM
-from mixedac_pl.baselines.yardsticks import PDIS, SNPDIS, LoggedReturn, MeanReward
-from mixedac_pl.estimates import Estimator
+from mixedac_pl.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from mixedac_pl.baselines.dice_variants import BestDICE, DualDICE, GenDICE
+    from mixedac_pl.baselines.doubly_robust import DoublyRobust
+    from mixedac_pl.baselines.fqe import FQE
+    from mixedac_pl.baselines.kernel_brm import KernelBRM
+    from mixedac_pl.baselines.network import PlainNetwork
+    from mixedac_pl.baselines.registry import BASELINES
+    from mixedac_pl.baselines.yardsticks import PDIS, SNPDIS, LoggedReturn, MeanReward
 
 __all__ = [
     "BASELINES",
@@ -22,19 +25,7 @@ __all__ = [
     "KernelBRM",
     "LoggedReturn",
     "MeanReward",
+    "PlainNetwork",
 ]
 
-BASELINES: Mapping[str, type[Estimator]] = MappingProxyType(
-    {
-        "fqe": FQE,
-        "kernel_brm": KernelBRM,
-        "dual_dice": DualDICE,
-        "gen_dice": GenDICE,
-        "best_dice": BestDICE,
-        "pdis": PDIS,
-        "snpdis": SNPDIS,
-        "dr": DoublyRobust,
-        "logged_return": LoggedReturn,
-        "mean_reward": MeanReward,
-    }
-)
+__getattr__, __dir__ = lazy_exports(__name__)
