@@ -19,6 +19,7 @@ MOVED = {
     "evaluation.search": "auto.search",
     "evaluation.self_tuning": "auto.module",
     "evaluation.staged": "modules.whole_fit",
+    "evaluation.staged:StagedModule": "modules.whole_fit:WholeFit",
     "evaluation.storage": "results.storage",
     "modules.candidates": "modules.recipe",
     "modules.cross_fit": "modules.behavior.stacked",
@@ -60,7 +61,9 @@ class _Gone:
         home = import_module(_ROOT + MOVED[old]) if old in MOVED else None
         if home is not None:
             _warn(old)
-            vars(module).update({name: part for name, part in vars(home).items() if not name.startswith("_")})
+            vars(module).update(
+                {name: part for name, part in vars(home).items() if name[0] != "_" and name not in names}
+            )
         vars(module).update(__all__=[*getattr(home, "__all__", ()), *names], __getattr__=_forwarding(module))
 
 

@@ -108,14 +108,3 @@ def test_a_damaged_file_is_refused_or_else_loads_unchanged(saved):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InputError, match=r"no file.*model\.npz"):
         load(tmp_path)
-
-
-@pytest.mark.parametrize("name", ["auto-v1.npz", "paper-v1.npz"])
-def test_a_file_saved_by_an_earlier_release_still_predicts_what_it_did(name):
-    # Never write these files again. A new format adds files of its own.
-    result = load(Path(__file__).parent / "saved" / name)
-    pd.testing.assert_frame_equal(result.predict_frame(QUERY), result.to_frame(), rtol=1e-5)
-    assert result.value == pytest.approx(result.predict(QUERY).mean(), rel=1e-5)
-    assert (result.episodes, result.steps, result.settings.gamma) == (20, 80, 0.5)
-    assert result.difference.value == pytest.approx(result.value - result.logger.value)
-    assert result.context.value_profiles[0].column.startswith("state_")

@@ -1,0 +1,162 @@
+"""Write what the tests in this folder hold the code to: ``python -m tests.release.pin FOLDER``.
+
+Run it in a checkout of the release, with this file and ``probes.py`` copied in.
+``saved/`` came from commit c4a438c, and its ``*-v1`` files from the first code that wrote each format. Never write them
+again. A later release adds a folder of its own.
+"""
+
+import inspect
+import json
+import os
+import pkgutil
+import shutil
+import sys
+from enum import Enum
+from importlib import import_module
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mixedac_pl
+from mixedac_pl.baselines import FQE
+from tests.release import probes
+
+SIMULATED = "--data.episodes=9 --data.horizon=8 --data.reference_states=3 --data.rollouts=2 --model.gamma=0.3"
+FITS = {
+    "paper": f"--config=env1 {SIMULATED} --model.critic.epochs=3",
+    "paper-continuous": "--model=MixedAC --model.gamma=0.5 --model.critic=current --model.solver=exact "
+    "--model.selection=null --model.behavior=MixtureBehavior --model.behavior.epochs=3 "
+    "--data=CSVDataModule --data.path=bounded.csv",
+    "paper-kernel": "--model=MixedAC --model.gamma=0.5 --model.critic=current --model.solver=exact "
+    "--model.features=mixedac_pl.modules.KernelFeatures --model.residual=CenteredResidual --model.intercept=true "
+    "--model.whiten=true --data=CSVDataModule --data.path=log.csv",
+    "auto": f"--config=auto {SIMULATED} --model.behavior=CrossFitBehavior",
+}
+
+
+def public_names():
+    """Each module's ``__all__``, and under the shortest path to each object, its arguments and members."""
+    paths = ["mixedac_pl", *(found.name for found in pkgutil.walk_packages(mixedac_pl.__path__, "mixedac_pl."))]
+    names = {path: list(listed) for path in paths if (listed := getattr(import_module(path), "__all__", None))}
+    signatures, seen = {}, set()
+    for path in sorted(names, key=len):
+        for name in names[path]:
+            part = getattr(import_module(path), name)
+            if (inspect.isclass(part) or inspect.isfunction(part)) and part not in seen:
+                seen.add(part)
+                signatures |= {f"{path}:{name}{member}": found for member, found in members_of(part)}
+    return names, signatures
+
+
+def members_of(part):
+    """The arguments of a function or class and of its methods, and None for its other attributes."""
+    if not (inspect.isclass(part) and issubclass(part, Enum | Exception)) and not getattr(part, "_is_protocol", False):
+        yield "", probes.arguments_of(part)
+    bases = getattr(part, "__mro__", ())
+    ours = [base for base in bases if base.__module__.startswith("mixedac_pl")]
+    # The hooks of torch and Lightning are theirs to keep.
+    hooks = {name for base in bases if base not in ours for name in vars(base)} - {"forward", "update", "compute"}
+    for name in sorted({name for base in ours for name in vars(base) if not name.startswith("_")} - hooks):
+        member = getattr(part, name)
+        yield f".{name}", probes.arguments_of(member) if inspect.isroutine(member) and callable(member) else None
+
+
+def write_log():
+    """A call pays at once and on the next step, so that the default method has a use for history."""
+    random, shape = np.random.default_rng(0), (24, 5)
+    need, calls = random.random(shape).round(3), random.random(shape) < 0.5
+    reward = calls * (need - 0.3) + 2 * np.pad(calls, ((0, 0), (1, 0)))[:, :-1] + 0.1 * random.normal(size=shape)
+    episode, step = np.indices(shape)
+    cells = {"episode": episode, "step": step, "state_need": need, "state_plan": random.choice(["basic", "pro"], shape)}
+    cells |= {"action": np.where(calls, "call", "wait"), "reward": reward.round(3)}
+    cells |= {"behavior_prob": np.full(shape, 0.5), "target_prob": np.where(calls, 0.9, 0.1)}
+    pd.DataFrame({name: column.ravel() for name, column in cells.items()}).to_csv("log.csv", index=False)
+    Path("states.csv").write_text("name,state_plan,state_need\nb,pro,0.9\na,basic,0.1\nfar,pro,7\n")
+
+
+def write_results():
+    for command in (
+        "record lqr --episodes=12 --set=horizon=6 --set=reference_states=3 --out=recording",
+        "evaluate log.csv --gamma=0.5 --out=run",
+        "compare log.csv --gamma=0.5 --method=paper --target=call --target=wait --out=comparison",
+    ):
+        probes.printed(*command.split())
+    for folder in map(Path, ("run", "comparison")):
+        shutil.rmtree(folder / "tensorboard")
+        (folder / "report.html").unlink()
+        settings = json.loads((folder / "settings.json").read_text()) | {"directory": "."}
+        (folder / "settings.json").write_text(json.dumps(settings) + "\n")
+    results = {
+        "auto-continuous": mixedac_pl.evaluate("recording/log.csv", 0.5, query="recording/states.csv"),
+        "fqe": mixedac_pl.evaluate("log.csv", 0.5, {"call": 0.9, "wait": 0.1}, method=FQE(hidden=8, iterations=8)),
+        "kernel_brm": mixedac_pl.evaluate("log.csv", 0.5, method="kernel_brm"),
+        "pdis": mixedac_pl.evaluate("log.csv", 0.5, method="pdis"),
+    }
+    for name, result in results.items():
+        result.save(f"{name}.npz")
+    expected = {}
+    for path in sorted(Path().rglob("*.npz")):
+        result = mixedac_pl.load(path)
+        states = "recording/states.csv" if "continuous" in path.name else "states.csv"
+        if path.name == "fqe.npz":
+            result.model.target = probes.eager
+        predicted = None if result.model is None else probes.columns(result.predict_frame(states))
+        expected[path.as_posix()] = {"record": result.to_dict(), "states": states, "predicted": predicted}
+    return expected
+
+
+def write_bounded_log():
+    """Continuous actions that the paper's model of the logger can cover."""
+    log = pd.read_csv("recording/log.csv").filter(regex="^(?!behavior)")
+    log.assign(**np.tanh(log.filter(regex="^action") / 3)).round(3).to_csv("bounded.csv", index=False)
+
+
+def write_checkpoints():
+    expected = {}
+    for name, arguments in FITS.items():
+        probes.printed("fit", *arguments.split(), "--trainer.default_root_dir=fit")
+        (written,) = Path("fit").rglob("*.ckpt")
+        written.rename(f"{name}.ckpt")
+        shutil.rmtree("fit")
+        given = f"--ckpt_path={name}.ckpt"
+        expected[f"{name}.ckpt"] = {"predict": probes.table("predict", given)}
+        if SIMULATED in arguments:
+            expected[f"{name}.ckpt"]["test"] = probes.scores("test", given)
+    expected["paper.ckpt"]["validate"] = probes.scores("validate", "--ckpt_path=paper.ckpt")
+    return expected
+
+
+def write_study():
+    probes.printed(*probes.STUDY, "--out=studies")
+    for path in [*Path("studies").iterdir(), *Path("studies").glob("*/*.png")]:
+        if path.name != "pointwise-smoke":
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def write_json(name, content):
+    """One entry a line."""
+    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+    Path(name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def main():
+    os.chdir(sys.argv[1])
+    names, signatures = public_names()
+    write_json("names.json", names)
+    write_json("signatures.json", signatures)
+    plain, configured = ("evaluate", "compare", "predict", "record", "study"), ("fit", "validate", "test")
+    write_json("flags.json", {command: probes.flags_of(command) for command in plain})
+    write_json("config_flags.json", {command: probes.config_flags_of(command) for command in configured})
+    shutil.copytree(str(files("mixedac_pl.configs")), "configs", ignore=shutil.ignore_patterns("__*"))
+    write_log()
+    write_json("results.json", write_results())
+    write_bounded_log()
+    write_json("checkpoints.json", write_checkpoints())
+    write_json("paper.json", {case: probes.paper_numbers(case, Path()) for case in probes.PAPER_CASES})
+    write_study()
+
+
+if __name__ == "__main__":
+    main()

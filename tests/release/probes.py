@@ -1,0 +1,120 @@
+"""How the package is observed. ``pin.py`` ran these on the release, and the tests run them on today's code."""
+
+import argparse
+import inspect
+import io
+import re
+from contextlib import redirect_stdout, suppress
+from dataclasses import is_dataclass
+from unittest.mock import patch
+
+import pandas as pd
+import torch
+from torch.distributions import Categorical
+
+from mixedac_pl import PaperEstimator, evaluate
+from mixedac_pl.cli import main
+from mixedac_pl.modules import ConditionalMeanModule, MixtureBehavior, SoftmaxBehavior
+
+STUDY = (
+    "study",
+    "configs/studies/pointwise.yaml",
+    "--smoke",
+    "--workers=1",
+    "--tuning=configs/studies/tuning/retuned.yaml",
+    *("--methods", "mixed_ac", "fqe", "kernel_brm", "pdis"),
+)
+
+
+def arguments_of(function):
+    """The arguments as they would be written: ``name``, ``name=default``, ``*``, ``*names`` or ``**names``."""
+    written = []
+    for one in inspect.signature(function).parameters.values():
+        if one.kind is one.KEYWORD_ONLY and not any(earlier.startswith("*") for earlier in written):
+            written.append("*")
+        stars = {one.VAR_POSITIONAL: "*", one.VAR_KEYWORD: "**"}.get(one.kind, "")
+        written.append(stars + one.name + ("" if one.default is one.empty else f"={_shown(one.default)}"))
+    return written
+
+
+def _shown(default):
+    if is_dataclass(default):
+        return f"{type(default).__name__}()"
+    return getattr(default, "__name__", None) or repr(default)
+
+
+def flags_of(command):
+    """What a command's parser knows of each flag, and under ``positional 1`` and so on, of its other arguments."""
+    parsers = []
+    with (
+        patch.object(argparse.ArgumentParser, "print_help", lambda parser: parsers.append(parser)),
+        suppress(SystemExit),
+    ):
+        main([command, "--help"])
+    flags, actions = {}, parsers[0]._actions
+    positional = [action for action in actions if not action.option_strings]
+    for action in actions:
+        facts = {"nargs": action.nargs, "default": str(action.default), "required": action.required}
+        for name in action.option_strings or [f"positional {positional.index(action) + 1}"]:
+            flags[name] = facts | {"choices": list(action.choices or ())}
+    return flags
+
+
+def config_flags_of(command):
+    """The flags of a command that takes a config, but for those that Lightning's Trainer decides on."""
+    with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
+        main([command, "--help-all"])
+    return sorted(set(re.findall(r"(?<![\w-])--(?!trainer\.)[\w.]*\w", text.getvalue().partition("\n\n")[0])))
+
+
+def printed(*argv):
+    """What a command that succeeds prints."""
+    with redirect_stdout(io.StringIO()) as text:
+        assert main([str(argument) for argument in argv]) == 0
+    return text.getvalue()
+
+
+def scores(*argv):
+    """The ``name: number`` lines that a command prints."""
+    found = re.findall(r"^(.*?): +(-?\d[-+.\de]*)$", printed(*argv), re.MULTILINE)
+    return {name.strip(): float(number) for name, number in found}
+
+
+def table(*argv):
+    """The CSV table that a command prints, by column."""
+    return columns(pd.read_csv(io.StringIO(printed(*argv))))
+
+
+def columns(frame):
+    return frame.astype(object).where(frame.notna(), None).to_dict("list")
+
+
+def eager(state):
+    """The target of the FQE model, which is not saved with it."""
+    return Categorical(torch.tensor([0.9, 0.1], dtype=state.dtype).expand(len(state), 2))
+
+
+PAPER_CASES = ("defaults", "estimated logger", "studentized and exact", "continuous")
+
+
+def paper_numbers(case, saved):
+    """The paper's method on a small log."""
+    log, settings = pd.read_csv(saved / "log.csv"), {"critic": ConditionalMeanModule(epochs=5), "ridge": 0.01}
+    if case == "defaults":
+        settings = {}
+    elif case == "estimated logger":
+        log, settings["behavior"] = log.drop(columns="behavior_prob"), SoftmaxBehavior(epochs=5)
+    elif case == "studentized and exact":
+        settings |= {"selection": "studentized", "solver": "exact"}
+    else:
+        log = pd.read_csv(saved / "bounded.csv")
+        settings |= {"behavior": MixtureBehavior(epochs=5), "solver": "exact"}
+    result = evaluate(log, 0.5, method=PaperEstimator(**settings))
+    return {
+        "value": result.value,
+        "interval": list(result.interval),
+        "values": result.values.tolist(),
+        "candidates": [
+            {key: row[key] for key in ("alpha", "score", "weight", "value")} for row in result.diagnostics.candidates
+        ],
+    }

@@ -1,0 +1,25 @@
+# The paper's Env VI, with the paper's settings.
+model:
+  class_path: mixedac_pl.MixedAC
+  init_args:
+    gamma: 0.9
+    behavior:
+      class_path: mixedac_pl.modules.MixtureBehavior
+    features:
+      class_path: mixedac_pl.modules.RandomFeatures
+      init_args: {fourier: 128, tanh: 32, eta: 10, standardize: false}
+    critic:
+      class_path: mixedac_pl.modules.ConditionalMeanModule
+      init_args: {hidden: 32, weight_decay: 1.0e-4}
+    alphas: [0, 0.25, 0.5, 0.75, 1]
+    ridge: 1
+    solver: adamw
+    selection: critic_scaled
+data:
+  class_path: mixedac_pl.datamodules.MetaWorldDataModule
+  init_args:
+    task: faucet-open-v3
+    episodes: 85
+    tuples_per_episode: 59
+    truncated: true
+    seed: 0
