@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.choices import Choices, scrambled
+from mixedac_pl.functional.sums import map_sums
 from mixedac_pl.logs.episodes import Episodes
 
 __all__ = ["Decisions", "Queries", "StateSummary", "Tuples"]
@@ -19,28 +21,82 @@ class Tuples:
 
     Attributes:
         episodes: The steps.
-        log_ratio: ``[n]``, the target's log-probability of each logged action less the logger's.
+        log_ratio: ``[n]``, the target's log-probability of each logged action less the logger's. NaN for a
+            target that has no such ratio.
         counted: ``[n]`` bool, the steps that begin a tuple.
+        given_action: Whether values are those of the state and the logged action, so that its ratio plays no part.
     """
 
     # Not a dataclass, because Lightning takes those apart to convert their precision.
-    def __init__(self, episodes: Episodes, log_ratio: Tensor, counted: Tensor) -> None:
+    def __init__(
+        self,
+        episodes: Episodes,
+        log_ratio: Tensor,
+        counted: Tensor,
+        choices: tuple[Choices, Choices] | None = None,
+        given_action: bool = False,
+    ) -> None:
         self.episodes, self.log_ratio, self.counted = episodes, log_ratio, counted
+        self.given_action, self._choices = given_action, choices
 
     def __len__(self) -> int:
         return int(self.counted.sum())
 
+    @property
+    def time(self) -> Tensor:
+        """How far into its process each step lies, ``[n]``."""
+        return self.episodes.first_step[self.episodes.episode] + self.episodes.position
+
+    @property
+    def group(self) -> Tensor:
+        """The independent unit of each step, ``[n]``."""
+        return self.episodes.group[self.episodes.episode]
+
+    @property
+    def choices(self) -> tuple[Choices, Choices] | None:
+        """The target's actions at each step and at each episode's last state, where the log tells them."""
+        log, probs = self.episodes, self.episodes.target_probs
+        if self._choices is None and log.target_draws is not None:
+            at_end = _or_unknown(log.last_target_draws, log.target_draws, len(log))
+            self._choices = Choices.of_draws(log.target_draws), Choices.of_draws(at_end)
+        elif self._choices is None and probs is not None:
+            at_end, luck = _or_unknown(log.last_target_probs, probs, len(log)), scrambled(self.group, self.time)
+            last_luck = scrambled(log.group, log.first_step + log.length)
+            self._choices = Choices.of_probabilities(probs, luck), Choices.of_probabilities(at_end, last_luck)
+        return self._choices
+
+    def of_actions(self) -> "Tuples":
+        """The same steps for action values, which need to know what the target does next."""
+        if self.choices is None:
+            raise InputError(
+                "Action values need the target's choice among all actions, and the log has only its chance of the"
+                " logged one. Give the target as a policy, or a target_prob column for each action."
+            )
+        here, at_end = (choices.weight.sum(1) for choices in self.choices)
+        known = (self.following(here, at_end) > 0) | self.episodes.is_terminal
+        return Tuples(self.episodes, self.log_ratio, self.counted & known, self.choices, given_action=True)
+
     def evaluate(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A function of the state before and after each step. After a terminal step it is 0."""
-        episodes = self.episodes
-        before = function(episodes.state)
-        after = episodes.following(before, function(episodes.last_state))
-        after[episodes.is_terminal.nonzero()[:, 0]] = 0
-        return before, after
+        before, goes_on = function(self.episodes.state), ~self.episodes.terminal
+        at_end = before.new_zeros(len(goes_on), *before.shape[1:])
+        at_end[goes_on] = function(self.episodes.last_state[goes_on])
+        return before, self.episodes.following(before, at_end)
+
+    def following(self, at_state: Tensor, at_last_state: Tensor) -> Tensor:
+        """Like ``Episodes.following``, with 0 after a terminal step."""
+        ended = self.episodes.terminal.view(-1, *[1] * (at_last_state.dim() - 1))
+        return self.episodes.following(at_state, at_last_state.masked_fill(ended, 0))
 
     def to(self, device: torch.device | str, **_: bool) -> "Tuples":
         """Move to a device."""
-        return Tuples(self.episodes.to(device), self.log_ratio.to(device), self.counted.to(device))
+        choices: Any = self._choices and map_sums(lambda part: part.to(device), self._choices)
+        moved = self.episodes.to(device), self.log_ratio.to(device), self.counted.to(device)
+        return Tuples(*moved, choices, self.given_action)
+
+
+def _or_unknown(at_end: Tensor | None, at_steps: Tensor, episodes: int) -> Tensor:
+    return at_steps.new_full((episodes, *at_steps.shape[1:]), torch.nan) if at_end is None else at_end
 
 
 class Decisions(NamedTuple):
@@ -90,6 +146,14 @@ class StateSummary(NamedTuple):
     mean: Tensor
     std: Tensor
     sample: Tensor
+
+    @classmethod
+    def of(cls, state: Tensor) -> "StateSummary":
+        """The summary of a sample alone."""
+        # Measured from a logged state, a constant column is exactly 0 and a large offset cancels.
+        std, mean = torch.std_mean(state - state[0], 0, correction=0)
+        mean = mean + state[0]
+        return cls(mean, torch.where(std > 1e-14 * mean.abs(), std, 0), state)
 
     @property
     def inverse_std(self) -> Tensor:

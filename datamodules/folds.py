@@ -8,7 +8,6 @@ from torch import Tensor
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
-from mixedac_pl.datamodules.loaders import add_sums
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
 
@@ -84,10 +83,7 @@ class Folds:
 
     def total(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
         """Add up lists of sums, over all ranks."""
-        totals: Sequence[Tensor] = ()
-        for part in parts:
-            totals = add_sums(totals, part)
-        return self.ranks.sum_all(totals)
+        return self.ranks.total(parts)
 
     def draw(self, parts: Sequence[tuple[Episodes, Sequence[Tensor]]]) -> list[Tensor]:
         """Some rows of per-step tensors, in a random order, the same on every rank and for any number of ranks.

@@ -10,6 +10,7 @@ from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -39,17 +40,9 @@ class Chunks(Generic[T]):
                 self._kept[number] = self.load(part)
             yield self._kept[number]
 
-    def total(self, sums: Callable[[T], Sequence[Tensor]]) -> list[Tensor]:
+    def total(self, sums: Callable[[T], S]) -> S:
         """Add up ``sums(chunk)`` over all chunks of all ranks."""
-        totals: Sequence[Tensor] = ()
-        for chunk in self:
-            totals = add_sums(totals, sums(chunk))
-        return self.ranks.sum_all(totals)
-
-
-def add_sums(totals: Sequence[Tensor], sums: Sequence[Tensor]) -> Sequence[Tensor]:
-    """Add one chunk's sums to the running totals, which begin empty."""
-    return [total + part for total, part in zip(totals, sums, strict=True)] if totals else sums
+        return self.ranks.total(map(sums, self))
 
 
 class Minibatches:

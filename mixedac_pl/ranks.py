@@ -1,7 +1,8 @@
 """The processes that share one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -9,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.sums import add_sums, map_sums
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -59,13 +61,19 @@ class Ranks:
         dist.all_reduce(total)
         return total.to(local.device)
 
-    def sum_all(self, local: Sequence[Tensor]) -> list[Tensor]:
-        """Add several tensors over the ranks, in one exchange."""
+    def sum_all(self, local: T) -> T:
+        """Add sums over the ranks, in one exchange. They may be nested in named tuples, lists and dicts."""
         if self.size == 1:
-            return list(local)
-        flat = self.sum(torch.cat([part.detach().flatten().double() for part in local]))
-        pieces = flat.split([part.numel() for part in local])
-        return [piece.view(part.shape).to(part.dtype) for piece, part in zip(pieces, local, strict=True)]
+            return local
+        parts: list[Tensor] = []
+        map_sums(parts.append, local)
+        flat = self.sum(torch.cat([part.detach().flatten().double() for part in parts]))
+        pieces = iter(flat.split([part.numel() for part in parts]))
+        return map_sums(lambda part: next(pieces).view(part.shape).to(part.dtype), local)
+
+    def total(self, parts: Iterable[T]) -> T:
+        """Add up the sums of this rank's batches, of which there is at least one, and those of all other ranks."""
+        return self.sum_all(reduce(add_sums, parts))
 
     def gather(self, local: T) -> list[T]:
         """Collect a small object from every rank, in rank order."""

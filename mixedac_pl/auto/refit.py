@@ -12,11 +12,12 @@ from mixedac_pl.auto.outlook import Outlook
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.datamodules.loaders import Chunks, add_sums
+from mixedac_pl.datamodules.loaders import Chunks
 from mixedac_pl.functional.intervals import cluster_sums
 from mixedac_pl.functional.moments import critic_moment
 from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.functional.residuals import td_error
+from mixedac_pl.functional.sums import add_sums
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.stage import SummingStage
 
@@ -81,7 +82,7 @@ class RefitModule(SummingStage):
 
     def sums(self, batch: Tuples) -> Sequence[Tensor]:
         """The clusters' sizes, and each recipe's sums, its clusters' moments and its sensitivity."""
-        totals: Sequence[Tensor] = ()
+        totals = None
         for part in self.outlook.deal(batch, _LONGEST):
             totals = add_sums(totals, self._fold_sums(part))
         return totals

@@ -24,14 +24,23 @@ def cluster_sums(values: Tensor, group: Tensor, clusters: int) -> Tensor:
     return values.new_zeros(clusters, *values.shape[1:]).index_add_(0, cluster_of(group), values)
 
 
+def centered_shares(sums: Tensor, size: Tensor) -> Tensor:
+    """Clusters' ``[C, ...]`` sums, less what their ``[C]`` sizes would get of the total.
+
+    They are widened as Bessel's correction does, so that their norm is the standard error of the total.
+    """
+    present, share = size.count_nonzero().to(sums), size / size.sum().clamp(min=1e-300)
+    centered = sums - share.view(-1, *[1] * (sums.dim() - 1)) * sums.sum(0)
+    return centered * (present / (present - 1).clamp(min=1)).sqrt()
+
+
 def mean_influence(values: Tensor, group: Tensor, clusters: int) -> Tensor:
     """Each cluster's share of the error of ``values.mean(0)``, as ``[clusters, ...]``.
 
     With one value in each group, the norm of the result is the usual standard error of the mean.
     """
-    present = len(cluster_of(group).unique())
-    correction = (present / max(present - 1, 1)) ** 0.5
-    return correction * cluster_sums(values - values.mean(0), group, clusters) / len(values)
+    size = cluster_sums(values.new_ones(len(values)), group, clusters)
+    return centered_shares(cluster_sums(values - values.mean(0), group, clusters), size) / len(values)
 
 
 def standard_error(influence: Tensor, allowance: Tensor | float = 0.0) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.estimates import Prediction, t_quantile
 from mixedac_pl.functional.intervals import standard_error
+from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
@@ -33,8 +34,3 @@ class LinearValue(nn.Module, Portable):
             errors.append(standard_error(self.influence @ basis.T))
         value, reach = torch.cat(values), t_quantile(self.level, self.dof) * torch.cat(errors)
         return Prediction(value, torch.stack([value - reach, value + reach], 1), torch.full_like(value, torch.nan))
-
-
-def with_intercept(features: Tensor, intercept: bool) -> Tensor:
-    """Append a constant column if asked to."""
-    return torch.cat([features, features.new_ones(len(features), 1)], 1) if intercept else features

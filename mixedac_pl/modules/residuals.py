@@ -72,7 +72,8 @@ class TracedResidual(Residual):
     """Centered residuals that reach past two steps: ``D_t = rho_t d_t + gamma lambda min(cap, rho_t) D_t+1``.
 
     The true value makes every ``rho d`` 0 on average, so neither the horizon nor the cap moves the answer in a Markov
-    problem. A longer horizon leans less on the features and more on the rewards.
+    problem. A longer horizon leans less on the features and more on the rewards. For action values the
+    ratio is the next step's, which makes it Retrace.
 
     Args:
         horizon: About how many steps the far end looks ahead, as ``lambda = 1 - 1 / horizon``. None is no limit.
@@ -92,5 +93,5 @@ class TracedResidual(Residual):
         if self.horizon == 1:
             return one_step[None]
         decay = gamma if self.horizon is None else gamma * (1 - 1 / self.horizon)
-        carry = decay * ratios[0].clamp(max=self.cap) * ~tuples.episodes.is_last
+        carry = decay * ratios[int(tuples.given_action)].clamp(max=self.cap) * ~tuples.episodes.is_last
         return torch.stack([one_step, carry_back(one_step, carry)])

@@ -1,6 +1,6 @@
 """What the LightningModules of all stages share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.loaders import add_sums
+from mixedac_pl.functional.sums import add_sums
 from mixedac_pl.modules.portable import Portable, match_shapes
 from mixedac_pl.ranks import Ranks
 
@@ -94,7 +94,7 @@ class SingleEpochStage(Stage):
 class SummingStage(SingleEpochStage):
     """A stage that adds up sums over one pass of all ranks' batches, and then works from the totals alone."""
 
-    def sums(self, batch: Any) -> Sequence[Tensor]:
+    def sums(self, batch: Any) -> Any:
         """One batch's sums. The batch may be empty."""
         raise NotImplementedError
 
@@ -104,13 +104,13 @@ class SummingStage(SingleEpochStage):
 
     def on_train_epoch_start(self) -> None:
         """Begin the pass."""
-        self._totals: Sequence[Tensor] = ()
+        self._totals: Any = None
 
     @torch.no_grad()
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """Add a batch, and conclude after the last."""
         self._totals = add_sums(self._totals, self.sums(batch))
         if self.trainer.is_last_batch:
-            totals, self._totals = self.ranks.sum_all(self._totals), ()
+            totals, self._totals = self.ranks.sum_all(self._totals), None
             self.conclude(*totals)
             self.finish()

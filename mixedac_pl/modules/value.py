@@ -1,6 +1,7 @@
 """The value stage of Mixed-AC."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -9,15 +10,16 @@ from torch import Tensor, nn
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.intervals import cluster_sums
-from mixedac_pl.functional.moments import Moments, adaptive_critic, weighted_gram, whitener
-from mixedac_pl.functional.ratios import self_normalize, step_ratios
-from mixedac_pl.functional.residuals import mixed_residual
+from mixedac_pl.functional.choices import scrambled
+from mixedac_pl.functional.intervals import centered_shares, cluster_sums
+from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment
+from mixedac_pl.functional.ratios import self_normalize
 from mixedac_pl.functional.scores import ScoreSums, score_sums
 from mixedac_pl.functional.solvers import ridge_inverse
+from mixedac_pl.functional.system import System, at_alpha
 from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.features.basis import Basis, basis_of, with_intercept
 from mixedac_pl.modules.features.fixed import fit_features
-from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import MixedResidual, Residual
 from mixedac_pl.modules.solvers import NAMED_SOLVERS, Solver
@@ -26,6 +28,8 @@ from mixedac_pl.modules.stage import SummingStage
 __all__ = ["MixedACValueModule"]
 
 ALPHA_GRID = (0.0, 0.25, 0.5, 0.75, 1.0)
+# Features have a variance of about 1. In float32, a row much beyond that would drown the others of its batch.
+_TAME = 100.0
 
 
 class MixedACValueModule(SummingStage):
@@ -35,7 +39,7 @@ class MixedACValueModule(SummingStage):
     every alpha. Training is that pass, followed by the solver.
 
     Args:
-        features: The feature map ``phi``.
+        features: The feature map ``phi``. ``ActionFeatures`` give action values, whose first step needs no ratio.
         gamma: The discount.
         alphas: The weight of the two-step residual: one, or a grid to fit at once.
         critic: A trained conditional-mean module, for the adaptive critic. None tests against ``phi`` alone.
@@ -117,21 +121,45 @@ class MixedACValueModule(SummingStage):
         if not self.theta.numel():
             self.theta = self.theta.new_zeros(len(self.alphas), size + self.intercept)
 
-    def sums(self, batch: Tuples) -> Sequence[Tensor]:
-        """The count, and the sums that make up the moments at alpha 0 and 1."""
-        features, following = batch.evaluate(self.basis)
-        critic, ratios = self._critic(batch, features), self._ratios(batch)
-        a, b = self.residual.moment_sums(batch, ratios, critic, features, following, self.gamma)
-        gram = weighted_gram(critic, ratios[0]) if self.whiten else critic.new_zeros(0)
-        return critic.new_tensor(len(batch)), a, b, gram
+    def sums(self, batch: Tuples) -> System:
+        """A batch's share of the moment equations."""
+        return self.system(self._basis(batch))
+
+    def system(self, basis: Basis, weight: Tensor | None = None, gram_share: float = 1.0) -> System:
+        """The sums of a basis that is already evaluated, with ``[n]`` weights on its steps.
+
+        A ``gram_share`` below 1 takes the short cuts of a large log. Any matrix may whiten the moments, so it is summed
+        over that share of the steps. The slope is a float32 product but for the constant, which may carry an offset.
+        """
+        tuples, ratios, critic = basis.tuples, basis.ratios, self.critic_features(basis)
+        weight = tuples.counted.to(critic) if weight is None else weight * tuples.counted
+        sums, tested = partial(self.residual.moment_sums, tuples, gamma=self.gamma), critic * weight[:, None]
+        if gram_share < 1 and _is_tame(basis):
+            constant, offset = sums(ratios, tested, basis.before[:, -1:], basis.after[:, -1:])
+            before, after = basis.before.float(), basis.after.float()
+            rough = self.residual(tuples, ratios.float(), torch.zeros_like(before[:, :1]), before, after, self.gamma)
+            slope = torch.cat([-critic_moment(tested.float(), rough.float())[..., :-1].to(constant), constant], -1)
+        else:
+            slope, offset = sums(ratios, tested, basis.before, basis.after)
+        gram = critic.new_zeros(0)
+        if self.whiten:
+            rows: Any = scrambled(tuples.group, tuples.time) < gram_share if gram_share < 1 else slice(None)
+            gram = critic_moment(critic[rows], tested[rows] * ratios[0, rows, None]) / gram_share
+        return System(tuples.counted.sum().to(weight), weight.sum(), slope, offset, gram)
+
+    def critic_features(self, basis: Basis) -> Tensor:
+        """The ``[n, J]`` functions that residuals are tested against."""
+        if self.critic is None:
+            return basis.before
+        ahead = self.critic.eval()(basis.before[:, :-1] if self.intercept else basis.before)
+        return adaptive_critic(basis.before, ahead[:, 0], ahead[:, 1], gamma=self.gamma)
 
     def conclude(self, *totals: Tensor) -> None:
         """Mix the moments for each alpha, and solve."""
-        count, a, b, gram = totals
-        alphas = a.new_tensor(self.alphas)[:, None, None]
-        self.weighting = whitener(gram / count) if self.whiten else torch.eye(a.shape[1]).to(a)
-        self.a = self.weighting @ mixed_residual(a[0], a[-1], alphas) / count
-        self.b = (self.weighting @ mixed_residual(b[0], b[-1], alphas) / count)[..., 0]
+        system = System(*totals)
+        alphas, self.weighting = system.slope.new_tensor(self.alphas)[:, None, None], system.weighting()
+        self.a = self.weighting @ at_alpha(system.slope, alphas)
+        self.b = (self.weighting @ at_alpha(system.offset, alphas))[..., 0]
         self.theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.logger else None)
 
     def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
@@ -140,8 +168,9 @@ class MixedACValueModule(SummingStage):
 
     def score_sums(self, batch: Tuples) -> ScoreSums:
         """Sum the critic's products with every candidate's one-step and two-step residuals."""
-        critic, residuals = self._tested(batch, self._ratios(batch), self.theta)
-        return score_sums(critic[batch.counted], residuals[:, batch.counted])
+        basis = self._basis(batch)
+        counted = basis.tuples.counted
+        return score_sums(self.critic_features(basis)[counted], self._residuals(basis.times(self.theta.T))[:, counted])
 
     def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
         """The values that ``EvaluationMetrics`` scores: at the selected alpha, and at each."""
@@ -162,40 +191,35 @@ class MixedACValueModule(SummingStage):
         theta, alpha = self.theta[int(self.selected)][None], self.alpha
 
         def sums(batch: Tuples) -> list[Tensor]:
-            ratios, group = self._ratios(batch), batch.episodes.group[batch.episodes.episode]
-            terms = []
+            basis, terms = self._basis(batch), []
+            counted, values = basis.tuples.counted[:, None], basis.times(theta.T)
+            critic = self.critic_features(basis) * counted
             for kept in ((1, 1), (0, 1), (1, 0)):
-                critic, residuals = self._tested(batch, ratios * ratios.new_tensor(kept)[:, None], theta)
-                terms.append(critic * mixed_residual(residuals[0], residuals[1], alpha))
-            weights = torch.cat([ratios, torch.ones_like(ratios[:1])]).T * batch.counted[:, None]
+                residuals = self._residuals(values._replace(ratios=basis.ratios * theta.new_tensor(kept)[:, None]))
+                terms.append(critic * at_alpha(residuals, alpha))
+            weights = with_intercept(basis.ratios.T) * counted
             through_ratios = torch.stack([(terms[0] - without).sum(0) for without in terms[1:]])
-            return [*(cluster_sums(part, group, data.clusters) for part in (terms[0], weights)), through_ratios]
+            return [*(cluster_sums(part, batch.group, data.clusters) for part in (terms[0], weights)), through_ratios]
 
         moment, weights, through_ratios = data.tuples("fit").total(sums)
-        size, count, present = weights[:, 2:], weights[:, 2].sum(), (weights[:, 2] > 0).sum()
-        moment = moment - size * moment.sum(0) / count
-        if self_normalized:
+        size = weights[:, 2:]
+        if self_normalized and not hasattr(self.features, "on_steps"):
             # A cluster with large ratios also raises the normalizers, which takes much of its effect back.
-            moment = moment - (weights[:, :2] - size) @ through_ratios / count
+            moment = moment - (weights[:, :2] - size) @ through_ratios / size.sum()
         gain = ridge_inverse(self.a[int(self.selected)], self._ridges()) @ self.weighting
-        return moment @ gain.T / count * (present / (present - 1).clamp(min=1)).sqrt()
+        return centered_shares(moment, size[:, 0]) @ gain.T
 
-    def _ratios(self, batch: Tuples) -> Tensor:
-        return self_normalize(step_ratios(batch.log_ratio, batch.episodes.is_last), self.ratio_mean)
+    def _basis(self, batch: Tuples) -> Basis:
+        basis = basis_of(self.features, batch, self.intercept)
+        return (
+            basis if basis.tuples.given_action else basis._replace(ratios=self_normalize(basis.ratios, self.ratio_mean))
+        )
 
-    def _critic(self, batch: Tuples, basis: Tensor) -> Tensor:
-        """The ``[n, J]`` critic features, 0 in the rows that begin no tuple."""
-        if self.critic is not None:
-            ahead = self.critic.eval()(basis[:, :-1] if self.intercept else basis)
-            basis = adaptive_critic(basis, ahead[:, 0], ahead[:, 1], gamma=self.gamma)
-        return basis if batch.counted.all() else basis * batch.counted[:, None]
-
-    def _tested(self, batch: Tuples, ratios: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The critic features, and the ``[2, n, K]`` residuals of ``[K, D]`` coefficients."""
-        features, following = batch.evaluate(self.basis)
-        reward = batch.episodes.reward[:, None]
-        residuals = self.residual(batch, ratios, reward, features @ theta.T, following @ theta.T, self.gamma)
-        return self._critic(batch, features), residuals.expand(2, -1, -1)
+    def _residuals(self, values: Basis) -> Tensor:
+        """The ``[2, n, K]`` residuals of ``K`` value functions."""
+        reward = values.tuples.episodes.reward[:, None]
+        ends = self.residual(values.tuples, values.ratios, reward, values.before, values.after, self.gamma)
+        return ends.expand(2, -1, -1)
 
     def _ridges(self) -> Tensor:
         ridges = self.a.new_full(self.a.shape[-1:], self.ridge)
@@ -207,3 +231,10 @@ class MixedACValueModule(SummingStage):
         named = {f"loss/alpha={alpha:g}": loss for alpha, loss in zip(self.alphas, losses.tolist(), strict=True)}
         for logger in self.loggers:
             logger.log_metrics(named, iteration)
+
+
+def _is_tame(basis: Basis) -> bool:
+    parts = basis.before, basis.after[basis.tuples.episodes.is_last]
+    return not len(basis.before) or bool(
+        torch.stack([end for part in parts for end in part.aminmax()]).abs().max() < _TAME
+    )

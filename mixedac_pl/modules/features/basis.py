@@ -1,0 +1,54 @@
+"""The first step of every fit: features before a step, and their mean under the target after it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.functional.ratios import second_step, step_ratios
+
+__all__: list[str] = []
+
+
+class Basis(NamedTuple):
+    """A feature map on ``n`` steps. State values and action values differ here, and nowhere later.
+
+    Attributes:
+        tuples: The steps. Those that the map cannot serve are not counted.
+        before: ``[n, D]``, of the state, or of the state and the logged action.
+        expected: ``[n, D]``, the target's mean of that in the same state.
+        after: ``[n, D]``, the target's mean in the next state. It is 0 after a terminal step.
+        ratios: ``[2, n]``, what weights the step, and the step with the one after it.
+    """
+
+    tuples: Tuples
+    before: Tensor
+    expected: Tensor
+    after: Tensor
+    ratios: Tensor
+
+    def times(self, theta: Tensor) -> "Basis":
+        """The values of ``[D, K]`` coefficients, in the place of the features."""
+        before = self.before @ theta
+        expected = before if self.expected is self.before else self.expected @ theta
+        return self._replace(before=before, expected=expected, after=self.after @ theta)
+
+
+def basis_of(features: nn.Module, tuples: Tuples, intercept: bool) -> Basis:
+    """Evaluate a map of the state, or one that has ``on_steps`` because it also takes the action."""
+    episodes, on_steps = tuples.episodes, getattr(features, "on_steps", None)
+    if on_steps is None:
+        before, after = tuples.evaluate(lambda state: with_intercept(features(state), intercept))
+        return Basis(tuples, before, before, after, step_ratios(tuples.log_ratio, episodes.is_last))
+    tuples = tuples.of_actions()
+    before, expected, at_end = (with_intercept(part, intercept) for part in on_steps(tuples))
+    # The step's own action is given, so only the next one needs a ratio.
+    following = second_step(tuples.log_ratio.exp().nan_to_num(0), episodes.is_last)
+    ratios = torch.stack([torch.ones_like(following), following])
+    return Basis(tuples, before, expected, tuples.following(expected, at_end), ratios)
+
+
+def with_intercept(features: Tensor, intercept: bool = True) -> Tensor:
+    """Append a constant column if asked to."""
+    return nn.functional.pad(features, (0, 1), value=1.0) if intercept else features
