@@ -59,13 +59,15 @@ class PlainNetwork:
                 queried = _with_time(queried, torch.zeros(len(queried.state)))
             units = Units().fit(steps, discrete=task.episodes.discrete)
             network = self._fit(units.transitions(steps), task.gamma)
-        blocks = (queried.take(slice(start, start + _BLOCK)) for start in range(0, len(queried.state), _BLOCK))
-        values = torch.cat([_mean_q(network, units.choices(block)) for block in blocks]).double() * units.reward_scale
+        blocks = (units.choices(queried.take(rows)) for rows in torch.arange(len(queried.state)).split(_BLOCK))
+        scaled = torch.cat([_mean_q(network, _inputs(block), block.weight) for block in blocks])
+        values = scaled.double() * units.reward_scale
         diagnostics = Diagnostics(chosen=asdict(self) | {"sees_time": timed})
         return Estimate(float(values.mean()), prediction=bare_prediction(values), diagnostics=diagnostics)
 
     def _fit(self, steps: Transitions, gamma: float) -> nn.Module:
         inputs, width = torch.cat([steps.state, steps.action], 1), self.hidden
+        following, weight = _inputs(steps.following), steps.following.weight
         layers = nn.Linear(inputs.shape[1], width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
         network = nn.Sequential(*layers).float()
         slow = copy.deepcopy(network).requires_grad_(False)
@@ -75,10 +77,10 @@ class PlainNetwork:
             rows = torch.randint(len(inputs), (self.batch_size,))
             target = steps.reward[rows]
             if gamma:
-                target = target + gamma * _mean_q(slow, steps.following.take(rows))
+                target = target + gamma * _mean_q(slow, following.index_select(0, rows), weight[rows])
             optimizer.param_groups[0]["lr"] = self.lr * min(1, 2 * (1 - update / self.updates))
             optimizer.zero_grad()
-            nn.functional.mse_loss(network(inputs[rows])[:, 0], target).backward()
+            nn.functional.mse_loss(network(inputs.index_select(0, rows))[:, 0], target).backward()
             optimizer.step()
             with torch.no_grad():
                 for behind, ahead in pairs:
@@ -87,9 +89,12 @@ class PlainNetwork:
 
 
 @torch.no_grad()
-def _mean_q(network: nn.Module, choices: Choices) -> Tensor:
-    state = choices.state[:, None].expand(-1, choices.weight.shape[1], -1)
-    return (network(torch.cat([state, choices.action], -1))[..., 0] * choices.weight).sum(1)
+def _mean_q(network: nn.Module, inputs: Tensor, weight: Tensor) -> Tensor:
+    return (network(inputs.flatten(0, 1)).view_as(weight) * weight).sum(1)
+
+
+def _inputs(choices: Choices) -> Tensor:
+    return torch.cat([choices.state[:, None].expand(-1, choices.weight.shape[1], -1), choices.action], -1)
 
 
 def _possible(choices: Choices) -> Choices:

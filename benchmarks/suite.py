@@ -1,0 +1,111 @@
+"""Measure estimators on the suite of users' problems. A run that is stopped goes on where it left off.
+
+python benchmarks/suite.py runs/suite --methods auto network release --release ../old-checkout
+python benchmarks/suite.py runs/suite --summary
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from suite_fit import fit, warm_up
+from suite_release import Release
+from suite_summary import KEY, stored, summary
+
+from mixedac_pl.envs import make_problem
+from mixedac_pl.envs.suite import SETTINGS, SUITE
+from mixedac_pl.estimates import Estimator
+from mixedac_pl.evaluation.methods import named_methods
+
+# The default with one part changed, by the name that --methods takes.
+VARIANTS: dict[str, Callable[[], Estimator]] = {}
+
+_FIRST_SEED = {"development": 0, "final": 1000}
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "release"]
+    add("folder", type=Path, help="where each fit is kept as a line of JSON")
+    add("--setting", choices=SETTINGS, default="development")
+    add("--problems", nargs="+", choices=list(SUITE), default=list(SUITE), metavar="NAME", help=", ".join(SUITE))
+    add("--methods", nargs="+", choices=methods, default=["auto"], metavar="NAME", help=", ".join(methods))
+    add("--seeds", type=int, default=4, help="logs of each problem")
+    add("--large-seeds", type=int, default=2, help="the most logs of a large problem")
+    add("--skip", type=int, default=0, help="leave out this many of the first logs")
+    add("--release", type=Path, help="the checkout whose auto is the method release")
+    add("--no-logger", action="store_true", help="skip the logger's fit, and so the difference and the verdict")
+    add("--state", action="store_true", help="also ask for one reference state, in a fit of its own")
+    add("--again", action="store_true", help="repeat fits that are stored")
+    add("--summary", action="store_true", help="fit nothing, and print tables of what is stored")
+    arguments = parser.parse_args()
+    if "release" in arguments.methods and arguments.release is None:
+        parser.error("the method release needs --release")
+    return arguments
+
+
+def _is_done(record: dict[str, Any] | None, arguments: argparse.Namespace) -> bool:
+    if record is None or arguments.again:
+        return False
+    whole = (arguments.no_logger or "verdict" in record) and (not arguments.state or "state" in record)
+    return whole or "refused" in record
+
+
+def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, release: Release) -> dict[str, Any]:
+    problem = make_problem(name, setting=arguments.setting)
+    log = problem.record(seed=seed)
+    known = {"markov": problem.markov, "steps": log.steps}
+    known |= {"truth": problem.start_value().value, "logger_truth": problem.behavior_value().value}
+    asked = {"gamma": problem.gamma, "seed": seed, "logger": not arguments.no_logger, "state": None}
+    if arguments.state:
+        states, values, _ = problem.reference()
+        asked["state"], known["state_truth"] = states[[seed % len(states)]], float(values[seed % len(states)])
+    if method == "release":
+        return known | release.fit(log, problem.action_space, **asked)
+    return known | fit(log, target=problem.target, method=VARIANTS[method]() if method in VARIANTS else method, **asked)
+
+
+def _run(arguments: argparse.Namespace, release: Release) -> None:
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    done = stored(arguments.folder)
+    # Seed by seed, so that a run that is cut short has seen every problem.
+    keys = [
+        (arguments.setting, name, method, _FIRST_SEED[arguments.setting] + count)
+        for count in range(arguments.skip, arguments.seeds)
+        for name in arguments.problems
+        for method in arguments.methods
+        if count < arguments.large_seeds or not SUITE[name].large
+    ]
+    keys = [key for key in keys if not _is_done(done.get(key), arguments)]
+    if any(method != "release" for _, _, method, _ in keys):
+        warm_up()
+    for key in keys:
+        _, name, method, seed = key
+        record = dict(zip(KEY, key, strict=True)) | _measure(name, method, seed, arguments, release)
+        with (arguments.folder / f"{method}.jsonl").open("ab+") as file:
+            file.seek(max(file.tell() - 1, 0))
+            torn = file.read() not in (b"", b"\n")
+            file.write(b"\n" * torn + json.dumps(record).encode() + b"\n")
+        outcome = record.get("refused") or f"error {record['value'] - record['truth']:+.3g}, {record['seconds']:.1f} s"
+        print(f"{name}, {method}, seed {seed}: {outcome}", flush=True)
+
+
+def main() -> None:
+    """Make the fits that are missing, and print the tables."""
+    arguments = _arguments()
+    torch.set_num_threads(1)
+    if not arguments.summary:
+        with Release(arguments.release or Path()) as release:
+            _run(arguments, release)
+    records = [record for record in stored(arguments.folder).values() if record["setting"] == arguments.setting]
+    records = [record for name in arguments.problems for record in records if record["problem"] == name]
+    if not records:
+        raise SystemExit(f"{arguments.folder} holds no fit in the {arguments.setting} setting.")
+    print(*summary(records), sep="\n")
+
+
+if __name__ == "__main__":
+    main()
