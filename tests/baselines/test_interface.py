@@ -14,6 +14,7 @@ from mixedac_pl.modules.portable import describe, rebuild
 BRIEF_FQE = FQE(hidden=8, iterations=2, steps=2, batch_size=16)
 BRIEF = {name: kind() for name, kind in BASELINES.items()} | {
     "fqe": BRIEF_FQE,
+    "network": BASELINES["network"](updates=3),
     "dr": DoublyRobust(BRIEF_FQE),
     **{kind.name: kind(updates=3, batch_size=16) for kind in (DualDICE, GenDICE, BestDICE)},
 }
