@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs import LogOptions, Shard, delimited, open_log, read_log, store, table
+from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, store, table
+from mixedac_pl.logs.formats import delimited
 
 IMPUTE = LogOptions(impute=True)
 

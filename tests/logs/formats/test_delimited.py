@@ -3,7 +3,8 @@ import gzip
 import pandas as pd
 import pytest
 
-from mixedac_pl.logs import LogOptions, delimited, read_log
+from mixedac_pl.logs import LogOptions, read_log
+from mixedac_pl.logs.formats import delimited
 
 
 def text(frame, **how):

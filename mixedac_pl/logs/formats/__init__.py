@@ -11,18 +11,18 @@ import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.archives import open_hdf5, read_group, read_numpy, zip_members
-from mixedac_pl.logs.arrays import bare_states, from_arrays
 from mixedac_pl.logs.cells import natural
-from mixedac_pl.logs.delimited import DelimitedTable, clean_name
-from mixedac_pl.logs.documents import from_records, read_json, read_workbook
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.minari import MinariTable, find_minari, holds_episodes
+from mixedac_pl.logs.formats.archives import open_hdf5, read_group, read_numpy, zip_members
+from mixedac_pl.logs.formats.arrays import bare_states, from_arrays
+from mixedac_pl.logs.formats.delimited import DelimitedTable, clean_name
+from mixedac_pl.logs.formats.documents import from_records, read_json, read_workbook
+from mixedac_pl.logs.formats.minari import MinariTable, find_minari, holds_episodes
+from mixedac_pl.logs.formats.parquet import ParquetTable
+from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.parquet import ParquetTable
 from mixedac_pl.logs.roles import header_score
 from mixedac_pl.logs.table import MemoryTable, Table, suggestion, to_array
-from mixedac_pl.logs.textfile import TextFile
 from mixedac_pl.logs.writer import to_columns
 
 __all__: list[str] = []

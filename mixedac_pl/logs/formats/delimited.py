@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_LINE_BYTES, check_width
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.table import Batch, Table, Wanted
-from mixedac_pl.logs.textfile import TextFile
 
 __all__: list[str] = []
 

@@ -9,13 +9,13 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.archives import damage_reported
-from mixedac_pl.logs.arrays import from_arrays, from_episodes
-from mixedac_pl.logs.delimited import HEADER_ROWS, Score, clean_name, find_header
 from mixedac_pl.logs.finder import squash
+from mixedac_pl.logs.formats.archives import damage_reported
+from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes
+from mixedac_pl.logs.formats.delimited import HEADER_ROWS, Score, clean_name, find_header
+from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
 from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
-from mixedac_pl.logs.textfile import TextFile
 
 __all__: list[str] = []
 
