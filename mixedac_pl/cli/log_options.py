@@ -25,16 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--state", "the state: names or patterns, such as age,'obs_*'", **many)
     _add(group, "--next-state", "the next state, in the order of the state", **many)
     _add(group, "--action", "the action, or the parts of a continuous one", **many)
-    _add(group, "--reward", "the reward", metavar="COL")
+    _add(group, "--reward", "the reward, or several outcomes", action=_Rewards, nargs="+", metavar="COL")
     _add(group, "--terminal", "true where nothing follows a step", metavar="COL")
     _add(group, "--timeout", "true where only the log stops", metavar="COL")
     _add(group, "--cluster", "ties episodes that are not independent, such as one person's", metavar="COL")
     each = {"action": "append", "metavar": "[ACTION=]COL"}
-    _add(group, "--behavior-prob", "the logger's chance of the logged action, or of ACTION, as in 1=prob", **each)
+    _add(
+        group, "--behavior-prob", "the logger's chance of the logged action, or of ACTION: prob, 1/3 or 1=prob", **each
+    )
     _add(group, "--behavior-logprob", "the logarithm of its chance of the logged action", metavar="COL")
     _add(group, "--target-prob-column", "like --behavior-prob, for the target", **each)
     _add(group, "--target-logprob-column", "like --behavior-logprob, for the target", metavar="COL")
     _add(group, "--target-action-column", "the action that a deterministic target takes", metavar="COL")
+    _add(group, "--by", "a column, of labels or numbers, whose groups are valued one by one", metavar="COL")
     _add(group, "--ignore", "columns to leave out", **many)
 
     group = parser.add_argument_group("meaning of the columns")
@@ -43,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--action-type", "overrides what the values suggest", choices=("discrete", "continuous"))
     _add(group, "--step-type", "count: a skipped number cuts the episode; time: it does not", choices=("count", "time"))
     _add(group, "--impute", "replace missing states with their column's mean, and mark them", action="store_true")
+    _add(group, "--missing-reward", "use the steps whose reward is empty, and do not refuse them", choices=("model",))
     _add(group, "--match-case", "keep labels apart that differ only in letter case", action="store_true")
     _add(group, "--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
     add_file_arguments(parser)
@@ -64,7 +68,26 @@ def from_arguments(namespace: argparse.Namespace) -> "LogOptions":
     given: dict[str, Any] = {field.name: getattr(namespace, _PREFIX + field.name, None) for field in fields(LogOptions)}
     for name in ("behavior_prob", "target_prob"):
         given[name] = given[name] and _probabilities(given[name])
+    if given["reward"]:
+        given["reward"] = [str(name) for name in given["reward"] if name is not getattr(namespace, "log", None)]
     return LogOptions(**{name: value for name, value in given.items() if value is not None})
+
+
+class _Word(str):
+    """A word of the command line that is told from equal ones by its identity."""
+
+
+class _Rewards(argparse.Action):
+    """Takes several words. If no log is named elsewhere, as in ``--reward spend log.csv``, the last one is the log."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any, **__: Any
+    ) -> None:
+        words = list(map(_Word, values))
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *words])
+        for action in parser._actions:
+            if action.dest == "log" and namespace.log is None and len(words) > 1:
+                action.required, namespace.log = False, words[-1]
 
 
 def _add(group: Any, flag: str, purpose: str, **how: Any) -> None:
@@ -83,7 +106,7 @@ def _probabilities(values: list[str]) -> str | dict[str, str]:
     columns = {action.strip(): column.strip() for action, _, column in pairs}
     if len(columns) < len(pairs) or not all(columns) or not all(columns.values()):
         raise InputError(
-            f"Cannot use {' '.join(values)!r} for a policy's probabilities. Give one column for the logged action, "
-            "or ACTION=COLUMN once for each action."
+            f"Cannot use {' '.join(values)!r} for a policy's probabilities. Give one column or number for the "
+            "logged action, or ACTION=COLUMN once for each action."
         )
     return columns

@@ -27,11 +27,13 @@ class StateColumn:
         name: As the log spells it.
         categories: Its labels, each of which becomes a column of 0 and 1. None for numbers and booleans.
         fill: What stands in for a missing number, where the log had missing values. One more column then marks them.
+        numbered: Whether its categories are the integers of an environment, which a policy takes as one number.
     """
 
     name: str
     categories: tuple[str, ...] | None = None
     fill: float | None = None
+    numbered: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -73,14 +75,20 @@ class StateEncoder:
         """The name of each encoded column."""
         return tuple(name for column in self.columns for name in column.names)
 
+    @property
+    def width(self) -> int:
+        """The number of encoded columns, ``d``."""
+        return len(self.names)
+
     @cached_property
     def slices(self) -> dict[str, slice]:
         """The encoded columns that belong to each of the user's."""
         edges = np.cumsum([0, *(len(column.names) for column in self.columns)]).tolist()
         return {column.name: slice(*edges[at : at + 2]) for at, column in enumerate(self.columns)}
 
-    def expand(self, values: np.ndarray) -> Tensor:
-        """Encode ``[n, len(columns)]`` numbers and places among categories, in which NaN is a missing value."""
+    def expand(self, values: np.ndarray | Tensor) -> Tensor:
+        """Encode codes: ``[n, len(columns)]`` numbers and places among categories, in which NaN is a missing value."""
+        values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
         if all(column.categories is None and column.fill is None for column in self.columns):
             return torch.from_numpy(np.array(values, np.float64, order="C"))
         encoded = np.zeros((len(values), len(self.names)))
@@ -89,7 +97,7 @@ class StateEncoder:
             if column.categories is None:
                 block[:, 0] = np.where(missing, column.fill or 0.0, cells)
             else:
-                block[~missing, cells[~missing].astype(np.int64)] = 1
+                block[np.flatnonzero(~missing), cells[~missing].astype(np.int64)] = 1
             if column.fill is not None:
                 block[:, -1] = missing
         return torch.from_numpy(encoded)
@@ -99,19 +107,30 @@ class StateEncoder:
         every = range(len(self.names))
         return state[..., [at for name in self.given for at in every[self.slices[name]]]]
 
+    def compress(self, state: Tensor) -> np.ndarray:
+        """The codes of encoded ``[n, d]`` states, which ``expand`` turns back into them."""
+        encoded = state.detach().cpu().double().numpy()
+        codes = np.empty((len(encoded), len(self.columns)))
+        for place, column in enumerate(self.columns):
+            block = encoded[:, self.slices[column.name]]
+            codes[:, place] = block[:, 0] if column.categories is None else block.argmax(1)
+            if column.fill is not None:
+                codes[block[:, -1] > 0.5, place] = np.nan
+        return codes
+
     def decode(self, state: Tensor) -> "pd.DataFrame":
         """Turn encoded ``[n, d]`` states back into the user's columns, with their labels and missing values."""
+        return self.decode_codes(self.compress(state))
+
+    def decode_codes(self, codes: np.ndarray) -> "pd.DataFrame":
+        """Like ``decode``, from codes."""
         import pandas as pd
 
-        encoded, decoded = state.detach().cpu().double().numpy(), {}
-        for column in self.columns:
-            block = encoded[:, self.slices[column.name]]
-            missing = np.zeros(len(block), bool) if column.fill is None else block[:, -1] > 0.5
-            if column.categories is None:
-                decoded[column.name] = np.where(missing, np.nan, block[:, 0])
-            else:
-                labels = np.array([*column.categories, None], object)
-                decoded[column.name] = labels[np.where(missing, -1, block.argmax(1))]
+        decoded = {}
+        for column, cells in zip(self.columns, np.asarray(codes).T, strict=True):
+            if column.categories is not None:
+                cells = np.array([*column.categories, None], object)[np.nan_to_num(cells, nan=-1).astype(np.int64)]
+            decoded[column.name] = cells
         return pd.DataFrame({name: decoded[name] for name in self.given})
 
     def to_json(self) -> str:
@@ -126,8 +145,8 @@ class StateEncoder:
             version = fields["version"]
             if version == _VERSION:
                 columns = tuple(
-                    StateColumn(column["name"], _labels(column["categories"]), column["fill"])
-                    for column in fields["columns"]
+                    StateColumn(one["name"], _labels(one["categories"]), one["fill"], one.get("numbered", False))
+                    for one in fields["columns"]
                 )
                 parts = tuple(fields["action_parts"])
                 return cls(columns, tuple(fields["given"]), _labels(fields["action_labels"]), parts)

@@ -13,7 +13,9 @@ from mixedac_pl.logs.records import Parser
 
 __all__: list[str] = []
 
-FINGERPRINT = np.dtype([("unit", "i8"), ("hash", "u8"), ("reward", "f8"), ("behavior", "f8"), ("target", "f8")])
+FINGERPRINT = np.dtype(
+    [("unit", "i8"), ("hash", "u8"), *((name, "f8") for name in ("reward", "behavior", "target", "other"))]
+)
 """States and actions make the hash. The rest only breaks its ties, so other rewards or policies keep the order."""
 
 
@@ -67,12 +69,32 @@ def fingerprint(
     units["unit"], units["hash"] = pieces["unit"][opens], np.add.reduceat(whole, opens)
     weight = 1 + (steps[is_step] >> np.uint64(11)) / 2.0**53
     owner = np.repeat(np.arange(len(opens)), np.add.reduceat(length, opens))
-    for name, values in (("reward", records["reward"]), ("behavior", behavior), ("target", target)):
+    reward = np.nan_to_num(records["reward"][:, 0])
+    ties = {"reward": reward, "behavior": behavior, "target": target, "other": _other(records, parser)}
+    for name, values in ties.items():
         if values is not None:
-            kept = values[is_step] if name == "reward" else np.maximum(values[is_step], -1e3)
+            kept = values[is_step] if name in ("reward", "other") else np.maximum(values[is_step], -1e3)
             units[name] = np.bincount(owner, weight * kept, len(opens))
     piece = np.repeat(np.arange(len(pieces)), length)
-    return units, whole, np.bincount(piece, weight * records["reward"][is_step], len(pieces))
+    return units, whole, np.bincount(piece, weight * reward[is_step], len(pieces))
+
+
+def _other(records: np.ndarray, parser: Parser) -> np.ndarray | None:
+    """One number for whatever else tells rows apart: further outcomes, missing rewards, groups, a target's action."""
+    parts = [records["reward"]] if len(parser.roles.rewards) > 1 or parser.options.missing_reward else []
+    parts += [parser.by.values(records["by"])] if parser.by else []
+    parts += [records["target_draws"]] if parser.target.draws else []
+    return _hash_rows(np.column_stack(parts)) / 2.0**64 if parts else None
+
+
+def sort_order(key: np.ndarray, ties: list[np.ndarray]) -> np.ndarray:
+    """``np.lexsort((*ties, key))``, which is many times faster where few keys are equal."""
+    order = np.argsort(key)
+    equal = np.diff(key[order]) == 0
+    tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal])
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([values[rows] for values in (*ties, key)])]
+    return order
 
 
 def shuffle(units: np.ndarray) -> np.ndarray:
@@ -80,9 +102,11 @@ def shuffle(units: np.ndarray) -> np.ndarray:
     reward = units["reward"]
     # Negating the rewards must not reverse the ties.
     reward = -reward if -reward.min() > reward.max() else reward
-    units = units[np.lexsort((units["target"], units["behavior"], reward, units["hash"]))]
+    ties = [key for key in (units["other"], units["target"], units["behavior"], reward) if key.min() < key.max()]
+    order = sort_order(units["hash"], ties)
+    unit, hashes = units["unit"][order], units["hash"][order]
     # Equal episodes are spread out, so that any run of the order is a fair sample.
-    copy = np.arange(len(units)) - np.searchsorted(units["hash"], units["hash"])
+    copy = np.arange(len(units)) - np.searchsorted(hashes, hashes)
     places = np.zeros(units["unit"].max() + 1, np.int64)
-    places[units["unit"][np.argsort(_mix(units["hash"] + _mix(copy)), kind="stable")]] = np.arange(len(units))
+    places[unit[sort_order(_mix(hashes + _mix(copy)), [])]] = np.arange(len(units))
     return places

@@ -13,6 +13,7 @@ MAX_HISTORY = 1_000
 MAX_MAGNITUDE = 1e100  # Sums of squares must stay finite.
 MAX_LINE_BYTES = 2**22
 MAX_LOADED_BYTES = 2**33
+CHUNK_BYTES = 2**26  # Of dense states and probabilities that are held at once.
 MAX_DOCUMENT_BYTES = 2**30
 # A text log packs 3 to 50 times. Small files are spared, as a toy log of repeated rows packs far better.
 MAX_PACKING = 300

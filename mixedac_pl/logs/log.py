@@ -1,11 +1,14 @@
 """A log that has been read and checked."""
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
@@ -13,7 +16,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.blocks import MIN_GROUPS, split_into_blocks
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.finder import Finder, plain
-from mixedac_pl.logs.fingerprint import shuffle
+from mixedac_pl.logs.fingerprint import shuffle, sort_order
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.pieces import Survey, survey
@@ -29,6 +32,15 @@ __all__ = ["Log", "open_log", "read_log"]
 
 STREAM_BYTES = 2**28
 _ALONE = Shard()
+_LONG_ID = 40
+
+
+class Column(NamedTuple):
+    """A column of the table, beside a log's episodes. See ``LogSource.select_by`` and ``Log.by_labels``."""
+
+    name: str
+    labels: tuple[str, ...] | None
+    select: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Log:
@@ -37,13 +49,21 @@ class Log:
     Attributes:
         name: What messages call it.
         columns: Every column of the table.
+        options: Those with which it was read.
         source: The episodes, to be fetched a few at a time.
         rows: ``rows.where(step)`` names the row that a step came from.
-        streamed: Whether the rows wait on disk. If so, use ``source`` and not ``episodes``.
+        streamed: Whether it is too large to hold encoded. If so, use ``source`` and not ``episodes``.
         encoder: How the state columns became numbers.
         summary: Two or three lines on what was read.
         warnings: Reasons to think that the log was not read as it was meant.
         start_order: ``values[start_order]`` puts values at the starts into the order of the table.
+        start_count: How many starts there are.
+        chunk_steps: How many steps of a streamed log to select at once.
+        single_decisions: Whether each row was taken for an episode, as it is with gamma 0 and no episode column.
+        outcome_names: The reward columns: that of ``Episodes.reward``, then those of ``Episodes.outcomes``.
+        missing_rewards: For each of them, the share of the steps in which it was not recorded.
+        by_column: The column of ``Episodes.by``, if one was named.
+        by_labels: The labels that ``Episodes.by`` counts. None where it holds the column's own numbers.
         behavior_column: The column or columns of the behavior policy, for messages. Likewise ``target_column``.
     """
 
@@ -53,26 +73,33 @@ class Log:
         options: LogOptions,
         gamma: float | None,
         shard: Shard,
-        stream: bool,
+        stream: bool | None,
         places: np.ndarray | None = None,
     ) -> None:
-        parser, sorter, found = _survey(table, options, gamma, shard, stream)
+        on_disk = table.size > STREAM_BYTES if stream is None else stream
+        parser, sorter, found = _survey(table, options, gamma, shard, on_disk)
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
-        pieces = found.pieces
-        pieces = pieces[
-            np.lexsort((pieces["reward"], pieces["hash"], pieces["first_step"], self._places[pieces["unit"]]))
-        ]
+        found.units, pieces = found.units[:0].copy(), found.pieces
+        ties = [pieces[name] for name in ("reward", "hash", "first_step")]
+        found.pieces = pieces = pieces.take(sort_order(self._places[pieces["unit"]], ties))
+        del ties
         group = np.r_[0, (np.diff(pieces["unit"]) != 0).cumsum()]
-        too_few = len(np.unique(group[pieces["length"] > 0])) < MIN_GROUPS
+        too_few = np.count_nonzero(np.diff(group[pieces["length"] > 0], prepend=-1)) < MIN_GROUPS
         if too_few:
             pieces, group = split_into_blocks(pieces)
-        starts = pieces[pieces["first_step"] == 0]
-        order = np.argsort(starts["first_row"], kind="stable")
+        is_start = pieces["first_step"] == 0
+        order = sort_order(pieces["first_row"][is_start], [])
 
-        self._parser, self._gamma, self._shard, self._start_codes = parser, gamma, shard, starts["episode"][order]
-        self.name, self.columns, self.streamed = table.name, tuple(table.columns), stream
+        self._parser, self._gamma, self._shard, self._stream = parser, gamma, shard, stream
+        self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
+        self.name, self.columns = table.name, tuple(table.columns)
         self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard.rank)
+        self.streamed = on_disk or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
+        self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
+        self.outcome_names = tuple(parser.roles.rewards)
+        self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
+        self.by_column, self.by_labels = parser.roles.by, parser.by.labels if parser.by else None
         self.encoder = parser.encoder
         self.warnings = cautions(parser, found)
         self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None)
@@ -87,8 +114,28 @@ class Log:
     @cached_property
     def start_ids(self) -> tuple[str, ...]:
         """The id of each episode that has a start, in the order of the table. Without ids, they count from 0."""
-        names = self._parser.episode_ids.names
-        return tuple(names[code] if names else str(code) for code in self._start_codes.tolist())
+        return tuple(self.start_names.tolist())
+
+    @property
+    def start_names(self) -> np.ndarray:
+        """``start_ids`` as an array, which takes far less room."""
+        return self.episode_names((self.source.first_step == 0).nonzero()[self.start_order, 0])
+
+    def episode_names(self, index: Tensor) -> np.ndarray:
+        """The table's id for each of the episodes at ``index``, as text."""
+        known, codes = self._parser.episode_ids.names, self._ids[index.numpy()]
+        names = known.take(codes).combine_chunks() if len(known) else pa.array(codes).cast(pa.string())
+        longest = pc.max(pc.utf8_length(names)).as_py() or 1
+        found = np.empty(len(names), object if longest > _LONG_ID else f"U{longest}")
+        for start in range(0, len(names), 2**16):
+            found[start : start + 2**16] = names.slice(start, 2**16).to_numpy(zero_copy_only=False)
+        return found
+
+    def column(self, name: str) -> Column:
+        """Read one more column, whether or not it is a state, for the same episodes in the same order."""
+        column = Finder(self._parser.table).named(name, "the name")
+        other = self if column == self.by_column else self._with(by=column)
+        return Column(column, other.by_labels, other.source.select_by)
 
     def with_target_columns(self, name: str) -> "Log":
         """The same episodes in the same order, with the target policy that other columns describe.
@@ -104,12 +151,17 @@ class Log:
             words = plain(column).replace("log_p", "logp")
             form = "logprob" if "logp" in words else "action" if "action" in words and "prob" not in words else "prob"
             chosen = dict.fromkeys(chosen) | {f"target_{form}": column}
+        elif not any(chosen.values()) and finder.parts([f"{name}_action"]):
+            chosen["target_action"] = f"{name}_action"
         elif not any(chosen.values()):
             chosen["target_prob"] = next((stem for stem in (f"{name}_prob", name) if finder.parts([stem])), None)
         if not any(chosen.values()):
             raise finder.absent(name, f"A policy's column is {name}, {name}_prob, {name}_logprob or {name}_action.")
-        options = replace(self._parser.options, **chosen)
-        return Log(self._parser.table, options, self._gamma, self._shard, self.streamed, self._places)
+        return self._with(**chosen)
+
+    def _with(self, **changes: Any) -> "Log":
+        options = replace(self._parser.options, **changes)
+        return Log(self._parser.table, options, self._gamma, self._shard, self._stream, self._places)
 
     def close(self) -> None:
         """Free the temporary file of a streamed log now, and not when the log is collected."""
@@ -132,7 +184,8 @@ def read_log(source: Any, options: LogOptions = DEFAULTS, *, gamma: float | None
         source: A path; a pandas, Polars or Arrow table; a dictionary of arrays, or a list of them with one for each
             episode; a Minari dataset; or ``Episodes``.
         options: What the log itself does not tell.
-        gamma: The discount, if it is known. With 0 no step needs a next state, and with 1 some episode must terminate.
+        gamma: The discount, if it is known. With 0 no step needs a next state, and without an episode column each
+            row is a decision of its own. With 1 some episode must terminate.
 
     >>> log = read_log([{"state": [2, 1], "action": ["go", "go"], "reward": [0, 1], "terminal": [0, 1]}] * 6)
     >>> log.summary[0]
@@ -153,20 +206,22 @@ def open_log(
 
     Args:
         shard: Which of the processes this is. Each keeps whole groups of episodes; see ``LogSource.owned``.
-        stream: Whether to keep the rows in a temporary file. By default, those of a log past 256 MiB are.
+        stream: Whether to keep the rows in a temporary file. By default, those of a table past 256 MiB are, and a
+            smaller one that would pass that size once encoded waits in memory as codes.
     """
-    if gamma is not None and not (math.isfinite(gamma) and 0 <= gamma <= 1):
-        raise InputError(f"gamma is {gamma}. Choose a discount from 0 to 1.")
+    if not isinstance(options, LogOptions):
+        raise InputError(f"options is a {type(options).__name__}. Give LogOptions, such as LogOptions(reward='spend').")
+    if gamma is not None and not (isinstance(gamma, Real) and 0 <= float(gamma) <= 1):
+        raise InputError(f"gamma is {gamma!r}. Choose a discount from 0 to 1.")
     if isinstance(source, Log):
         if gamma in (None, source._gamma) or {gamma, source._gamma}.isdisjoint({0, 1}):
             return source
-        return Log(source._parser.table, source._parser.options, gamma, source._shard, source.streamed)
+        return Log(source._parser.table, source._parser.options, gamma, source._shard, source._stream)
     if isinstance(source, Episodes):
         # A policy gives its probabilities in the order of these labels.
         options = replace(options, actions=options.actions or source.action_labels or (), match_case=True)
         options = replace(options, action_type="discrete" if source.discrete else "continuous")
-    table = open_table(source, options, "the log")
-    return Log(table, options, gamma, shard, table.size > STREAM_BYTES if stream is None else stream)
+    return Log(open_table(source, options, "the log"), options, gamma, shard, stream)
 
 
 def _survey(
@@ -178,7 +233,7 @@ def _survey(
 
     def parse() -> Seen:
         nonlocal parser, sorter
-        parser, sorter = scan(table, find_roles(table, options), options, shard, stream=stream)
+        parser, sorter = scan(table, find_roles(table, options), options, gamma, shard, stream=stream)
         return parser.seen
 
     def check() -> Survey:

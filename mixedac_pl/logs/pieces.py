@@ -2,6 +2,8 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -26,6 +28,7 @@ class Survey:
         units: Of ``FINGERPRINT``, in the order of their numbers.
         counts: Of rows and events, for the summary.
         examples: The first row at which each doubtful event was seen.
+        unrecorded: How many steps have no value, for each reward column.
         unlogged: The sum over steps of the target's probability for actions that the log never shows.
     """
 
@@ -35,10 +38,13 @@ class Survey:
     examples: dict[str, int] = field(default_factory=dict)
     overlap: Overlap = field(default_factory=Overlap)
     unlogged: float = 0.0
+    unrecorded: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
 
     @staticmethod
     def join(parts: list["Survey"]) -> "Survey":
         """Put the surveys of different units together."""
+        if len(parts) == 1:
+            return parts[0]
         parts = [Survey(), *parts]
         examples = sorted((item for part in parts for item in part.examples.items()), reverse=True)
         return Survey(
@@ -48,6 +54,7 @@ class Survey:
             dict(examples),
             sum((part.overlap for part in parts), Overlap()),
             sum(part.unlogged for part in parts),
+            reduce(add, (part.unrecorded for part in parts)),
         )
 
 
@@ -101,18 +108,17 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None) -> Survey:
     is_step = np.ones(len(row), bool)
     is_step[last[unused]] = False
     needed = is_step.copy()
-    needed[last[pieces["ending"] == Ending.NEXT_ROW]] = True
+    needed[last[pieces["ending"] == Ending.NEXT_ROW]] = not parser.single_decisions
     ends_in_field = last[pieces["ending"] == Ending.NEXT_STATE]
     _check_states(parser, records["state"], row, needed, parser.roles.state)
     if len(ends_in_field):
         _check_states(parser, records["next_state"][ends_in_field], row[ends_in_field], True, parser.roles.next_state)
 
-    behavior, _ = parser.behavior.resolve(records, parser.actions)
-    target, every = parser.target.resolve(records, parser.actions)
+    behavior, target = (policy.logprob(records, parser.actions) for policy in (parser.behavior, parser.target))
     events = {"gaps": gap, "jumps": jump, "resumed": linked & ~gap & timeout & (closing | ~_next(closing))}
     units, pieces["hash"], pieces["reward"] = fingerprint(records, pieces, is_step, parser, behavior, target)
     result = Survey(
-        pieces[(pieces["length"] > 0) | (pieces["first_step"] == 0)],
+        pieces[(pieces["length"] > 0) | ((pieces["first_step"] == 0) & (not parser.single_decisions))],
         units,
         Counter({name: int(happens.sum()) for name, happens in events.items()}),
         {name: int(row[happens].min()) for name, happens in events.items() if happens.any()},
@@ -121,8 +127,9 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None) -> Survey:
     result.counts.update(rows=len(row), episodes=len(openings), terminal=ended, unused=int((unknown & unused).sum()))
     if target is not None:
         result.overlap = Overlap.of(target[is_step], None if behavior is None else behavior[is_step])
-    if every is not None:
-        result.unlogged = every[is_step][:, [parser.actions.labels.index(label) for label in parser.unlogged]].sum()
+    if parser.unlogged and (expected := parser.target.expected(records, parser.actions, is_step)) is not None:
+        result.unlogged = expected[np.isin(parser.actions.labels, parser.unlogged)].sum()
+    result.unrecorded = np.isnan(records["reward"][is_step]).sum(0)
     return result
 
 
@@ -161,7 +168,7 @@ def _check_order(
         row,
         linked & closing & ~paused,
         lambda _: (
-            f"{listing(roles.action)} and {roles.reward} are empty, but the episode goes on. "
+            f"{listing(roles.action)} and {listing(roles.rewards)} are empty, but the episode goes on. "
             "Fill them in; only an episode's last row may leave them empty."
         ),
     )

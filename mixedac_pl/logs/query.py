@@ -1,8 +1,9 @@
 """States to value, read the way the log's were."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +15,13 @@ from mixedac_pl.logs.cells import BLANK, MISSING, Numbers, is_text, match_label,
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.finder import Finder, plain, suffix
 from mixedac_pl.logs.formats import open_table
-from mixedac_pl.logs.limits import MAX_HISTORY
+from mixedac_pl.logs.limits import CHUNK_BYTES, MAX_HISTORY
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.scan import filled
 from mixedac_pl.logs.table import Batch, listing, suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Query", "read_query"]
 
@@ -25,19 +29,61 @@ _STATE_NAMES = ("state", "observations", "observation", "obs", "states")
 _HISTORY = re.compile(r"(?:previous_action|history_([1-9]\d*)_action)(?:_(.+))?")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Query:
     """States to value, in the order in which they were given.
 
     Attributes:
-        states: ``[m, d]``, encoded.
+        states: ``[m, d]``, encoded. A query that holds codes makes them on first use, which ``chunks`` avoids.
         history: ``[m, h, k]`` as in ``Task.query_history``, if the query had earlier actions.
         extras: Its other columns, as floats where they hold numbers and as text elsewhere.
+        codes: The states as ``StateEncoder.expand`` takes them, in a query that was made from those.
     """
 
     states: Tensor
     history: Tensor | None = None
     extras: dict[str, np.ndarray] = field(default_factory=dict)
+    codes: np.ndarray | None = field(default=None, init=False)
+    _encoder: StateEncoder | None = field(default=None, init=False)
+
+    @classmethod
+    def from_codes(
+        cls,
+        codes: np.ndarray,
+        encoder: StateEncoder,
+        history: Tensor | None = None,
+        extras: dict[str, np.ndarray] | None = None,
+    ) -> "Query":
+        """A query that takes one number for each category column, however many labels that has."""
+        query = object.__new__(cls)
+        vars(query).update(codes=np.asarray(codes), _encoder=encoder, history=history, extras=extras or {})
+        return query
+
+    if not TYPE_CHECKING:  # It would hide every slip in a name from the checker.
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name != "states" or self._encoder is None:
+                raise AttributeError(f"'Query' object has no attribute {name!r}")
+            return vars(self).setdefault(name, self._encoder.expand(self.codes))
+
+    def __len__(self) -> int:
+        return len(self.states if self.codes is None else self.codes)
+
+    def __repr__(self) -> str:
+        return f"Query({len(self):,} states, extras={list(self.extras)})"
+
+    def chunks(self, size: int | None = None) -> Iterator["Query"]:
+        """At least one part, each of ``size`` encoded states with their history. By default, of 64 MiB at most."""
+        codes, encoder = self.codes, self._encoder
+        size = size or max(1, CHUNK_BYTES // (8 * (encoder.width if encoder else self.states.shape[1])))
+        for start in range(0, max(len(self), 1), size):
+            rows = slice(start, start + size)
+            states = self.states[rows] if codes is None or encoder is None else encoder.expand(codes[rows])
+            yield Query(states, None if self.history is None else self.history[rows])
+
+    def decode(self, encoder: StateEncoder) -> "pd.DataFrame":
+        """The states in the user's columns."""
+        return encoder.decode(self.states) if self.codes is None else encoder.decode_codes(self.codes)
 
 
 def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULTS) -> Query:
@@ -78,7 +124,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
             remedy = "Fill it in. Only a column that was imputed in the log may have missing values in a query."
             batch.refuse(np.isnan(values[:, place]), name, remedy)
     extras = {name: _extra(batch, name, numbers) for name in finder.free if name not in lags}
-    return Query(encoder.expand(values), _history(batch, lags, encoder, numbers) if lags else None, extras)
+    return Query.from_codes(values, encoder, _history(batch, lags, encoder, numbers) if lags else None, extras)
 
 
 def _find(finder: Finder, name: str) -> str | None:

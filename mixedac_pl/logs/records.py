@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import limits
+from mixedac_pl.logs.blocks import MIN_GROUPS
 from mixedac_pl.logs.cells import (
     BLANK,
     MISSING,
@@ -21,6 +22,7 @@ from mixedac_pl.logs.cells import (
     tidy,
 )
 from mixedac_pl.logs.encoder import StateColumn, StateEncoder
+from mixedac_pl.logs.grouping import Grouping
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.probabilities import PolicyReader
 from mixedac_pl.logs.roles import Roles
@@ -44,6 +46,7 @@ class Seen:
     sums: np.ndarray
     counts: np.ndarray
     missing: np.ndarray
+    groups: list[str]
 
 
 class Parser:
@@ -52,6 +55,8 @@ class Parser:
     Labels are held as codes until every batch is read. ``settle`` then fixes their order and makes the ``encoder``.
 
     Attributes:
+        single_decisions: Whether each row is an episode of its own, as it is with gamma 0 and no ids.
+        tied: Whether flags join rows into episodes or, for single decisions, into independent units.
         unlogged: The actions that only a policy names.
         whole_parts: Whether an action in parts holds nothing but whole numbers.
     """
@@ -60,15 +65,20 @@ class Parser:
     unlogged: list[str]
     whole_parts = False
 
-    def __init__(self, sample: Batch, roles: Roles, options: LogOptions, *, whole: bool) -> None:
+    def __init__(self, sample: Batch, roles: Roles, options: LogOptions, gamma: float | None, *, whole: bool) -> None:
         self.table, self.roles, self.options = sample.table, roles, options
         sample.require_flat(roles.used)
         single = roles.single
         ids = {single.get("episode"), single.get("cluster")} - set(roles.state)
         self.numbers = Numbers(sample, [column for column in roles.used if column not in ids], options)
-        self.steps = Steps(sample, single["step"], self.numbers, options, whole=whole) if "step" in single else None
+        self.single_decisions = gamma == 0 and "episode" not in single
+        self.tied = not self.single_decisions or ("cluster" not in single and self._has_runs(sample))
+        timed = "step" in single and self.tied
+        self.steps = Steps(sample, single["step"], self.numbers, options, whole=whole) if timed else None
+        self.by = None if roles.by is None else Grouping(sample, roles, self.numbers, options)
         self.episode_ids, self._cluster_ids = Ids(), Ids()
         self._episodes, self._after_flag, self._after_closing = 0, False, False
+        self._decisions = 0
 
         remedy = "Merge the rare ones, or leave the column out with --ignore."
         self.categories = {
@@ -83,6 +93,10 @@ class Parser:
         blank = set(MISSING if numeric and not declared else (*BLANK, "na", "n/a"))
         blank -= {label.casefold() for label in options.actions}
         self._no_action = {*blank, "null"}
+        if options.missing_reward and "null" not in blank:
+            # An empty reward no longer tells a closing row from a step with an action of that name.
+            named = among(sample.cells[roles.action[0]], ["null"]) & ~is_missing(sample.cells[roles.rewards[0]])
+            self._no_action -= {"null"} if named.any() else set()
         remedy = "If the actions are amounts, set --action-type continuous."
         self.actions = Vocabulary(limits.MAX_ACTIONS, remedy, match_case=options.match_case, blank=blank)
         self._logged: set[float] = set()
@@ -91,6 +105,11 @@ class Parser:
         logged = [*self.actions.spellings, *options.actions] if self.discrete else None
         self.behavior = PolicyReader("behavior", roles.behavior, self.table, logged)
         self.target = PolicyReader("target", roles.target, self.table, logged)
+        if self.target.draws and len(self.target.columns.parts) != len(roles.action):
+            raise InputError(
+                f"{self.table.name}: {self.target.name} is one number, but the action has the parts "
+                f"{listing(roles.action)}. Give target_action_<part> for each of them."
+            )
 
         width = len(roles.state)
         self._sums, self._counts, self._missing = np.zeros(width), np.zeros(width), np.zeros(width, bool)
@@ -101,7 +120,8 @@ class Parser:
                 ("state", "f8", (width,)),
                 *([("next_state", "f8", (width,))] if roles.next_state else []),
                 ("action", "f8", (1 if self.discrete else len(roles.action),)),
-                ("reward", "f8"),
+                ("reward", "f8", (len(roles.rewards),)),
+                *([("by", "f8")] if self.by else []),
                 *self.behavior.fields,
                 *self.target.fields,
                 *((name, "?") for name in ("terminal", "timeout", "closing")),
@@ -109,9 +129,14 @@ class Parser:
             align=True,
         )
 
+    def _has_runs(self, sample: Batch) -> bool:
+        """Whether flags mark enough runs of rows to serve as the independent units."""
+        ends = self._flag(sample, "terminal") | self._flag(sample, "timeout")
+        return MIN_GROUPS <= ends.sum() < len(sample)
+
     def _is_categorical(self, sample: Batch, column: str) -> bool:
         cells = sample.cells[column]
-        if column in self.roles.categorical:
+        if column in self.roles.categorical or column in self.table.categorical:
             return True
         if not pa.types.is_temporal(cells.type) and self.numbers.holds_numbers(sample, column):
             return False
@@ -136,8 +161,7 @@ class Parser:
         return whole or levels <= min(_FEW_LEVELS, len(values) / 4)
 
     def _closing(self, batch: Batch) -> np.ndarray:
-        cells = batch.cells[self.roles.reward]
-        closing = is_missing(cells).copy()
+        closing = np.logical_and.reduce([is_missing(batch.cells[column]) for column in self.roles.rewards])
         at = np.flatnonzero(closing)
         for column in self.roles.action:
             closing[at] &= among(batch.cells[column].take(at), self._no_action)
@@ -152,12 +176,18 @@ class Parser:
         single = self.roles.single
         if "episode" in single:
             episode = self.episode_ids.read(batch, single["episode"])
-        else:
+        elif self.tied:
             closing, flagged = self._closing(batch), self._flag(batch, "terminal") | self._flag(batch, "timeout")
             begins = np.r_[self._after_closing, closing[:-1]] | (np.r_[self._after_flag, flagged[:-1]] & ~closing)
             episode = self._episodes + begins.cumsum()
             self._episodes, self._after_flag, self._after_closing = episode[-1], flagged[-1], closing[-1]
-        return self._cluster_ids.read(batch, single["cluster"]) if "cluster" in single else episode, episode
+        else:
+            episode = self._decisions + np.arange(len(batch))
+        unit = self._cluster_ids.read(batch, single["cluster"]) if "cluster" in single else episode
+        if self.single_decisions:
+            episode = self._decisions + np.arange(len(batch))
+            self._decisions += len(batch)
+        return unit, episode
 
     def parse(self, batch: Batch, unit: np.ndarray, episode: np.ndarray) -> np.ndarray:
         """Read a batch into records of ``dtype``."""
@@ -165,16 +195,23 @@ class Parser:
         records["row"], records["unit"], records["episode"] = batch.rows, unit, episode
         records["terminal"], records["timeout"] = self._flag(batch, "terminal"), self._flag(batch, "timeout")
         records["closing"] = closing = self._closing(batch)
+        if self.single_decisions:
+            records["terminal"] = ~closing
         records["step"] = batch.rows if self.steps is None else self.steps.read(batch)
         if self.steps is not None:
             batch.refuse((records["step"] == LAST) & ~closing, self.steps.column, "Give every row its step.")
-        if column := roles.single.get("offset"):
+        if not self.single_decisions and (column := roles.single.get("offset")):
             records["offset"] = offset = self.numbers.finite(batch, column)
             batch.refuse(~((offset >= 0) & (offset < 2**53)), column, "Write how many steps came before the episode.")
 
         remedy = "Fill it in. A row that only holds an episode's last state leaves both action and reward empty."
-        records["reward"] = reward = self.numbers.finite(batch, roles.reward)
-        batch.refuse(np.isnan(reward) & ~closing, roles.reward, remedy)
+        keep = "Fill it in, or set --missing-reward model to use the steps whose reward was not recorded."
+        for place, column in enumerate(roles.rewards):
+            records["reward"][:, place] = reward = self.numbers.finite(batch, column)
+            if not self.options.missing_reward:
+                batch.refuse(np.isnan(reward) & ~closing, column, keep)
+        if self.by:
+            records["by"] = self.by.read(batch, closing)
         if self.discrete:
             records["action"][:, 0] = codes = self.actions.read(batch, roles.action, closing)
             self._logged.update(np.unique(codes[~np.isnan(codes)]))
@@ -214,7 +251,8 @@ class Parser:
         spellings = self.actions.spellings
         categories = {place: vocabulary.spellings for place, vocabulary in self.categories.items()}
         logged = {spellings[int(code)] for code in self._logged}
-        return Seen(categories, spellings, logged, self._sums, self._counts, self._missing)
+        groups = self.by.seen if self.by else []
+        return Seen(categories, spellings, logged, self._sums, self._counts, self._missing, groups)
 
     def settle(self, seen: Sequence[Seen]) -> None:
         """Fix the labels and the encoding, from what every reader of the table has seen."""
@@ -225,15 +263,18 @@ class Parser:
             fill = float(f"{means[place]:.6g}") if any(part.missing[place] for part in seen) else None
             if vocabulary := self.categories.get(place):
                 vocabulary.settle(vocabulary.distinct(label for part in seen for label in part.categories[place]))
-                columns.append(StateColumn(name, vocabulary.labels, None if fill is None else 0.0))
+                numbered = name in self.table.categorical and name not in roles.categorical
+                columns.append(StateColumn(name, vocabulary.labels, None if fill is None else 0.0, numbered))
             else:
                 columns.append(StateColumn(name, None, fill))
+        if self.by:
+            self.by.settle([label for part in seen for label in part.groups])
         self.unlogged = self._settle_actions(seen) if self.discrete else []
         labels = self.actions.labels if self.discrete else None
         self.encoder = StateEncoder(tuple(columns), tuple(roles.given), labels, tuple(roles.action))
-        if len(self.encoder.names) > limits.MAX_STATE_WIDTH:
+        if self.encoder.width > limits.MAX_STATE_WIDTH:
             raise InputError(
-                f"{self.table.name}: the state takes {len(self.encoder.names):,} columns once its categories are "
+                f"{self.table.name}: the state takes {self.encoder.width:,} columns once its categories are "
                 f"encoded, and the limit is {limits.MAX_STATE_WIDTH:,}. Choose fewer with --state or --ignore."
             )
 

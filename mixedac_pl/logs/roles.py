@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.cells import natural
@@ -55,17 +56,26 @@ _SYNONYMS = {
 
 @dataclass(frozen=True)
 class PolicyColumns:
-    """The columns that describe one policy. ``each`` maps an action, as the header spells it, to its column."""
+    """The columns that describe one policy.
+
+    Attributes:
+        each: The column for each action, as the header spells it.
+        parts: The parts of a deterministic continuous action, in the order of the logged one's.
+        constants: The numbers that stand in for columns, under the names that ``prob`` or ``each`` give them.
+    """
 
     prob: str | None = None
     logprob: str | None = None
     action: str | None = None
     each: dict[str, str] = field(default_factory=dict)
+    parts: tuple[str, ...] = ()
+    constants: dict[str, float] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
-        """All of them."""
-        return [name for name in (self.prob, self.logprob, self.action, *self.each.values()) if name is not None]
+        """Those that the table holds."""
+        names = (self.prob, self.logprob, self.action, *self.each.values(), *self.parts)
+        return [name for name in names if name is not None and name not in self.constants]
 
 
 @dataclass(frozen=True)
@@ -81,25 +91,27 @@ class Roles:
     next_state: list[str]
     action: list[str]
     vector: bool
-    reward: str
+    rewards: list[str]
     single: dict[str, str]
     behavior: PolicyColumns
     target: PolicyColumns
     categorical: list[str]
     doubts: dict[str, str]
+    by: str | None
 
     @property
     def used(self) -> list[str]:
         """Every column that is read."""
-        names = [*self.single.values(), *self.state, *self.next_state, *self.action, self.reward]
-        return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names]))
+        names = [*self.single.values(), *self.state, *self.next_state, *self.action, *self.rewards]
+        return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names, *filter(None, [self.by])]))
 
 
 def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[str] = ()) -> int:
     """How many cells of a row look like the names of a log's columns."""
-    given = [options.episode, options.step, options.reward, *options.action, *options.state, *expected]
+    rewards = options.reward if isinstance(options.reward, tuple) else [options.reward]
+    given = [options.episode, options.step, *rewards, *options.action, *options.state, *expected]
     names = {squash(name) for name in (*given, *_OPTIONAL, "action", "reward", "state") if name}
-    return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in cells)
+    return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in set(cells))
 
 
 def find_roles(table: Table, options: LogOptions) -> Roles:
@@ -121,17 +133,32 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
 
     # What the user named comes first, so that no default takes it away.
     single: dict[str, str] = {}
-    flags = _OPTIONAL | {"reward": "--reward", "cluster": "--cluster"}
+    flags = _OPTIONAL | {"cluster": "--cluster"}
+    constants: dict[str, float] = {}
     for role, flag in flags.items():
         name = getattr(options, role)
-        if isinstance(name, str) and not (role.endswith("_prob") and not finder.one([name]) and finder.parts([name])):
+        if name is None or isinstance(name, dict):
+            continue
+        if role.endswith("_prob") and (constant := _constant(finder, role, name, constants)):
+            single[role] = constant
+        elif not (role.endswith(("_prob", "_action")) and not finder.one([name]) and finder.parts([name])):
             single[role] = finder.named(name, flag)
-    each = {who: _named_each(finder, getattr(options, f"{who}_prob"), who, single) for who in ("behavior", "target")}
+    each = {
+        who: _named_each(finder, getattr(options, f"{who}_prob"), who, single, constants)
+        for who in ("behavior", "target")
+    }
+    rewards = finder.claim(_named_rewards(finder, options.reward))
+    named_parts = options.target_action is not None and "target_action" not in single
+    target_parts = finder.parts([options.target_action]) if named_parts and options.target_action else {}
+    finder.claim(list(target_parts))
     action = finder.expand(options.action, "--action")
     finder.claim([*single.values(), *action, *each["behavior"].values(), *each["target"].values()])
     next_state = finder.claim(finder.expand(options.next_state, "--next-state"))
 
     settled = {who for who in each if each[who] or any(role.startswith(who) for role in single)}
+    settled |= {"target"} if named_parts else set()
+    if not rewards and (column := finder.one(names("reward"))):
+        rewards = finder.claim([column])
     for role in (*flags, "offset"):
         if role not in single and role.partition("_")[0] not in settled and (column := finder.one(names(role))):
             single[role] = finder.claim([column])[0]
@@ -143,10 +170,13 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     is_vector = len(action) != 1 or finder.one([*options.action, *names("action")], action) is None
     # A state that is named outright is no part of the action, and one that a pattern finds takes no other's column.
     finder.claim([column for name in options.state if (column := finder.one([name]))])
-    action = action or vector("action")
+    action = sorted(action or vector("action"), key=lambda column: natural(plain(column)))
+    if "target" not in settled and is_vector and "target_action" not in single:
+        target_parts = finder.parts(["target_action"])
+    parts = finder.claim(_target_parts(finder, action, target_parts, required=named_parts))
     given = finder.claim(finder.expand(options.state, "--state")) or vector("state")
 
-    if "reward" not in single:
+    if not rewards:
         raise finder.absent("reward", "Name the rewards with --reward COLUMN.")
     if not action:
         raise finder.absent("action", "Name the actions with --action COLUMN.")
@@ -156,33 +186,93 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     given = [column for column in given if column not in following.values()]
     state = sorted(given, key=lambda column: natural(plain(column)))
     policies = [
-        PolicyColumns(each=each[who], **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS})
+        PolicyColumns(
+            each=each[who], constants=constants, **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS}
+        )
         for who in ("behavior", "target")
     ]
-    played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy.names)}
+    policies[1] = replace(policies[1], parts=tuple(parts))
+    absent = PolicyColumns(constants=constants)
+    played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy != absent)}
     doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
-    finder.free = list(state)
+    by = None if options.by is None else finder.named(options.by, "--by")
+    if by is not None and table.columns.count(by) > 1:
+        raise InputError(f"{table.name} has the column {by} twice. Rename or remove one of them.")
+    finder.free = [*state, *filter(None, [by])]
     return Roles(
         state=state,
         given=given,
         next_state=[following[column] for column in state] if following else [],
-        action=sorted(action, key=lambda column: natural(plain(column))),
+        action=action,
         vector=is_vector,
-        reward=single.pop("reward"),
+        rewards=rewards,
         single=single,
         behavior=policies[0],
         target=policies[1],
         categorical=finder.expand(options.categorical, "--categorical"),
         doubts=doubts,
+        by=by,
     )
 
 
-def _named_each(finder: Finder, given: str | dict[str, str] | None, who: str, single: dict[str, str]) -> dict[str, str]:
+def _named_rewards(finder: Finder, given: str | tuple[str, ...] | None) -> list[str]:
+    names: list[str] = []
+    for name in [given] if isinstance(given, str) else given or ():
+        # A comma divides names, unless a column has it in its own.
+        whole = "," not in name or any(plain(name) == plain(column) for column in finder.table.columns)
+        names += [name] if whole else filter(str.strip, name.split(","))
+    columns = [finder.named(name.strip(), "--reward") for name in names]
+    if len(set(columns)) < len(columns):
+        raise InputError(f"--reward names a column twice: {listing(columns)}. Name each once.")
+    return columns
+
+
+def _constant(finder: Finder, role: str, given: str | float, constants: dict[str, float]) -> str | None:
+    """Enter a number such as 0.5, 1/3 or 25% in ``constants``, and return its name. A column so called comes first."""
+    if isinstance(given, str):
+        found = re.fullmatch(r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(?:/\s*([\d.]+)|(%))?\s*", given, re.IGNORECASE)
+        if not found or given in finder.table.columns:
+            return None
+        try:
+            value = float(found[1]) / (100 if found[3] else float(found[2] or 1))
+        except (ValueError, ZeroDivisionError):
+            value = float("nan")
+    else:
+        value = given
+    if not 0 <= value < float("inf"):
+        raise InputError(f"{role} is {given}. Give a probability, such as 0.5 or 1/3, or the name of a column.")
+    name = f"{role}={value:.10g}"
+    constants[name] = value
+    return name
+
+
+def _named_each(
+    finder: Finder, given: Any, who: str, single: dict[str, str], constants: dict[str, float]
+) -> dict[str, str]:
+    role = f"{who}_prob"
     if isinstance(given, dict):
-        return {str(label): finder.named(name, _OPTIONAL[f"{who}_prob"]) for label, name in given.items()}
-    if given is None or f"{who}_prob" in single:
+        return {
+            label: _constant(finder, role, name, constants) or finder.named(name, _OPTIONAL[role])
+            for label, name in given.items()
+        }
+    if given is None or role in single:
         return {}
     return {label: column for column, label in finder.parts([given]).items()}
+
+
+def _target_parts(finder: Finder, action: list[str], found: dict[str, str], *, required: bool) -> list[str]:
+    """The target's column for each part of the action, told by how their names end."""
+    if not found:
+        return []
+    by_part = {plain(rest): column for column, rest in found.items()}
+    own = [plain(suffix(column, "actions") or suffix(column, "action") or column) for column in action]
+    lacking = [column for column, part in zip(action, own, strict=True) if part not in by_part]
+    if lacking and (required or len(lacking) < len(action)):
+        raise InputError(
+            f"{finder.table.name} has the target's action in {listing(found)}, but nothing for {listing(lacking)}. "
+            "Give one column for each part of the action, and end their names alike."
+        )
+    return [] if lacking else [by_part[part] for part in own]
 
 
 def _pair(

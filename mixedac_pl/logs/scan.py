@@ -64,14 +64,16 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
             yield batch.take(np.delete(np.arange(len(batch)), blank)) if len(blank) else batch
 
 
-def scan(table: Table, roles: Roles, options: LogOptions, shard: Shard, *, stream: bool) -> tuple[Parser, Sorter]:
+def scan(
+    table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool
+) -> tuple[Parser, Sorter]:
     """Parse the rows of this rank's units."""
     batches = filled(table.batches(roles.used), roles.used)
     head = list(islice(batches, 1) if stream else _bounded(batches))
     if not head:
         raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
     sample = Batch.join(head)
-    parser = Parser(sample, roles, options, whole=not stream)
+    parser = Parser(sample, roles, options, gamma, whole=not stream)
     sorter = Sorter(parser.dtype, on_disk=stream)
     if "episode" not in roles.single and parser.steps is not None:
         head = _by_step(parser, sample, stream) or head

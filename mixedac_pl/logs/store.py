@@ -1,11 +1,13 @@
 """Where records wait: in memory, or in a temporary file."""
 
 import io
+import mmap
 import os
 import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import IO
 
 import numpy as np
@@ -15,10 +17,12 @@ from mixedac_pl.errors import InputError
 __all__: list[str] = []
 
 PART_BYTES = 2**25
+_SHORT_RUN_BYTES = 2**10
+_FEW_RUNS = 16
 
 
 class Store:
-    """An array of records that grows at its end. On disk it is read and not mapped, so it adds nothing to memory."""
+    """An array of records that grows at its end. On disk it adds no more than one part to memory."""
 
     def __init__(self, dtype: np.dtype, *, on_disk: bool) -> None:
         self.dtype, self.on_disk, self.count = dtype, on_disk, 0
@@ -44,12 +48,32 @@ class Store:
         size = self.dtype.itemsize
         if isinstance(self._file, io.BytesIO):
             return np.frombuffer(self._file.getbuffer(), self.dtype).take(runs(begin, count))
+        if len(begin) > _FEW_RUNS and count.mean() * size < _SHORT_RUN_BYTES:
+            return self._gather(runs(begin, count))
         records = np.empty(int(count.sum()), self.dtype)
         buffer, at = records.view(np.uint8).data, 0
         for start, length in zip((begin * size).tolist(), (count * size).tolist(), strict=True):
             self._read_into(buffer[at : at + length], start)
             at += length
         return records
+
+    def _gather(self, rows: np.ndarray) -> np.ndarray:
+        """Scattered records, which would each cost a call to read. Mapped pages count as memory, hence the windows."""
+        size = self.dtype.itemsize
+        whole = np.dtype((np.void, size))
+        records, order = np.empty(len(rows), whole), np.argsort(rows)
+        rows = rows[order]
+        edges = np.flatnonzero(np.diff(rows * size // PART_BYTES, prepend=-1, append=-1)).tolist()
+        for start, stop in pairwise(edges):
+            first, end = int(rows[start]), int(rows[stop - 1]) + 1
+            offset = first * size - first * size % mmap.ALLOCATIONGRANULARITY
+            with mmap.mmap(self._file.fileno(), end * size - offset, access=mmap.ACCESS_READ, offset=offset) as window:
+                held = np.frombuffer(window, whole, end - first, first * size - offset)
+                try:
+                    records[order[start:stop]] = held.take(rows[start:stop] - first)
+                finally:
+                    del held  # A window cannot close while an array points into it.
+        return records.view(self.dtype)
 
     def _read_into(self, buffer: memoryview, start: int) -> None:
         # Forked loaders share the file's position, so reads name their own where the system lets them.
@@ -71,6 +95,14 @@ def runs(begin: np.ndarray, count: np.ndarray) -> np.ndarray:
     [7, 8, 2, 3, 4]
     """
     return np.arange(count.sum()) + np.repeat(begin - (count.cumsum() - count), count)
+
+
+def _is_sorted(keys: list[np.ndarray]) -> bool:
+    """Whether ``np.lexsort`` would leave the rows where they are."""
+    rises = np.ones(max(len(keys[0]) - 1, 0), bool)
+    for key in keys:
+        rises = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & rises)
+    return bool(rises.all())
 
 
 class Sorter:
@@ -117,9 +149,9 @@ class Sorter:
         at = 0
         for start, stop in zip(cuts.T[:-1], cuts.T[1:], strict=True):
             records = source.read(start, stop - start)
-            order = np.lexsort((records["step"], records["episode"], records["unit"]))
-            if not self._grouped or (np.diff(order) != 1).any():
-                records = records.take(order)
+            keys = [records[name].copy() for name in ("step", "episode", "unit")]
+            if not (self._grouped and _is_sorted(keys)):
+                records = records.take(np.lexsort(keys))
                 self.store.write(at, records)
             if len(records):
                 yield at, records

@@ -34,6 +34,12 @@ def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
             f"{name} has too little data: {_count(steps, 'step')} with a known outcome in "
             f"{_count(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
         )
+    for column, missing in zip(parser.roles.rewards, found.unrecorded.tolist(), strict=True):
+        if steps - missing < MIN_STEPS:
+            raise InputError(
+                f"{name} has too little data: {column} is recorded for {steps - missing} of {_count(steps, 'step')}, "
+                f"where at least {MIN_STEPS} are needed. Check that it is the right column."
+            )
     if gamma == 1 and not counts["terminal"]:
         raise InputError(
             f"{name}: no episode ends in a terminal step, so with gamma 1 the sum of rewards has no end. "
@@ -44,11 +50,14 @@ def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
 def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ...]:
     """Say what was read: how much, from which columns, and on what assumptions."""
     table, roles, counts, encoder = parser.table, parser.roles, found.counts, parser.encoder
+    steps = int(found.pieces["length"].sum())
     amount = (
         f"Read {table.name}: {_count(counts['episodes'], 'episode')} ({counts['terminal']:,} terminal, "
-        f"{counts['episodes'] - counts['terminal']:,} cut off), {_count(int(found.pieces['length'].sum()), 'step')}."
+        f"{counts['episodes'] - counts['terminal']:,} cut off), {_count(steps, 'step')}."
     )
-    if counts["unused"]:
+    if parser.single_decisions:
+        amount = f"Read {table.name}: {_count(steps, 'single decision')}, as gamma is 0 and no column names episodes."
+    elif counts["unused"]:
         amount += f" {_count(counts['unused'], 'last row')} gave only a next state."
 
     def part(role: str, names: str) -> str:
@@ -59,11 +68,14 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
     parts.append(part("state", listing(roles.given)))
     parts += [part("next state", listing(roles.next_state, 3))] * bool(roles.next_state)
     parts.append(f"{part('action', listing(roles.action))} ({'continuous' if labels is None else listing(labels)})")
-    parts.append(part("reward", listing([roles.reward])))
+    parts.append(part("reward", listing(roles.rewards)))
+    parts += [part("by", listing([roles.by]))] if roles.by else []
     for policy in (parser.behavior, parser.target):
         if policy.name:
-            each = list(policy.columns.each) if len(policy.columns.names) == 1 else []
-            parts.append(f"{policy.who} = {policy.name}{f' (the chance of action {each[0]})' if each else ''}")
+            each = list(policy.columns.each) if len(policy.columns.each) == 1 else []
+            each = each if policy.name in policy.columns.each.values() else []
+            name = policy.name.replace(f"{policy.who}_prob=", "always ")
+            parts.append(f"{policy.who} = {name}{f' (the chance of action {each[0]})' if each else ''}")
     columns = f"Columns: {'; '.join(parts)}."
     spare = {*roles.behavior.names, *roles.target.names}
     used = (set(roles.used) - spare) | {*parser.behavior.columns.names, *parser.target.columns.names}
@@ -74,7 +86,11 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
     categories = [f"{column.name} ({len(column.categories)})" for column in encoder.columns if column.categories]
     imputed = [column.name for column in encoder.columns if column.fill is not None]
     commas = any(parser.numbers.mark(column) == "," for column in roles.used)
+    shares = zip(roles.rewards, found.unrecorded.tolist(), strict=True)
+    unrecorded = [f"{listing([name])} in {_count(n, 'step')} ({100 * n / steps:.3g}%)" for name, n in shares if n]
     notes = {
+        f"Not recorded, and so modelled: {'; '.join(unrecorded)}.": unrecorded,
+        "Rows up to the same flag are not taken to be independent.": parser.single_decisions and parser.tied,
         "Commas are read as decimal marks.": commas,
         f"Categories: {listing(categories)}.": categories,
         f"Missing values of {listing(imputed)} are imputed and marked.": imputed,
@@ -92,7 +108,7 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
     """Reasons to think that the log was not read as it was meant. Raises where the target has no overlap with it."""
     table, counts = parser.table, found.counts
     raised: list[Caution] = []
-    if parser.target.name:
+    if parser.target.name and not parser.target.draws:
         raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
     if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
         message = (
@@ -100,6 +116,13 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             f"({listing(parser.unlogged)})."
         )
         raised.append(Caution("unlogged_actions", message, "Check their spelling. The log cannot tell what they do."))
+    if (found.pieces["first_step"] == 0).sum() == 1:
+        message = f"All of {table.name} is one episode, so the value is that of a single start: its first row."
+        remedy = (
+            "If the log holds several episodes, name their ids with --episode COLUMN, or mark each reset with "
+            "--terminal or --timeout. If each row is a decision of its own, set --gamma 0 and name no episode column."
+        )
+        raised.append(Caution("single_start", message, remedy))
     if counts["jumps"]:
         message = (
             f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
@@ -122,6 +145,11 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
             raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
     for column, flag in parser.roles.doubts.items():
+        if parser.single_decisions:
+            # Single decisions need no order, but those of one person are not independent.
+            if flag == "--step" or (flag == "--episode" and "cluster" in parser.roles.single):
+                continue
+            flag = flag.replace("--episode", "--cluster")
         message = f"The column {column} is not used, though its name suggests that it should be."
         raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
     return tuple(raised)

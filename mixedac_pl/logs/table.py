@@ -30,6 +30,7 @@ class Table(ABC):
         columns: The names of its columns, after vectors are spread over several.
         size: About how many bytes it takes in memory.
         notes: What was assumed in order to read it.
+        categorical: The columns whose numbers the source itself declares to be labels.
         seekable: Whether skipping rows or columns saves the work of reading them.
         decimal_comma_likely: Whether it looks saved in a country where 1.234 is above a thousand.
         has_blank_rows: Whether a row with nothing in it is only layout.
@@ -39,6 +40,7 @@ class Table(ABC):
     columns: list[str]
     size: int = 0
     notes: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
     seekable = False
     decimal_comma_likely = False
     has_blank_rows = False

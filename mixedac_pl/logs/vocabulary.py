@@ -6,10 +6,31 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixedac_pl.logs.cells import BLANK, is_text, natural, text, tidy
+from mixedac_pl.logs.cells import BLANK, MISSING, among, is_text, natural, text, tidy
 from mixedac_pl.logs.table import Batch
 
 __all__: list[str] = []
+
+# Rows that share one of these would be joined into an episode that never was.
+_NO_ID = (
+    *MISSING,
+    *(
+        "nil",
+        "n.a.",
+        "n.a",
+        "#na",
+        "-nan",
+        "--",
+        "---",
+        "missing",
+        "unknown",
+        "undefined",
+        "(null)",
+        "<null>",
+        "[null]",
+    ),
+    *("(blank)", "(empty)", "(none)", "(missing)", "(not set)", "#nv", "#n/d", "#n/b", "#ref!", "#value!", "#null!"),
+)
 
 
 class Vocabulary:
@@ -69,12 +90,12 @@ class Ids:
     """Numbers ids in the order of their first appearance. Unlike labels, ids are many and keep their case."""
 
     def __init__(self) -> None:
-        self._codes: dict[str, int] = {}
+        self._parts: list[pa.Array] = []
 
     @property
-    def names(self) -> list[str]:
-        """The id of each number."""
-        return list(self._codes)
+    def names(self) -> pa.ChunkedArray:
+        """The id of each number. Millions of Python strings would take several times the room."""
+        return pa.chunked_array(self._parts, pa.large_string())
 
     def read(self, batch: Batch, column: str) -> np.ndarray:
         """The number of each row's id."""
@@ -82,9 +103,20 @@ class Ids:
         coded = (text(cells) if is_text(cells) or cells.null_count else cells).dictionary_encode()
         index, names = coded.indices.to_numpy(), text(coded.dictionary)
         if not pa.types.is_integer(cells.type):
-            names = pc.replace_substring_regex(names, r"^(-?\d+)[.,]0+$", r"\1")
-        blank = pc.is_in(names, pa.array(["", "nan", "NaN", "#N/A", "<NA>", "NULL"], names.type))
-        remedy = "Give every row its id; a cell that is merged over several rows must be filled down."
-        batch.refuse(blank.to_numpy(zero_copy_only=False)[index], column, remedy)
-        codes = self._codes
-        return np.array([codes.setdefault(name, len(codes)) for name in names.to_pylist()], np.int64)[index]
+            merged = pc.replace_substring_regex(names, r"^(-?\d+)[.,]0+$|^(0)[eE]-\d+$", r"\1\2").dictionary_encode()
+            index, names = merged.indices.to_numpy()[index], merged.dictionary
+        if cells.null_count or not pa.types.is_integer(cells.type):
+            remedy = (
+                "That is no id. Give every row its own, or remove the rows that have none; a cell that is merged over "
+                "several rows must be filled down."
+            )
+            batch.refuse(among(names, _NO_ID)[index], column, remedy)
+        # The known ids are looked up among the batch's, so that the table to search in stays small.
+        known = pc.index_in(self.names, names)
+        codes = np.full(len(names), -1, np.int64)
+        if known.null_count < len(known):
+            codes[known.drop_null().to_numpy()] = np.flatnonzero(known.is_valid().to_numpy())
+        new = np.flatnonzero(codes < 0)
+        codes[new] = len(known) + np.arange(len(new))
+        self._parts.append(names.take(new))
+        return codes[index]

@@ -78,6 +78,13 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
     else:
         columns["action"] = pa.array(episodes.action_labels).take(column(spread(episodes.action)).cast(pa.int64()))
     columns["reward"] = column(spread(episodes.reward))
+    if episodes.outcomes is not None:
+        columns |= {f"outcome_{at}": column(cells) for at, cells in enumerate(spread(episodes.outcomes).T, 1)}
+    if episodes.by is not None:
+        columns["by"] = column(spread(episodes.by))
+    if episodes.target_logprob is None and episodes.target_draws is not None and episodes.target_draws.shape[1] == 1:
+        draws = spread(episodes.target_draws, episodes.last_target_draws)[:, 0]
+        columns |= {f"target_action_{part}": column(cells) for part, cells in enumerate(draws.T)}
     columns["terminal"] = pa.array((is_last & ~closing).astype(np.int8))
     for who, logprob, probs, ends in (
         ("behavior", episodes.behavior_logprob, episodes.behavior_probs, None),

@@ -37,3 +37,21 @@ def test_probability_flags_that_clash_are_refused(line):
 def test_the_flags_do_not_import_torch():
     code = "import sys, mixedac_pl.cli.log_options; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "reward"),
+    [
+        ("log.csv --reward a", "a"),
+        ("--reward a log.csv", "a"),
+        ("--reward a b log.csv", ("a", "b")),
+        ("--reward a b --impute log.csv", ("a", "b")),
+        ("log.csv --reward a --reward b", ("a", "b")),
+    ],
+)
+def test_several_rewards_do_not_swallow_the_log(line, reward):
+    parser = argparse.ArgumentParser()
+    parser.add_argument("log")
+    log_options.add_arguments(parser)
+    arguments = parser.parse_args(line.split())
+    assert (arguments.log, log_options.from_arguments(arguments).reward) == ("log.csv", reward)

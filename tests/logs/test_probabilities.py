@@ -71,7 +71,7 @@ def test_rounded_probabilities_are_made_to_sum_to_1(bare):
         ({"behavior_prob": 0.5, "behavior_prob_1": 0.9}, "disagree"),
         ({"target_prob": 0.0}, "by target_prob, the target policy never takes a logged action"),
         ({"target_action": "left"}, "by target_action, the target policy never takes a logged action"),
-        ({"action": np.linspace(0, 1, 32), "target_action": 0.5}, "deterministic continuous policy has no"),
+        ({"action": np.linspace(0, 1, 32), "target_action": 0.5, "target_prob": 1}, "one or the other"),
     ],
 )
 def test_probabilities_that_cannot_be_right_are_refused(columns, message, bare, refusal):
