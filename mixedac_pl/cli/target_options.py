@@ -8,11 +8,13 @@ from mixedac_pl.errors import InputError
 __all__: list[str] = []
 
 _FORMS = (
-    "an action (1, always:wait); probabilities (wait=0.3,call=0.7); a column of the log (column:NAME); "
-    "a function or module (policy.py:name, "
-    "package.module:name); or a Stable-Baselines3 model (ppo:model.zip, also a2c, sac, dqn, ddpg, td3). The last two "
-    "run the code that they name, and take options: ,epsilon=0.1 (greedy over Q-values) ,smooth=0.2 (noise on a "
-    "deterministic continuous policy) ,actions=wait/call (the order of its outputs) ,columns=x/y (its inputs)"
+    "an action (1, always:wait; continuous: 0.5/-1); probabilities (wait=0.3,call=0.7; uniform); an action wherever it "
+    "is available (call,otherwise=wait and, if the logger's probabilities do not tell, ,available=COLUMN); the "
+    "logger's action, changed (shift:10, scale:1.1, replace:call=text); a column of the log (column:NAME); a function "
+    "of the state, or of the state and the logged action (policy.py:name, package.module:name); or a Stable-Baselines3 "
+    "model (ppo:model.zip, also a2c, sac, dqn, ddpg, td3). The last two run the code that they name, and take options: "
+    ",epsilon=0.1 (greedy over Q-values) ,smooth=0.2 (noise on a deterministic continuous policy) ,actions=wait/call "
+    "(the order of its outputs) ,columns=x/y (its inputs) ,bounds=0/100 (to clip actions; also for shift and scale)"
 )
 
 

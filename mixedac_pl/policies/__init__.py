@@ -13,6 +13,7 @@ from mixedac_pl.policies.known import (
 from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.sb3 import from_sb3
 from mixedac_pl.policies.specs import parse_target
+from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 
 __all__ = [
     "EpsilonGreedy",
@@ -27,6 +28,8 @@ __all__ = [
     "TabularPolicy",
     "TargetColumns",
     "TargetScorer",
+    "UsualCare",
+    "WhereAvailable",
     "attach_target",
     "from_sb3",
     "parse_target",

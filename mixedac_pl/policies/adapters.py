@@ -1,5 +1,6 @@
 """Target policies made from constants, functions, Q-values and deterministic controllers."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -13,6 +14,7 @@ from torch.distributions import Categorical, Distribution, Independent, Normal
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.calling import Caller, Output
 from mixedac_pl.policies.distributions import ClippedNormal
+from mixedac_pl.policies.observations import Part
 
 __all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
 
@@ -32,6 +34,9 @@ class FunctionPolicy:
     array([[0.5, 0.5]], dtype=float32)
     """
 
+    # The parts of a Gymnasium observation, where the function takes one.
+    observes: tuple[Part, ...] = ()
+
     def __init__(
         self,
         function: Callable[..., Any],
@@ -47,21 +52,24 @@ class FunctionPolicy:
         self.actions = None if actions is None else tuple(actions)
         self.columns = None if columns is None else tuple(columns)
         self.name = _name_of(function)
+        self.observes = function.observes if isinstance(function, FunctionPolicy) else ()
 
     def __str__(self) -> str:
         return self.name
 
     def __call__(self, state: Tensor, /) -> Output:
-        output = self._call(state)
+        return self._bounded(self._call(state), len(state))
+
+    def _bounded(self, output: Output, rows: int) -> Output:
         if self.bounds is None:
             return output
         if isinstance(output, np.ndarray):
-            action = _numbers(output, "continuous actions").reshape(len(state), -1)
+            action = _numbers(output, "actions that are numbers").reshape(rows, -1)
             return self._clipped(action, _vector(1)).confine(action).numpy()
         normal = output.base_dist if isinstance(output, Independent) else output
         if not isinstance(normal, Normal):
             raise InputError(f"Bounds clip a Normal, and the target returns a {type(normal).__name__}. Leave them out.")
-        mean = normal.loc.double().cpu().reshape(len(state), -1)
+        mean = normal.loc.double().cpu().reshape(rows, -1)
         return self._clipped(mean, normal.scale.double().cpu().reshape(mean.shape))
 
     def _clipped(self, mean: Tensor, std: Tensor) -> ClippedNormal:
@@ -147,15 +155,20 @@ class TargetColumns:
 
 
 class Constant(FunctionPolicy):
-    """The same action, probabilities or distribution in every state."""
+    """The same action, probabilities or distribution in every state.
 
-    def __init__(self, choice: Any) -> None:
-        self.choice = choice.tolist() if hasattr(choice, "tolist") else choice
-        self.name = f"always {self.choice}"
-        if isinstance(self.choice, Mapping):
-            self.name = "probabilities " + ", ".join(f"{action}: {chance}" for action, chance in self.choice.items())
-        elif isinstance(self.choice, list | tuple):
-            self.name = f"{'probabilities' if _sums_to_one(self.choice) else 'always'} {self.choice}"
+    Attributes:
+        uniform: Whether it stands for every action alike, on a log with no action of that name.
+    """
+
+    def __init__(self, choice: Any, *, literal: bool = False) -> None:
+        self.choice = choice = _checked_choice(choice)
+        self.uniform = not literal and isinstance(choice, str) and choice.strip().casefold() == "uniform"
+        self.name = choice if self.uniform else f"always {choice}"
+        if isinstance(choice, Mapping):
+            self.name = "probabilities " + ", ".join(f"{action}: {chance}" for action, chance in choice.items())
+        elif isinstance(choice, list | tuple) and min(choice) >= 0 and abs(sum(choice) - 1) < 0.02:
+            self.name = f"probabilities {choice}"
         super().__init__(self)
 
     def __call__(self, state: Tensor, /) -> Output:
@@ -168,8 +181,27 @@ class Constant(FunctionPolicy):
         return np.full(len(state), str(self.choice))
 
 
-def _sums_to_one(numbers: Sequence[Any]) -> bool:
-    return all(isinstance(number, Real) and number >= 0 for number in numbers) and abs(sum(numbers) - 1) < 0.02
+def _checked_choice(choice: Any) -> Any:
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else value
+
+    choice = plain(choice)
+    if isinstance(choice, Real) and not math.isfinite(choice):
+        raise InputError(f"target is {choice}. Give an action.")
+    if not isinstance(choice, Mapping | list | tuple):
+        return choice
+    if isinstance(choice, list) and len(choice) == 1 and isinstance(choice[0], list):
+        choice = choice[0]
+    numbers = [plain(one) for one in (choice.values() if isinstance(choice, Mapping) else choice)]
+    if not numbers or not all(isinstance(number, Real) for number in numbers):
+        found = next(
+            (f"that holds a {type(one).__name__}" for one in numbers if not isinstance(one, Real)), "of nothing"
+        )
+        raise InputError(
+            f"target is a {type(choice).__name__} {found}. Give one probability for each action, or one continuous "
+            "action. Several policies go to compare, and one entry for each row goes in a column of the log."
+        )
+    return dict(zip(choice, numbers, strict=True)) if isinstance(choice, Mapping) else type(choice[:0])(numbers)
 
 
 def _vector(numbers: Any) -> Tensor:

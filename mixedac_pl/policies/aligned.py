@@ -1,8 +1,9 @@
 """A user's policy, checked and lined up with one log's state columns and actions."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,43 +13,16 @@ from torch.distributions import Bernoulli, Categorical, Distribution, Independen
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.cells import match_label
 from mixedac_pl.logs.encoder import StateEncoder
-from mixedac_pl.policies.adapters import Constant, FunctionPolicy, TargetColumns
+from mixedac_pl.policies.adapters import Constant, FunctionPolicy
 from mixedac_pl.policies.calling import Output
 from mixedac_pl.policies.distributions import ActionVectors, PointMass
 from mixedac_pl.policies.inputs import OnLogStates
 from mixedac_pl.policies.labels import default_actions, is_binary, listing, number_of
-from mixedac_pl.policies.sb3 import from_sb3, is_sb3
+from mixedac_pl.policies.targets import describe_target  # noqa: F401
 
 __all__: list[str] = []
 
 _READ_AS_CONTINUOUS = "the log's actions were read as continuous. Log them as integers or labels, in one column."
-
-
-def as_function_policy(target: Any) -> FunctionPolicy:
-    """Wrap anything that ``evaluate`` accepts as a target."""
-    if isinstance(target, FunctionPolicy):
-        return target
-    if isinstance(target, type):
-        raise InputError(f"The target is the class {target.__name__}. Give an instance, with its weights loaded.")
-    if is_sb3(target):
-        return from_sb3(target)
-    if hasattr(target, "predict_proba"):
-        names = getattr(target, "feature_names_in_", None)
-        return FunctionPolicy(target.predict_proba, actions=getattr(target, "classes_", None), columns=names)
-    if callable(target):
-        return FunctionPolicy(target)
-    if isinstance(target, str | Real | Mapping | list | tuple | np.ndarray | np.generic | Tensor | Distribution):
-        return Constant(target)
-    raise InputError(
-        f"The target is a {type(target).__name__}. Give an action, a dict of probabilities, or a function of the state."
-    )
-
-
-def describe_target(target: Any) -> str:
-    """One line that names a target, for reports."""
-    if isinstance(target, TargetColumns):
-        return f"the policy in the column {target.name}"
-    return "the log's target columns" if target is None else str(as_function_policy(target))
 
 
 class ContinuousTarget:
@@ -59,11 +33,16 @@ class ContinuousTarget:
     """
 
     def __init__(self, source: FunctionPolicy, encoder: StateEncoder, width: int) -> None:
+        if isinstance(source, Constant) and source.uniform:
+            raise InputError(
+                "The target uniform takes every action alike, and the log's actions are continuous, with no stated "
+                "range. Give torch.distributions.Uniform(low, high), or set --action-type discrete for a few levels."
+            )
         self._output, self.source, self.width = OnLogStates(source, encoder), source, width
         self.deterministic: bool | None = None
 
-    def __call__(self, state: Tensor, /) -> Distribution:
-        output = self._output(state)
+    def __call__(self, state: Tensor, /, *action: np.ndarray) -> Distribution:
+        output = self._output(state, *action)
         if isinstance(output, dict | Categorical):
             raise InputError(f"The target gives probabilities of discrete actions, but {_READ_AS_CONTINUOUS}")
         output = output.action.numpy(force=True) if isinstance(output, PointMass) else output
@@ -93,39 +72,113 @@ def action_vectors(output: np.ndarray, width: int) -> Tensor:
     return action
 
 
-class DiscreteTarget:
-    """A ``Policy`` over a log's labels. What the target gives to other actions is spread over these in proportion."""
+class Steps(NamedTuple):
+    """What a discrete target may look at: ``[n, d]`` states and, on a log's rows, what the logger did.
+
+    Attributes:
+        action: ``[n]``, the logged actions.
+        behavior: ``[n, A]``, the logger's probabilities, if all are known.
+    """
+
+    state: Tensor
+    action: Tensor | None = None
+    behavior: Tensor | None = None
+
+    def take(self, rows: Tensor) -> "Steps":
+        """Keep some rows."""
+        return Steps(self.state[rows], *(None if field is None else field[rows] for field in self[1:]))
+
+
+class Strays(NamedTuple):
+    """``actions`` that are not among a log's, as keys, and on how many steps a change to one was not made."""
+
+    actions: dict[str, None]
+    unmade: float = 0.0
+
+
+class Rule(ABC):
+    """A target over a log's labels. What it gives to other actions is spread over these in proportion.
+
+    Attributes:
+        of_state: Whether it looks at the state alone, which makes it a ``Policy``.
+        exact: Whether it gives the target's whole distribution. If not, it gives that after the logged action, which
+            has the right mean and no ratio.
+        constant: Whether it is the same on every row.
+    """
+
+    of_state, exact, constant = True, True, False
+
+    @abstractmethod
+    def strays(self) -> Strays:
+        """What the target has asked for so far that the log lacks."""
+
+    @abstractmethod
+    def probabilities(self, steps: Steps) -> Tensor:
+        """The target's own chance of each label, ``[n, A]``. A row falls short of 1 by the chance of other actions."""
+
+    def __call__(self, state: Tensor, /) -> Categorical:
+        probs = renormalized(self.probabilities(Steps(state[:1] if self.constant else state)))
+        choice = Categorical(logits=probs.log(), validate_args=False)
+        if not self.constant:
+            return choice
+        choice.probs = probs  # Or they would be worked out later, for every row.
+        return choice.expand((len(state),))
+
+
+class DiscreteTarget(Rule):
+    """A user's function or constant, over a log's labels."""
 
     def __init__(self, source: FunctionPolicy, encoder: StateEncoder, labels: tuple[str, ...]) -> None:
         self._output, self.source, self.labels = OnLogStates(source, encoder), source, labels
-        self.unknown: dict[str, None] = {}  # The actions that the target has taken and the log lacks, in order.
-        self._places: dict[str, int | None] = {}
+        self.constant = isinstance(source, Constant)
+        self._unknown: dict[str, None] = {}
+        self._places: dict[str, int | None] = {label: place for place, label in enumerate(labels)}
+        self._uniform = isinstance(source, Constant) and source.uniform and self._place(source.choice) is None
 
-    def __call__(self, state: Tensor, /) -> Categorical:
-        probs = renormalized(self.probabilities(state))
-        return Categorical(logits=probs.log(), validate_args=False)
+    def strays(self) -> Strays:
+        return Strays(dict(self._unknown))
 
-    def probabilities(self, state: Tensor) -> Tensor:
-        """The target's own chance of each label, ``[n, A]``. A row falls short of 1 by the chance of other actions."""
-        if not len(state):
-            return state.new_zeros(0, len(self.labels), dtype=torch.float64)
-        actions, table = self._table(self._output(state), len(state))
-        probs = np.zeros((len(state), len(self.labels)))
-        places = [self._place(action) for action in actions]
-        found = [place for place in places if place is not None]
-        if len(set(found)) < len(found):
+    def probabilities(self, steps: Steps) -> Tensor:
+        state = steps.state
+        return self.answer(state[:1]).expand(len(state), -1) if self.constant else self.answer(state)
+
+    def answer(self, state: Tensor, *action: np.ndarray) -> Tensor:
+        """Call the source, with the logged actions if it changes them, and give its ``[n, A]`` probabilities."""
+        if not len(state) or self._uniform:
+            return state.new_full((len(state), len(self.labels)), 1 / len(self.labels), dtype=torch.float64)
+        output = self._output(state, *action)
+        actions, table = self._changed(output, len(state)) if action else self._table(output, len(state))
+        places = np.array([-1 if (place := self._place(action)) is None else place for action in actions])
+        found = places >= 0
+        if len(set(places[found])) < found.sum():
             raise InputError(f"The target names one action twice, among {listing(actions)}. Name each once.")
-        for action, place, column in zip(actions, places, table.T, strict=True):
-            if place is not None:
-                probs[:, place] = column
-            elif column.any():
-                self.unknown[str(action)] = None
+        probs = np.zeros((len(state), len(self.labels)))
+        probs[:, places[found]] = table[:, found]
+        self._unknown |= {str(actions[at]): None for at in np.flatnonzero(~found) if table[:, at].any()}
         return torch.from_numpy(probs).to(state.device)
 
     def _place(self, action: object) -> int | None:
         if str(action) not in self._places:
             self._places[str(action)] = match_label(action, self.labels)
         return self._places[str(action)]
+
+    def _changed(self, output: Output, rows: int) -> tuple[Sequence[object], np.ndarray]:
+        """A changed number is an action, whatever rounding its arithmetic left, even in float32."""
+        if not (isinstance(output, np.ndarray) and output.size == rows and output.dtype.kind == "f"):
+            return self._table(output, rows)
+        values, index = np.unique(output.flatten(), return_inverse=True)
+        near = np.isclose(values[:, None], self._numbers, rtol=1e-6, atol=1e-12)
+        if is_binary(self.labels) and ((values > 0) & (values < 1)).any():
+            return self._table(output, rows)
+        nearest = np.where(near, abs(values[:, None] - self._numbers), np.inf).argmin(1)
+        names = [
+            self.labels[at] if hit else f"{v:.9g}" for v, at, hit in zip(values, nearest, near.any(1), strict=True)
+        ]
+        return self._chosen(np.array(names)[index])
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        return np.array([number_of(label) for label in self.labels], np.float64)
 
     def _table(self, output: Output, rows: int) -> tuple[Sequence[object], np.ndarray]:
         if isinstance(output, dict):

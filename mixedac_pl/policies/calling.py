@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
-from typing import Any
+from itertools import chain, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,12 @@ Output = Distribution | np.ndarray | dict[Any, np.ndarray]
 _Convert = Callable[[Any], Any]
 
 
+class _Way(NamedTuple):
+    convert: _Convert
+    batched: bool
+    flat: bool  # Whether an action of one part comes as a number, and not as a vector.
+
+
 class CallError(InputError):
     """The function itself raised."""
 
@@ -29,22 +35,24 @@ class Caller:
     It tries a batch before single states, and tensors before NumPy arrays; a DataFrame stays one, or becomes a dict
     for each state. Modules run in evaluation mode, on their
     own device and precision. The function always gets a copy, since some policies write into their input.
+    Logged actions, for a function that takes them too, come in the same form as the states.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise InputError(f"The target is a {type(function).__name__}, which cannot be called on states.")
         self.function = function
-        self._ways: dict[type, tuple[_Convert, bool]] = {}
+        self._ways: dict[tuple[type, Any], _Way] = {}
 
-    def __call__(self, state: Any) -> Output:
+    def __call__(self, state: Any, action: np.ndarray | None = None) -> Output:
+        form = type(state), None if action is None else action.shape[1:]
         with torch.no_grad(), _evaluating(self._module):
-            if type(state) not in self._ways:
+            if form not in self._ways:
                 # What a wrong guess provokes is no concern of the user's. A warning that matters comes again below.
                 with warnings.catch_warnings(action="ignore"):
-                    self._ways[type(state)] = self._discover(state)
+                    self._ways[form] = self._discover(state, action)
             try:
-                return self._run(state, *self._ways[type(state)])
+                return self._run(state, action, self._ways[form])
             except InputError:
                 raise
             except Exception as error:
@@ -68,36 +76,50 @@ class Caller:
             lambda state: state.cpu().numpy().copy(),
         ]
 
-    def _run(self, state: Any, convert: _Convert, batched: bool) -> Output:
-        if batched:
-            return _plain(self.function(convert(state)))
-        rows = convert(state) if isinstance(state, Tensor) else state.to_dict("records")
-        return _stack([_plain(self.function(row)) for row in rows])
+    def _run(self, state: Any, action: np.ndarray | None, way: _Way) -> Output:
+        rows = way.convert(state) if way.batched or isinstance(state, Tensor) else state.to_dict("records")
+        inputs = [rows] if action is None else [rows, _action_like(rows, action, way)]
+        if way.batched:
+            return _plain(self.function(*inputs))
+        return _stack([_plain(self.function(*row)) for row in zip(*inputs, strict=True)])
 
-    def _discover(self, state: Any) -> tuple[_Convert, bool]:
+    def _discover(self, state: Any, action: np.ndarray | None) -> _Way:
+        def run(rows: np.ndarray, way: _Way) -> Output:
+            probe = state[rows] if isinstance(state, Tensor) else state.iloc[rows]
+            return self._run(probe, None if action is None else action[rows], way)
+
         # Two batch sizes, because a function of one state can return the right shape for one size by accident.
         rows = np.linspace(0, len(state) - 1, 7).astype(int)
-        probe = state[rows] if isinstance(state, Tensor) else state.iloc[rows]
+        shapes = (True, False) if action is not None and action.shape[1:] == (1,) else (False,)
         errors: list[Exception] = []
         faults: list[str] = []
-        for batched in (True, False):
-            for convert in self._conversions(state):
-                try:
-                    whole, part = self._run(probe, convert, batched), self._run(probe[2:], convert, batched)
-                except InputError:
-                    raise
-                except Exception as error:
-                    errors.append(error)
-                    continue
-                if _follows(whole, 7) and _follows(part, 5):
-                    if not (fault := _inconsistency(whole, part)):
-                        return convert, batched
-                    faults.append(fault)
+        for batched, convert, flat in product((True, False), self._conversions(state), shapes):
+            way = _Way(convert, batched, flat)
+            try:
+                whole, part = run(rows, way), run(rows[2:], way)
+            except InputError:
+                raise
+            except Exception as error:
+                errors.append(error)
+                continue
+            if _follows(whole, 7) and _follows(part, 5):
+                if not (fault := _inconsistency(whole, part)):
+                    return way
+                faults.append(fault)
         if faults:
             raise InputError(faults[0])
         if errors:
             raise _failure(errors[0], state) from errors[0]
         raise InputError("The target does not return one answer for each state. Return an array with one row a state.")
+
+
+def _action_like(states: Any, action: np.ndarray, way: _Way) -> Any:
+    action = (action[:, 0] if way.flat else action).copy()
+    if not way.batched and action.ndim == 1:
+        return action.tolist()
+    if not isinstance(states, Tensor) or action.dtype.kind == "O":
+        return action
+    return torch.from_numpy(action).to(states.device, states.dtype if action.dtype.kind == "f" else None)
 
 
 @contextmanager

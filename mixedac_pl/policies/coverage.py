@@ -1,6 +1,7 @@
 """Whether a log holds the actions that a target takes."""
 
 import copy
+import shlex
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.probabilities import Overlap
+from mixedac_pl.policies.draws import rows_at_once
 from mixedac_pl.policies.labels import listing, suggestion
 
 __all__: list[str] = []
@@ -27,11 +29,15 @@ class Coverage:
 
     Attributes:
         unknown: The target's actions that are not among the log's labels, as keys.
+        unmade: On how many steps a change to the logged action would have led to one of them.
+        certain: On how many steps a ``target_prob`` column, for two actions, is 1.
     """
 
-    def __init__(self, labels: tuple[str, ...] | None) -> None:
+    def __init__(self, labels: tuple[str, ...] | None, *, changes_actions: bool = False) -> None:
+        self.changes_actions = changes_actions
         self.labels, self.overlap = labels, Overlap()
         self.unknown: dict[str, None] = {}
+        self.unmade, self.certain = 0.0, 0
         self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
         self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64)
         self.extremes: list[Tensor] = []
@@ -41,7 +47,7 @@ class Coverage:
     def __add__(self, other: "Coverage") -> "Coverage":
         total = copy.copy(self)
         total.unknown = self.unknown | other.unknown
-        for name in vars(self).keys() - {"labels", "unknown"}:
+        for name in vars(self).keys() - {"labels", "unknown", "changes_actions"}:
             setattr(total, name, getattr(self, name) + getattr(other, name))
         return total
 
@@ -68,20 +74,38 @@ class Coverage:
                 self.draws.append(draws.to("cpu", copy=True))
             self.logged.append(self.sampled(chunk.action).to("cpu", copy=True))
         elif chunk.target_probs is not None:
-            wanted = chunk.target_probs.cpu() * kept[:, None]
-            barred = 0 * wanted if chunk.behavior_probs is None else wanted * (chunk.behavior_probs.cpu() == 0)
             self.taken += chunk.action.bincount(minlength=len(self.taken)).cpu()
-            self.wanted += (wanted - barred).sum(0)
-            self.barred += barred.sum(0)
+            self._tally(chunk, chunk.target_probs, kept)
+
+    def _tally(self, chunk: Episodes, probs: Tensor, kept: Tensor) -> None:
+        """Sum the target's probability of each action, apart for the rows on which the logger could not take it."""
+        size, barred = rows_at_once(probs.shape[1]), torch.zeros_like(self.barred)
+        wanted = probs[0].cpu() * kept.sum() if probs.stride(0) == 0 else kept @ probs.cpu()
+        if chunk.behavior_probs is not None:
+            for own, logger, share in zip(
+                *(rows.split(size) for rows in (probs, chunk.behavior_probs, kept)), strict=True
+            ):
+                barred += share @ (own * (logger == 0)).cpu()
+        elif chunk.behavior_logprob is not None:
+            # A logger that was certain of its action gave no chance to any other.
+            for rows in (chunk.behavior_logprob >= 0).nonzero()[:, 0].split(size):
+                barred += kept[rows.cpu()] @ probs[rows].scatter_(1, chunk.action[rows, None], 0).cpu()
+        self.wanted += (wanted - barred).clamp(min=0)
+        self.barred += barred
 
     def verdict(self, log: str, target: str, behavior: str | None) -> tuple[Caution, ...]:
         """Refuse a target that the log cannot speak for, and warn of smaller gaps. The arguments are names."""
         if not self.overlap.steps:
             return ()
         finding, serious, fatal = self._beyond_range() if self.labels is None else self._untaken(self.labels)
+        remedy = self._remedy()
         if fatal:
-            raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {_REMEDY}")
+            raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {remedy}")
         cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
+        if self.certain == self.overlap.steps and self.estimated and self.taken.all():
+            message = f"{target} is 1 on every row, which says that the target takes each logged action for certain."
+            advice = "For a target that always takes one action, name that action as the target, or use target_action."
+            cautions += (Caution("target_is_logger", message, advice),)
         if clipping := self._clipping():
             return (*cautions, clipping)
         if not serious:
@@ -89,12 +113,25 @@ class Coverage:
         meaning = "The value is that of the target when it keeps to the logger's actions."
         if self.without_ratio and self.labels is None:
             meaning = "What those actions earn is extrapolated."
-        return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", _REMEDY))
+        return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", remedy))
+
+    def _remedy(self) -> str:
+        if self.changes_actions:
+            return "Keep the changed actions among the logged ones, as with bounds=(LOW, HIGH) or ',bounds=LOW/HIGH'."
+        if self.labels is not None and self.barred.any():
+            wanted = self.labels[int(self.barred.argmax())]
+            other = self.labels[int(self.taken.index_fill(0, self.barred.argmax(), -1).argmax())]
+            spec = shlex.quote(f"{wanted},otherwise={other}")
+            return (
+                f"To take {wanted!r} only where the logger's probabilities (behavior_prob) allow it, use "
+                f"WhereAvailable({wanted!r}, otherwise={other!r}), or --target {spec}."
+            )
+        return _REMEDY
 
     def _untaken(self, labels: tuple[str, ...]) -> tuple[str, bool, bool]:
         steps, unseen = self.overlap.steps, self.wanted * (self.taken == 0)
         barred = float(self.barred.sum()) / steps
-        share = barred + (self.dropped + float(unseen.sum())) / steps
+        share = barred + (self.dropped + self.unmade + float(unseen.sum())) / steps
         missing = [*self.unknown, *(labels[at] for at in (unseen + self.barred).nonzero()[:, 0])]
         taken = [label for label, count in zip(labels, self.taken, strict=True) if count]
         finding = (
@@ -105,7 +142,7 @@ class Coverage:
             + (suggestion(missing[0], taken) if self.unknown else "")
         )
         # Among very many actions some go unseen by chance. Logged probabilities show it: the ratios still average 1.
-        by_chance = self.covered / steps > 1 - _REFUSE_ABOVE and barred <= _REFUSE_ABOVE
+        by_chance = (self.covered - self.unmade) / steps > 1 - _REFUSE_ABOVE and barred <= _REFUSE_ABOVE
         return finding, share > _WARN_ABOVE, share > _REFUSE_ABOVE and not by_chance
 
     def _beyond_range(self) -> tuple[str, bool, bool]:

@@ -37,11 +37,7 @@ def rows_at_once(width: int) -> int:
 def with_target_draws(episodes: Episodes, policy: Policy) -> Episodes:
     """Fill in ``target_draws`` and ``last_target_draws`` from a policy over continuous actions."""
     width, going = episodes.action.shape[1], ~episodes.terminal
-    # A state that recurs gets new draws at each visit. With the same four, their error would never average out.
-    place = torch.stack([episodes.group, episodes.first_step], -1)
-    at_steps, at_ends = place[episodes.episode], place.clone()
-    at_steps[:, 1] += episodes.position
-    at_ends[:, 1] += episodes.length
+    at_steps, at_ends = places_of(episodes)
     # After a terminal step the state is a filler, which the policy may not accept.
     asked = (episodes.state, at_steps), (episodes.last_state[going], at_ends[going])
     found = [draw_actions(policy, state, width, salt=salt) for state, salt in asked]
@@ -50,6 +46,18 @@ def with_target_draws(episodes: Episodes, policy: Policy) -> Episodes:
     last = draws.new_zeros(len(episodes), count, width)
     last[going] = ends
     return replace(episodes, target_draws=draws, last_target_draws=last)
+
+
+def places_of(episodes: Episodes) -> tuple[Tensor, Tensor]:
+    """The group and step number of each step and of each last state, to salt their draws.
+
+    A state that recurs must get new draws at each visit. With the same four, their error would never average out.
+    """
+    place = torch.stack([episodes.group, episodes.first_step], -1)
+    at_steps, at_ends = place[episodes.episode], place.clone()
+    at_steps[:, 1] += episodes.position
+    at_ends[:, 1] += episodes.length
+    return at_steps, at_ends
 
 
 @torch.no_grad()

@@ -4,13 +4,16 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling import CallError, Output
-from mixedac_pl.policies.labels import listing, suggestion
+from mixedac_pl.policies.labels import listing, number_of, suggestion
+from mixedac_pl.policies.observations import by_name, counted, is_numbered
 
 __all__: list[str] = []
 
@@ -20,25 +23,31 @@ class OnLogStates:
 
     def __init__(self, policy: FunctionPolicy, encoder: StateEncoder) -> None:
         self.policy, self.encoder = policy, encoder
-        columns = [_find(name, encoder) for name in policy.columns or _default_order(encoder)]
+        columns = [find_column(name, encoder) for name in policy.columns or _default_order(encoder)]
+        columns = columns if policy.columns else by_name(policy.observes, columns)
         self._names = [column.name for column in columns]
-        # The marks of imputed values are ours, and no user's network expects them.
-        starts = [encoder.slices[name].start for name in self._names]
-        self._places = [
-            start + at
-            for start, column in zip(starts, columns, strict=True)
-            for at in range(len(column.names) - (column.fill is not None))
-        ]
+        numbered = counted(policy.observes, columns)
+        self._places: list[int] = []
+        # By place in the policy's input: the indicators of a category that it takes as one number, and their numbers.
+        self._numbers: dict[int, tuple[slice, Tensor]] = {}
+        for column in columns:
+            # The marks of imputed values are ours, and no user's network expects them.
+            start, width = encoder.slices[column.name].start, len(column.names) - (column.fill is not None)
+            if column.categories is not None and (column.name in numbered or is_numbered(column)):
+                self._numbers[len(self._places)] = slice(start, start + width), _numbers_of(column)
+                width = 1
+            self._places += range(start, start + width)
         self._wants_table = False
 
-    def __call__(self, state: Tensor) -> Output:
+    def __call__(self, state: Tensor, *action: np.ndarray) -> Output:
+        """``action`` holds the logged actions, for a policy that changes them."""
         if self._wants_table:
-            return self.policy(self._table(state))
+            return self.policy(self._table(state), *action)
         try:
-            return self.policy(state[:, self._places])
+            return self.policy(self._array(state), *action)
         except CallError as numeric:
             try:
-                output = self.policy(self._table(state))
+                output = self.policy(self._table(state), *action)
             except CallError as named:
                 cause = named.__cause__
                 if isinstance(cause, KeyError) and cause.args and isinstance(cause.args[0], str):
@@ -47,8 +56,17 @@ class OnLogStates:
         self._wants_table = True
         return output
 
+    def _array(self, state: Tensor) -> Tensor:
+        array = state[:, self._places]
+        for place, (indicators, numbers) in self._numbers.items():
+            array[:, place] = state[:, indicators] @ numbers.to(state)
+        return array
+
     def _table(self, state: Tensor) -> Any:
         table = self.encoder.decode(state)[self._names]
+        for column in self.encoder.columns:
+            if is_numbered(column) and column.name in self._names:
+                table = table.astype({column.name: float})
         return table.set_axis(self.policy.columns or self._names, axis=1)
 
 
@@ -58,7 +76,18 @@ def _default_order(encoder: StateEncoder) -> Sequence[str]:
     return encoder.given if None in stems or len(stems) > 1 else [column.name for column in encoder.columns]
 
 
-def _find(name: str, encoder: StateEncoder) -> StateColumn:
+def _numbers_of(column: StateColumn) -> Tensor:
+    numbers = [number_of(label) for label in column.categories or ()]
+    if None in numbers:
+        raise InputError(
+            f"The model observes {column.name} as a number, and the log has words there "
+            f"({listing(column.categories or ())}). Log the numbers that the model was trained on."
+        )
+    return torch.tensor(numbers, dtype=torch.float64)
+
+
+def find_column(name: str, encoder: StateEncoder) -> StateColumn:
+    """The state column that a user means by ``name``."""
     known = {column.name.casefold(): column for column in encoder.columns} | {c.name: c for c in encoder.columns}
     for spelling in (name, name.casefold(), f"state_{name}".casefold()):
         if spelling in known:

@@ -6,10 +6,10 @@ from mixedac_pl.logs.episodes import Episodes
 __all__: list[str] = []
 
 DETERMINISTIC = (
-    "The target is deterministic and the actions are continuous: no logged action is exactly the target's, so there is "
-    "no probability ratio. Use auto or fqe, which need none. Or return a torch.distributions object, or add normal "
-    "noise: GaussianSmoothing(policy, std) or from_sb3(model, std=...) in Python, ',smooth=STD' after the target on "
-    "the command line. The result is then the value of the noisy policy, not of the deterministic one."
+    "The actions are continuous, and the target is deterministic or changes the logged action, so there is no "
+    "probability ratio. Use auto or fqe, which need none. Or give a deterministic policy normal noise: "
+    "GaussianSmoothing(policy, std) or from_sb3(model, std=...) in Python, ',smooth=STD' after the target on the "
+    "command line. The result is then the value of the noisy policy, not of the deterministic one."
 )
 
 

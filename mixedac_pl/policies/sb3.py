@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
 from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
+from mixedac_pl.policies.observations import Part
 
 __all__ = ["from_sb3"]
 
@@ -37,10 +38,12 @@ def from_sb3(
         normalizer: The ``VecNormalize`` that the model was trained in, if the log holds raw observations. By default,
             the one that the model still has.
         actions: The log's label for each of the model's discrete actions, where they differ.
-        columns: The state columns that make up an observation, in order.
+        columns: The state columns that make up an observation, in order. By default, a Dict's keys find the columns
+            that are named after them.
     """
     policy = _adapt(model, epsilon, std, normalizer, actions, columns)
     policy.name = policy.name.replace(_Head.__name__, type(model).__name__)
+    policy.observes = _parts_of(getattr(model, "policy", model).observation_space)
     return policy
 
 
@@ -130,6 +133,13 @@ class _Head(nn.Module):
     def _observation(self, state: Tensor) -> Any:
         observation = _unflatten(state.cpu().numpy(), self.policy.observation_space)
         return observation if self.normalizer is None else self.normalizer.normalize_obs(observation)
+
+
+def _parts_of(space: Any) -> tuple[Part, ...]:
+    from gymnasium import spaces
+
+    parts: dict[Any, Any] = space.spaces if isinstance(space, spaces.Dict) else {None: space}
+    return tuple(Part(key, int(np.prod(part.shape)), not isinstance(part, spaces.Box)) for key, part in parts.items())
 
 
 def _unflatten(state: np.ndarray, space: Any) -> Any:

@@ -1,6 +1,7 @@
 """A log under a target policy, without holding it in memory."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -14,15 +15,18 @@ from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
-_CHECKED_AT_ONCE = 65_536
+# The numbers in a chunk that is checked, and in the largest table of the target's that is kept in memory.
+_CHUNK_CELLS = 2**22
+_RESIDENT_CELLS = 2**25
+_CHUNK_STEPS = 65_536
 
 
 class StreamedEpisodes:
-    """An ``EpisodeSource`` that loads and scores episodes when asked. ``starts`` are those of all ranks."""
+    """An ``EpisodeSource`` that loads and scores episodes when asked."""
 
-    def __init__(self, log: Log, select: Callable[[Tensor], Episodes], starts: Tensor) -> None:
+    def __init__(self, log: Log, select: Callable[[Tensor], Episodes], starts: Callable[[], Tensor]) -> None:
         source = log.source
-        self.log, self.select, self.starts = log, select, starts
+        self.log, self.select, self._starts = log, select, starts
         self.length, self.group, self.first_step = source.length, source.group, source.first_step
         self.terminal, self.owned, self.steps = source.terminal, source.owned, source.steps
         self.action_labels, self.discrete = source.action_labels, source.discrete
@@ -30,9 +34,14 @@ class StreamedEpisodes:
     def __len__(self) -> int:
         return len(self.length)
 
+    @property
+    def starts(self) -> Tensor:
+        """The start states of all ranks. They are encoded when they are first asked for, which every rank must do."""
+        return self._starts()
+
     def map(self, change: Callable[[Episodes], Episodes]) -> "StreamedEpisodes":
         """The same episodes, changed as they are loaded."""
-        return StreamedEpisodes(self.log, lambda index: change(self.select(index)), self.starts)
+        return StreamedEpisodes(self.log, lambda index: change(self.select(index)), self._starts)
 
 
 class Scored(NamedTuple):
@@ -49,18 +58,23 @@ def shard_of(ranks: Ranks) -> Shard:
 
 
 def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
-    """Check a log against a target. One that is neither streamed nor shared between ranks comes back in memory."""
+    """Check a log against a target. One that is small and not shared between ranks comes back in memory."""
     scorer, source = TargetScorer(log, target), log.source
-    if not log.streamed and ranks.size == 1:
+    if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
         return Scored(scorer(log.episodes), scorer.policy, (*log.warnings, *scorer.check()))
 
     def check() -> None:
-        index = source.owned.nonzero()[:, 0]
-        for part in split_by_steps(index, source.length[index], _CHECKED_AT_ONCE):
+        index, width = source.owned.nonzero()[:, 0], len(log.encoder.names) + scorer.table_width
+        for part in split_by_steps(index, source.length[index], min(_CHUNK_CELLS // max(width, 1) + 1, _CHUNK_STEPS)):
             scorer.select(part)
+
+    @cache
+    def starts() -> Tensor:
+        if ranks.size == 1:
+            return source.starts
+        mine = source.owned[source.first_step == 0]
+        return ranks.sum(source.starts.new_zeros(len(mine), source.starts.shape[1]).index_put_((mine,), source.starts))
 
     shard_of(ranks).together(check)
     cautions = (*log.warnings, *scorer.check(ranks.gather))
-    mine = source.owned[source.first_step == 0]
-    starts = source.starts.new_zeros(len(mine), source.starts.shape[1]).index_put_((mine,), source.starts)
-    return Scored(StreamedEpisodes(log, scorer.select, ranks.sum(starts)), scorer.policy, cautions)
+    return Scored(StreamedEpisodes(log, scorer.select, starts), scorer.policy, cautions)

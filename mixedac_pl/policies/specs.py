@@ -1,5 +1,6 @@
 """Target policies written as text, for the command line and for configs."""
 
+import copy
 import importlib
 import importlib.util
 import re
@@ -12,9 +13,10 @@ from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing, TargetColumns
-from mixedac_pl.policies.aligned import as_function_policy
 from mixedac_pl.policies.labels import suggestion
 from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
+from mixedac_pl.policies.stated import UsualCare, WhereAvailable
+from mixedac_pl.policies.targets import as_function_policy
 
 __all__ = ["parse_target"]
 
@@ -23,12 +25,16 @@ _NUMBER = r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?%?\s*"
 _PROBABILITIES = re.compile(rf"[^=,]+={_NUMBER}(?:,[^=,]+={_NUMBER})+")
 
 
-def parse_target(spec: str) -> FunctionPolicy | TargetColumns:
+def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     """Build the policy that a spec names. Naming a module, a Python file or a saved model runs its code.
 
     ======================================  =====================================================================
     ``LABEL``, ``always:LABEL``             always that action
     ``A=0.3,B=0.7``, ``probs:A=0.3``        constant probabilities
+    ``uniform``                             every action alike, unless an action has that name
+    ``A,otherwise=B``                       A wherever it is available; ``,available=COLUMN`` says where that is
+    ``shift:10``, ``scale:1.1``             the logger's action plus or times a number; also ``,bounds=LOW/HIGH``
+    ``replace:A=B``                         the logger's action, with B in place of A
     ``column:NAME``                         the policy in other columns of the log
     ``package.module:name``, ``f.py:name``  a function, module or policy; ``name()`` calls a function to build it
     ``ppo:model.zip``                       a Stable-Baselines3 model; also a2c, sac, dqn, ddpg and td3
@@ -40,9 +46,17 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns:
     >>> parse_target("wait=30%,call=0.7").choice
     {'wait': 0.3, 'call': 0.7}
     """
+    if not isinstance(spec, str):
+        raise InputError(f"The target's spec is a {type(spec).__name__}. Give text, such as 'policy.py:name'.")
+    if "otherwise=" in spec and not _PROBABILITIES.fullmatch(spec) and (found := _where_available(spec)):
+        return found
     kind, colon, rest = spec.partition(":")
+    if kind in ("shift", "scale") and re.match(r"\s*[-+.\d]", rest):
+        return _arithmetic(kind, rest)
+    if kind == "replace" and re.fullmatch(r"[^=,]+=[^=,]+(,[^=,]+=[^=,]+)*", rest):
+        return _replacing(rest)
     if colon and kind in ("always", "action"):
-        return Constant(rest)
+        return Constant(rest, literal=True)
     if colon and kind == "column":
         return TargetColumns(rest)
     if colon and kind == "probs":
@@ -59,7 +73,12 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns:
     for key in options.keys() - _OPTIONS:
         raise InputError(f"The target has no option {key!r}.{suggestion(key, _OPTIONS)} It has {', '.join(_OPTIONS)}.")
     found = load_sb3(kind.lower(), place.partition(":")[2]) if kind.lower() in ALGORITHMS else _find(place)
+    if isinstance(found, WhereAvailable) and not options:
+        return found
     policy = _adapted(found, options)
+    if isinstance(policy, UsualCare):
+        policy.name = f"the logger's action, changed by {spec}"
+        return policy
     policy.name = spec + (" (with the added noise)" if "smooth" in options else "")
     return policy
 
@@ -71,7 +90,46 @@ def split_name(text: str) -> tuple[str, str]:
     (('nudge', 'probs:1=0.5'), ('0=0.5,1=0.5', '0=0.5,1=0.5'))
     """
     name, equals, spec = text.partition("=")
-    return (name, spec) if equals and ":" not in name and not _PROBABILITIES.fullmatch(text) else (text, text)
+    chances = _PROBABILITIES.fullmatch(text) and "otherwise=" not in text
+    unnamed = ":" in name or chances or re.search(r",\s*(otherwise|available)$", name)
+    return (name, spec) if equals and not unnamed else (text, text)
+
+
+def _where_available(spec: str) -> WhereAvailable | None:
+    """Each ``available`` belongs to the nearest ``otherwise``: the one just after it, or else the one before."""
+    first, *rest = re.split(r",\s*otherwise=", spec, maxsplit=1)
+    if not rest:
+        return None
+    second, column, named = rest[0], None, r"(.*?),\s*available=([^,]*)"
+    if match := re.fullmatch(named, first):
+        first, column = match.groups()
+    elif "otherwise=" not in second and (match := re.fullmatch(named, second)):
+        second, column = match.groups()
+    first, second = first.strip(), second.strip()
+    if not (first and second) or column == "":
+        raise InputError(f"Cannot read the target {spec!r}. Write it as in call,otherwise=wait,available=reachable.")
+    return WhereAvailable(parse_target(first), parse_target(second), column and column.strip())
+
+
+def _arithmetic(kind: str, text: str) -> UsualCare:
+    amount, *rest = re.split(r",\s*bounds=", text, maxsplit=1)
+    numbers = [_number(part, f"The {kind}") for part in amount.split("/")]
+    bounds = [_number(part, "A bound") for part in rest[0].split("/")] if rest else []
+    if rest and len(bounds) != 2:
+        raise InputError("Write bounds=LOW/HIGH.")
+    if kind == "shift" and "%" in amount:
+        raise InputError(
+            f"A shift is in the action's own units, and this one is {amount}. For 10% more, write scale:1.1."
+        )
+    build = UsualCare.shifted if kind == "shift" else UsualCare.scaled
+    return build(numbers, bounds=(bounds[0], bounds[1]) if bounds else None)
+
+
+def _replacing(text: str) -> UsualCare:
+    pairs = [[label.strip() for label in pair.split("=")] for pair in text.split(",")]
+    if len(actions := dict(pairs)) < len(pairs):
+        raise InputError(f"The target replace:{text} replaces one action twice. Name each once.")
+    return UsualCare.replacing(actions)
 
 
 def _probabilities(text: str) -> Constant:
@@ -104,6 +162,13 @@ def _adapted(found: Any, options: dict[str, str]) -> FunctionPolicy:
     policy = as_function_policy(found)
     columns = columns or policy.columns  # type: ignore[assignment]
     box = (bounds[0], bounds[1]) if bounds else None
+    if isinstance(policy, UsualCare):
+        if std or epsilon is not None or actions:
+            raise InputError("A function of the state and the logged action takes only the options columns and bounds.")
+        policy = copy.copy(policy)
+        policy.columns = None if columns is None else tuple(columns)
+        policy.bounds = policy.bounds if box is None else UsualCare(bounds=box).bounds
+        return policy
     if std:
         return GaussianSmoothing(policy, std, bounds=box, columns=columns)
     if epsilon is not None:

@@ -77,3 +77,9 @@ def test_one_chance_of_two_tells_the_other(make_log):
     episodes, _ = attach_target(make_log(target_logprob=torch.full((120,), 0.25).double().log()))
     assert episodes.target_probs[:2].tolist() == [[0.25, 0.75], [0.75, 0.25]]
     assert episodes.last_target_probs.isnan().all()
+
+
+def test_a_chance_of_one_on_every_row_is_doubted(make_log):
+    scorer = TargetScorer(log := make_log(target_logprob=torch.zeros(120).double()))
+    scorer(log)
+    assert [caution.code for caution in scorer.check()] == ["target_is_logger"]

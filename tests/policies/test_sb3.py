@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from torch.testing import assert_close
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs import LogOptions, read_log
 from mixedac_pl.policies import TargetScorer, attach_target, from_sb3, parse_target
 
 BOX = spaces.Box(np.float32([-0.3, 0]), np.float32([0.7, 2]))
@@ -112,3 +113,18 @@ def test_a_saved_model_is_named_by_its_algorithm(make_log, tmp_path):
     assert torch.equal(loaded.target_probs, attach_target(log, from_sb3(model, epsilon=0.2))[0].target_probs)
     with pytest.raises(InputError, match="does not load as a SAC"):
         parse_target(f"sac:{tmp_path}/model.zip")
+
+
+@pytest.mark.parametrize("categorical", [(), ("observations_cell",)])
+def test_dict_observations_are_found_by_name_and_discrete_ones_by_number(categorical):
+    rng, box = np.random.default_rng(0), spaces.Box(-9, 9, (2,))
+    space = spaces.Dict([("speed", box), ("cell", spaces.Discrete(12)), ("goal", box)])
+    seen = {"goal": rng.normal(size=(60, 2)), "cell": rng.choice([0, 2, 11], 60), "speed": rng.normal(size=(60, 2))}
+    model = build("PPO", Shell(spaces.Discrete(2), space), "MultiInputPolicy")
+    chance = model.policy.get_distribution(model.policy.obs_to_tensor(seen)[0]).distribution.probs[:, 1].detach()
+    arrays = {"observations": seen, "actions": np.arange(60) % 2, "rewards": chance, "terminals": np.ones(60)}
+    episodes, _ = attach_target(read_log(arrays, LogOptions(categorical=categorical)), model)
+    assert_close(episodes.target_probs[:, 1], episodes.reward, atol=1e-6, rtol=0)
+    seen["aim"] = seen.pop("goal")
+    with pytest.raises(InputError, match="2 numbers as 'goal', and the log has 0"):
+        attach_target(read_log(arrays), model)
