@@ -1,14 +1,12 @@
 """The ``mixedac`` command. Each subcommand is a module with ``main(argv)``, imported only when it is asked for."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
-from mixedac_pl.errors import InputError
-from mixedac_pl.text import printable
+from mixedac_pl.cli.endings import exit_code
 
 __all__ = ["main"]
 
@@ -31,7 +29,7 @@ examples:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a subcommand and return the exit code: 0, or 2 for bad input."""
+    """Run a subcommand and return the exit code: 0, 2 for bad input or a file that cannot be used, 130 for Ctrl-C."""
     argv = list(sys.argv[1:] if argv is None else argv)
     listing = "\n".join(f"  {name:10}{purpose}" for name, purpose in _COMMANDS.items())
     parser = argparse.ArgumentParser(
@@ -44,21 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="one of the above")
     parser.add_argument("--version", action="version", version=version("mixedac-pl"))
     command = parser.parse_args(argv[:1]).command
-    try:
-        if _is_for_lightning(command, argv[1:]):
-            import_module("mixedac_pl.cli.configured").main(argv)
-        else:
-            import_module(f"mixedac_pl.cli.{command}").main(argv[1:])
-    except InputError as error:
-        print("mixedac: error:", "\n".join(map(printable, str(error).split("\n"))), file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would fail again when it flushes on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    return 0
+    module, arguments = ("configured", argv) if _is_for_lightning(command, argv[1:]) else (command, argv[1:])
+    return exit_code(lambda: import_module(f"mixedac_pl.cli.{module}").main(arguments))
 
 
 def _is_for_lightning(command: str, arguments: Sequence[str]) -> bool:

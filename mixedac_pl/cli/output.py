@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mixedac_pl.cli import run_options
-from mixedac_pl.files import atomic_folder
+from mixedac_pl.errors import InputError
+from mixedac_pl.files import writing
 
 __all__: list[str] = []
 
@@ -25,7 +26,7 @@ def execute(
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
     from mixedac_pl.evaluation.methods import join_ranks
     from mixedac_pl.policies.scored import shard_of
-    from mixedac_pl.report.folder import EVENTS
+    from mixedac_pl.report.folder import EVENTS, REPORT, run_folder
     from mixedac_pl.report.records import json_text
     from mixedac_pl.report.text import warnings_text
 
@@ -35,23 +36,33 @@ def execute(
         def claim_folder() -> None:
             nonlocal folder
             if arguments.out is not None and ranks.rank == 0:
-                folder = staging.enter_context(atomic_folder(arguments.out, overwrite=arguments.overwrite))
+                folder = staging.enter_context(run_folder(arguments.out, overwrite=arguments.overwrite))
 
         shard_of(ranks).together(claim_folder)
         log_dir = None if folder is None else folder / EVENTS
         outcome = compute(arguments.log, **run_options.from_arguments(arguments), log_dir=log_dir)
         if ranks.rank != 0:
             return
-        text = json_text(outcome.to_dict()) if arguments.json else f"{summarize(outcome)}\n"
-        if folder is not None:
-            write(outcome, folder, run_options.repeating(argv))
+        # The logger's value is fitted on first use, and a fault in that is not one of writing.
+        summary = f"{summarize(outcome)}\n"
+        # A reader that has gone must not cost the files, nor a disk that is full the printed numbers.
+        failure, has_report = None, False
+        try:
+            with writing(arguments.out), staging.pop_all():
+                if folder is not None:
+                    write(outcome, folder, run_options.repeating(argv))
+                    has_report = (folder / REPORT).exists()
+        except InputError as error:
+            failure = error
     if not arguments.quiet:
         print(file=sys.stderr)
-    show(text)
+    show(json_text(outcome.to_dict()) if arguments.json else summary)
     if outcome.warnings:
         print(f"\n{warnings_text(outcome.warnings)}", file=sys.stderr)
-    if folder is not None and not arguments.quiet:
-        print(f"\nReport: {Path(arguments.out, 'report.html')}", file=sys.stderr)
+    if failure is not None:
+        raise failure
+    if has_report and not arguments.quiet:
+        print(f"\nReport: {Path(arguments.out, REPORT)}", file=sys.stderr)
 
 
 @contextmanager

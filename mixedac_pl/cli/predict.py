@@ -7,7 +7,8 @@ from pathlib import Path
 
 from mixedac_pl.cli import log_options
 from mixedac_pl.cli.output import results_only, show
-from mixedac_pl.files import atomic_file, require_free
+from mixedac_pl.errors import InputError
+from mixedac_pl.files import atomic_file, require_free, writing
 
 __all__: list[str] = []
 
@@ -49,13 +50,20 @@ def main(argv: Sequence[str]) -> None:
 
     with results_only():
         result = load(arguments.model)
-        frame = result.predict_frame(arguments.states, log_options.from_arguments(arguments))
+        try:
+            frame = result.predict_frame(arguments.states, log_options.from_arguments(arguments))
+        except (IndexError, RuntimeError) as error:
+            # The states have been checked by then, so it is the model's own arrays that do not fit together.
+            reason = str(error).partition("\n")[0]
+            raise InputError(
+                f"{arguments.model} is damaged ({reason}). Copy it again, or repeat the evaluation."
+            ) from error
     cautions = warnings_at(result, frame["support"].to_numpy())
     text = json_text(prediction_record(frame, cautions)) if arguments.json else csv_text(frame)
     if arguments.out is None:
         show(text)
     else:
-        with atomic_file(arguments.out, overwrite=arguments.overwrite) as scratch:
+        with writing(arguments.out), atomic_file(arguments.out, overwrite=arguments.overwrite) as scratch:
             scratch.write_text(text, encoding="utf-8", newline="\n")
     if cautions:
         print(warnings_text(cautions), file=sys.stderr)

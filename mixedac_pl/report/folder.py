@@ -1,12 +1,18 @@
 """The files of ``--out``."""
 
 import html
-from collections.abc import Mapping
+import json
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mixedac_pl.files import atomic_folder, is_out_of_space
 from mixedac_pl.report.records import FORMAT_VERSION, csv_text, json_text, strict
 from mixedac_pl.results.comparison import Comparison
 from mixedac_pl.results.quantities import Quantity
@@ -15,26 +21,28 @@ from mixedac_pl.results.storage import MODEL_FILE
 
 __all__: list[str] = []
 
-EVENTS = "tensorboard"
+EVENTS, REPORT = "tensorboard", "report.html"
+_NUMBERS, _SETTINGS = "result.json", "settings.json"
+
+
+def run_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> AbstractContextManager[Path]:
+    """Claim a folder for one run. Overwriting removes all that an earlier run wrote there, and nothing else."""
+    return atomic_folder(path, overwrite=overwrite, earlier=_earlier_files)
 
 
 def write_result(result: Result, folder: Path, command: str | None = None) -> None:
     """Fill a folder with the report of one policy. ``command`` is the command line that repeats the run."""
-    _write(folder / "report.html", result.to_html())
-    _write(folder / "result.json", json_text(result.to_dict()))
+    _write(folder / _NUMBERS, json_text(result.to_dict()))
     _write(folder / "values.csv", csv_text(result.to_frame()))
-    _write_settings(folder, vars(result.settings), command)
     result.save(folder / MODEL_FILE)
     target = Quantity(result.value, result.interval)
-    _write_events(
-        folder, {"target": target, "logger": result.logger, "difference": result.difference}, result.summary()
-    )
+    _draw(result, folder, {"target": target, "logger": result.logger, "difference": result.difference})
+    _write_settings(folder, vars(result.settings), command)
 
 
 def write_comparison(comparison: Comparison, folder: Path, command: str | None = None) -> None:
     """Fill a folder with the report of several policies."""
-    _write(folder / "report.html", comparison.to_html())
-    _write(folder / "result.json", json_text(comparison.to_dict()))
+    _write(folder / _NUMBERS, json_text(comparison.to_dict()))
     _write(folder / "ranking.csv", csv_text(comparison.to_frame()))
     pairs = [(p.first, p.second, p.difference.value, *p.difference.interval, p.verdict.value) for p in comparison.pairs]
     columns = ["first", "second", "difference", "low", "high", "verdict"]
@@ -43,18 +51,64 @@ def write_comparison(comparison: Comparison, folder: Path, command: str | None =
     models = {name: f"models/{number}.npz" for number, name in enumerate(comparison.results, 1)}
     for name, result in comparison.results.items():
         result.save(folder / models[name])
+    _draw(comparison, folder, {place.name: place.estimate for place in comparison.ranking})
     settings = vars(next(iter(comparison.results.values())).settings)
     _write_settings(folder, settings | {"target": comparison.targets, "models": models}, command)
-    _write_events(folder, {place.name: place.estimate for place in comparison.ranking}, comparison.summary())
 
 
 def _write(path: Path, text: str) -> None:
     path.write_text(text, encoding="utf-8", newline="\n")
 
 
+def _draw(outcome: Result | Comparison, folder: Path, quantities: Mapping[str, Quantity]) -> None:
+    with _dispensable("The report"):
+        _write(folder / REPORT, outcome.to_html())
+    with _dispensable("The summary for TensorBoard"):
+        _write_events(folder, quantities, outcome.summary())
+
+
+@contextmanager
+def _dispensable(what: str) -> Iterator[None]:
+    """A fault in a picture must not cost the numbers, which may have taken hours. A full disk is no such fault."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_space(error):
+            raise
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        warnings.warn(f"{what} could not be drawn ({reason}). The numbers and the model are complete.", stacklevel=1)
+
+
 def _write_settings(folder: Path, settings: Mapping[str, Any], command: str | None) -> None:
+    """Written last, since it lists the other files."""
+    written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
+    files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
     record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
-    _write(folder / "settings.json", json_text(strict(record)))
+    _write(folder / _SETTINGS, json_text(strict(record | {"files": files})))
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    # A model that stayed would answer in place of the new run's, so models go even where the settings are lost.
+    models = [folder / MODEL_FILE, *(path for path in folder.glob("models/*.npz") if path.stem.isdecimal())]
+    found = [path for path in models if _is_saved_result(path)]
+    try:
+        settings = json.loads((folder / _SETTINGS).read_bytes())
+        # The first release listed no files.
+        tables = ["ranking.csv", "differences.csv"] if "models" in settings else ["values.csv", MODEL_FILE]
+        names = settings.get("files", [REPORT, _NUMBERS, *tables, *settings.get("models", {}).values()])
+        if {"format_version", "method"} <= set(settings):
+            found += [*(folder / name for name in names), *folder.glob(f"{EVENTS}/**/events.out.tfevents.*")]
+    except (AttributeError, FileNotFoundError, TypeError, ValueError):
+        pass
+    return [path for path in found if path.parent.resolve().is_relative_to(folder)]
+
+
+def _is_saved_result(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "manifest.npy" in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
 def _write_events(folder: Path, quantities: Mapping[str, Quantity], summary: str) -> None:
