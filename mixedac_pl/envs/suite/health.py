@@ -62,6 +62,8 @@ class Visits(SuiteProblem):
 class Doses(SuiteProblem):
     """Keeping a drug's effect within range with 25 ordered doses. The target is a protocol that names one dose.
 
+    The logger ignores clearance, so it seldom gives the protocol's dose to those who clear the drug fast.
+
     The state is the drug's level, its lagging effect, the patient's clearance, and accumulated toxicity.
     """
 
@@ -76,23 +78,23 @@ class Doses(SuiteProblem):
     def start(self, count: int, rng: Generator) -> np.ndarray:
         level = rng.gamma(3, 0.25, count)
         effect = level * rng.uniform(0.6, 1.2, count)
-        return np.column_stack([level, effect, rng.uniform(0.25, 0.65, count), rng.gamma(1, 0.1, count)])
+        return np.column_stack([level, effect, rng.uniform(0.15, 0.85, count), rng.gamma(1, 0.1, count)])
 
     def decide(self, state: np.ndarray, lean: float) -> Distribution:
         level, effect, clearance, toxicity = state.T
         protocol = (20 * (1.15 - (1 - clearance) * level) + 5 * (1.1 - effect) - 2 * toxicity).round()
         chances = np.eye(_DOSES)[protocol.clip(0, _DOSES - 1).astype(int)]
         if lean < 1:
-            habit = softmax(-0.5 * ((np.arange(_DOSES) - (12 - 3 * effect)[:, None]) / 5) ** 2, 1)
+            habit = softmax(-0.5 * ((np.arange(_DOSES) - (11 - 3 * effect)[:, None]) / 4) ** 2, 1)
             chances = between(0.9 * habit + 0.1 / _DOSES, chances, lean)
         return choice(chances)
 
     def step(self, world: np.ndarray, action: np.ndarray, rng: Generator) -> Transition:
         level, effect, clearance, toxicity = world.T
         shock = self.noise * rng.standard_normal((3, len(world)))
-        level = ((1 - clearance) * level + action / 20) * np.exp(0.08 * shock[0])
+        level = ((1 - clearance) * level + action / 20) * np.exp(0.15 * shock[0])
         effect = 0.5 * effect + 1.25 * level**2 / (1.6 + level**2) + 0.05 * shock[1]
-        toxicity = 0.85 * toxicity + 0.5 * np.maximum(level - 1.35, 0)
+        toxicity = 0.85 * toxicity + 0.5 * np.maximum(level - 1.35, 0) + 0.12 * (action / 20) ** 2
         reward = 2 * np.exp(-0.5 * ((effect - 1.1) / 0.2) ** 2) - toxicity + 0.3 * shock[2]
         return Transition(np.column_stack([level, effect, clearance, toxicity]), reward, never(world))
 
