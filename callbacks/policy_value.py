@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -13,10 +13,11 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.evaluation.answer import answer
+from mixedac_pl.evaluation.arguments import GAMMA, Arguments
+from mixedac_pl.evaluation.question import read_question
 from mixedac_pl.policies import TargetScorer
-
-if TYPE_CHECKING:
-    from mixedac_pl.evaluation import Result
+from mixedac_pl.results.result import Result
 
 __all__ = ["PolicyValue"]
 
@@ -33,7 +34,7 @@ class PolicyValue(Callback):
 
     Args:
         log: As for ``mixedac_pl.evaluate``. It is read once.
-        gamma: The discount.
+        gamma: The discount, as for ``mixedac_pl.evaluate``.
         policy: Where the policy is: the name of an attribute or method of the module, or a function that takes the
             module and returns any target of ``evaluate``. By default, the module's ``forward``.
         every_n_epochs: How often to evaluate. The first epoch is evaluated too, so that a monitor always has a value.
@@ -47,7 +48,7 @@ class PolicyValue(Callback):
     def __init__(
         self,
         log: Any,
-        gamma: float,
+        gamma: float | None = GAMMA,
         policy: str | Callable[[LightningModule], Any] | None = None,
         every_n_epochs: int = 1,
         name: str = "policy",
@@ -83,11 +84,10 @@ class PolicyValue(Callback):
         self._evaluate_if_due(trainer, pl_module)
 
     def _prepare(self, module: LightningModule) -> str | None:
-        # The estimators are themselves built from this package's callbacks.
-        from mixedac_pl.evaluation.api import read_question
-
         try:
-            self._question = self._question or read_question(self.source, self.gamma, **self.options)
+            self._question = self._question or read_question(
+                self.source, Arguments.of(gamma=self.gamma, **self.options)
+            )
             log = self._question.log
             TargetScorer(log, self._target(module)).select(log.source.length.argmax()[None])
         except InputError as error:
@@ -106,15 +106,13 @@ class PolicyValue(Callback):
             module.log(key, score, sync_dist=True, reduce_fx="mean")
 
     def _scores(self, module: LightningModule) -> tuple[float, float]:
-        from mixedac_pl.evaluation.api import answer
-
         try:
             self.result = answer(self._question, self._target(module))
         except InputError as error:
             rank_zero_warn(f"The policy of epoch {module.current_epoch} cannot be evaluated. {error}")
             self.result = None
             return math.nan, math.nan
-        return self.result.value, self.result.interval[0]
+        return self.result.value, self.result.interval[0] if self.result.answerable else math.nan
 
     def _target(self, module: LightningModule) -> Any:
         if self.policy is None:

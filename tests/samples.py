@@ -1,11 +1,13 @@
 """Small logs with known values, and an estimator that takes no time, for the tests of results and reports."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import torch
 from torch import nn
 
-from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Uncertainty
+from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, ReturnCurve, Sensitivity, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_sums
 from mixedac_pl.modules.portable import Portable
 
@@ -67,9 +69,52 @@ class Myopic:
             weights={"effective_sample_size": float(ratio.sum() ** 2 / ratio.square().sum()), "count": len(ratio)},
             fitted=fitted,
             residual=residual,
+            occupancy=ratio,
             behavior={"model": "logged", "calibration": [{"predicted": 0.5, "observed": 0.52, "count": len(ratio)}]},
         )
         return Estimate(float(prediction.values.mean()), error, prediction, model, self.warnings, diagnostics)
+
+
+class Weighted:
+    """Answers every question from ratio-weighted means of single rewards. It is right for gamma 0."""
+
+    answers = frozenset({"horizon", "per_step", "over", "groups", "distribution", "confounding", "missing_reward"})
+
+    def __init__(self, answerable=True):
+        self.answerable, self.tasks = answerable, []
+
+    def estimate(self, task):
+        self.tasks.append(task)
+        log = task.episodes
+        counted = torch.ones(log.steps, dtype=torch.bool) if task.over == "decisions" else log.position == 0
+        logged = log.target_logprob if log.behavior_logprob is None else log.behavior_logprob
+        ratio = (log.target_logprob - logged).exp().nan_to_num() * counted * ~log.reward.isnan()
+        reward, unit, clusters = (
+            log.reward.nan_to_num(),
+            log.group[log.episode],
+            cluster_count(int(log.group.max()) + 1),
+        )
+
+        def mean(values, rows=True):
+            weight = ratio * rows / (ratio * rows).sum().clamp(min=1e-9)
+            influence = cluster_sums(weight * (values - weight @ values), unit, clusters)
+            return Estimate(float(weight @ values), Uncertainty(influence, clusters - 1))
+
+        whole, parts = mean(reward), {"answerable": self.answerable or task.target is None}
+        if task.over == "decisions":
+            parts["prediction"] = Prediction(log.reward, log.reward[:, None].repeat(1, 2), log.reward * 0 + 1)
+        if task.distribution:
+            grid = torch.linspace(reward.min() - 1e-6, reward.max(), 120, dtype=torch.float64)
+            points = [mean((reward <= end).double()) for end in grid]
+            chance = torch.tensor([point.value for point in points], dtype=torch.float64)
+            influence = torch.stack([point.uncertainty.influence for point in points], 1)
+            parts["distribution"] = ReturnCurve(grid, chance, influence, 0 * grid, clusters - 1)
+        if task.confounding:
+            # Each bound moves by a tenth of the strength's logarithm.
+            strengths = tuple(sorted({1.0, 1.5, task.confounding, 4 * task.confounding}))
+            ends = [[replace(whole, value=whole.value + side * np.log(g)) for g in strengths] for side in (-0.1, 0.1)]
+            parts["sensitivity"] = Sensitivity(strengths, *map(tuple, ends), dict.fromkeys(task.columns, 1.25))
+        return replace(whole, groups=tuple(mean(reward, log.by == one) for one in range(task.groups)), **parts)
 
 
 class MeanOnly:

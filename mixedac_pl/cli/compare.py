@@ -20,8 +20,10 @@ def main(argv: Sequence[str]) -> None:
     """Compare several policies."""
     parser = run_options.make_parser("compare", _DESCRIPTION, _EXAMPLES)
     target_options.add_arguments(parser, several=True)
+    ranking = "value (default), or cvar for the mean of the worst tenth of returns; cvar:0.05 takes another share"
+    parser.add_argument("--rank-by", default="value", metavar="MEASURE", help=ranking)
     run_options.add_reading_and_hardware(parser)
-    arguments = parser.parse_args(argv)
+    arguments = run_options.parse(parser, argv)
     if not arguments.target:
         parser.error("name each policy with --target")
 
@@ -30,6 +32,6 @@ def main(argv: Sequence[str]) -> None:
     from mixedac_pl.report.text import comparison_text
 
     def compute(log: str, **options: Any) -> Any:
-        return compare(log, target_options.from_arguments(arguments), **options)
+        return compare(log, target_options.from_arguments(arguments), rank_by=arguments.rank_by, **options)
 
     output.execute(arguments, ["compare", *argv], compute=compute, write=write_comparison, summarize=comparison_text)

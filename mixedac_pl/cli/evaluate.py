@@ -17,6 +17,7 @@ action, reward and, if known, terminal, behavior_prob and target_prob."""
 _EXAMPLES = """\
   mixedac evaluate log.csv --gamma 0.9
   mixedac evaluate log.csv --gamma 0.9 --target always:call --out run
+  mixedac evaluate log.csv --horizon 12 --target call --by region --reward revenue,cost
   mixedac evaluate log.parquet --gamma 0.99 --target policy.py:net --query states.csv --json
   mixedac evaluate trial.xlsx --gamma 0.9 --episode user --reward score --target 0=0.2,1=0.8"""
 
@@ -26,7 +27,7 @@ def main(argv: Sequence[str]) -> None:
     parser = run_options.make_parser("evaluate", _DESCRIPTION, _EXAMPLES)
     target_options.add_arguments(parser)
     run_options.add_reading_and_hardware(parser)
-    arguments = parser.parse_args(argv)
+    arguments = run_options.parse(parser, argv)
 
     from mixedac_pl.evaluation import evaluate
     from mixedac_pl.report.folder import write_result

@@ -27,7 +27,7 @@ def execute(
     from mixedac_pl.evaluation.methods import join_ranks
     from mixedac_pl.policies.scored import shard_of
     from mixedac_pl.report.folder import EVENTS, REPORT, run_folder
-    from mixedac_pl.report.records import json_text
+    from mixedac_pl.report.records import json_pieces
     from mixedac_pl.report.text import warnings_text
 
     ranks, folder = join_ranks(arguments.method, run_options.hardware(arguments)), None
@@ -56,7 +56,8 @@ def execute(
             failure = error
     if not arguments.quiet:
         print(file=sys.stderr)
-    show(json_text(outcome.to_dict()) if arguments.json else summary)
+    for piece in json_pieces(outcome.record()) if arguments.json else [summary]:
+        show(piece)
     if outcome.warnings:
         print(f"\n{warnings_text(outcome.warnings)}", file=sys.stderr)
     if failure is not None:

@@ -10,35 +10,56 @@ from mixedac_pl.cli import log_options
 __all__: list[str] = []
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
+_PASSED_ON = ("gamma", "query", "method", "seed", "level", "horizon", "per_step", "over", "distribution", "confounding")
 
 
 def make_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
     """A parser with the log, the question and the output."""
     parser = argparse.ArgumentParser(
         prog=f"mixedac {command}",
-        usage="%(prog)s LOG --gamma G [options]",
+        usage="%(prog)s LOG (--gamma G | --horizon H | --per-step) [options]",
         description=description,
         epilog=f"examples:\n{examples}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument("log", metavar="LOG", help="the logged decisions: a table, an array file or a dataset folder")
-    parser.add_argument("--gamma", type=float, required=True, metavar="G", help="the discount per step, from 0 to 1")
+    parser.add_argument("--gamma", type=float, metavar="G", help="the discount per step, from 0 to 1")
     parser.add_argument("--query", metavar="STATES", help="a table of states to value (default: the logged starts)")
     parser.add_argument(
         "--method",
         default="auto",
         metavar="NAME",
         help="auto (default), paper, or a baseline: fqe, kernel_brm, dual_dice, gen_dice, best_dice, pdis, snpdis, dr, "
-        "logged_return, mean_reward",
+        "network, logged_return, mean_reward",
     )
     parser.add_argument("--level", type=float, default=0.95, metavar="P", help="coverage of intervals (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes all randomness (default: 0)")
+    _add_questions(parser.add_argument_group("other questions", "See also --by, --reward and --missing-reward."))
     output = parser.add_argument_group("output")
     _add_destination(output)
     output.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     output.add_argument("--quiet", action="store_true", help="leave out what was read and the progress")
     return parser
+
+
+def _add_questions(group: Any) -> None:
+    total = "the total of the next H rewards, undiscounted unless --gamma is given"
+    group.add_argument("--horizon", type=int, metavar="H", help=total)
+    group.add_argument("--per-step", action="store_true", help="the long-run mean reward of a decision; no --gamma")
+    mean = "take the mean over the logged starts (default), or over all logged decisions"
+    group.add_argument("--over", choices=("starts", "decisions"), default="starts", help=mean)
+    group.add_argument("--distribution", action="store_true", help="quantiles and worst cases of the return")
+    bounds = "bounds, if something unlogged changed each action's odds up to G times"
+    group.add_argument("--confounding", type=float, metavar="G", help=bounds)
+
+
+def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the flags, one of which must say how far ahead to look."""
+    arguments = parser.parse_args(argv)
+    if arguments.gamma is None and arguments.horizon is None and not arguments.per_step:
+        parser.error("say how far ahead to look: --gamma is required, unless --horizon or --per-step is given")
+    return arguments
 
 
 def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +74,7 @@ def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
 
 def from_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments that these flags give to ``evaluate`` and ``compare``."""
-    return {name: getattr(arguments, name) for name in ("gamma", "query", "method", "seed", "level")} | {
+    return {name: getattr(arguments, name) for name in _PASSED_ON} | {
         "options": log_options.from_arguments(arguments),
         "progress": not arguments.quiet,
         "trainer": hardware(arguments),

@@ -1,7 +1,7 @@
 """Estimators by name, and how to run one without side effects."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
@@ -14,6 +14,9 @@ from mixedac_pl.estimates import Estimate, Estimator, Task, on_cpu
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
+
+# The argument that asks each question, where it has another name than in ``answers``.
+_ARGUMENTS = {"groups": "by", "over": "over='decisions'"}
 
 
 def named_methods() -> dict[str, type[Estimator]]:
@@ -50,6 +53,13 @@ def streams(estimator: Estimator) -> bool:
     return bool(getattr(estimator, "streams", False))
 
 
+def require_answers(estimator: Estimator, name: str, asked: Iterable[str]) -> None:
+    """Refuse the questions that an estimator does not list in its attribute ``answers``. It would ignore them."""
+    if lacking := [_ARGUMENTS.get(one, one) for one in asked if one not in getattr(estimator, "answers", ())]:
+        remedy = "Leave that out" + ("." if name == "auto" else ", or use the method auto.")
+        raise InputError(f"The method {name} does not answer {' or '.join(lacking)}. {remedy}")
+
+
 def join_ranks(method: str | Estimator, trainer: Mapping[str, Any]) -> Ranks:
     """Start the processes that ``trainer`` asks for, or find this one's place among them."""
     if not trainer:
@@ -72,8 +82,18 @@ def run(estimator: Estimator, task: Task) -> Estimate:
         estimate = estimator.estimate(task)
     if not math.isfinite(estimate.value):
         raise InputError(f"{type(estimator).__name__} gave the value {estimate.value} on this log. Try another method.")
-    prediction = estimate.prediction and on_cpu(estimate.prediction)
-    return replace(estimate, prediction=prediction, diagnostics=on_cpu(estimate.diagnostics))
+    unmet = {
+        "groups": len(estimate.groups) != task.groups,
+        "distribution": task.distribution and estimate.distribution is None,
+        "sensitivity": task.confounding is not None and estimate.sensitivity is None,
+        "prediction for each decision": task.over == "decisions"
+        and estimate.prediction is not None
+        and len(estimate.prediction.values) != task.episodes.steps,
+    }
+    if lacking := [part for part in unmet if unmet[part]]:
+        raise InputError(f"{type(estimator).__name__} gave no {lacking[0]} on this log. Try another method.")
+    parts = {name: getattr(estimate, name) for name in ("prediction", "diagnostics", "distribution")}
+    return replace(estimate, **{name: part and on_cpu(part) for name, part in parts.items()})
 
 
 @contextmanager

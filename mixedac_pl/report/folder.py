@@ -1,23 +1,26 @@
 """The files of ``--out``."""
 
+from __future__ import annotations
+
 import html
 import json
 import os
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mixedac_pl.files import atomic_folder, is_out_of_space
-from mixedac_pl.report.records import FORMAT_VERSION, csv_text, json_text, strict
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.quantities import Quantity
-from mixedac_pl.results.result import Result
-from mixedac_pl.results.storage import MODEL_FILE
+from mixedac_pl.report.records import FORMAT_VERSION, MODEL_FILE, csv_pieces, json_pieces, strict
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.quantities import Quantity
+    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
@@ -32,37 +35,50 @@ def run_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> Abst
 
 def write_result(result: Result, folder: Path, command: str | None = None) -> None:
     """Fill a folder with the report of one policy. ``command`` is the command line that repeats the run."""
-    _write(folder / _NUMBERS, json_text(result.to_dict()))
-    _write(folder / "values.csv", csv_text(result.to_frame()))
+    _write(folder / _NUMBERS, json_pieces(result.record()))
+    _write(folder / "values.csv", csv_pieces(result.frames()))
+    _write_groups(folder, [({}, result)])
     result.save(folder / MODEL_FILE)
-    target = Quantity(result.value, result.interval)
-    _draw(result, folder, {"target": target, "logger": result.logger, "difference": result.difference})
+    _draw(result, folder, {"target": result.target, "logger": result.logger, "difference": result.difference})
     _write_settings(folder, vars(result.settings), command)
 
 
 def write_comparison(comparison: Comparison, folder: Path, command: str | None = None) -> None:
     """Fill a folder with the report of several policies."""
-    _write(folder / _NUMBERS, json_text(comparison.to_dict()))
-    _write(folder / "ranking.csv", csv_text(comparison.to_frame()))
+    _write(folder / _NUMBERS, json_pieces(comparison.record()))
+    _write(folder / "ranking.csv", csv_pieces([comparison.to_frame()]))
     pairs = [(p.first, p.second, p.difference.value, *p.difference.interval, p.verdict.value) for p in comparison.pairs]
     columns = ["first", "second", "difference", "low", "high", "verdict"]
-    _write(folder / "differences.csv", csv_text(pd.DataFrame(pairs, columns=columns)))
+    _write(folder / "differences.csv", csv_pieces([pd.DataFrame(pairs, columns=columns)]))
+    _write_groups(folder, [({"policy": name}, result) for name, result in comparison.results.items()])
     # Numbered, because a policy's name need not be fit for a file.
     models = {name: f"models/{number}.npz" for number, name in enumerate(comparison.results, 1)}
     for name, result in comparison.results.items():
         result.save(folder / models[name])
     _draw(comparison, folder, {place.name: place.estimate for place in comparison.ranking})
-    settings = vars(next(iter(comparison.results.values())).settings)
+    settings = vars(comparison.any_result.settings)
     _write_settings(folder, settings | {"target": comparison.targets, "models": models}, command)
 
 
-def _write(path: Path, text: str) -> None:
-    path.write_text(text, encoding="utf-8", newline="\n")
+def _write(path: Path, pieces: Iterable[str]) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(pieces)
+
+
+def _write_groups(folder: Path, results: Iterable[tuple[dict[str, str], Result]]) -> None:
+    frames = [
+        groups.assign(**labels, **({"outcome": name} if result.others else {}))
+        for labels, result in results
+        for name, one in result.outcomes.items()
+        if (groups := one.groups) is not None
+    ]
+    if frames:
+        _write(folder / "groups.csv", csv_pieces(frames))
 
 
 def _draw(outcome: Result | Comparison, folder: Path, quantities: Mapping[str, Quantity]) -> None:
     with _dispensable("The report"):
-        _write(folder / REPORT, outcome.to_html())
+        _write(folder / REPORT, [outcome.to_html()])
     with _dispensable("The summary for TensorBoard"):
         _write_events(folder, quantities, outcome.summary())
 
@@ -84,7 +100,7 @@ def _write_settings(folder: Path, settings: Mapping[str, Any], command: str | No
     written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
     files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
     record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
-    _write(folder / _SETTINGS, json_text(strict(record | {"files": files})))
+    _write(folder / _SETTINGS, json_pieces(strict(record | {"files": files})))
 
 
 def _earlier_files(folder: Path) -> list[Path]:

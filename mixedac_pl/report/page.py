@@ -1,10 +1,12 @@
 """A report as one HTML file that needs no network and no scripts."""
 
+from __future__ import annotations
+
 import base64
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
@@ -12,9 +14,12 @@ from matplotlib.figure import Figure
 
 from mixedac_pl.report import plots, wording
 from mixedac_pl.report.canvas import render
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.result import Result
+from mixedac_pl.report.sections import Section, comparison_sections, result_sections
 from mixedac_pl.text import printable
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
@@ -45,6 +50,23 @@ _RATIOS = _Panel(
     "about the target, and large ratios let a few steps decide. The effective sample size is how many plain steps "
     "the log is worth.",
 )
+_ASKED = {
+    "groups": _Panel(
+        "Gain in each group",
+        plots.plot_groups,
+        "The log separates the policies in a group when its bar misses the dotted line at 0.",
+    ),
+    "distribution": _Panel(
+        "Distribution of the return",
+        plots.plot_distribution,
+        "A curve further right is better, and its left foot shows the worst cases. Each band holds point by point.",
+    ),
+    "bounds": _Panel(
+        "Bounds under hidden confounding",
+        plots.plot_bounds,
+        "At 1 stand the usual intervals. The verdict holds as long as the lower band stays clear of the dotted line.",
+    ),
+}
 _SECTIONS = {
     "Where the value comes from": (
         _Panel(
@@ -63,17 +85,22 @@ _SECTIONS = {
     "Checks on the estimate": (
         _RATIOS,
         _Panel(
+            "Where the target goes",
+            plots.plot_occupancy,
+            "Logged steps, sorted by how much more often the target would be there. If much of the target's time "
+            "falls in the upper rows, which hold few of the log's steps, the value rests on those few.",
+        ),
+        _Panel(
             "Held-out residuals",
             plots.plot_residuals,
             "How far the fitted values miss on episodes that they were not fitted to. Single steps may scatter, "
             "but the means should stay near 0. A trend or a bend is a sign of misfit.",
         ),
         _Panel(
-            "Alpha and the other candidates",
+            "The candidate fits",
             plots.plot_candidates,
-            "Each mark is one way to fit the value. A lower held-out score is better, and a larger dot counts for more "
-            "in the answer. Alpha is the weight of later steps. If the dots' values lie far apart, the answer hangs "
-            "on the choice.",
+            "Each mark is one way to fit the value, with those that held-out episodes favor at the top. A larger dot "
+            "counts for more in the answer. If the dots lie far apart, the answer hangs on the choice.",
         ),
         _Panel(
             "The logger's probabilities",
@@ -102,12 +129,14 @@ def result_page(result: Result) -> str:
             except plots.NothingToPlot as reason:
                 absent.append((panel.title, str(reason)))
         sections[heading] = drawn
-    return _fill("result.html", result=result, first=_draw(_VALUE, result), sections=sections, absent=absent)
+    first, asked = _draw(_VALUE, result), _drawn(result_sections(result))
+    return _fill("result.html", result=result, first=first, asked=asked, sections=sections, absent=absent)
 
 
 def result_card(result: Result) -> str:
-    """The verdict alone, as a fragment for a notebook."""
-    return _fill("card.html", result=result, comparison=None, first=_draw(_VALUE, result))
+    """The verdict and what else was asked, as a fragment for a notebook."""
+    asked = _drawn(result_sections(result))
+    return _fill("card.html", result=result, comparison=None, first=_draw(_VALUE, result), asked=asked)
 
 
 def comparison_page(comparison: Comparison) -> str:
@@ -117,13 +146,18 @@ def comparison_page(comparison: Comparison) -> str:
         for name, result in comparison.results.items()
         if result.diagnostics.ratio is not None
     ]
-    first = _draw(_RANKING, comparison)
-    return _fill("comparison.html", comparison=comparison, first=first, overlaps=overlaps, overlap=_RATIOS)
+    first, asked = _draw(_RANKING, comparison), _drawn(comparison_sections(comparison))
+    return _fill("comparison.html", comparison=comparison, first=first, asked=asked, overlaps=overlaps, overlap=_RATIOS)
 
 
 def comparison_card(comparison: Comparison) -> str:
-    """The ranking alone, as a fragment for a notebook."""
-    return _fill("card.html", result=None, comparison=comparison, first=_draw(_RANKING, comparison))
+    """The ranking and what else was asked, as a fragment for a notebook."""
+    asked = _drawn(comparison_sections(comparison))
+    return _fill("card.html", result=None, comparison=comparison, first=_draw(_RANKING, comparison), asked=asked)
+
+
+def _drawn(sections: list[Section]) -> list[tuple[Section, dict[str, str] | None]]:
+    return [(section, section.result and _draw(_ASKED[section.plot], section.result)) for section in sections]
 
 
 def _draw(panel: _Panel, subject: Result | Comparison) -> dict[str, str]:

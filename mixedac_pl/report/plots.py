@@ -3,28 +3,37 @@
 A plot that a method has no data for raises ``NothingToPlot``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from mixedac_pl.bins import quantile_bins
 from mixedac_pl.errors import InputError
 from mixedac_pl.report.canvas import BLUE, GREY, INK, LOGGER, ORANGE, TARGET, canvas, label
-from mixedac_pl.report.wording import percent
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.profiles import Profile, quantile_bins
-from mixedac_pl.results.quantities import Quantity
-from mixedac_pl.results.result import Result
+from mixedac_pl.report.wording import measure, percent
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.profiles import Profile
+    from mixedac_pl.results.quantities import Quantity
+    from mixedac_pl.results.result import Result
 
 __all__ = [
     "NothingToPlot",
+    "plot_bounds",
     "plot_calibration",
     "plot_candidates",
+    "plot_distribution",
     "plot_gains",
+    "plot_groups",
+    "plot_occupancy",
     "plot_ranking",
     "plot_ratios",
     "plot_reference",
@@ -35,6 +44,10 @@ __all__ = [
 
 _MOST_POINTS = 400
 _RATIO_EDGES = (0.0, 0.1, 0.5, 0.9, 1.1, 2.0, 5.0, 20.0)
+_OCCUPANCY_EDGES = (0.5, 2.0, 5.0, 20.0)
+_DIFFERENCE = {"color": INK, "marker": "D"}
+_GAIN = "target \N{MINUS SIGN} logger"
+_FAMILIES = {"state": "values of states", "action": "values of actions"}
 
 
 class NothingToPlot(InputError):
@@ -43,7 +56,7 @@ class NothingToPlot(InputError):
 
 def plot_value(result: Result) -> Figure:
     """The target's value beside the logger's, and their paired difference."""
-    rows = [("target", Quantity(result.value, result.interval), TARGET)]
+    rows = [("target", result.target, TARGET)]
     if result.context.contrast.obstacle:
         with canvas(1.3) as (figure, (axis,)):
             _draw_intervals(axis, rows, _axis_name("value", rows[0][1], result.settings.level))
@@ -51,8 +64,7 @@ def plot_value(result: Result) -> Figure:
     with canvas(2.9, 2, height_ratios=[2, 1]) as (figure, (values, gap)):
         rows.append(("logger", result.logger, LOGGER))
         _draw_intervals(values, rows, _axis_name("value", result.logger, result.settings.level))
-        difference = ("difference", result.difference, {"color": INK, "marker": "D"})
-        _draw_intervals(gap, [difference], "target \N{MINUS SIGN} logger")
+        _draw_intervals(gap, [("difference", result.difference, _DIFFERENCE)], _GAIN)
         gap.axvline(0, color=GREY, linestyle=":")
     return figure
 
@@ -64,10 +76,70 @@ def plot_ranking(comparison: Comparison) -> Figure:
         rows = [
             (place.name, place.estimate, TARGET if place.name in comparison.results else LOGGER) for place in ranking
         ]
-        _draw_intervals(axis, rows, _axis_name("value", ranking[0].estimate, comparison.level))
+        _draw_intervals(axis, rows, _axis_name(measure(comparison), ranking[0].estimate, comparison.level))
         for row in range(1, len(ranking)):
             if ranking[row].tier != ranking[row - 1].tier:
                 axis.axhline(row - 0.5, color=GREY, linestyle="--", linewidth=0.8)
+    return figure
+
+
+def plot_groups(result: Result) -> Figure:
+    """A forest plot: the gain over the logger in each group, and over all. Without a logger, the values."""
+    contrast = result.context.contrast
+    if contrast.groups is None:
+        raise NothingToPlot("No groups were asked for.")
+    name, whole = ("value", result.target) if contrast.obstacle else (_GAIN, result.difference)
+    rows = [(row.name, row.target if contrast.obstacle else row.difference, TARGET) for row in contrast.groups.rows]
+    with canvas(1.1 + 0.36 * len(rows)) as (figure, (axis,)):
+        _draw_intervals(axis, [*rows, ("all", whole, _DIFFERENCE)], name)
+        axis.axhline(len(rows) - 0.5, color=GREY, linewidth=0.8)
+        if not contrast.obstacle:
+            axis.axvline(0, color=GREY, linestyle=":")
+    return figure
+
+
+def plot_distribution(result: Result) -> Figure:
+    """The distribution functions of the target's and the logger's return, with their bands."""
+    if (target := result.distribution) is None:
+        raise NothingToPlot("The distribution was not asked for.")
+    with canvas(2.9) as (figure, (axis,)):
+        ends = []
+        for name, returns, color, dashes in (("target", target, BLUE, "-"), ("logger", target.logger, ORANGE, "--")):
+            if returns is not None:
+                axis.fill_between(returns.grid, *returns.band, color=color, alpha=0.18, linewidth=0)
+                axis.plot(returns.grid, returns.chance, color=color, linestyle=dashes, label=name)
+                ends += [returns.quantile(q).value for q in (0.002, 0.998)]
+        # A grid may reach far past where anything happens.
+        if room := 0.05 * np.ptp(ends):
+            axis.set_xlim(min(ends) - room, max(ends) + room)
+        axis.set(xlabel="return", ylabel="chance of at most that", ylim=(-0.03, 1.03))
+        figure.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_bounds(result: Result) -> Figure:
+    """The bounds on the value and on the gain, against the strength of hidden confounding."""
+    if (bounds := result.bounds) is None:
+        raise NothingToPlot("No bounds were asked for.")
+    strength, *ends = bounds.curve.T
+    panels = [("value", ends[:2], BLUE), (_GAIN, ends[2:], INK)][: 1 if result.context.contrast.obstacle else 2]
+    with canvas(0.7 + 1.5 * len(panels), len(panels), sharex=True) as (figure, axes):
+        for axis, (name, (low, high), color) in zip(axes, panels, strict=True):
+            axis.fill_between(strength, low, high, color=color, alpha=0.15, linewidth=0)
+            axis.plot(strength, low, strength, high, color=color)
+            axis.axvline(bounds.strength, color=GREY, linestyle="--", linewidth=1, label="asked")
+            axis.set(ylabel=name, xscale="log")
+        if len(panels) > 1:
+            axis.axhline(0, color=GREY, linestyle=":")
+        if 1 < bounds.breaking_point < np.inf:
+            axis.plot(bounds.breaking_point, 0, linestyle="", label="verdict lost", **LOGGER)
+        axis.set_xlabel("factor on the odds of an action")
+        axis.xaxis.set(
+            major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5) if strength[-1] < 30 else (1, 3)),
+            major_formatter=FuncFormatter(lambda tick, _: f"{tick:g}"),
+            minor_formatter=NullFormatter(),
+        )
+        figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 
@@ -117,9 +189,7 @@ def plot_ratios(result: Result) -> Figure:
     spans = [f"{low:g} to {high:g}" for low, high in pairwise(_RATIO_EDGES)]
     with canvas(2.9) as (figure, (axis,)):
         bars = axis.barh(["0", *spans, f"over {_RATIO_EDGES[-1]:g}"], shares, color=BLUE)
-        axis.bar_label(
-            bars, ["" if not share else f"{share:.1%}" if share >= 0.001 else "<0.1%" for share in shares], padding=3
-        )
+        axis.bar_label(bars, list(map(_share, shares)), padding=3)
         axis.set(xlabel="share of steps", ylabel="ratio", xticks=[], xlim=(0, 1.25 * shares.max()))
         axis.spines["bottom"].set_visible(False)
         if "effective_sample_size" in weights:
@@ -127,6 +197,29 @@ def plot_ratios(result: Result) -> Figure:
             figure.suptitle(
                 f"Effective sample size: {weights['effective_sample_size']:,.0f} of {count:,.0f} steps", size=10
             )
+    return figure
+
+
+def plot_occupancy(result: Result) -> Figure:
+    """How much of the target's time is spent in places that the log seldom shows."""
+    occupancy = result.diagnostics.occupancy
+    if occupancy is None or not (occupancy > 0).any():
+        raise NothingToPlot("This method does not estimate where the target goes.")
+    # An estimated ratio can be negative where the target never goes.
+    ratio = occupancy.numpy().clip(0)
+    ratio = ratio / ratio.mean()
+    place, rows = np.searchsorted(_OCCUPANCY_EDGES, ratio), np.arange(len(_OCCUPANCY_EDGES) + 1)
+    spans = [f"{low:g} to {high:g}" for low, high in pairwise((0, *_OCCUPANCY_EDGES))]
+    sides = (("the target's time", ratio, BLUE, "", 0.2), ("the log's steps", None, ORANGE, "///", -0.2))
+    with canvas(2.9) as (figure, (axis,)):
+        for name, weights, color, hatch, shift in sides:
+            shares = np.bincount(place, weights, len(rows)) / len(ratio)
+            bars = axis.barh(rows + shift, shares, 0.38, color=color, hatch=hatch, edgecolor="white", label=name)
+            axis.bar_label(bars, list(map(_share, shares)), padding=3)
+        axis.set_yticks(rows, [*spans, f"over {_OCCUPANCY_EDGES[-1]:g}"])
+        axis.set(ylabel="times as often as the log", xticks=[], xlim=(0, 1.25))
+        axis.spines["bottom"].set_visible(False)
+        figure.legend(loc="outside upper center", ncols=2)
     return figure
 
 
@@ -152,33 +245,36 @@ def plot_residuals(result: Result) -> Figure:
 
 
 def plot_candidates(result: Result) -> Figure:
-    """The held-out score of each candidate fit, against its alpha and against the value that it gives."""
-    columns = {
-        name: np.array([row.get(name) for row in result.diagnostics.candidates], dtype=float)
-        for name in ("alpha", "value", "score", "weight")
-    }
-    score, used = columns["score"], columns["weight"] > 0
-    sides = [name for name in ("alpha", "value") if np.isfinite(columns[name] + score).any()]
-    if not sides:
+    """The value that each candidate fit gives, in the order in which the selection prefers them.
+
+    Candidates go by their weight in the answer and then by score, since a selection may weigh more than the score.
+    Scores compare only within a family, so each has its own panel.
+    """
+    families: dict[str, list[dict[str, Any]]] = {}
+    for row in result.diagnostics.candidates:
+        if np.isfinite(np.array([row.get("value"), row.get("score")], float)).all():
+            families.setdefault(row.get("family", ""), []).append(row)
+    if not families:
         raise NothingToPlot("This method does not choose among candidates.")
-    rest = np.flatnonzero(~used & np.isfinite(score))
-    # Those far behind tell nothing about the choice, and would squeeze the others into a corner.
-    rest = rest[np.argsort(score[rest])]
-    rest = rest[: min(max(len(rest) // 2, 20, (score[rest] <= score[used].max(initial=-np.inf)).sum()), _MOST_POINTS)]
-    areas = 10 + 60 * columns["weight"][used] / columns["weight"][used].max(initial=0)
-    with canvas(0.7 + 1.7 * len(sides), len(sides), sharey=True) as (figure, axes):
-        for axis, name in zip(axes, sides, strict=True):
-            axis.plot(columns[name][rest], score[rest], "x", color=GREY, alpha=0.7, markersize=4, label="not used")
-            axis.scatter(columns[name][used], score[used], areas, BLUE, edgecolors="white", zorder=3, label="used")
-            axis.set(xlabel="the candidate's value" if name == "value" else name, ylabel="score")
-        if 0 < 30 * np.nanmin(score) < score[rest].max(initial=0):
-            axes[0].set_yscale("log")
-            axes[0].yaxis.set(
-                major_locator=LogLocator(numticks=5),
-                major_formatter=FuncFormatter(lambda tick, _: f"{tick:g}"),
-                minor_formatter=NullFormatter(),
-            )
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    heaviest = max(row.get("weight") or 0 for rows in families.values() for row in rows) or 1
+    with canvas(0.8 + 1.8 * len(families), len(families), sharex=True) as (figure, axes):
+        for axis, (family, rows) in zip(axes, families.items(), strict=True):
+            rows.sort(key=lambda row: (-(row.get("weight") or 0), row["score"]))
+            value, weight = np.array([(row["value"], row.get("weight") or 0) for row in rows], float).T
+            # Those far behind tell nothing about the choice, and would squeeze the others into a corner.
+            used = int((weight > 0).sum())
+            place = 1 + np.arange(min(len(rows), used + max(used, 20)))
+            axis.axvline(result.value, color=GREY, linestyle=":", label="answer")
+            axis.plot(value[used : len(place)], place[used:], "x", color=GREY, markersize=4, label="not used")
+            areas = 14 + 60 * weight[:used] / heaviest
+            axis.scatter(value[:used], place[:used], areas, BLUE, edgecolors="white", zorder=3)
+            axis.plot([], [], linestyle="", label="used", **TARGET)
+            axis.set(ylabel="order of choice", ylim=(1.08 * len(place) + 0.5, 0.5 - 0.08 * len(place)))
+            axis.set_title(_FAMILIES.get(family, label(family)))
+            axis.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+            axis.set_yticks([1, *(tick for tick in axis.get_yticks() if 1 < tick <= len(place))])
+        axis.set_xlabel("the candidate's value")
+        figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
@@ -215,6 +311,10 @@ def plot_reference(result: Result) -> Figure:
 
 def _axis_name(name: str, example: Quantity, level: float) -> str:
     return f"{name}, with {percent(level)} interval" if example.has_interval else name
+
+
+def _share(share: float) -> str:
+    return "" if not share else f"{share:.1%}" if share >= 0.001 else "<0.1%"
 
 
 def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, Any]]], name: str) -> None:

@@ -3,71 +3,134 @@
 import json
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, is_dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields, is_dataclass
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+import numpy as np
 
-from mixedac_pl.estimates import Caution
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.result import Result
+from mixedac_pl.errors import Caution
+from mixedac_pl.report.wording import meaning
 from mixedac_pl.text import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mixedac_pl.results.bounds import Bounds
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.distribution import Distribution
+    from mixedac_pl.results.groups import Groups
+    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
 FORMAT_VERSION = 1
+MODEL_FILE = "model.npz"
+
+_ROWS_AT_ONCE = 65_536
+_SHARES = {"quantile": (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95), "cvar": (0.05, 0.1, 0.25)}
 
 # A spreadsheet evaluates a cell that starts with one of these signs, unless it is just a number.
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 
 
-def result_record(result: Result) -> dict[str, Any]:
-    """All the numbers of a result."""
-    diagnostics = result.diagnostics
+def result_record(result: "Result") -> dict[str, Any]:
+    """All the numbers of a result, for ``strict`` or ``json_pieces``."""
+    record = _outcome_record(result)
+    if result.others:
+        # The first outcome's long columns stand at the top already.
+        first = {key: part for key, part in record.items() if key not in ("values", "intervals", "support")}
+        rest = {other.settings.outcome: _outcome_record(other) for other in result.others}
+        record["outcomes"] = {result.settings.outcome: first, **rest}
+    log = {"episodes": result.episodes, "steps": result.steps, "read": result.read, "settings": result.settings}
+    ids = result.query.extras["episode"] if result.settings.query is None else None
+    return {"format_version": FORMAT_VERSION, **record, **log, "episode_ids": ids}
+
+
+def _outcome_record(result: "Result") -> dict[str, Any]:
+    diagnostics, contrast = result.diagnostics, result.context.contrast
     record = {
-        "format_version": FORMAT_VERSION,
+        "question": meaning(result),
         "value": result.value,
         "interval": result.interval,
         "logger": result.logger,
         "difference": result.difference,
         "verdict": result.verdict.value,
+        "answerable": result.difference.answerable,
+        "needs": result.needs,
         "warnings": result.warnings,
-        "episodes": result.episodes,
-        "steps": result.steps,
-        "read": result.read,
-        "settings": result.settings,
+        "notes": result.notes,
+        "missing_share": result.missing_share,
+    }
+    if contrast.groups is not None:
+        record |= _groups_record(contrast.groups)
+    if contrast.distribution is not None:
+        record["distribution"] = _distribution_record(contrast.distribution)
+    if contrast.bounds is not None:
+        record |= _bounds_record(contrast.bounds)
+    return record | {
         "diagnostics": {"chosen": diagnostics.chosen, "weights": diagnostics.weights, "behavior": diagnostics.behavior},
-        "episode_ids": result.query.extras["episode"] if result.settings.query is None else None,
         "values": result.values,
         "intervals": result.intervals,
         "support": result.support,
     }
-    return strict(record)
 
 
-def comparison_record(comparison: Comparison) -> dict[str, Any]:
-    """All the numbers of a comparison."""
+def _groups_record(groups: "Groups") -> dict[str, Any]:
+    rows = [
+        {**cells, "count": row.count, "verdict": row.difference.verdict.value}
+        for cells, row in zip(groups.to_frame().to_dict("records"), groups.rows, strict=True)
+    ]
+    return {"groups": rows, "gains_differ": bool(groups.unlike), "unlike_groups": groups.unlike}
+
+
+def _distribution_record(target: "Distribution") -> dict[str, Any]:
+    def row(measure: str, q: float) -> dict[str, Any]:
+        others = {"logger": target.logger, "difference": target.difference}
+        parts = {name: part and getattr(part, measure)(q) for name, part in others.items()}
+        return {"q": q, **strict(getattr(target, measure)(q)), **parts}
+
+    curves = {"curve": target, "logger_curve": target.logger}
+    return {measure: [row(measure, q) for q in shares] for measure, shares in _SHARES.items()} | {
+        name: one and {"returns": one.grid, "chance": one.chance, "low": one.band[0], "high": one.band[1]}
+        for name, one in curves.items()
+    }
+
+
+def _bounds_record(bounds: "Bounds") -> dict[str, Any]:
+    details = {"difference": bounds.difference, "curve": bounds.rows(), "columns": bounds.columns}
+    return {"bounds": bounds, "breaking_point": bounds.breaking_point, "confounding": details}
+
+
+def comparison_record(comparison: "Comparison") -> dict[str, Any]:
+    """All the numbers of a comparison, for ``strict`` or ``json_pieces``."""
+    record = {"format_version": FORMAT_VERSION, **_ranking_record(comparison)}
+    if comparison.others:
+        record["outcomes"] = {name: _ranking_record(one) for name, one in comparison.outcomes.items()}
+    results = {name: result_record(result) for name, result in comparison.results.items()}
+    return record | {"level": comparison.level, "warnings": comparison.warnings, "results": results}
+
+
+def _ranking_record(comparison: "Comparison") -> dict[str, Any]:
     ranking = [
-        {"name": place.name, **asdict(place.estimate), "ranks": place.ranks, "tier": place.tier}
+        {"name": place.name, **strict(place.estimate), "ranks": place.ranks, "tier": place.tier}
         for place in comparison.ranking
     ]
     pairs = [
-        {"first": pair.first, "second": pair.second, **asdict(pair.difference), "verdict": pair.verdict.value}
+        {"first": pair.first, "second": pair.second, **strict(pair.difference), "verdict": pair.verdict.value}
         for pair in comparison.pairs
     ]
-    record = {
-        "format_version": FORMAT_VERSION,
+    return {
+        "question": meaning(comparison.any_result),
+        "rank_by": "value" if comparison.worst_share is None else f"cvar:{comparison.worst_share:g}",
         "ranking": ranking,
         "contenders": comparison.contenders,
         "differences": pairs,
-        "level": comparison.level,
-        "warnings": comparison.warnings,
+        "needs": comparison.needs,
     }
-    return strict(record) | {"results": {name: result_record(result) for name, result in comparison.results.items()}}
 
 
-def prediction_record(frame: pd.DataFrame, warnings: Sequence[Caution]) -> dict[str, Any]:
+def prediction_record(frame: "pd.DataFrame", warnings: Sequence[Caution]) -> dict[str, Any]:
     """The numbers of ``Result.predict_frame``."""
     numbers = {"values": frame["value"], "intervals": frame[["low", "high"]].to_numpy(), "support": frame["support"]}
     return strict({"format_version": FORMAT_VERSION, **numbers, "warnings": warnings})
@@ -79,36 +142,70 @@ def strict(value: Any) -> Any:
     >>> strict({"interval": (float("nan"), 2.0)})
     {'interval': [None, 2.0]}
     """
+    if is_dataclass(value):
+        return {field.name: strict(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, int | str):
         return value
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        finite = np.isfinite(value)
+        return (value if finite.all() else np.where(finite, value, np.array(None))).tolist()
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return value.tolist()
     if hasattr(value, "tolist"):
         return strict(value.tolist())
-    if is_dataclass(value):
-        return strict(vars(value))
     if isinstance(value, dict):
         return {str(key): strict(item) for key, item in value.items()}
     return [strict(item) for item in value] if isinstance(value, list | tuple) else str(value)
 
 
-def json_text(record: Any) -> str:
-    """One JSON document, in ASCII, with a line for each key of the top level."""
-    lines = (f"  {json.dumps(key)}: {json.dumps(item, allow_nan=False)}" for key, item in record.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+def json_pieces(record: dict[str, Any]) -> Iterator[str]:
+    """One JSON document, in ASCII, with a line for each key of the top level. No piece is long."""
+    for number, (key, item) in enumerate(record.items()):
+        yield f"{',' if number else '{'}\n  {json.dumps(key)}: "
+        yield from _pieces(item)
+    yield "\n}\n"
 
 
-def csv_text(frame: pd.DataFrame) -> str:
+def _pieces(value: Any) -> Iterator[str]:
+    if isinstance(value, dict) and value:
+        for number, (key, item) in enumerate(value.items()):
+            yield f"{', ' if number else '{'}{json.dumps(str(key))}: "
+            yield from _pieces(item)
+        yield "}"
+    elif isinstance(value, np.ndarray) and value.ndim and len(value):
+        for begin in range(0, len(value), _ROWS_AT_ONCE):
+            yield (", " if begin else "[") + json.dumps(strict(value[begin : begin + _ROWS_AT_ONCE]))[1:-1]
+        yield "]"
+    else:
+        yield json.dumps(strict(value), allow_nan=False)
+
+
+def json_text(record: dict[str, Any]) -> str:
+    """``json_pieces`` as one string."""
+    return "".join(json_pieces(record))
+
+
+def csv_pieces(frames: Iterable["pd.DataFrame"]) -> Iterator[str]:
+    """The parts of one table as ``csv_text``, under one header."""
+    return (csv_text(frame, header=not number) for number, frame in enumerate(frames))
+
+
+def csv_text(frame: "pd.DataFrame", *, header: bool = True) -> str:
     """A table whose text a spreadsheet will not take for a formula, nor a terminal for a command.
 
+    >>> import pandas as pd
     >>> print(csv_text(pd.DataFrame({"episode": ["=1+1", "-3"], "value": [-0.5, float("nan")]})), end="")
     episode,value
     '=1+1,-0.5
     -3,
     """
+    import pandas as pd
+
     worded = {name: frame[name].map(_inert) for name in frame.select_dtypes(exclude=["number", "bool"])}
     frame = pd.DataFrame({name: worded.get(name, column) for name, column in frame.items()})
-    return str(frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n"))
+    return str(frame.rename(columns=_inert).to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def _inert(cell: Any) -> Any:

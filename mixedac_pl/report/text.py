@@ -3,42 +3,59 @@
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
-from mixedac_pl.estimates import Caution
+from mixedac_pl.errors import Caution
 from mixedac_pl.report import wording
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.result import Result
+from mixedac_pl.report.sections import Section, comparison_sections, result_sections
 from mixedac_pl.text import printable
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
 _WIDTH = 100
 
 
-def result_text(result: Result) -> str:
-    """The verdict, the three values, and whether to trust them."""
+def result_text(result: "Result") -> str:
+    """The verdict, the three values, whatever else was asked, and whether to trust them."""
+    needs = wording.what_it_would_take(result.needs, result.episodes)
     return "\n\n".join(
         [
-            _paragraphs(f"{wording.headline(result)}.", wording.margin(result)),
+            _paragraphs(f"{wording.headline(result)}.", wording.margin(result), needs),
             aligned(wording.value_table(result)),
-            _paragraphs(wording.parties(result), wording.meaning(result), wording.trust(result.warnings)),
+            *map(_section_text, result_sections(result)),
+            _paragraphs(
+                wording.parties(result), wording.meaning(result), *result.notes, wording.trust(result.warnings)
+            ),
         ]
     )
 
 
-def comparison_text(comparison: Comparison) -> str:
-    """The outcome, the ranking, and whether to trust them."""
+def comparison_text(comparison: "Comparison") -> str:
+    """The outcome, the ranking, whatever else was asked, and whether to trust them."""
+    result = comparison.any_result
+    needs = wording.what_it_would_take(comparison.needs, result.episodes)
     return "\n\n".join(
         [
-            _paragraphs(f"{wording.leaders(comparison)}.", wording.lead(comparison)),
+            _paragraphs(f"{wording.leaders(comparison)}.", wording.lead(comparison), needs),
             aligned(wording.ranking_table(comparison)),
+            *map(_section_text, comparison_sections(comparison)),
             _paragraphs(
                 wording.ranking_key(comparison),
-                wording.meaning(next(iter(comparison.results.values()))),
+                wording.meaning(result),
+                *result.notes,
                 wording.trust(comparison.warnings),
             ),
         ]
     )
+
+
+def _section_text(section: Section) -> str:
+    parts = _wrapped(f"{section.title}:"), aligned(section.rows), _paragraphs(*section.sentences)
+    return "\n".join(filter(None, parts))
 
 
 def warnings_text(warnings: Iterable[Caution]) -> str:
@@ -67,7 +84,7 @@ def _width(text: str) -> int:
 
 
 def _paragraphs(*sentences: str) -> str:
-    return "\n".join(map(_wrapped, sentences))
+    return "\n".join(map(_wrapped, filter(None, sentences)))
 
 
 def _wrapped(text: str, indent: str = "") -> str:

@@ -1,19 +1,26 @@
 """The numbers and sentences that the terminal and the page share."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mixedac_pl.estimates import Caution
-from mixedac_pl.results.comparison import Comparison
-from mixedac_pl.results.quantities import Quantity, Verdict
-from mixedac_pl.results.result import Result, Settings
+from mixedac_pl.errors import Caution
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.power import Needs
+    from mixedac_pl.results.quantities import Quantity
+    from mixedac_pl.results.result import Result, Settings
 
 __all__: list[str] = []
 
 _MOST_DIGITS = 6
+_OUT_OF_REACH = 1000
+_ASKED = ("horizon", "per_step", "by", "missing_reward", "confounding")
 
 
 def counted(count: int, noun: str) -> str:
@@ -33,9 +40,10 @@ class Digits:
     place: int
 
     @staticmethod
-    def for_all(quantities: Sequence[Quantity]) -> "Digits":
+    def for_all(quantities: Sequence[Quantity]) -> Digits:
         """Show the narrowest interval to two digits, and the largest value to between three and six.
 
+        >>> from mixedac_pl.evaluation import Quantity
         >>> Digits.for_all([Quantity(912.3456, (911.1, 913.6))]).number(912.3456)
         '912.3'
         """
@@ -75,38 +83,54 @@ def _usable(sizes: Sequence[float]) -> list[float]:
     return [size for size in sizes if 0 < size < math.inf]
 
 
-def _digits(result: Result) -> Digits:
-    return Digits.for_all([Quantity(result.value, result.interval), result.logger, result.difference])
+def digits_of(result: Result) -> Digits:
+    """The digits that suit a result's three values."""
+    return Digits.for_all([result.target, result.logger, result.difference])
 
 
 def headline(result: Result) -> str:
     """The verdict in a few words."""
-    return {
-        Verdict.BETTER: "The target is better than the logger",
-        Verdict.WORSE: "The target is worse than the logger",
-        Verdict.CANNOT_TELL: "Cannot tell whether the target is better than the logger",
-        Verdict.NO_DIFFERENCE: "No difference between the target and the logger",
+    words = {
+        "better": "The target is better than the logger",
+        "worse": "The target is worse than the logger",
+        "cannot tell": "Cannot tell whether the target is better than the logger",
+        "no difference": "No difference between the target and the logger",
     }[result.verdict]
+    return words + _on_outcome(result)
 
 
 def margin(result: Result) -> str:
     """By how much the target and the logger differ."""
-    difference, digits = result.difference, _digits(result)
+    difference, digits = result.difference, digits_of(result)
     if result.context.contrast.obstacle:
         return f"This method gives no value for the logger on this log: {result.context.contrast.obstacle}"
-    if result.verdict is Verdict.NO_DIFFERENCE:
+    if result.verdict == "no difference":
         return "On this log, the two policies have the same value."
     size = f"The target's estimate is {digits.number(abs(difference.value))}"
     size += " lower" if difference.value < 0 else " higher"
+    if not difference.answerable:
+        return f"{size}, but the log says too little about what the target would do for any verdict."
     if not difference.has_interval:
         return f"{size}, but this method gives no interval, so that may be noise."
     reach = f"from {digits.interval(difference, signed=True)}"
-    if result.verdict is Verdict.CANNOT_TELL:
+    if result.verdict == "cannot tell":
         return f"{size}, but the log allows a difference {reach}."
     # A share of a value that may be 0 or negative would mislead.
     if result.logger.interval[0] > 0 and (share := abs(difference.value) / result.logger.value) >= 0.0005:
         size += f" ({share:.1%})"
     return f"{size}. The log allows a difference {reach}."
+
+
+def what_it_would_take(needs: Needs | None, episodes: int) -> str:
+    """The gain that the log could detect, and the log that would detect the gain. Empty where that is no question."""
+    if needs is None:
+        return ""
+    gain = f"{float(f'{needs.detectable_gain:.2g}'):,g}"
+    start = f"What it would take: the smallest gain that this log could detect is about {gain}."
+    if needs.episodes > _OUT_OF_REACH * episodes:
+        return f"{start} The estimated one would take over {_OUT_OF_REACH:,} times as many episodes."
+    rough = int(float(f"{needs.episodes:.2g}"))
+    return f"{start} The estimated one would take about {counted(rough, 'episode')}, where the log has {episodes:,}."
 
 
 def trust(warnings: Sequence[Caution]) -> str:
@@ -126,7 +150,9 @@ def given(settings: Settings, *, target: bool = True) -> dict[str, Any]:
     """The settings worth showing, by name."""
     shown = {"log": settings.log_name, "query": settings.query and PurePath(settings.query).name}
     shown |= {"target": settings.target if target else None, "method": settings.method}
-    numbers = {"gamma": str(settings.gamma), "seed": settings.seed, "version": f"mixedac-pl {settings.version}"}
+    asked = {name: getattr(settings, name) or None for name in _ASKED}
+    numbers = {"gamma": None if settings.per_step else str(settings.gamma), **asked, "seed": settings.seed}
+    numbers |= {"version": f"mixedac-pl {settings.version}"}
     return {name: value for name, value in (shown | numbers).items() if value is not None}
 
 
@@ -146,19 +172,34 @@ def plain(value: Any) -> str:
 
 
 def meaning(result: Result) -> str:
-    """What the numbers are."""
+    """Which question was answered."""
     settings = result.settings
-    states = counted(len(result.values), "logged start" if settings.query is None else "query state")
-    returns = f"expected returns at gamma {settings.gamma:.10g}"
-    return f"Values are {returns}, averaged over {states} (method: {settings.method})."
+    if settings.per_step:
+        return f"Values are the mean reward of a decision in the long run (method: {settings.method})."
+    discount = f"at gamma {settings.gamma:.10g}"
+    if settings.horizon == 1 or settings.gamma == 0:
+        asked = "expected rewards of a single decision"
+    elif settings.horizon is not None:
+        summed = "undiscounted" if settings.gamma == 1 else f"discounted {discount}"
+        asked = f"expected totals of the next {settings.horizon:,} rewards, {summed}"
+    else:
+        asked = f"expected returns {discount}"
+    return (
+        f"Values are {asked}, averaged over {counted(len(result.values), unit(settings))} (method: {settings.method})."
+    )
+
+
+def unit(settings: Settings) -> str:
+    """What the mean is over."""
+    return "query state" if settings.query else "logged decision" if settings.over == "decisions" else "logged start"
 
 
 def value_table(result: Result) -> list[tuple[str, ...]]:
     """The header and the rows of target, logger and difference."""
-    digits = _digits(result)
+    digits = digits_of(result)
     rows: list[tuple[str, ...]] = [
         ("", "value", f"{percent(result.settings.level)} interval"),
-        ("target", *digits.cells(Quantity(result.value, result.interval))),
+        ("target", *digits.cells(result.target)),
         ("logger", *digits.cells(result.logger)),
         ("difference", *digits.cells(result.difference, signed=True)),
     ]
@@ -167,10 +208,15 @@ def value_table(result: Result) -> list[tuple[str, ...]]:
 
 def leaders(comparison: Comparison) -> str:
     """The outcome of a comparison in a few words."""
-    best = list(map(_quoted, comparison.contenders))
+    risk = "" if comparison.worst_share is None else f", by the worst {percent(comparison.worst_share)} of returns"
+    return _leaders(comparison) + _on_outcome(comparison.any_result) + risk
+
+
+def _leaders(comparison: Comparison) -> str:
+    best = list(map(quoted, comparison.contenders))
     if len(best) == 1:
         return f"{best[0]} is the best of the {len(comparison.ranking)} policies"
-    if all(pair.verdict is Verdict.NO_DIFFERENCE for pair in comparison.pairs):
+    if all(pair.verdict == "no difference" for pair in comparison.pairs):
         return "No difference between the policies"
     if len(best) == len(comparison.ranking):
         return "Cannot tell which policy is best"
@@ -180,11 +226,13 @@ def leaders(comparison: Comparison) -> str:
 def lead(comparison: Comparison) -> str:
     """How far the first policy is ahead of the second."""
     pair = comparison.pairs[0]
-    first, second = _quoted(pair.first), _quoted(pair.second)
-    if pair.verdict is Verdict.NO_DIFFERENCE:
+    first, second = quoted(pair.first), quoted(pair.second)
+    if pair.verdict == "no difference":
         return f"{first} and {second} have the same value."
     digits = _ranking_digits(comparison)
     ahead = f"{first} leads {second} by {digits.number(pair.difference.value)}"
+    if not pair.difference.answerable:
+        return f"{ahead}, but the log says too little about what one of them would do for any verdict."
     if not pair.difference.has_interval:
         return f"{ahead}, but this method gives no interval, so that may be noise."
     return f"{ahead}. The log allows a difference from {digits.interval(pair.difference, signed=True)}."
@@ -193,7 +241,9 @@ def lead(comparison: Comparison) -> str:
 def ranking_table(comparison: Comparison) -> list[tuple[str, ...]]:
     """The header and a row for each policy, best first."""
     digits = _ranking_digits(comparison)
-    rows: list[tuple[str, ...]] = [("policy", "value", f"{percent(comparison.level)} interval", "rank", "tier")]
+    rows: list[tuple[str, ...]] = [
+        ("policy", measure(comparison), f"{percent(comparison.level)} interval", "rank", "tier")
+    ]
     for place in comparison.ranking:
         ranks = "-".join(dict.fromkeys(map(str, place.ranks)))
         rows.append((place.name, *digits.cells(place.estimate), ranks, str(place.tier)))
@@ -219,7 +269,16 @@ def ranking_key(comparison: Comparison) -> str:
     )
 
 
-def _quoted(name: str) -> str:
+def measure(comparison: Comparison) -> str:
+    """What the policies are ranked by."""
+    return "value" if comparison.worst_share is None else f"CVaR {percent(comparison.worst_share)}"
+
+
+def _on_outcome(result: Result) -> str:
+    return f" on {result.settings.outcome}" if result.others else ""
+
+
+def quoted(name: str) -> str:
     return f'"{name}"'
 
 

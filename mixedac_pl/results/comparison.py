@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
-from mixedac_pl.estimates import Caution, Estimate
-from mixedac_pl.files import atomic_folder
-from mixedac_pl.results.quantities import Quantity, Verdict, joint_level, paired_difference, quantity_of, verdict_of
+from mixedac_pl.estimates import Caution
+from mixedac_pl.report.records import comparison_record, strict
+from mixedac_pl.report.text import comparison_text, warnings_text
+from mixedac_pl.results.power import Needs, needs_of
+from mixedac_pl.results.quantities import Quantity, Verdict, jointly
 from mixedac_pl.results.result import Result
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ class Pair:
     @property
     def verdict(self) -> Verdict:
         """How ``first`` compares with ``second``."""
-        return verdict_of(self.difference)
+        return self.difference.verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,12 +59,31 @@ class Comparison:
         pairs: Every pair of them, the higher estimate first.
         results: Each policy's own result, by name and in the order given.
         level: The coverage of the intervals.
+        worst_share: Where the ranking is by CVaR, the share of returns whose mean it takes.
+        others: The comparisons for the reward columns after the first.
     """
 
     ranking: tuple[Place, ...]
     pairs: tuple[Pair, ...]
     results: dict[str, Result]
     level: float
+    worst_share: float | None = None
+    others: tuple["Comparison", ...] = ()
+
+    @property
+    def any_result(self) -> Result:
+        """One policy's result, for what all of them share."""
+        return next(iter(self.results.values()))
+
+    @property
+    def outcomes(self) -> dict[str, "Comparison"]:
+        """The comparison for each reward column, by name. The first is this one."""
+        return {one.any_result.settings.outcome: one for one in (self, *self.others)}
+
+    @property
+    def needs(self) -> Needs | None:
+        """What it would take to tell the first two policies apart, where the log cannot."""
+        return needs_of(self.pairs[0].difference, self.any_result.episodes, self.level)
 
     @property
     def best(self) -> str:
@@ -99,8 +120,7 @@ class Comparison:
             if (pair.first, pair.second) == (first, second):
                 return pair.difference
             if (pair.first, pair.second) == (second, first):
-                low, high = pair.difference.interval
-                return Quantity(-pair.difference.value, (-high, -low))
+                return -pair.difference
         raise KeyError(f"No pair {first!r}, {second!r} among {[place.name for place in self.ranking]}.")
 
     def to_frame(self) -> "pd.DataFrame":
@@ -110,11 +130,13 @@ class Comparison:
         rows = [(p.name, p.estimate.value, *p.estimate.interval, *p.ranks, p.tier) for p in self.ranking]
         return pd.DataFrame(rows, columns=["policy", "value", "low", "high", "best_rank", "worst_rank", "tier"])
 
+    def record(self) -> dict[str, Any]:
+        """``to_dict``, with its long columns still arrays."""
+        return comparison_record(self)
+
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints. NaN and infinity become None."""
-        from mixedac_pl.report.records import comparison_record
-
-        return comparison_record(self)
+        return strict(self.record())
 
     def to_html(self) -> str:
         """The report, as the text of one page."""
@@ -124,15 +146,13 @@ class Comparison:
 
     def summary(self) -> str:
         """The outcome, the ranking and the warnings, as text."""
-        from mixedac_pl.report.text import comparison_text, warnings_text
-
         return f"{comparison_text(self)}\n\n{warnings_text(self.warnings)}".rstrip()
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what ``--out`` does: the report, the numbers, the models and the settings."""
-        from mixedac_pl.report.folder import write_comparison
+        from mixedac_pl.report.folder import run_folder, write_comparison
 
-        with atomic_folder(folder, overwrite=overwrite) as scratch:
+        with run_folder(folder, overwrite=overwrite) as scratch:
             write_comparison(self, scratch)
 
     def __str__(self) -> str:
@@ -147,15 +167,15 @@ class Comparison:
         return comparison_card(self)
 
 
-def rank(estimates: Mapping[str, Estimate], level: float) -> tuple[tuple[Place, ...], tuple[Pair, ...]]:
-    """Order estimates from one log, and compare every pair of them."""
-    names = sorted(estimates, key=lambda name: -estimates[name].value)
-    each = joint_level(list(estimates.values()), level)
-    pairs = tuple(Pair(a, b, paired_difference(estimates[a], estimates[b], each)) for a, b in combinations(names, 2))
+def rank(quantities: Mapping[str, Quantity]) -> tuple[tuple[Place, ...], tuple[Pair, ...]]:
+    """Order quantities from one log, and compare every pair of them."""
+    names, given = sorted(quantities, key=lambda name: -quantities[name].value), list(combinations(quantities, 2))
+    gaps = dict(zip(given, jointly(quantities[a] - quantities[b] for a, b in given), strict=True))
+    pairs = tuple(Pair(a, b, gaps[a, b] if (a, b) in gaps else -gaps[b, a]) for a, b in combinations(names, 2))
     wins = {(pair.first, pair.second) for pair in pairs if pair.verdict is Verdict.BETTER}
     places, tier = [], 0
     for number, name in enumerate(names):
         tier += all((above, below) in wins for above in names[:number] for below in names[number:])
         beaten_by, beats = (sum(pair[side] == name for pair in wins) for side in (1, 0))
-        places.append(Place(name, quantity_of(estimates[name], level), (1 + beaten_by, len(names) - beats), tier))
+        places.append(Place(name, quantities[name], (1 + beaten_by, len(names) - beats), tier))
     return tuple(places), pairs

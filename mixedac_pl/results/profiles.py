@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mixedac_pl.bins import MOST_BINS, quantile_bins
 from mixedac_pl.estimates import Prediction
 
 __all__: list[str] = []
 
 _MOST_COLUMNS = 3
-_MOST_BINS = 10
 _SAME_COLUMN = 0.95
 
 
@@ -42,16 +42,6 @@ class Profile:
     is_apart: np.ndarray
 
 
-def quantile_bins(values: np.ndarray) -> list[np.ndarray]:
-    """Sort rows into at most ten groups of about equal size, lowest first. Equal values stay together."""
-    edges = np.unique(values)
-    if len(edges) > _MOST_BINS:
-        bins = min(_MOST_BINS, max(len(values) // 5, 2))
-        edges = np.quantile(values, np.arange(1, bins) / bins, method="lower")
-    bin_of = np.searchsorted(edges, values)
-    return [np.flatnonzero(bin_of == number) for number in np.unique(bin_of)]
-
-
 def profiles_of(
     columns: Mapping[str, np.ndarray], outcome: np.ndarray, target: Prediction, logger: Prediction | None
 ) -> tuple[Profile, ...]:
@@ -77,7 +67,7 @@ def _groups(column: np.ndarray) -> list[np.ndarray]:
         known = np.flatnonzero(np.isfinite(column))
         return [known[rows] for rows in quantile_bins(column[known])]
     _, category, count = np.unique(column.astype(str), return_inverse=True, return_counts=True)
-    commonest = np.sort(np.argsort(-count, kind="stable")[:_MOST_BINS])
+    commonest = np.sort(np.argsort(-count, kind="stable")[:MOST_BINS])
     return [np.flatnonzero(category == number) for number in commonest]
 
 

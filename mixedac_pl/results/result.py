@@ -1,9 +1,7 @@
-"""The answer of ``evaluate``.
-
-A result shows, saves and writes itself through modules that are built on it, and so imports them only when asked to.
-"""
+"""The answer of ``evaluate``. What draws pages or writes folders is slow to import, and waits until it is used."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, Protocol
@@ -12,10 +10,17 @@ import numpy as np
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, ValueModel, predict
-from mixedac_pl.files import atomic_folder
 from mixedac_pl.logs import LogOptions, Query, StateEncoder, read_query
+from mixedac_pl.report.records import result_record, strict
+from mixedac_pl.report.text import result_text, warnings_text
+from mixedac_pl.results.bounds import Bounds
+from mixedac_pl.results.distribution import Distribution
+from mixedac_pl.results.groups import Groups
+from mixedac_pl.results.power import Needs, needs_of
 from mixedac_pl.results.profiles import Profile
-from mixedac_pl.results.quantities import Quantity, Verdict, verdict_of
+from mixedac_pl.results.quantities import Quantity, Verdict, restated
+from mixedac_pl.results.tables import tables
+from mixedac_pl.results.writing import save
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = ["Result"]
 
 REFERENCE_COLUMN = "reference_value"
+_CELLS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Settings:
         target: A line on the target policy.
         options: How the log was read, as far as that differs from the defaults.
         version: The version of this package.
+        outcome: The reward column. The fields after it are the arguments of ``evaluate``.
     """
 
     log: str
@@ -46,6 +53,14 @@ class Settings:
     level: float
     options: dict[str, Any]
     version: str
+    outcome: str = "reward"
+    horizon: int | None = None
+    per_step: bool = False
+    over: str = "starts"
+    by: str | None = None
+    missing_reward: str | None = None
+    distribution: bool = False
+    confounding: float | None = None
 
     @property
     def log_name(self) -> str:
@@ -55,11 +70,14 @@ class Settings:
 
 @dataclass(frozen=True)
 class Contrast:
-    """The logger's value and the target's lead over it, or else the reason why a method cannot give them."""
+    """All that sets the target against the logger. ``obstacle`` is why a method cannot value the logger, if so."""
 
     logger: Quantity = field(default_factory=Quantity)
     difference: Quantity = field(default_factory=Quantity)
     obstacle: str = ""
+    groups: Groups | None = None
+    distribution: Distribution | None = None
+    bounds: Bounds | None = None
 
 
 class Context(Protocol):
@@ -91,10 +109,12 @@ class FixedContext:
 class Result:
     """What a policy is worth, judged from a log. What the method does not give is NaN.
 
-    The arrays have one entry for each query row or, without a query, for each logged start in the file's order.
+    The arrays have one entry for each query row or, without a query, for each logged start or decision, in the
+    file's order.
 
     Attributes:
-        value: The expected discounted return: the mean of ``values``.
+        value: The answer to the question that was asked, by default the expected discounted return: the mean of
+            ``values``.
         interval: Its ``(low, high)``.
         values: ``[m]``, V at each state.
         intervals: ``[m, 2]``.
@@ -108,6 +128,10 @@ class Result:
         query: The states that were valued, and the other columns that came with them.
         model: The fitted value function, where the method has one.
         encoder: How the log's state columns became numbers.
+        notes: What else to know about the question or the log, short of a warning.
+        missing_share: The share of steps whose reward was not recorded.
+        answerable: False where the log cannot speak for the target, so that the interval is no guide.
+        others: The results for the reward columns after the first.
     """
 
     value: float
@@ -125,6 +149,15 @@ class Result:
     model: ValueModel | None
     encoder: StateEncoder
     context: Context
+    notes: tuple[str, ...] = ()
+    missing_share: float = 0.0
+    answerable: bool = True
+    others: tuple["Result", ...] = ()
+
+    @property
+    def target(self) -> Quantity:
+        """``value`` and ``interval`` together."""
+        return restated(Quantity(self.value, self.interval), answerable=self.answerable)
 
     @property
     def logger(self) -> Quantity:
@@ -139,7 +172,44 @@ class Result:
     @property
     def verdict(self) -> Verdict:
         """``"better"``, ``"worse"``, ``"cannot tell"`` or ``"no difference"``: the target against the logger."""
-        return verdict_of(self.difference)
+        return self.difference.verdict
+
+    @property
+    def needs(self) -> Needs | None:
+        """With ``"cannot tell"``, this log's ``detectable_gain``, and the ``episodes`` that a verdict would take."""
+        return needs_of(self.difference, self.episodes, self.settings.level)
+
+    @property
+    def outcomes(self) -> dict[str, "Result"]:
+        """The result for each reward column, by name. The first is this one."""
+        return {result.settings.outcome: result for result in (self, *self.others)}
+
+    @property
+    def groups(self) -> "pd.DataFrame | None":
+        """With ``by``, each group's value and its ``difference`` from the logger's. The intervals hold together."""
+        groups = None if self.settings.by is None else self.context.contrast.groups
+        return groups and groups.to_frame()
+
+    @property
+    def gains_differ(self) -> bool | None:
+        """With ``by``, whether the log shows that the target gains more in one group than in another."""
+        groups = None if self.settings.by is None else self.context.contrast.groups
+        return None if groups is None else bool(groups.unlike)
+
+    @property
+    def distribution(self) -> Distribution | None:
+        """With ``distribution=True``, the spread of the return: ``quantile(q)``, ``cvar(q)`` and ``below(x)``."""
+        return self.context.contrast.distribution if self.settings.distribution else None
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """With ``confounding``, the ``(low, high)`` of the value if something unlogged swayed the logger that much."""
+        return None if self.settings.confounding is None else self.context.contrast.bounds
+
+    @property
+    def breaking_point(self) -> float | None:
+        """With ``confounding``, the least strength at which the verdict is lost."""
+        return None if self.bounds is None else self.bounds.breaking_point
 
     @property
     def reference(self) -> np.ndarray | None:
@@ -159,18 +229,30 @@ class Result:
                 "Evaluate again with another method, such as auto."
             )
         query = read_query(states, self.encoder, options or LogOptions())
-        found = predict(self.model, query.states, query.history)
-        return _table(query, self.encoder, found.values.numpy(), found.intervals.numpy(), found.support.numpy())
+        found = [predict(self.model, part.states, part.history) for part in query.chunks()]
+        values, intervals, support = (
+            np.concatenate([getattr(part, name) for part in found]) for name in ("values", "intervals", "support")
+        )
+        return next(tables(query, self.encoder, _answers(values, intervals) | {"support": support}))
 
     def to_frame(self) -> "pd.DataFrame":
         """A table of the states that were valued, with ``value``, ``low``, ``high`` and ``support``."""
-        return _table(self.query, self.encoder, self.values, self.intervals, self.support)
+        return next(self.frames(None))
+
+    def frames(self, cells: int | None = _CELLS_AT_ONCE) -> Iterator["pd.DataFrame"]:
+        """``to_frame`` in parts of about so many cells."""
+        answers = _answers(self.values, self.intervals) | {"support": self.support}
+        for other in self.others:
+            answers |= _answers(other.values, other.intervals, f"{other.settings.outcome}_")
+        return tables(self.query, self.encoder, answers, cells)
+
+    def record(self) -> dict[str, Any]:
+        """``to_dict``, with its long columns still arrays."""
+        return result_record(self)
 
     def to_dict(self) -> dict[str, Any]:
         """What ``--json`` prints. NaN and infinity become None."""
-        from mixedac_pl.report.records import result_record
-
-        return result_record(self)
+        return strict(self.record())
 
     def to_html(self) -> str:
         """The report, as the text of one page."""
@@ -180,21 +262,17 @@ class Result:
 
     def summary(self) -> str:
         """The verdict, the values and the warnings, as text."""
-        from mixedac_pl.report.text import result_text, warnings_text
-
         return f"{result_text(self)}\n\n{warnings_text(self.warnings)}".rstrip()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the result and its model in one file, for ``mixedac_pl.load``."""
-        from mixedac_pl.results.storage import save
-
         save(self, Path(path), overwrite=overwrite)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write what ``--out`` does: the report, the numbers, the model and the settings."""
-        from mixedac_pl.report.folder import write_result
+        from mixedac_pl.report.folder import run_folder, write_result
 
-        with atomic_folder(folder, overwrite=overwrite) as scratch:
+        with run_folder(folder, overwrite=overwrite) as scratch:
             write_result(self, scratch)
 
     def __str__(self) -> str:
@@ -219,17 +297,5 @@ def warnings_at(result: Result, support: np.ndarray) -> list[Caution]:
     return cautions
 
 
-def _table(
-    query: Query, encoder: StateEncoder, values: np.ndarray, intervals: np.ndarray, support: np.ndarray
-) -> "pd.DataFrame":
-    import pandas as pd
-
-    answers = {"value": values, "low": intervals[:, 0], "high": intervals[:, 1], "support": support}
-    asked: dict[str, Any] = {}
-    for name, column in [*query.extras.items(), *encoder.decode(query.states).items()]:
-        while name in answers or name in asked:
-            name += "_"
-        # Counts and ids are read as floats, and should come back as they went in.
-        is_whole = column.dtype.kind == "f" and np.all((column == np.round(column)) & (np.abs(column) < 2**53))
-        asked[name] = column.astype(np.int64) if is_whole else column
-    return pd.DataFrame(asked | answers)
+def _answers(values: np.ndarray, intervals: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
+    return {f"{prefix}value": values, f"{prefix}low": intervals[:, 0], f"{prefix}high": intervals[:, 1]}

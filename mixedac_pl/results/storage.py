@@ -1,46 +1,36 @@
-"""A result in one file: a NumPy archive of plain arrays, one of which holds JSON. Nothing in it is ever run."""
+"""Opening a saved result, of this release or an earlier one. Nothing in the file is ever run."""
 
 import json
 import os
-import warnings
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Caution, Diagnostics
-from mixedac_pl.files import atomic_file
+from mixedac_pl.estimates import Caution, Diagnostics, ReturnCurve
 from mixedac_pl.logs import Query, StateEncoder
+from mixedac_pl.modules.portable import rebuild
+from mixedac_pl.report.records import MODEL_FILE
+from mixedac_pl.results.bounds import Bounds
+from mixedac_pl.results.distribution import Distribution, Returns
+from mixedac_pl.results.groups import Group, Groups
 from mixedac_pl.results.profiles import Profile
-from mixedac_pl.results.quantities import Quantity
+from mixedac_pl.results.quantities import Quantity, Ruler, restated
 from mixedac_pl.results.result import Contrast, FixedContext, Result, Settings
+from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION
 
 __all__ = ["load"]
 
-FORMAT = "mixedac-pl result"
-FORMAT_VERSION = 1
-MODEL_FILE = "model.npz"
 MAX_UNPACKED_BYTES = 2**33
 
 # What NumPy, zipfile and our own constructors raise on a file that is not what it should be.
 _DAMAGE = (ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError, TypeError)
-
-
-def save(result: Result, path: Path, *, overwrite: bool = False) -> None:
-    """Write a result to a file, or into a folder as ``model.npz``."""
-    path = path / MODEL_FILE if path.is_dir() else path
-    is_placeholder = path.is_file() and not path.stat().st_size
-    with atomic_file(path, overwrite=overwrite or is_placeholder) as scratch:
-        manifest, arrays = _pack(result)
-        text = json.dumps({"format": FORMAT, "version": FORMAT_VERSION, **manifest}, default=_jsonable)
-        with scratch.open("wb") as file:
-            np.savez_compressed(file, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -82,60 +72,26 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return manifest, dict(archive)
 
 
-def _pack(result: Result) -> tuple[dict[str, Any], dict[str, Any]]:
-    query, context, diagnostics = result.query, result.context, vars(result.diagnostics)
-    description, weights = _pack_model(result)
-    manifest = {
-        "value": result.value,
-        "interval": result.interval,
-        "warnings": [asdict(caution) for caution in result.warnings],
-        "episodes": result.episodes,
-        "steps": result.steps,
-        "read": result.read,
-        "settings": asdict(result.settings),
-        "diagnostics": {name: part for name, part in diagnostics.items() if not isinstance(part, Tensor)},
-        "extras": query.extras,
-        "contrast": asdict(context.contrast),
-        "value_profiles": [asdict(profile) for profile in context.value_profiles],
-        "gain_profiles": [asdict(profile) for profile in context.gain_profiles],
-        "encoder": result.encoder.to_json(),
-        "model": description,
-    }
-    groups = {"query": {"states": query.states, "history": query.history}, "diagnostics": diagnostics, "model": weights}
-    arrays = {
-        f"{group}/{name}": tensor.detach().cpu().numpy()
-        for group, tensors in groups.items()
-        for name, tensor in tensors.items()
-        if isinstance(tensor, Tensor)
-    }
-    return manifest, arrays | {"values": result.values, "intervals": result.intervals, "support": result.support}
-
-
-def _pack_model(result: Result) -> tuple[Any, dict[str, Tensor]]:
-    from mixedac_pl.modules.portable import describe
-
-    try:
-        return describe(result.model), result.model.state_dict() if isinstance(result.model, nn.Module) else {}
-    except InputError as error:
-        warnings.warn(f"The result is saved without its model, and will not predict. {error}", stacklevel=5)
-        return None, {}
-
-
 def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
-    from mixedac_pl.evaluation.methods import named_methods
-    from mixedac_pl.modules.portable import rebuild
+    encoder = StateEncoder.from_json(manifest["encoder"])
+    shared = {
+        "episodes": int(manifest["episodes"]),
+        "steps": int(manifest["steps"]),
+        "read": tuple(manifest["read"]),
+        "query": _query(manifest, arrays, encoder),
+        "encoder": encoder,
+    }
+    # What version 1 lacks has a default, here and in the dataclasses.
+    others = enumerate(manifest.get("others", ()))
+    rest = tuple(_outcome(other, _under(f"other{number}", arrays), shared) for number, other in others)
+    return replace(_outcome(manifest, arrays, shared), others=rest)
 
-    def tensors(group: str) -> dict[str, Any]:
-        parted = ((key.partition("/"), array) for key, array in arrays.items())
-        return {name: torch.from_numpy(array) for (owner, _, name), array in parted if owner == group}
 
-    # A file can only name classes that are imported already. This imports ours.
-    named_methods()
-    model: Any = rebuild(manifest["model"], tensors("model"))
+def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: dict[str, Any]) -> Result:
+    model: Any = rebuild(manifest["model"], _tensors("model", arrays))
     if isinstance(model, nn.Module):
         model.eval()
-    contrast = manifest["contrast"]
-    extras: dict[str, np.ndarray] = {name: np.array(cells, _kind(cells)) for name, cells in manifest["extras"].items()}
+    settings = Settings(**manifest["settings"])
     return Result(
         value=float(manifest["value"]),
         interval=_quantity(manifest).interval,
@@ -143,20 +99,52 @@ def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         intervals=arrays["intervals"],
         support=arrays["support"],
         warnings=[Caution(**caution) for caution in manifest["warnings"]],
-        episodes=int(manifest["episodes"]),
-        steps=int(manifest["steps"]),
-        read=tuple(manifest["read"]),
-        settings=Settings(**manifest["settings"]),
-        diagnostics=Diagnostics(**manifest["diagnostics"], **tensors("diagnostics")),
-        query=Query(**tensors("query"), extras=extras),
+        settings=settings,
+        diagnostics=Diagnostics(**manifest["diagnostics"], **_tensors("diagnostics", arrays)),
         model=model,
-        encoder=StateEncoder.from_json(manifest["encoder"]),
         context=FixedContext(
-            Contrast(_quantity(contrast["logger"]), _quantity(contrast["difference"]), contrast["obstacle"]),
+            _contrast(manifest["contrast"], arrays, Ruler(settings.level)),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),
         ),
+        notes=tuple(manifest.get("notes", ())),
+        missing_share=float(manifest.get("missing_share", 0)),
+        answerable=_quantity(manifest).answerable,
+        **shared,
     )
+
+
+def _query(manifest: dict[str, Any], arrays: dict[str, np.ndarray], encoder: StateEncoder) -> Query:
+    extras = {
+        name: arrays[f"extras/{at}"] if cells is None else np.array(cells, _kind(cells))
+        for at, (name, cells) in enumerate(manifest["extras"].items())
+    }
+    parts = _tensors("query", arrays)
+    if "codes" in parts:
+        return Query.from_codes(arrays["query/codes"], encoder, parts.get("history"), extras)
+    return Query(**parts, extras=extras)
+
+
+def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ruler: Ruler) -> Contrast:
+    groups = distribution = None
+    if "groups" in stored:
+        rows = [Group(name, count, *map(_quantity, parts)) for name, count, *parts in stored["groups"]["rows"]]
+        groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
+    if sides := [stored[side] for side in ("target_returns", "logger_returns") if side in stored]:
+        curves = {one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"]) for one in sides}
+        target, *logger = ((curves[one["curve"]], ruler, one["count"], one["answerable"]) for one in sides)
+        distribution = Distribution(*target, logger=Returns(*logger[0]) if logger else None)
+    bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None
+    quantities = _quantity(stored["logger"]), _quantity(stored["difference"])
+    return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds)
+
+
+def _under(group: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.removeprefix(f"{group}/"): array for key, array in arrays.items() if key.startswith(f"{group}/")}
+
+
+def _tensors(group: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: torch.from_numpy(array) for name, array in _under(group, arrays).items()}
 
 
 def _kind(cells: list[Any]) -> type:
@@ -165,13 +153,9 @@ def _kind(cells: list[Any]) -> type:
 
 def _quantity(stored: dict[str, Any]) -> Quantity:
     low, high = map(float, stored["interval"])
-    return Quantity(float(stored["value"]), (low, high))
+    return restated(Quantity(float(stored["value"]), (low, high)), answerable=stored.get("answerable", True))
 
 
 def _profile(stored: dict[str, Any]) -> Profile:
     arrays = {name: np.array(part) for name, part in stored.items() if name not in ("column", "categories")}
     return Profile(stored["column"], tuple(stored["categories"]), **arrays)
-
-
-def _jsonable(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from mixedac_pl.cli import main
 from mixedac_pl.evaluation import load, methods
-from tests.samples import Myopic, shop
+from tests.samples import Myopic, Weighted, shop
 
 EVALUATE = ["evaluate", "log.csv", "--gamma", "0"]
 
@@ -62,6 +62,21 @@ def test_json_is_alone_on_standard_output_even_if_the_policy_prints(run):
     assert record["steps"] == 200
     assert record["verdict"] == "no difference"
     assert record["warnings"] == [{"code": "few", "message": "Few episodes.", "remedy": "Log more."}]
+
+
+def test_every_question_has_a_flag_and_only_some_need_gamma(run, monkeypatch, capfd):
+    monkeypatch.setattr(methods, "named_methods", lambda: {"auto": Weighted})
+    flags = "--horizon 3 --over decisions --by state_plan --distribution --confounding 2 --json"
+    record = strict(run("evaluate", "log.csv", *flags.split()).out)
+    asked = [record["settings"][name] for name in ("gamma", "horizon", "over", "by", "distribution", "confounding")]
+    assert asked == [1, 3, "decisions", "state_plan", True, 2]
+    assert {"groups", "distribution", "bounds", "breaking_point"} <= set(record)
+    assert "in the long run" in run("evaluate", "log.csv", "--per-step").out
+    assert "CVaR 10%" in run("compare", "log.csv", "--gamma", "0", "--target", "call", "--rank-by", "cvar").out
+    assert "do not go together" in run(*EVALUATE, "--per-step", code=2).err
+    with pytest.raises(SystemExit, match="2"):
+        main(["evaluate", "log.csv"])
+    assert "--gamma is required" in capfd.readouterr().err
 
 
 def test_a_baseline_runs_by_name(run):

@@ -1,4 +1,5 @@
 import json
+import pickle
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ import pytest
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation import evaluate, load
-from tests.samples import MeanOnly, Myopic, shop
+from tests.samples import MeanOnly, Myopic, Weighted, shop
 
 QUERY = pd.DataFrame({"name": ["b", "a"], "state_plan": ["pro", "basic"], "state_need": [0.9, 0.1]})
 
@@ -36,6 +37,27 @@ def test_the_default_methods_result_comes_back_whole(tmp_path):
     pd.testing.assert_frame_equal(loaded.to_frame(), result.to_frame())
     pd.testing.assert_frame_equal(loaded.predict_frame(QUERY), result.predict_frame(QUERY))
     np.testing.assert_allclose(loaded.predict(QUERY), result.values)
+
+
+@pytest.mark.parametrize("target", ["call", {"call": 0.5, "wait": 0.5}])
+def test_the_answers_to_every_question_come_back(target, tmp_path):
+    log = shop().assign(cost=lambda log: log.state_need.mask(log.index % 7 == 0)).replace({"c1": "\u9700" * 50})
+    asked = {"by": "state_need", "distribution": True, "confounding": 2, "missing_reward": "model", "horizon": 1}
+    result = evaluate(log, target=target, method=Weighted(), over="decisions", reward=["reward", "cost"], **asked)
+    result.save(tmp_path)
+    for copy in (load(tmp_path), pickle.loads(pickle.dumps(result))):
+        assert copy.to_dict() == result.to_dict()
+        assert copy.summary() == result.summary()
+        pd.testing.assert_frame_equal(copy.to_frame(), result.to_frame())
+        cost, expected = copy.outcomes["cost"], result.outcomes["cost"]
+        assert cost.distribution.difference.cvar(0.37) == expected.distribution.difference.cvar(0.37)
+        assert cost.bounds == expected.bounds == pickle.loads(pickle.dumps(cost.bounds))
+
+
+def test_a_verdict_that_the_log_cannot_support_is_not_restored(tmp_path):
+    evaluate(shop(400), 0, "call", method=Weighted(answerable=False), over="decisions").save(tmp_path)
+    assert load(tmp_path).difference.interval[0] > 0
+    assert load(tmp_path).verdict == "cannot tell"
 
 
 def test_a_result_without_model_or_intervals_comes_back(tmp_path):

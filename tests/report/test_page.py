@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from mixedac_pl.evaluation import compare, evaluate
-from tests.samples import MeanOnly, Myopic, shop
+from tests.samples import MeanOnly, Myopic, Weighted, shop
 
 ODD = '<script>alert("x")</script>'
 
@@ -50,7 +50,7 @@ def test_the_verdict_and_whether_to_trust_it_come_before_any_plot(page):
 
 
 def test_every_plot_is_there_with_its_caption_and_nothing_is_fetched(page):
-    assert len(page.plots) == page.tags.count("figcaption") == 8
+    assert len(page.plots) == page.tags.count("figcaption") == 9
     assert all(link.startswith("data:") for link in page.links)
     assert "Plots left out" not in page.text
 
@@ -76,6 +76,18 @@ def test_a_notebook_gets_a_fragment_whose_styles_stay_inside_it(odd_result):
     assert not {"html", "body", "script"} & set(Page(fragment).tags)
     selectors = re.findall(r"([^{}]+)\{", fragment.partition("<style>")[2].partition("</style>")[0])
     assert all(part.strip().startswith((".mixedac", "@media")) for rule in selectors for part in rule.split(","))
+
+
+def test_each_further_question_gets_its_table_and_plot():
+    log = shop(100).assign(cost=1.0).replace({"pro": ODD})
+    asked = {"by": "state_plan", "distribution": True, "confounding": 2, "reward": ["reward", "cost"]}
+    page = Page(evaluate(log, 0, "call", method=Weighted(), **asked).to_html())
+    for title in ("Outcomes", "By state_plan (cost)", "Spread of returns (reward)", "Hidden confounding (reward)"):
+        assert title in page.text
+    assert "basic" in page.plots[1]
+    assert "chance of at most" in page.plots[2]
+    assert "factor on the odds" in page.plots[3]
+    assert "script" not in page.tags
 
 
 def test_a_comparison_has_its_own_page():

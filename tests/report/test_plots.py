@@ -41,6 +41,27 @@ def test_gains_and_losses_differ_in_shape_as_well_as_color(result):
     assert not np.array_equal(up.get_paths()[0].vertices, down.get_paths()[0].vertices)
 
 
+def test_the_candidates_in_use_stand_first_in_their_family_whatever_their_scores(result):
+    rows = [
+        {"family": family, "value": value, "score": score, "weight": weight}
+        for family, value, score, weight in [
+            *[("state", 1.0, 0.1, 0), ("state", 2.0, 0.3, 0.2), ("state", 3.0, 0.2, 0)],
+            *[("action", 4.0, 50.0, 0), ("action", 5.0, 90.0, 0.8)],
+        ]
+    ]
+    axes = plots.plot_candidates(replace(result, diagnostics=Diagnostics(candidates=rows))).axes
+    assert [axis.collections[0].get_offsets().tolist() for axis in axes] == [[[2, 1]], [[5, 1]]]
+    assert axes[0].lines[1].get_xydata().tolist() == [[1, 2], [3, 3]]
+    assert all(axis.yaxis_inverted() for axis in axes)
+
+
+def test_the_occupancy_plot_sets_the_targets_time_against_the_logs_steps(result):
+    occupancy = torch.tensor([-0.2] + [0.0] * 7 + [1.0, 9.0], dtype=torch.float64)
+    (axis,) = plots.plot_occupancy(replace(result, diagnostics=Diagnostics(occupancy=occupancy))).axes
+    target, log = np.reshape([bar.get_width() for bar in axis.patches], (2, -1))
+    np.testing.assert_allclose([target, log], [[0, 0.1, 0, 0.9, 0], [0.8, 0.1, 0, 0.1, 0]])
+
+
 def test_the_users_matplotlib_settings_are_left_alone(result):
     with matplotlib.rc_context({"font.size": 31}):
         plots.plot_states(result)

@@ -1,28 +1,28 @@
+import numpy as np
 import pytest
 import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Uncertainty
-from mixedac_pl.evaluation import api, compare, evaluate
+from mixedac_pl.evaluation import compare, evaluate, question
 from mixedac_pl.results import quantities as pairing
 from mixedac_pl.results.comparison import rank
-from tests.samples import MeanOnly, Myopic, shop
+from mixedac_pl.results.quantities import Ruler
+from tests.samples import MeanOnly, Myopic, Weighted, shop
 
 
 def calling(chance):
     return {"call": chance, "wait": 1 - chance}
 
 
-def independent(values):
-    errors = torch.eye(len(values))
-    return {
-        name: Estimate(value, Uncertainty(row, 1e9)) for (name, value), row in zip(values.items(), errors, strict=True)
-    }
+def independent(values, level):
+    ruler, named = Ruler(level), zip(values.items(), torch.eye(len(values)), strict=True)
+    return {name: ruler(Estimate(value, Uncertainty(row, 1e9))) for (name, value), row in named}
 
 
 def test_tiers_part_only_where_all_above_beat_all_below():
     # With unit errors, a gap of about 3.9 separates two of five.
-    ranking, _ = rank(independent({"e": 0.0, "a": 30.0, "c": 17.0, "b": 20.0, "d": 14.0}), 0.95)
+    ranking, _ = rank(independent({"e": 0.0, "a": 30.0, "c": 17.0, "b": 20.0, "d": 14.0}, 0.95))
     assert [(place.name, place.ranks, place.tier) for place in ranking] == [
         ("a", (1, 1), 1),
         ("b", (2, 3), 2),
@@ -36,7 +36,7 @@ def test_equal_policies_are_seldom_separated_however_many_there_are(monkeypatch)
     monkeypatch.setattr(pairing, "_DRAWS", 2000)
     generator, alarms = torch.Generator().manual_seed(0), 0
     for values in torch.randn(200, 6, generator=generator).tolist():
-        _, pairs = rank(independent(dict(zip("abcdef", values, strict=True))), 0.9)
+        _, pairs = rank(independent(dict(zip("abcdef", values, strict=True)), 0.9))
         alarms += any(pair.verdict == "better" for pair in pairs)
     # 20 are expected. Without the allowance for 15 comparisons, there would be about 110.
     assert 8 <= alarms <= 32
@@ -54,8 +54,8 @@ def test_policies_are_ranked_with_the_logger_and_valued_as_evaluate_does():
 
 
 def test_the_log_is_read_once_and_each_policy_is_fitted_once_with_the_same_seed(monkeypatch):
-    reads, method, open_log = [], Myopic(), api.open_log
-    monkeypatch.setattr(api, "open_log", lambda *given, **named: reads.append(1) or open_log(*given, **named))
+    reads, method, open_log = [], Myopic(), question.open_log
+    monkeypatch.setattr(question, "open_log", lambda *given, **named: reads.append(1) or open_log(*given, **named))
     targets = {"a": "call", "twin": calling(1.0), "coin": calling(0.5), "b": "wait"}
     comparison = compare(shop(), targets, gamma=0, method=method, seed=7)
     comparison.to_dict()
@@ -69,6 +69,37 @@ def test_without_intervals_nothing_is_separated():
     comparison = compare(shop(), ["call", "wait"], gamma=0, method=MeanOnly())
     assert {(place.ranks, place.tier) for place in comparison.ranking} == {((1, 3), 1)}
     assert comparison.summary().startswith("Cannot tell which policy is best")
+
+
+def test_a_policy_that_the_log_cannot_speak_for_is_never_separated():
+    comparison = compare(shop(400), ["call", "wait"], gamma=0, over="decisions", method=Weighted(answerable=False))
+    assert comparison.pairs[0].difference.interval[0] > 0
+    assert {pair.verdict for pair in comparison.pairs} == {"cannot tell"}
+    assert len(comparison.contenders) == 3
+    assert "says too little" in comparison.summary()
+
+
+def test_of_two_policies_with_one_mean_the_safer_ranks_first_by_cvar():
+    log = shop(2000, 1)
+    log["reward"] = np.random.default_rng(1).normal(size=2000) * np.where(log.action == "call", 3, 1)
+    targets, asked = {"bold": "call", "safe": "wait", "twin": calling(0.0)}, {"gamma": 0, "method": Weighted()}
+    assert len(compare(log, targets, **asked).contenders) == 4
+    comparison = compare(log, targets, rank_by="cvar:0.2", **asked)
+    assert [place.name for place in comparison.ranking] == ["safe", "twin", "logger", "bold"]
+    assert comparison.contenders == ["safe", "twin"]
+    assert comparison.difference("safe", "twin").verdict == "no difference"
+    assert comparison.ranking[0].estimate == comparison.results["safe"].distribution.cvar(0.2)
+    assert "by the worst 20% of returns" in comparison.summary()
+    with pytest.raises(InputError, match="rank_by is 'cvar:2'"):
+        compare(log, targets, rank_by="cvar:2", **asked)
+
+
+def test_each_outcome_has_its_own_ranking():
+    log = shop(400).assign(loss=lambda log: -log.reward)
+    comparison = compare(log, {"all": "call", "none": "wait"}, 0, method=Weighted(), reward=["reward", "loss"])
+    assert {name: one.best for name, one in comparison.outcomes.items()} == {"reward": "all", "loss": "none"}
+    assert comparison.to_dict()["outcomes"]["loss"]["ranking"][0]["name"] == "none"
+    assert "Ranking on loss" in comparison.summary()
 
 
 def test_a_warning_about_all_policies_is_given_once():

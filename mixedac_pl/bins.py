@@ -1,0 +1,30 @@
+"""Cutting a column of numbers into ranges that hold about as many rows each."""
+
+import numpy as np
+
+__all__: list[str] = []
+
+MOST_BINS = 10
+
+
+def quantile_edges(values: np.ndarray, bins: int) -> np.ndarray:
+    """The greatest value of each range but the last, so that ``searchsorted`` gives a value's range.
+
+    Equal values stay together and no range is empty, so there may be fewer than ``bins``.
+
+    >>> quantile_edges(np.array([0, 0, 0, 0, 0, 1, 2, 3]), 4).tolist()
+    [0, 1]
+    """
+    edges = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="lower"))
+    below = edges[edges < values.max()]
+    # Where the greatest value fills nearly all rows, the others still get a range.
+    return below if len(below) else np.unique(values)[-2:-1]
+
+
+def quantile_bins(values: np.ndarray) -> list[np.ndarray]:
+    """Sort rows into at most ten groups of about equal size, lowest first."""
+    edges = np.unique(values)
+    if len(edges) > MOST_BINS:
+        edges = quantile_edges(values, min(MOST_BINS, max(len(values) // 5, 2)))
+    bin_of = np.searchsorted(edges, values)
+    return [np.flatnonzero(bin_of == number) for number in np.unique(bin_of)]

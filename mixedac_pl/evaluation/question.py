@@ -1,0 +1,203 @@
+"""From a call's arguments and its log to the estimator's tasks."""
+
+import os
+import sys
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimates import Estimator, Task
+from mixedac_pl.evaluation.arguments import Arguments
+from mixedac_pl.evaluation.fits import changed
+from mixedac_pl.evaluation.grouping import Grouping, grouping_of
+from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
+from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
+from mixedac_pl.policies.scored import StreamedEpisodes, score_log, shard_of
+from mixedac_pl.ranks import Ranks
+from mixedac_pl.results.quantities import Ruler
+from mixedac_pl.results.result import Settings
+from mixedac_pl.text import printable
+
+__all__: list[str] = []
+
+# These options also say how to read the query.
+_SPELLING = ("encoding", "delimiter", "decimal", "date_order", "sheet")
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """All of a request but its target, read and checked. ``query`` is None for the log's own states."""
+
+    log: Log
+    query: Query | None
+    arguments: Arguments
+    settings: Settings
+    ranks: Ranks
+    ruler: Ruler
+    shared: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        """Built late, because bad input should be refused without waiting for Lightning's import."""
+        estimator, settings = estimator_of(self.arguments.method), self.settings
+        asked = {
+            "horizon": settings.horizon is not None,
+            "per_step": settings.per_step,
+            "over": settings.over != "starts",
+            "groups": settings.by is not None,
+            "distribution": settings.distribution,
+            "confounding": settings.confounding is not None,
+            "missing_reward": settings.missing_reward is not None,
+        }
+        require_answers(estimator, settings.method, [name for name in asked if asked[name]])
+        return estimator
+
+    @cached_property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the reward columns, in the user's own letter case."""
+        given, names = self.log.options.reward, self.log.outcome_names
+        spelled = {name.casefold(): name for name in ([given] if isinstance(given, str) else given or ())}
+        own = tuple(spelled.get(name.casefold(), name) for name in names)
+        return own if len(set(own)) == len(own) else names
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        """The groups, where some were asked for."""
+        if self.settings.by is None:
+            return None
+        decisions = self.settings.over == "decisions"
+        return grouping_of(
+            self.log,
+            self.ranks,
+            starts_only=not (decisions or self.settings.per_step),
+            whole_episodes=not (decisions and self.arguments.is_immediate),
+        )
+
+    @cached_property
+    def valued(self) -> tuple[Query, Any]:
+        """The states that get a value, in the user's order, and the estimator's row for each."""
+        if self.query is not None:
+            return self.query, slice(None)
+        log, source = self.log, self.log.source
+        if self.settings.over == "starts":
+            episode, order = (source.first_step == 0).nonzero()[:, 0], log.start_order.numpy()
+            codes = self._of_all_ranks(source.start_codes, episode)
+        else:
+            episode = torch.repeat_interleave(source.length)
+            order = self._of_all_ranks(source.step_rows, episode).argsort(kind="stable")
+            codes = self._of_all_ranks(source.step_codes, episode)
+        return Query.from_codes(codes[order], log.encoder, extras={"episode": log.episode_names(episode[order])}), order
+
+    def _of_all_ranks(self, mine: np.ndarray, episode: torch.Tensor) -> np.ndarray:
+        """Join the rows that each rank has of the episodes that it owns. ``episode`` is that of every row."""
+        if self.ranks.size == 1:
+            return mine
+        rows = np.empty((len(episode), *mine.shape[1:]), mine.dtype)
+        for owned, part in self.ranks.gather((self.log.source.owned[episode].numpy(), mine)):
+            rows[owned] = part
+        return rows
+
+    def tasks_for(self, target: Any) -> tuple[list[Task], tuple[Caution, ...]]:
+        """Score the log under a target. Returns a task for each outcome, and the warnings that came up so far."""
+        query, settings, arguments = self.query, self.settings, self.arguments
+        episodes, policy, cautions = score_log(self.log, target, self.ranks)
+        if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
+            episodes = episodes.select(torch.arange(len(episodes)))
+        if self.grouping is not None:
+            episodes, cautions = changed(episodes, self.grouping.number), cautions + self.grouping.cautions
+        if query is not None or settings.per_step or settings.over != "starts":
+            cautions = tuple(caution for caution in cautions if caution.code != "single_start")
+        task = Task(
+            episodes,  # type: ignore[arg-type]
+            settings.gamma,
+            query=None if query is None else query.states,
+            query_history=None if query is None else query.history,
+            target=policy,
+            seed=settings.seed,
+            level=settings.level,
+            log_dir=None if arguments.log_dir is None else Path(arguments.log_dir),
+            progress=bool(arguments.progress),
+            trainer=dict(arguments.trainer or {}),
+            horizon=settings.horizon,
+            per_step=settings.per_step,
+            over=arguments.over,
+            groups=0 if self.grouping is None else len(self.grouping.counts),
+            distribution=settings.distribution,
+            confounding=settings.confounding,
+            columns=self.log.encoder.slices,
+            shared=self.shared,
+        )
+        if len(self.outcomes) == 1:
+            return [task], cautions
+        tasks = [
+            replace(task, episodes=changed(episodes, partial(_with_outcome, number)))
+            for number in range(len(self.outcomes))
+        ]
+        return [tasks[0], *(logged_in(one, f"outcome{number}") for number, one in enumerate(tasks[1:], 2))], cautions
+
+    def say(self, *lines: str) -> None:
+        """Tell of progress, if that was asked for."""
+        if self.arguments.progress and self.ranks.rank == 0:
+            print(*map(printable, lines), sep="\n", file=sys.stderr)
+
+
+def read_question(log: Any, arguments: Arguments) -> Question:
+    """Read the log and the query."""
+    options, query = arguments.options, arguments.query
+    changes = {name: value for name, value in vars(options).items() if value != getattr(LogOptions(), name)}
+    if isinstance(log, Log):
+        for name, value in changes.items():
+            if name not in _SPELLING and value != getattr(log.options, name):
+                raise InputError(f"{log.name} has been read already, and not with this {name}. Give it to read_log.")
+        arguments = replace(arguments, options=replace(options, by=log.options.by))
+    ranks = join_ranks(arguments.method, arguments.trainer or {})
+    read = open_log(log, options, gamma=arguments.reading_discount, shard=shard_of(ranks))
+    if arguments.confounding is not None and not read.source.discrete:
+        raise InputError(
+            f"confounding bounds the odds of discrete actions, and those of {read.name} are continuous. "
+            "Leave it out or, if the actions are choices, set --action-type discrete."
+        )
+    asked = None if query is None else read_query(query, read.encoder, options)
+    settings = Settings(
+        log=_source(log, read.name),
+        query=None if query is None else _source(query, "the query"),
+        target="",
+        gamma=arguments.discount,
+        method=name_of(arguments.method),
+        seed=int(arguments.seed),
+        level=float(arguments.level),
+        options=changes,
+        version=version("mixedac-pl"),
+        horizon=arguments.horizon and int(arguments.horizon),
+        per_step=bool(arguments.per_step),
+        over=arguments.over,
+        by=read.by_column,
+        missing_reward=read.options.missing_reward,
+        distribution=bool(arguments.distribution),
+        confounding=arguments.confounding and float(arguments.confounding),
+    )
+    question = Question(read, asked, arguments, settings, ranks, Ruler(settings.level))
+    question.say(*read.summary)
+    return question
+
+
+def logged_in(task: Task, folder: str) -> Task:
+    """Give a task its own folder for events, inside the one that it has."""
+    return replace(task, log_dir=task.log_dir and task.log_dir / folder)
+
+
+def _with_outcome(number: int, episodes: Episodes) -> Episodes:
+    if episodes.outcomes is None:
+        return episodes
+    reward = episodes.outcomes[:, number - 1].contiguous() if number else episodes.reward
+    return replace(episodes, reward=reward, outcomes=None)
+
+
+def _source(source: Any, name: str) -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else name

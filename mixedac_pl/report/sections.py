@@ -1,0 +1,140 @@
+"""The tables and sentences for what was asked beyond the mean. The terminal and the page both show them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mixedac_pl.report import wording
+from mixedac_pl.report.wording import Digits, percent, quoted
+
+if TYPE_CHECKING:
+    from mixedac_pl.results.bounds import Bounds
+    from mixedac_pl.results.comparison import Comparison
+    from mixedac_pl.results.distribution import Distribution
+    from mixedac_pl.results.groups import Groups
+    from mixedac_pl.results.result import Result
+
+__all__: list[str] = []
+
+_Table = tuple[list[tuple[str, ...]], list[str]]
+
+_MOST_NAMED = 5
+_SPREAD = {
+    "mean of worst 10%": ("cvar", 0.1),
+    "10% quantile": ("quantile", 0.1),
+    "median": ("quantile", 0.5),
+    "90% quantile": ("quantile", 0.9),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table under its header, with sentences on it. A page adds the named plot of ``result``."""
+
+    title: str
+    rows: list[tuple[str, ...]]
+    sentences: list[str]
+    plot: str = ""
+    result: Result | None = None
+
+
+def result_sections(result: Result) -> list[Section]:
+    """The outcomes side by side, and then what was asked about each."""
+    return [*([_outcomes(result)] if result.others else []), *_details(result)]
+
+
+def comparison_sections(comparison: Comparison) -> list[Section]:
+    """The rankings on the other outcomes, and then what was asked about each policy."""
+    rankings = [
+        Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
+        for one in comparison.others
+    ]
+    return rankings + [part for name, one in comparison.results.items() for part in _details(one, quoted(name))]
+
+
+def _details(result: Result, *whose: str) -> Iterator[Section]:
+    for name, one in result.outcomes.items():
+        about = ", ".join([*whose, name] if result.others else whose)
+        about, contrast = about and f" ({about})", one.context.contrast
+        if contrast.groups is not None:
+            yield Section(f"By {one.settings.by}{about}", *_groups(one, contrast.groups), "groups", one)
+        if contrast.distribution is not None:
+            yield Section(f"Spread of returns{about}", *_spread(one, contrast.distribution), "distribution", one)
+        if contrast.bounds is not None:
+            yield Section(f"Hidden confounding{about}", *_bounds(one, contrast.bounds), "bounds", one)
+
+
+def _outcomes(result: Result) -> Section:
+    level = percent(result.settings.level)
+    rows: list[tuple[str, ...]] = [("outcome", "target", "logger", "difference", f"{level} interval", "verdict")]
+    for name, one in result.outcomes.items():
+        digits = wording.digits_of(one)
+        values = digits.number(one.value), digits.number(one.logger.value)
+        rows.append((name, *values, *digits.cells(one.difference, signed=True), one.verdict.value))
+    key = "Each interval holds on its own. Better means higher, so for a cost it is bad news."
+    return Section("Outcomes", rows, [key])
+
+
+def _groups(result: Result, groups: Groups) -> _Table:
+    digits = Digits.for_all([part for row in groups.rows for part in (row.target, row.difference)])
+    rows: list[tuple[str, ...]] = [("group", "value", "interval", "difference", "interval")]
+    rows += [(row.name, *digits.cells(row.target), *digits.cells(row.difference, signed=True)) for row in groups.rows]
+    findings = [
+        f"The target is {verdict} in {_some(names)}."
+        for verdict in ("better", "worse")
+        if (names := [quoted(row.name) for row in groups.rows if row.difference.verdict == verdict])
+    ] or ["In no group does the log tell the target from the logger."]
+    if groups.unlike:
+        pairs = [f"{quoted(first)} than in {quoted(second)}" for first, second in groups.unlike]
+        findings.append(f"The gains differ: greater in {_some(pairs, '; in ')}.")
+    else:
+        findings.append("The log does not show that the gains differ between groups.")
+    key = f"All these intervals hold together at {percent(result.settings.level)}."
+    return rows, [" ".join(findings), key]
+
+
+def _spread(result: Result, target: Distribution) -> _Table:
+    interval, parts = f"{percent(result.settings.level)} interval", (target, target.logger, target.difference)
+    found = {
+        name: [getattr(part, measure)(q) for part in parts if part is not None]
+        for name, (measure, q) in _SPREAD.items()
+    }
+    digits = Digits.for_all([quantity for row in found.values() for quantity in row])
+    rows: list[tuple[str, ...]] = [("", "target", interval, *["difference", interval] * (target.logger is not None))]
+    for name, (own, *others) in found.items():
+        rows.append((name, *digits.cells(own), *(digits.cells(others[-1], signed=True) if others else ())))
+    if target.difference is None:
+        return rows, []
+    sentence = {
+        "better": "The target's worst tenth of returns is better than the logger's.",
+        "worse": "The target's worst tenth of returns is worse than the logger's.",
+    }.get(target.difference.cvar(0.1).verdict, "The log does not tell the two policies' worst tenths of returns apart.")
+    return rows, [sentence]
+
+
+def _bounds(result: Result, bounds: Bounds) -> _Table:
+    digits, strength = wording.digits_of(result), f"{bounds.strength:g}"
+    rows: list[tuple[str, ...]] = [
+        ("", f"with odds changed up to {strength} times"),
+        ("target", " to ".join(map(digits.number, bounds))),
+        ("difference", " to ".join(digits.number(end, signed=True) for end in bounds.difference)),
+    ]
+    if result.verdict not in ("better", "worse"):
+        finding = "There is no verdict to lose, so the breaking point is 1."
+    elif math.isinf(bounds.breaking_point):
+        finding = f"The verdict holds at {strength}, and up to {bounds.curve[-1, 0]:.3g}, the most that was tried."
+    else:
+        fate = "holds" if bounds.strength < bounds.breaking_point else "is lost"
+        finding = f"The verdict {fate} at {strength}. Its breaking point is {bounds.breaking_point:.3g}."
+    columns = [f"{name} {factor:.3g}" for name, factor in bounds.columns.items()]
+    scale = f"Leaving out a logged column would amount to: {_some(columns)}." if columns else ""
+    key = "The bounds allow for sampling error, and for a hidden cause that is new at each step, not a lasting trait."
+    return rows[: 2 if result.context.contrast.obstacle else 3], [finding, scale, key]
+
+
+def _some(items: list[str], joint: str = ", ") -> str:
+    rest = len(items) - _MOST_NAMED
+    return joint.join(items[:_MOST_NAMED]) + (f", and {rest} more" if rest > 0 else "")

@@ -1,0 +1,85 @@
+"""How far hidden confounding could move the value, and the verdict with it."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from mixedac_pl.estimates import Estimate, Sensitivity
+from mixedac_pl.results.quantities import Quantity, Ruler, Verdict
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Bounds"]
+
+_CURVE = ("strength", "low", "high", "difference_low", "difference_high")
+
+
+class Bounds(tuple[float, float]):
+    """The ``(low, high)`` of the target's value under hidden confounding, sampling error included.
+
+    Attributes:
+        strength: The factor on the odds that was asked about.
+        curve: ``[S, 5]``, the rows of ``to_frame``.
+        breaking_point: The least strength at which the verdict is lost. It is 1 without a verdict, and infinite where
+            the verdict holds at every strength of the curve.
+        columns: By name of state column, the strength that leaving that column out would amount to.
+    """
+
+    def __new__(cls, strength: float, curve: Any, breaking_point: float, columns: dict[str, float]) -> Self:
+        return super().__new__(cls, _row(np.array(curve, float), strength)[1:3])
+
+    def __init__(self, strength: float, curve: Any, breaking_point: float, columns: dict[str, float]) -> None:
+        self.strength, self.curve = strength, np.array(curve, float)
+        self.breaking_point, self.columns = breaking_point, columns
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.strength, self.curve, self.breaking_point, self.columns
+
+    @property
+    def difference(self) -> tuple[float, float]:
+        """The ``(low, high)`` of the gain over the logger."""
+        *_, low, high = _row(self.curve, self.strength)
+        return low, high
+
+    def rows(self) -> list[dict[str, float]]:
+        """The bounds at each strength that was tried, rising from 1."""
+        return [dict(zip(_CURVE, row, strict=True)) for row in self.curve.tolist()]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table of ``strength``, ``low``, ``high``, ``difference_low`` and ``difference_high``."""
+        import pandas as pd
+
+        return pd.DataFrame(self.rows())
+
+
+def bounds_of(sensitivity: Sensitivity, strength: float, target: Quantity, logger: Quantity, ruler: Ruler) -> Bounds:
+    """Put sampling error around an estimator's bounds. Confounding cannot move the logger's own value."""
+    strengths = np.array(sensitivity.strengths, float)
+
+    def ends(estimates: Sequence[Estimate], side: int) -> np.ndarray:
+        # At strength 1 stands the usual answer, and a stronger confounder can do all that a weaker one can.
+        values = [target, *map(ruler, estimates[1:])]
+        table = np.array([(value.interval[side], (value - logger).interval[side]) for value in values])
+        return (np.maximum if side else np.minimum).accumulate(table)
+
+    (low, gain_low), (high, gain_high) = ends(sensitivity.lower, 0).T, ends(sensitivity.upper, 1).T
+    margin = {Verdict.BETTER: gain_low, Verdict.WORSE: -gain_high}.get((target - logger).verdict)
+    breaking_point = 1.0 if margin is None else _first_loss(strengths, margin)
+    columns = dict(sorted(sensitivity.columns.items(), key=lambda item: -item[1]))
+    return Bounds(strength, np.column_stack([strengths, low, high, gain_low, gain_high]), breaking_point, columns)
+
+
+def _first_loss(strengths: np.ndarray, margin: np.ndarray) -> float:
+    """Where a falling margin reaches 0. Bounds move about linearly in the logarithm of the strength."""
+    if (margin > 0).all():
+        return math.inf
+    lost = int((margin > 0).argmin())
+    share = np.nan_to_num(margin[lost - 1] / (margin[lost - 1] - margin[lost]))
+    return float(strengths[lost - 1] * (strengths[lost] / strengths[lost - 1]) ** share)
+
+
+def _row(curve: np.ndarray, strength: float) -> list[float]:
+    return curve[np.abs(curve[:, 0] - strength).argmin()].tolist()
