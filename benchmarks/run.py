@@ -24,6 +24,7 @@ BENCHMARKS = {
     "ranks": _lazily("large_logs", function="ranks"),
     "reading": _lazily("reading"),
     "references": _lazily("references"),
+    "startup": _lazily("startup"),
 }
 
 
