@@ -8,19 +8,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import MAX_MAGNITUDE
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.table import Batch
+from mixedac_pl.logs.table import Batch, show
 
 __all__: list[str] = []
 
 _TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui", "sí", "✓")
 _FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar", "nein", "non")
 _TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
+HIVE_NULL = "__hive_default_partition__"
 # Among words, "none" and "NA" may well be labels. Among numbers they cannot be.
-BLANK = ("", "nan", "#n/a", "<na>", "\\n")
+BLANK = ("", "nan", "#n/a", "<na>", "\\n", HIVE_NULL)
 MISSING = (*BLANK, "na", "n/a", "null", "none", "nat", "-", "\u2013", "\u2014", ".", "?")
 
+_FEW_VALUES = 200
 _SPACE = " \0\t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
 _NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # From East Asian keyboards.
 _PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
@@ -124,6 +127,8 @@ class Numbers:
         seen = set(self._marks.values()) - {None}
         proven = next(iter(seen)) if len(seen) == 1 else None
         self._usual = options.decimal or proven
+        self._first_word: dict[str, tuple[int, str]] = {}
+        self._first_number: dict[str, tuple[int, str]] = {}
         self._doubtful = "[.,]" if seen or sample.table.decimal_comma_likely else ","
 
     def mark(self, column: str) -> str:
@@ -144,7 +149,27 @@ class Numbers:
             mixed = f"The decimal mark is taken to be {self.mark(column)!r}. Use one throughout, or set --decimal."
             batch.refuse(unreadable & parse_numbers(cells, other)[1], column, remedy)
             batch.refuse(unreadable, column, mixed)
+        if is_text(cells):
+            self._refuse_stray_words(batch, column, values, remedy)
         return values
+
+    def _refuse_stray_words(self, batch: Batch, column: str, values: np.ndarray, remedy: str) -> None:
+        """Yes and no are 1 and 0 only in a column that holds no other number, in this batch or an earlier one."""
+        cells = batch.cells[column]
+        words = truth_words(cells, values)
+        numerals = ~words & ~np.isnan(values)
+        # A lone letter may stand for anything, so it does not mix even with 0 and 1.
+        letters = words.any() and matches(text(cells.filter(words).unique()), "^[a-zA-Z]$").any()
+        numbers = numerals if letters else numerals & (values != 0) & (values != 1)
+        if words.any() and numbers.any():
+            batch.refuse(words & (words.sum() <= numerals.sum()), column, remedy)
+            batch.refuse(numbers, column, "The rest of the column holds yes and no. Correct it.")
+        for first, found in ((self._first_word, words), (self._first_number, numbers)):
+            if found.any():
+                first.setdefault(column, (int(batch.rows[found.argmax()]), show(cells[found.argmax()].as_py())))
+        if column in self._first_word and column in self._first_number:
+            (row, word), (_, number) = self._first_word[column], self._first_number[column]
+            raise InputError(f"{batch.table.where(row)}: {column} is {word}, and elsewhere {number}. {remedy}")
 
     def finite(self, batch: Batch, column: str, remedy: str = "Write a number.") -> np.ndarray:
         """Like ``read``, refusing infinities."""
@@ -159,15 +184,40 @@ class Numbers:
         if not is_text(cells):
             return True
         empty = np.isnan(values)
-        if not empty.any() and matches(text(cells.slice(0, 1)), r"\d").all():
+        words = truth_words(cells, values)
+        if not empty.any() and not words.any():
             return True
         if numerals := int((~empty & matches(text(cells), r"\d")).sum()):
             # A word that recurs among a few levels, as in 1, 2 and 3+, is a level too.
+            if (~empty & (values != 0) & (values != 1)).any():
+                unreadable = unreadable | (words & (words.sum() <= 10 * numerals))
             levels = unreadable.sum() >= 3 and len(cells.unique()) <= 24
             return bool(numerals > unreadable.sum() and not levels)
         # N and F both spell no, but together they stand for something else.
         initials = among(cells, "tf").any() and among(cells, "yn").any()
         return not (unreadable.any() or initials or among(cells, ["none"]).any())
+
+
+def truth_words(cells: pa.Array, values: np.ndarray) -> np.ndarray:
+    """Which cells of a text column were read as 1 or 0 from a word for yes or no."""
+    words = (values == 0) | (values == 1)
+    if words.any():
+        coded = cells.filter(words).dictionary_encode()
+        words[words] = among(coded.dictionary, _TRUTH)[coded.indices.to_numpy()]
+    return words
+
+
+def number_twins(cells: pa.Array) -> tuple[str, str] | None:
+    """Two spellings of one number, such as 2.1 and 2.10, that both recur in a column of few values."""
+    if not is_text(cells) or len(cells[:1024].unique()) > _FEW_VALUES:
+        return None
+    counts = text(cells).value_counts()
+    recurring = counts.field(0).filter(pc.greater(counts.field(1), 2)).to_pylist()
+    seen: dict[float, str] = {}
+    for label in sorted(set(map(spelling, recurring))) if len(counts) <= _FEW_VALUES else ():
+        if re.fullmatch(r"-?\d+(\.\d+)?", label) and (other := seen.setdefault(float(label), label)) != label:
+            return other, label
+    return None
 
 
 def _mark(cells: pa.Array) -> str | None:
@@ -194,15 +244,24 @@ def read_flags(batch: Batch, column: str) -> np.ndarray:
     return values == 1
 
 
-def tidy(label: str) -> str:
-    """One spelling for a label that formats write differently: 1.0 and 1, 0,50 and 0.5, TRUE and true."""
+def spelling(label: str) -> str:
+    """One spelling for a label that formats write differently: 1.0 and 1, 0,5 and 0.5, TRUE and true.
+
+    Other zeros at the end stay, since 2.1 and 2.10 may be two versions, and 1,000 may be a thousand.
+    """
     label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).translate(_NARROW).split()))
     label = re.sub(r"^'(?=[=+@-])", "", label)  # It keeps a spreadsheet from taking the label for a formula.
-    if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+", label):
+    if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+|0[eE]-\d+", label):
         label = label.replace(",", ".").removeprefix("+")
-        label = label.rstrip("0").rstrip(".") if "." in label else label
+        label = label if re.fullmatch(r"-?[1-9]\d{0,2}\.000", label) else re.sub(r"\.0+$|[eE].*", "", label)
         return "0" if label == "-0" else label
     return label.lower() if label.lower() in ("true", "false") else label
+
+
+def tidy(label: str) -> str:
+    """Like ``spelling``, and with no zeros at the end of a fraction: 0.50 is 0.5."""
+    label = spelling(label)
+    return label.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", label) else label
 
 
 def truth(label: str) -> str:
@@ -215,10 +274,12 @@ def match_label(label: object, labels: Sequence[str]) -> int | None:
 
     >>> match_label(1.0, ["0", "1"]), match_label("LEFT", ["left"]), match_label("yes", ["false", "true"])
     (1, 0, 1)
+    >>> match_label("2.10", ["2.1", "2.10"]), match_label("2.10", ["2.1", "2.2"])
+    (1, 0)
     """
-    wanted = tidy(str(label))
-    if wanted in labels:
-        return labels.index(wanted)
+    for wanted in (spelling(str(label)), tidy(str(label))):
+        if wanted in labels:
+            return labels.index(wanted)
     for key in (str.casefold, truth, lambda name: re.sub(r"(?<=\w)[ _-]+", "_", name.casefold())):
         hits = [index for index, other in enumerate(labels) if key(tidy(other)) == key(wanted)]
         if len(hits) == 1:

@@ -27,7 +27,8 @@ def _mix(values: np.ndarray) -> np.ndarray:
     return mixed ^ (mixed >> np.uint64(31))
 
 
-def _hash_rows(values: np.ndarray) -> np.ndarray:
+def hash_rows(values: np.ndarray) -> np.ndarray:
+    """One number for each row of ``[n, k]`` values."""
     # Formats agree on a float32's digits, where a spreadsheet drops some of a float64's.
     with np.errstate(over="ignore"):
         rounded = values.astype(np.float32) + np.float32(0)
@@ -49,18 +50,18 @@ def fingerprint(
         names = np.array([zlib.crc32(truth(label).encode()) for label in parser.actions.labels] + [0])
         action = _mix(names[np.nan_to_num(parser.actions.places(records["action"][:, 0]), nan=-1).astype(np.int64)])
     else:
-        action = _hash_rows(records["action"])
+        action = hash_rows(records["action"])
     begin, length = pieces["begin"], pieces["length"]
     size = np.diff(begin, append=len(records))
     position = _mix(np.arange(len(records)) + np.repeat(pieces["first_step"] - begin, size))
-    state = _hash_rows(parser.states(records["state"]))
+    state = hash_rows(parser.states(records["state"]))
     steps = _mix(_mix(state + position) + action)
 
     # The last state counts alike whether a row or the next_state columns held it.
     last = np.minimum(begin + length, len(records) - 1)
     after = np.where(pieces["ending"] == Ending.NEXT_ROW, state[last], np.uint64(0))
     if (in_field := pieces["ending"] == Ending.NEXT_STATE).any():
-        after[in_field] = _hash_rows(parser.states(records["next_state"][(begin + length - 1)[in_field]]))
+        after[in_field] = hash_rows(parser.states(records["next_state"][(begin + length - 1)[in_field]]))
     whole = _mix(np.add.reduceat(steps * is_step, begin) + after)
     whole[(length == 0) & (pieces["first_step"] > 0)] = 0
 
@@ -84,7 +85,7 @@ def _other(records: np.ndarray, parser: Parser) -> np.ndarray | None:
     parts = [records["reward"]] if len(parser.roles.rewards) > 1 or parser.options.missing_reward else []
     parts += [parser.by.values(records["by"])] if parser.by else []
     parts += [records["target_draws"]] if parser.target.draws else []
-    return _hash_rows(np.column_stack(parts)) / 2.0**64 if parts else None
+    return hash_rows(np.column_stack(parts)) / 2.0**64 if parts else None
 
 
 def sort_order(key: np.ndarray, ties: list[np.ndarray]) -> np.ndarray:

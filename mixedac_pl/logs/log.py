@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.blocks import MIN_GROUPS, split_into_blocks
+from mixedac_pl.logs.boundaries import Finding
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.finder import Finder, plain
 from mixedac_pl.logs.fingerprint import shuffle, sort_order
@@ -230,20 +231,23 @@ def _survey(
     """Pass twice over this rank's rows: to parse them, and, once all labels are known, to sort and check them."""
     parser: Parser
     sorter: Sorter
+    finding: Finding | None
 
     def parse() -> Seen:
-        nonlocal parser, sorter
-        parser, sorter = scan(table, find_roles(table, options), options, gamma, shard, stream=stream)
+        nonlocal parser, sorter, finding
+        parser, sorter, finding = scan(table, find_roles(table, options), options, gamma, shard, stream=stream)
         return parser.seen
 
     def check() -> Survey:
-        parts = []
+        parts: list[Survey] = []
         for begin, records in sorter.parts():
-            parts.append(survey(records, parser, gamma))
+            parts.append(survey(records, parser, gamma, is_first=not parts))
             parts[-1].pieces["begin"] += begin
             parts[-1].pieces["owner"] = shard.rank
         return Survey.join(parts)
 
     seen = shard.together(parse)
     parser.settle(seen)
-    return parser, sorter, Survey.join(shard.together(check))
+    found = Survey.join(shard.together(check))
+    found.findings += filter(None, [finding])
+    return parser, sorter, found

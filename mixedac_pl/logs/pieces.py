@@ -7,7 +7,9 @@ from operator import add
 
 import numpy as np
 
+from mixedac_pl.logs.boundaries import Finding, padding, unflagged_resets
 from mixedac_pl.logs.fingerprint import FINGERPRINT, fingerprint
+from mixedac_pl.logs.frequencies import Frequencies
 from mixedac_pl.logs.layout import PIECE, Ending
 from mixedac_pl.logs.probabilities import Overlap
 from mixedac_pl.logs.records import Parser
@@ -28,6 +30,8 @@ class Survey:
         units: Of ``FINGERPRINT``, in the order of their numbers.
         counts: Of rows and events, for the summary.
         examples: The first row at which each doubtful event was seen.
+        findings: Signs that episodes do not end where the log says.
+        frequencies: Of discrete actions whose chances are logged.
         unrecorded: How many steps have no value, for each reward column.
         unlogged: The sum over steps of the target's probability for actions that the log never shows.
     """
@@ -39,6 +43,8 @@ class Survey:
     overlap: Overlap = field(default_factory=Overlap)
     unlogged: float = 0.0
     unrecorded: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
+    findings: list[Finding] = field(default_factory=list)
+    frequencies: Frequencies | None = None
 
     @staticmethod
     def join(parts: list["Survey"]) -> "Survey":
@@ -47,6 +53,7 @@ class Survey:
             return parts[0]
         parts = [Survey(), *parts]
         examples = sorted((item for part in parts for item in part.examples.items()), reverse=True)
+        frequencies = [part.frequencies for part in parts if part.frequencies]
         return Survey(
             np.concatenate([part.pieces for part in parts]),
             np.concatenate([part.units for part in parts]),
@@ -55,6 +62,8 @@ class Survey:
             sum((part.overlap for part in parts), Overlap()),
             sum(part.unlogged for part in parts),
             reduce(add, (part.unrecorded for part in parts)),
+            [finding for part in parts for finding in part.findings],
+            reduce(add, frequencies) if frequencies else None,
         )
 
 
@@ -66,8 +75,11 @@ def _previous(values: np.ndarray) -> np.ndarray:
     return np.roll(values, 1, 0)
 
 
-def survey(records: np.ndarray, parser: Parser, gamma: float | None) -> Survey:
-    """Check records that are sorted by unit, episode and step, and cut them into pieces."""
+def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first: bool) -> Survey:
+    """Check records that are sorted by unit, episode and step, and cut them into pieces.
+
+    The costlier checks of a log's habits look only at the part that ``is_first``.
+    """
     row, step, unit, episode, terminal, timeout, closing = (
         records[name].copy() for name in ("row", "step", "unit", "episode", "terminal", "timeout", "closing")
     )
@@ -130,6 +142,13 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None) -> Survey:
     if parser.unlogged and (expected := parser.target.expected(records, parser.actions, is_step)) is not None:
         result.unlogged = expected[np.isin(parser.actions.labels, parser.unlogged)].sum()
     result.unrecorded = np.isnan(records["reward"][is_step]).sum(0)
+    if behavior is not None and parser.discrete and not closing.all():
+        taken = parser.actions.places(records["action"][~closing, 0]).astype(np.int64)
+        stated = parser.behavior.expected(records, parser.actions, ~closing)
+        result.frequencies = Frequencies.of(taken, behavior[~closing], stated, len(parser.actions.labels))
+    result.findings += filter(None, [padding(records, parser, linked, behavior, target)])
+    if is_first and gamma != 0:
+        result.findings += filter(None, [unflagged_resets(records, parser, joined)])
     return result
 
 
@@ -161,7 +180,8 @@ def _check_order(
         linked & terminal & (closing | ~_next(closing)),
         lambda at: (
             f"this step follows one that {roles.single['terminal']} marks as its episode's end ({place(at)}). "
-            f"{ids}, or use timeout where only the log stops."
+            f"If the flag stays on, or these rows are padding, remove them. If not: {ids.lower()[:1]}{ids[1:]}, or use "
+            "timeout where only the log stops."
         ),
     )
     table.refuse(

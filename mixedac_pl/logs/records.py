@@ -17,9 +17,11 @@ from mixedac_pl.logs.cells import (
     is_missing,
     match_label,
     matches,
+    number_twins,
     read_flags,
+    spelling,
     text,
-    tidy,
+    truth_words,
 )
 from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.logs.grouping import Grouping
@@ -57,6 +59,7 @@ class Parser:
     Attributes:
         single_decisions: Whether each row is an episode of its own, as it is with gamma 0 and no ids.
         tied: Whether flags join rows into episodes or, for single decisions, into independent units.
+        twins: For columns of numbers, two spellings of one value that may have been meant as two labels.
         unlogged: The actions that only a policy names.
         whole_parts: Whether an action in parts holds nothing but whole numbers.
     """
@@ -88,6 +91,9 @@ class Parser:
         }
         numeric = all(self.numbers.holds_numbers(sample, column) for column in roles.action)
         self.discrete = self._is_discrete(sample, numeric)
+        amounts = [column for place, column in enumerate(roles.state) if place not in self.categories]
+        amounts += [] if self.discrete else roles.action
+        self.twins = {column: twins for column in amounts if (twins := number_twins(sample.cells[column]))}
         declared = options.action_type == "discrete" or options.actions
         # Doing nothing is often called "none" or "null".
         blank = set(MISSING if numeric and not declared else (*BLANK, "na", "n/a"))
@@ -151,7 +157,14 @@ class Parser:
         if not numeric or self.options.actions:
             return True
         remedy = "The other actions are numbers. Correct it, or set --action-type discrete if it is a label."
-        values = np.concatenate([self.numbers.finite(sample, column, remedy) for column in roles.action])
+        parts = {column: self.numbers.finite(sample, column, remedy) for column in roles.action}
+        for column, part in parts.items():
+            # Among 0 and 1, a yes would be a third action.
+            words = truth_words(sample.cells[column], part)
+            numerals = ~words & ~np.isnan(part)
+            sample.refuse(words & (words.sum() <= numerals.sum()), column, remedy)
+            sample.refuse(numerals & words.any(), column, remedy.replace("are numbers", "are yes and no"))
+        values = np.concatenate(list(parts.values()))
         values = values[~np.isnan(values)]
         levels, whole = len(np.unique(values)), bool((values % 1 == 0).all())
         if roles.vector:
@@ -189,8 +202,8 @@ class Parser:
             self._decisions += len(batch)
         return unit, episode
 
-    def parse(self, batch: Batch, unit: np.ndarray, episode: np.ndarray) -> np.ndarray:
-        """Read a batch into records of ``dtype``."""
+    def parse(self, batch: Batch, unit: np.ndarray, episode: np.ndarray, *, own: bool = True) -> np.ndarray:
+        """Read a batch into records of ``dtype``. Rows that are not this reader's ``own`` add nothing to its means."""
         roles, records = self.roles, np.zeros(len(batch), self.dtype)
         records["row"], records["unit"], records["episode"] = batch.rows, unit, episode
         records["terminal"], records["timeout"] = self._flag(batch, "terminal"), self._flag(batch, "timeout")
@@ -222,7 +235,7 @@ class Parser:
 
         state = self._states(batch, roles.state, None)
         records["state"] = state.T
-        if self.options.impute:
+        if self.options.impute and own:
             self._sums += np.nansum(state, 1)
             self._counts += (~np.isnan(state)).sum(1)
             self._missing |= np.isnan(state).any(1)
@@ -280,13 +293,13 @@ class Parser:
 
     def _settle_actions(self, seen: Sequence[Seen]) -> list[str]:
         logged = {label for part in seen for label in part.logged}
-        headers = [tidy(label) for policy in (self.behavior, self.target) for label in policy.columns.each]
+        headers = [spelling(label) for policy in (self.behavior, self.target) for label in policy.columns.each]
         named = sorted({*headers, *(label for part in seen for label in part.actions)} - logged)
         labels = tuple(self.options.actions)
         if not labels:
             known = self.actions.distinct(logged)
             labels = self.actions.distinct([*logged, *(name for name in named if match_label(name, known) is None)])
-        elif len(set(map(tidy, labels))) < len(labels):
+        elif len(set(map(spelling, labels))) < len(labels):
             raise InputError(f"--actions names an action twice: {listing(labels)}. Name each once.")
         exact = {label: place for place, label in enumerate(labels)}
         places = {}

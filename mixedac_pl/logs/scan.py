@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.boundaries import Finding, stuck_terminal
 from mixedac_pl.logs.cells import is_empty
 from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
@@ -15,6 +16,7 @@ from mixedac_pl.logs.records import Parser
 from mixedac_pl.logs.roles import Roles
 from mixedac_pl.logs.store import Sorter
 from mixedac_pl.logs.table import Batch, Table, Wanted
+from mixedac_pl.logs.totals import without_totals
 
 __all__ = ["Shard"]
 
@@ -66,9 +68,9 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 def scan(
     table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool
-) -> tuple[Parser, Sorter]:
-    """Parse the rows of this rank's units."""
-    batches = filled(table.batches(roles.used), roles.used)
+) -> tuple[Parser, Sorter, Finding | None]:
+    """Parse the rows of this rank's units. The finding is from the one check that needs other ranks' rows too."""
+    batches = without_totals(filled(table.batches(roles.used), roles.used), roles, options)
     head = list(islice(batches, 1) if stream else _bounded(batches))
     if not head:
         raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
@@ -82,13 +84,16 @@ def scan(
     if shard.world_size > 1 and table.seekable and "episode" in roles.single:
         owners, wanted = _deal(parser, shard)
         head, batches = [], filled(table.batches(roles.used, wanted), roles.used)
-    for batch in chain(head, batches):
+    finding, ends_by_flag = None, "terminal" in roles.single and "episode" not in roles.single
+    for number, batch in enumerate(chain(head, batches)):
         unit, episode = parser.keys(batch)
+        if number == 0 and ends_by_flag and not parser.single_decisions:
+            finding = stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)
         mine = np.flatnonzero((unit % shard.world_size if owners is None else owners[unit]) == shard.rank)
         if len(mine):
             own = batch if len(mine) == len(batch) else batch.take(mine)
             sorter.add(parser.parse(own, unit[mine], episode[mine]))
-    return parser, sorter
+    return parser, sorter, finding
 
 
 def _bounded(batches: Iterable[Batch]) -> Iterator[Batch]:

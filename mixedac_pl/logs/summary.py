@@ -3,6 +3,7 @@
 import re
 
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.cells import tidy
 from mixedac_pl.logs.limits import MIN_STEPS
 from mixedac_pl.logs.pieces import Survey
 from mixedac_pl.logs.records import Parser
@@ -110,6 +111,11 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
     raised: list[Caution] = []
     if parser.target.name and not parser.target.draws:
         raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
+    # A column that is wrong throughout has been named already.
+    if found.frequencies and parser.behavior.name and not raised:
+        raised += found.frequencies.check(parser.behavior.name, parser.actions.labels)
+    for finding in {finding.code: finding for finding in sorted(found.findings, reverse=True)}.values():
+        raised.append(Caution(finding.code, f"{table.where(finding.row)}: {finding.message}", finding.remedy))
     if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
         message = (
             f"By {parser.target.name}, {share:.0%} of the target's choices are actions that the log never shows "
@@ -144,6 +150,10 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
         if alike := _alike(labels or ()):
             message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
             raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
+    for column, (one, other) in parser.twins.items():
+        message = f"{column} has both {one} and {other}, which are read as one number."
+        flag = f"--categorical {column}" if column in parser.roles.state else "--action-type discrete"
+        raised.append(Caution("similar_labels", message, f"If they are different labels, set {flag}."))
     for column, flag in parser.roles.doubts.items():
         if parser.single_decisions:
             # Single decisions need no order, but those of one person are not independent.
@@ -156,10 +166,10 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
 
 
 def _alike(labels: tuple[str, ...]) -> tuple[str, str] | None:
-    """Two labels that differ only in what joins their words, or in a mark at their end."""
+    """Two labels that differ only in what joins their words, or in a mark or a fraction's zeros at their end."""
     seen: dict[str, str] = {}
     for label in labels:
-        other = seen.setdefault(re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|[.,;:]+$", "", label), label)
+        other = seen.setdefault(re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|[.,;:]+$", "", tidy(label)), label)
         if other != label:
             return other, label
     return None

@@ -99,7 +99,11 @@ class Batch:
 
 
 class MemoryTable(Table):
-    """Columns that are already in memory."""
+    """Columns that are already in memory.
+
+    Attributes:
+        unreadable: The refusal for each column that must not be used.
+    """
 
     def __init__(
         self, name: str, columns: Iterable[tuple[str, pa.Array]], place: Callable[[int], str] | None = None
@@ -110,6 +114,7 @@ class MemoryTable(Table):
         flat = flatten(columns, self)
         self.columns = [column for column, _ in flat]
         self._cells = dict(flat)
+        self.unreadable: dict[str, str] = {}
         self._count = len(flat[0][1]) if flat else 0
         self.size = 8 * self._count * len(flat)
 
@@ -117,6 +122,8 @@ class MemoryTable(Table):
         return f"{self.name}, {self._place(row)}"
 
     def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
+        for column in filter(self.unreadable.__contains__, columns):
+            raise InputError(self.unreadable[column])
         size = batch_rows(len(columns))
         for start in range(0, self._count, size):
             cells = {column: self._cells[column].slice(start, size) for column in columns}
@@ -138,6 +145,7 @@ def flatten(columns: Iterable[tuple[str, Any]], table: Table) -> list[tuple[str,
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
         cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
         cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+        cells = _from_decimal(cells) if pa.types.is_decimal(cells.type) else cells
         if pa.types.is_struct(cells.type):
             fields = [f"{name}_{field.name}" for field in cells.type]
             flat += flatten(zip(fields, cells.flatten(), strict=True), table)
@@ -147,6 +155,16 @@ def flatten(columns: Iterable[tuple[str, Any]], table: Table) -> list[tuple[str,
             flat.append((name, cells))
         check_width(table.name, len(flat))
     return flat
+
+
+def _from_decimal(cells: pa.Array) -> pa.Array:
+    """Plain numbers, since decimals are spelled in ways such as 0E-18. Long whole ones are ids, and stay exact."""
+    for kind in (pa.int64(), pa.decimal128(38, 0)):
+        with suppress(pa.ArrowException):
+            whole = cells.cast(kind)
+            return whole if kind == pa.int64() else whole.cast(pa.string())
+    # By way of text, which gives the nearest float. Arrow's own cast may be off in the last digit.
+    return cells.cast(pa.string()).cast(pa.float64())
 
 
 def is_list(cells: pa.Array) -> bool:

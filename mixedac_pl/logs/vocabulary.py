@@ -1,12 +1,13 @@
 """Numbers for labels that arrive a batch at a time."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixedac_pl.logs.cells import BLANK, MISSING, among, is_text, natural, text, tidy
+from mixedac_pl.logs.cells import BLANK, MISSING, among, is_text, natural, spelling, text, tidy
 from mixedac_pl.logs.table import Batch
 
 __all__: list[str] = []
@@ -53,7 +54,8 @@ class Vocabulary:
         """The code of each row's label, NaN where it has none or is skipped. Several columns make one label."""
         parts = [batch.cells[column] for column in columns]
         coded = [(text(part) if is_text(part) or part.null_count else part).dictionary_encode() for part in parts]
-        names = [[tidy(label) for label in text(part.dictionary).to_pylist()] for part in coded]
+        spell = spelling if len(parts) == 1 else tidy
+        names = [[spell(label) for label in text(part.dictionary).to_pylist()] for part in coded]
         index, labels = coded[0].indices.to_numpy(), [(name,) for name in names[0]]
         for part, more in zip(coded[1:], names[1:], strict=True):
             pairs, index = np.unique(index.astype(np.int64) * len(more) + part.indices.to_numpy(), return_inverse=True)
@@ -68,17 +70,19 @@ class Vocabulary:
         return codes[index] if skip is None else np.where(skip, np.nan, codes[index])
 
     def distinct(self, spellings: Iterable[str]) -> tuple[str, ...]:
-        """One spelling of each label, in natural order."""
-        spellings = sorted(set(spellings))
-        chosen = {self._key(spelling): spelling for spelling in spellings}
-        self.merged = [spelling for spelling in spellings if chosen[self._key(spelling)] != spelling]
+        """One spelling of each label, in natural order. 2.10 stays so only where there is also a 2.1."""
+        tidied = {label: tidy(label) for label in set(spellings)}
+        shared = Counter(tidied.values())
+        spellings = sorted(label if shared[short] > 1 else short for label, short in tidied.items())
+        chosen = {self._key(label): label for label in spellings}
+        self.merged = [label for label in spellings if chosen[self._key(label)] != label]
         return tuple(sorted(chosen.values(), key=natural))
 
     def settle(self, labels: tuple[str, ...], places: Sequence[int] | None = None) -> None:
         """Fix the final labels, and the place among them of each of ``spellings`` unless it is plain to see."""
         if places is None:
             place = {self._key(label): at for at, label in enumerate(labels)}
-            places = [place[self._key(spelling)] for spelling in self._codes]
+            places = [place[key if (key := self._key(one)) in place else self._key(tidy(one))] for one in self._codes]
         self.labels, self._place = labels, np.array([*places, np.nan])
 
     def places(self, codes: np.ndarray) -> np.ndarray:

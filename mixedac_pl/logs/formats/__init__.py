@@ -11,18 +11,18 @@ import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.cells import natural
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats.archives import open_hdf5, read_group, read_numpy, zip_members
 from mixedac_pl.logs.formats.arrays import bare_states, from_arrays
 from mixedac_pl.logs.formats.delimited import DelimitedTable, clean_name
-from mixedac_pl.logs.formats.documents import from_records, read_json, read_workbook
-from mixedac_pl.logs.formats.minari import MinariTable, find_minari, holds_episodes
-from mixedac_pl.logs.formats.parquet import ParquetTable
+from mixedac_pl.logs.formats.documents import from_records, read_json
+from mixedac_pl.logs.formats.minari import MinariTable, discrete_columns, find_minari, holds_episodes
+from mixedac_pl.logs.formats.parquet import ParquetTable, find_shards
 from mixedac_pl.logs.formats.textfile import TextFile
+from mixedac_pl.logs.formats.workbook import read_workbook
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.roles import header_score
-from mixedac_pl.logs.table import MemoryTable, Table, suggestion, to_array
+from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
 from mixedac_pl.logs.writer import to_columns
 
 __all__: list[str] = []
@@ -62,7 +62,9 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
         table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
         return MemoryTable(name, zip(map(clean_name, table.column_names), table.columns, strict=True))
     if isinstance(source, Iterable) and not hasattr(source, "shape") and not hasattr(source, "read"):
-        return from_records([_named(item) for item in source], name)
+        table = from_records([_named(item) for item in source], name)
+        table.categorical = discrete_columns(getattr(source, "observation_space", None), table.columns)
+        return table
     raise InputError(
         f"{name} is of the type {type(source).__name__}, which has no named columns. Give a path, a table, "
         "or a dictionary such as {'state': ..., 'action': ..., 'reward': ..., 'terminal': ...}."
@@ -136,13 +138,10 @@ def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
 def _open_folder(folder: Path) -> Table:
     if data := find_minari(folder):
         return MinariTable(data, str(folder))
-
-    def is_shard(file: Path) -> bool:
-        # Writers leave marks, checksums and unfinished work under names that begin with these.
-        hidden = any(part.startswith(("_", ".")) for part in file.relative_to(folder).parts)
-        return not hidden and file.suffix.lower() in (".parquet", ".pq", ".parq") and file.is_file()
-
-    shards = sorted(filter(is_shard, folder.rglob("*")), key=lambda file: natural(str(file)))
+    shards, others = find_shards(folder)
     if not shards:
         raise InputError(f"{folder} holds neither Parquet shards nor a Minari dataset. Name the log's file.")
-    return ParquetTable(folder, shards)
+    table = ParquetTable(folder, shards)
+    if others:
+        table.notes = (f"Files that are no Parquet shards are left out: {listing([f.name for f in others], 4)}.",)
+    return table

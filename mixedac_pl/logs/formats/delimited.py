@@ -51,15 +51,17 @@ class DelimitedTable(Table):
             lines = list(islice(filter(str.strip, text), HEADER_ROWS))
         if not any(re.search(r"\w", line) for line in lines):
             raise InputError(f"{self.name} is empty. It needs a header, and one row for each decision.")
+        # The limit holds for the whole process, so it is never lowered. Its default is 128 KiB.
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         declared = re.match(r'"?sep=(.)', lines[0])
         stated = options.delimiter or (declared and declared[1])
         merits = {}
         for delimiter in [stated] if stated else ",;\t|":
             rows = [self._split(line, delimiter) for line in lines]
-            check_width(self.name, max(map(len, rows)))
             merits[delimiter] = find_header(rows, score)
         self._delimiter = max(merits, key=lambda delimiter: merits[delimiter][0])
         (_, width), at = merits[self._delimiter]
+        check_width(self.name, width)
         if width == 1 and not stated and score(lines[at].split()) > 1:
             self._delimiter = " "
         elif width == 1 and not stated and len(lines[at].split(",")) == 1:

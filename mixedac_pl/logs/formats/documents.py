@@ -1,21 +1,16 @@
-"""JSON and Excel files, which are loaded whole."""
+"""JSON files, which are loaded whole, and lists of rows."""
 
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from itertools import islice
-from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.finder import squash
-from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes
-from mixedac_pl.logs.formats.delimited import HEADER_ROWS, Score, clean_name, find_header
+from mixedac_pl.logs.formats.delimited import clean_name
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
-from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
+from mixedac_pl.logs.table import MemoryTable, Table, to_array
 
 __all__: list[str] = []
 
@@ -80,47 +75,3 @@ def _from_document(document: Any, name: str) -> Table | None:
         elif any(squash(key).startswith("reward") and isinstance(value, list) for key, value in document.items()):
             return from_arrays(document, name)
     return from_records(document, name, lambda row: f"item {row + 1}") if isinstance(document, list) else None
-
-
-def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score, *, is_query: bool) -> Table:
-    """The sheet that holds the log. Formulas count as the values that were saved with them."""
-    import openpyxl
-
-    check_loaded(str(path), unpacked, MAX_DOCUMENT_BYTES)
-    with damage_reported(path, KeyError, ParseError), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of styles and extensions, which do not matter here.
-        sheets = {page.title: page for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets}
-        headers = {}
-        for title, page in sheets.items():
-            page.reset_dimensions()  # Some writers declare too small a range.
-            head = [_spelled(row) for row in islice(page.iter_rows(values_only=True), HEADER_ROWS)]
-            if any(map(any, head)):
-                headers[title] = find_header(head, score)
-        sheet = None if is_query and len(headers) == 1 else sheet  # The name is then that of the log's sheet.
-        title = _choose_sheet(path, sheet, {title: merit[0] for title, (merit, _) in headers.items()}, sheets)
-        header, *rows = islice(sheets[title].iter_rows(values_only=True), headers[title][1], None)
-    names = _spelled(header)
-    columns = [(name, to_array([row[at] if at < len(row) else None for row in rows])) for at, name in enumerate(names)]
-    named = [(name, cells) for name, cells in columns if name or cells.null_count < len(cells)]
-    name = str(path) if len(sheets) == 1 else f"{path} (sheet {title})"
-    table = MemoryTable(name, named, lambda row: f"row {row + headers[title][1] + 2}")
-    table.has_blank_rows = True
-    return table
-
-
-def _spelled(row: Sequence[Any]) -> list[str]:
-    return ["" if cell is None else clean_name(str(cell)) for cell in row]
-
-
-def _choose_sheet(path: Path, wanted: str | None, known: dict[str, int], sheets: Mapping[str, Any]) -> str:
-    if not known:
-        raise InputError(f"{path} is empty. It needs a header, and one row for each decision.")
-    if wanted is not None:
-        if title := next((title for title in known if title.strip().casefold() == wanted.strip().casefold()), None):
-            return title
-        raise InputError(f"{path} has no filled sheet {wanted}.{suggestion(wanted, known)} It has: {listing(known)}.")
-    visible = {title: count for title, count in known.items() if sheets[title].sheet_state == "visible"} or known
-    likely = [title for title, count in visible.items() if count >= min(3, max(visible.values()))]
-    if len(likely) > 1:
-        raise InputError(f"{path} has several sheets that may be meant: {listing(likely)}. Choose with --sheet NAME.")
-    return likely[0]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,14 @@ class MinariTable(Table):
 
     def __init__(self, data: Path, name: str) -> None:
         self.name, self._data = name, data
-        _refuse_images((data if data.is_dir() else data.parent) / "metadata.json", name)
+        metadata = (data if data.is_dir() else data.parent) / "metadata.json"
+        with damage_reported(metadata, AttributeError, KeyError, TypeError):
+            described = json.loads(metadata.read_bytes()) if metadata.is_file() else {}
+            space = json.loads(described.get("observation_space") or "null")
+            if _has_images(space):
+                raise InputError(
+                    f"{name} has images as observations. Reduce them to features, and pass those as arrays."
+                )
         if data.is_dir():
             self._ids = sorted((entry.name for entry in data.iterdir() if entry.name.isdigit()), key=natural)
             rows = [len(self._read(key, ["rewards"])) for key in self._ids]
@@ -56,6 +63,7 @@ class MinariTable(Table):
             raise InputError(f"{name} holds no episodes. Check that it was saved in full.")
         self._starts = np.cumsum([0, *rows])
         self.columns = list(stack(list(self._episodes([0])), self._ids[:1]))
+        self.categorical = discrete_columns(space, self.columns)
         self.size = 8 * sum(rows) * len(self.columns)
 
     def where(self, row: int) -> str:
@@ -125,17 +133,20 @@ def _count_rows(group: Any, path: Path) -> int:
     return len(observations)
 
 
-def _refuse_images(metadata: Path, name: str) -> None:
+def _has_images(space: Any) -> bool:
     """Images are stored as JPEG bytes, which would pass for numbers."""
+    if isinstance(space, dict) and space.get("type") == "Box":
+        return space.get("dtype") == "uint8" and len(space["shape"]) in (2, 3) and min(space["shape"][:2]) >= 32
+    inner = space.values() if isinstance(space, dict) else space if isinstance(space, list) else ()
+    return any(map(_has_images, inner))
 
-    def is_image(space: Any) -> bool:
-        if isinstance(space, dict) and space.get("type") == "Box":
-            return space.get("dtype") == "uint8" and len(space["shape"]) in (2, 3) and min(space["shape"][:2]) >= 32
-        inner = space.values() if isinstance(space, dict) else space if isinstance(space, list) else ()
-        return any(map(is_image, inner))
 
-    if metadata.is_file():
-        with damage_reported(metadata, AttributeError, KeyError, TypeError):
-            found = is_image(json.loads(json.loads(metadata.read_bytes()).get("observation_space", "null")))
-        if found:
-            raise InputError(f"{name} has images as observations. Reduce them to features, and pass those as arrays.")
+def discrete_columns(space: Any, columns: Collection[str], name: str = "observations") -> tuple[str, ...]:
+    """The columns that hold the Discrete parts of a space, which is Gymnasium's own or Minari's description of one."""
+    described = isinstance(space, dict)
+    if (space.get("type") if described else type(space).__name__) in ("Discrete", "MultiDiscrete"):
+        own = [column for column in columns if re.fullmatch(rf"{re.escape(name)}(_\d+)*", column)]
+        return (name,) if name in own else tuple(own)
+    inner = (space.get("subspaces") if described else getattr(space, "spaces", None)) or ()
+    parts = inner.items() if isinstance(inner, Mapping) else enumerate(inner)
+    return tuple(column for key, part in parts for column in discrete_columns(part, columns, f"{name}_{key}"))

@@ -10,11 +10,32 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.cells import HIVE_NULL, natural
 from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []
+
+_SUFFIXES = (".parquet", ".pq", ".parq")
+_LEFTOVERS = ("~", ".bak", ".backup", ".old", ".orig", ".tmp", ".temp", ".part", ".partial", ".inprogress", "_copying_")
+
+
+def find_shards(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The shards under a folder, in order, and its other files. Hive gives its shards no suffix."""
+    shards, others = [], []
+    for file in sorted(folder.rglob("*"), key=lambda file: natural(str(file))):
+        # Writers leave marks, checksums and unfinished work under names that begin with these.
+        hidden = any(part.startswith(("_", ".")) and "=" not in part for part in file.relative_to(folder).parts)
+        if hidden or not file.is_file():
+            continue
+        with file.open("rb") as opened:
+            is_parquet = opened.read(4) == b"PAR1" and not file.name.lower().endswith(_LEFTOVERS)
+        if is_parquet or file.suffix.lower() in _SUFFIXES:
+            shards.append(file)
+        elif file.stat().st_size:
+            others.append(file)
+    return shards, others
 
 
 @contextmanager
@@ -99,7 +120,7 @@ class ParquetTable(Table):
 
 def _partition(shard: Path) -> dict[str, str]:
     pairs = (folder.partition("=") for folder in shard.parts[:-1] if "=" in folder)
-    return {unquote(column): unquote(value) for column, _, value in pairs}
+    return {unquote(column): "" if value.lower() == HIVE_NULL else unquote(value) for column, _, value in pairs}
 
 
 def _stretches(file: pq.ParquetFile, start: int, wanted: Wanted | None) -> list[tuple[list[int], int]]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from mixedac_pl.logs import Shard, open_log, read_log, table
+from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, table
 
 minari = pytest.importorskip("minari")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -51,7 +51,12 @@ def write(tmp_path, monkeypatch):
 @pytest.mark.parametrize("last_observation", [True, False])
 def test_a_dataset_written_by_minari_equals_its_table(storage, last_observation, closed, write, same):
     _, folder = write(closed, storage, last_observation=last_observation)
-    same(read_log(folder), read_log(closed if last_observation else closed[closed.step < 4]))
+    log, rows = read_log(folder), closed if last_observation else closed[closed.step < 4]
+    same(log, read_log(rows, LogOptions(categorical="state_y")))
+    assert [(c.name, c.numbered) for c in log.encoder.columns] == [
+        ("observations_x_0", False),
+        ("observations_y", True),
+    ]
 
 
 def test_a_loaded_dataset_and_a_streamed_one_equal_the_folder(closed, write, same, monkeypatch):
@@ -68,6 +73,16 @@ def test_the_environment_that_a_dataset_names_is_not_built(closed, write, monkey
     (folder / "data/metadata.json").write_text(json.dumps(metadata))
     monkeypatch.setattr(gym, "make", pytest.fail)
     assert read_log(folder).episodes.steps == 32
+
+
+@pytest.mark.parametrize("storage", ["hdf5", "arrow"])
+def test_discrete_observations_are_categories_at_any_depth(storage, closed, write):
+    space = gym.spaces.Tuple([gym.spaces.Discrete(3), gym.spaces.Box(0, 9, (1,)), gym.spaces.MultiDiscrete([5, 5])])
+    seen = (np.arange(5) % 3, np.ones((5, 1), np.float32), np.c_[np.arange(5), np.ones(5, int)])
+    dataset, folder = write(closed, storage, space=space, observe=seen)
+    # Minari cannot load its own Arrow files where an info is one number.
+    for source in [folder, dataset] if storage == "hdf5" else [folder]:
+        assert [len(column.categories or ()) for column in read_log(source).encoder.columns] == [3, 0, 5, 1]
 
 
 def test_images_are_not_taken_for_numbers(closed, write, refusal):
