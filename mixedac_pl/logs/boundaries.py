@@ -164,8 +164,7 @@ def unflagged_resets(records: np.ndarray, parser: Parser, joined: np.ndarray) ->
         large = np.flatnonzero(size > 6 * np.quantile(size, 0.9))
         leaps = (moves[large] > 5 * np.quantile(moves, 0.9, axis=0)).sum(1) if len(large) else large
         jumps = large[(leaps >= max(2, moves.shape[1] / 3)) & ~np.isin(large + 1, large) & ~np.isin(large - 1, large)]
-        landing = state[at[jumps] + 1]
-        if len(jumps) < 3 or (np.abs(landing.mean(0) - state[begin].mean(0)) > 4 * landing.std(0) + 1e-6).any():
+        if len(jumps) < 3 or not _return_to(state[begin], state[at[jumps]], state[at[jumps] + 1]):
             return None
     before = np.c_[state[at], records["action"][at]] if len(jumps) else None
     if before is None or _foretold(before, jumps):
@@ -201,6 +200,13 @@ def _periodic(large: np.ndarray, position: np.ndarray, piece: np.ndarray, *, rep
         if (np.e * otherwise * due.sum() / len(hits)) ** len(hits) < 1e-8:
             return period, hits
     return 0, at[:0]
+
+
+def _return_to(starts: np.ndarray, leaving: np.ndarray, landing: np.ndarray) -> bool:
+    """Whether jumps land among the starts, and come from elsewhere, unlike those between two regimes of a process."""
+    center, spread = landing.mean(0), landing.std(0)
+    among_starts = (np.abs(center - starts.mean(0)) <= 4 * spread + 1e-6).all()
+    return bool(among_starts and ((leaving - center) ** 2).mean(0).sum() > 9 * (spread**2).sum())
 
 
 def _foretold(before: np.ndarray, jumps: np.ndarray) -> bool:
