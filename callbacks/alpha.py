@@ -1,12 +1,13 @@
 """Validation scores of alpha, and its selection."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from mixedac_pl.callbacks.board import log_scalars, metric_for
+from mixedac_pl.callbacks.board import Board
 from mixedac_pl.metrics.scores import AlphaScores
 
 __all__ = ["AlphaSelection"]
@@ -40,9 +41,17 @@ class AlphaSelection(Callback):
         # Scores that differ by rounding alone are a tie.
         return int((scores <= scores.min() * (1 + 1e-10)).nonzero()[0])
 
+    @torch.no_grad()
+    def validate(self, board: Board, module: Any, batches: Iterable[Any]) -> None:
+        """Do all that it does in a validation run, with no Trainer."""
+        self._metric = board.metric(AlphaScores, module.alphas)
+        for batch in batches:
+            self._metric.update(module.score_sums(batch))
+        board.log(self._select(board, module))
+
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Begin the sums."""
-        self._metric = metric_for(trainer, AlphaScores, pl_module.alphas)
+        self._metric = Board.of(trainer).metric(AlphaScores, pl_module.alphas)
 
     def on_validation_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any) -> None:
         """Add a batch's sums."""
@@ -50,13 +59,17 @@ class AlphaSelection(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Report the scores, and select."""
-        if trainer.sanity_checking:
-            return
+        if not trainer.sanity_checking:
+            pl_module.log_dict(self._select(Board.of(trainer), pl_module))
+
+    def _select(self, board: Board, module: Any) -> dict[str, float]:
         self.history.append({rule: scores.reshape(-1) for rule, scores in self._metric.compute().items()})
+        named = {}
         for rule in self.history[-1]:
-            for alpha, score in zip(pl_module.alphas, self.scores(rule).tolist(), strict=True):
-                pl_module.log(f"{rule}/alpha={alpha:g}", score)
+            for alpha, score in zip(module.alphas, self.scores(rule).tolist(), strict=True):
+                named[f"{rule}/alpha={alpha:g}"] = score
                 # Steps are whole numbers, so the curve runs over alpha in percent.
-                log_scalars(trainer, {f"alpha_score/{rule}": score}, step=round(100 * alpha))
+                board.log({f"alpha_score/{rule}": score}, step=round(100 * alpha))
         if self.rule is not None:
-            pl_module.selected.fill_(self.best)
+            module.selected.fill_(self.best)
+        return named

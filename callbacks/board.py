@@ -1,27 +1,53 @@
 """What the callbacks share: how they make metrics, and where they draw."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import Logger
 from torchmetrics import Metric
+
+from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
 M = TypeVar("M", bound=Metric)
 
 
+@dataclass(frozen=True)
+class Board:
+    """All that a pass over the data needs of a Trainer: who shares the pass, and the first rank's loggers."""
+
+    ranks: Ranks = field(default_factory=Ranks)
+    loggers: Sequence[Logger] = ()
+
+    @classmethod
+    def of(cls, trainer: Trainer) -> "Board":
+        """The board of a running Trainer."""
+        return cls(Ranks.of(trainer), trainer.loggers if trainer.is_global_zero else ())
+
+    @property
+    def writers(self) -> list[Any]:
+        """The TensorBoard writers among the loggers."""
+        writers = [getattr(logger, "experiment", None) for logger in self.loggers]
+        return [writer for writer in writers if hasattr(type(writer), "add_histogram_raw")]
+
+    def metric(self, kind: type[M], *args: Any) -> M:
+        """A fresh metric that sums over these ranks alone, even inside someone else's DDP job."""
+        return kind(*args, sync_on_compute=self.ranks.size > 1).to(self.ranks.device)
+
+    def log(self, scalars: dict[str, float], step: int = 0) -> None:
+        """Send scalars that are already the same on every rank to the loggers."""
+        for logger in self.loggers:
+            logger.log_metrics(scalars, step)
+
+
 def metric_for(trainer: Trainer, kind: type[M], *args: Any) -> M:
-    """A fresh metric that sums over this Trainer's ranks alone, even inside someone else's DDP job."""
-    return kind(*args, sync_on_compute=trainer.world_size > 1).to(trainer.strategy.root_device)
-
-
-def boards(trainer: Trainer) -> list[Any]:
-    """The Trainer's TensorBoard writers, on the first rank."""
-    writers = [getattr(logger, "experiment", None) for logger in trainer.loggers] if trainer.is_global_zero else []
-    return [writer for writer in writers if hasattr(writer, "add_histogram_raw")]
+    """``Board.metric`` under a Trainer."""
+    return Board.of(trainer).metric(kind, *args)
 
 
 def log_scalars(trainer: Trainer, scalars: dict[str, float], step: int = 0) -> None:
-    """Send scalars that are already the same on every rank to the loggers."""
-    for logger in trainer.loggers if trainer.is_global_zero else ():
-        logger.log_metrics(scalars, step)
+    """``Board.log`` under a Trainer."""
+    Board.of(trainer).log(scalars, step)

@@ -1,19 +1,17 @@
 """Self-normalized importance ratios."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from torch import Tensor
 
-from mixedac_pl.callbacks.board import boards, log_scalars, metric_for
+from mixedac_pl.callbacks.board import Board
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.metrics.ratios import RatioStatistics, mean_ratio_error
-from mixedac_pl.ranks import Ranks
 
 __all__ = ["SelfNormalizedRatios"]
 
@@ -36,16 +34,23 @@ class SelfNormalizedRatios(Callback):
         self.normalize = normalize
         self.diagnostics: dict[str, dict[str, dict[str, float]]] = {}
 
+    def watch(self, board: Board, module: Any, batches: Iterable[Tuples]) -> Iterable[Tuples]:
+        """Measure the fit split before a pass that has no Trainer."""
+        self.measure("fit", board, module, batches)
+        return batches
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the fit split."""
-        self._measure("fit", trainer, pl_module, trainer.train_dataloader or ())
+        self.measure("fit", Board.of(trainer), pl_module, trainer.train_dataloader or ())
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the validation split."""
-        self._measure("val", trainer, pl_module, trainer.val_dataloaders or ())
+        if getattr(getattr(trainer, "datamodule", None), "has_ratios", True):
+            self.measure("val", Board.of(trainer), pl_module, trainer.val_dataloaders or ())
 
-    def _measure(self, split: str, trainer: Trainer, module: Any, batches: Iterable[Any]) -> None:
-        metrics = {horizon: metric_for(trainer, RatioStatistics) for horizon in _HORIZONS}
+    def measure(self, split: str, board: Board, module: Any, batches: Iterable[Any]) -> None:
+        """Report on the ratios of a split, and hand their means to the module."""
+        metrics = {horizon: board.metric(RatioStatistics) for horizon in _HORIZONS}
         for batch in batches:
             if not isinstance(batch, Tuples):
                 # A module that runs its own stages gives each its own callback.
@@ -53,18 +58,18 @@ class SelfNormalizedRatios(Callback):
             ratios = step_ratios(batch.log_ratio, batch.episodes.is_last)[:, batch.counted]
             for metric, ratio in zip(metrics.values(), ratios, strict=True):
                 metric.update(ratio.to(metric.device))
-        found = {horizon: {k: float(v) for k, v in metric.compute().items()} for horizon, metric in metrics.items()}
+        found = {horizon: _numbers(metric) for horizon, metric in metrics.items()}
         self.diagnostics[split] = found
-        mean = torch.tensor([found[horizon]["mean"] for horizon in _HORIZONS], dtype=torch.float64)
+        mean = [found[horizon]["mean"] for horizon in _HORIZONS]
         _require_overlap(mean, f"the {split} split")
         if self.normalize:
-            module.normalize_ratios(mean.to(module.device))
+            module.normalize_ratios(torch.tensor(mean, dtype=torch.float64, device=module.device))
         for horizon, metric in metrics.items():
-            _draw(trainer, f"ratios/{split}/{horizon}", metric, found[horizon])
+            _draw(board, f"ratios/{split}/{horizon}", metric, found[horizon])
 
 
-class RatioWatch(Callback):
-    """Measures the one-step ratios of the batches that a stage trains on, with no pass of its own.
+class RatioWatch:
+    """Measures the one-step ratios of the batches that a ``SummingStage`` adds up, with no pass of its own.
 
     Attributes:
         statistics: Those of ``RatioStatistics``.
@@ -72,39 +77,41 @@ class RatioWatch(Callback):
             moves their mean by ``k`` times the mean of ``rho log rho``, and the mean should be 1.
     """
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        """Begin the sums."""
-        self._metric = metric_for(trainer, RatioStatistics)
-        self._divergence = torch.zeros((), dtype=torch.float64, device=self._metric.device)
-
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Tuples, batch_idx: int) -> None:
-        """Add a batch."""
-        ratio = batch.log_ratio[batch.counted].clamp(max=_LARGEST_LOG_RATIO).exp()
-        self._metric.update(ratio)
-        self._divergence += (ratio.xlogy(ratio) - ratio + 1).sum()
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        """Conclude, and draw the histogram."""
-        found = self.statistics = {name: float(value) for name, value in self._metric.compute().items()}
-        _require_overlap(torch.tensor([found["mean"]], dtype=torch.float64), "the log")
-        divergence = float(Ranks.of(trainer).sum(self._divergence)) / found["count"]
+    def watch(self, board: Board, module: Any, batches: Iterable[Tuples]) -> Iterator[Tuples]:
+        """Pass the batches on, and conclude after the last."""
+        metric = board.metric(RatioStatistics)
+        total = torch.zeros((), dtype=torch.float64, device=board.ranks.device)
+        for batch in batches:
+            ratio = batch.log_ratio[batch.counted].clamp(max=_LARGEST_LOG_RATIO).exp()
+            metric.update(ratio)
+            total += (ratio.xlogy(ratio) - ratio + 1).sum()
+            yield batch
+        found = self.statistics = _numbers(metric)
+        _require_overlap([found["mean"]], "the log")
+        divergence = float(board.ranks.sum(total)) / found["count"]
         miss = math.hypot(found["mean"] - 1, mean_ratio_error(found))
         self.miscalibration = min(miss / divergence, 1.0) if divergence > 0 else 0.0
-        _draw(trainer, "ratios", self._metric, found)
+        _draw(board, "ratios", metric, found)
 
 
-def _require_overlap(mean: Tensor, where: str) -> None:
-    if not (mean.isfinite().all() and mean[0] > 0):
+def _numbers(metric: RatioStatistics) -> dict[str, float]:
+    found = metric.compute()
+    return dict(zip(found, torch.stack([value.double() for value in found.values()]).tolist(), strict=True))
+
+
+def _require_overlap(mean: Sequence[float], where: str) -> None:
+    if not (all(map(math.isfinite, mean)) and mean[0] > 0):
         raise InputError(
             f"The mean ratio of target_prob to behavior_prob is {mean[0]:g} in {where}. The target must take some of"
             " the logged actions, and the logger's probabilities must be positive."
         )
 
 
-def _draw(trainer: Trainer, tag: str, metric: RatioStatistics, found: dict[str, float]) -> None:
-    log_scalars(trainer, {f"{tag}/{name}": value for name, value in found.items()})
-    edges, counts = metric.histogram()
-    for board in boards(trainer):
+def _draw(board: Board, tag: str, metric: RatioStatistics, found: dict[str, float]) -> None:
+    board.log({f"{tag}/{name}": value for name, value in found.items()})
+    # Every rank takes part in the histogram, whether or not it draws.
+    edges, counts = (part.cpu() for part in metric.histogram())
+    for writer in board.writers:
         total, squares = float(edges.double() @ counts), float(edges.double().square() @ counts)
         low, high, count = float(edges[0]), float(edges[-1]), int(counts.sum())
-        board.add_histogram_raw(tag, low, high, count, total, squares, edges.tolist(), counts.tolist(), 0)
+        writer.add_histogram_raw(tag, low, high, count, total, squares, edges.tolist(), counts.tolist(), 0)

@@ -1,6 +1,5 @@
 """From episodes to two-step tuples, in splits that share no trajectory."""
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar
 
@@ -56,7 +55,7 @@ class EpisodesDataModule(LightningDataModule):
         self.chunk_steps, self.seed = chunk_steps, seed
         self.ranks = Ranks()
         self.gamma: float | None = None
-        self.discounted = True
+        self.discounted, self._holds_out = True, False
         self._loaded: dict[str, Any] = {}
         self._encoder: StateEncoder | None = None
         self._behavior: Callable[[Decisions], Tensor] | None = None
@@ -129,6 +128,7 @@ class EpisodesDataModule(LightningDataModule):
         if self.trainer is not None:
             model, self.ranks = self.trainer.lightning_module, Ranks.of(self.trainer)
             self.gamma = getattr(model, "gamma", self.gamma)
+            self._holds_out = getattr(model, "holds_out", False)
             self.discounted = not (getattr(model, "horizon", None) or getattr(model, "per_step", False))
 
     def state_dict(self) -> dict[str, Any]:
@@ -161,8 +161,15 @@ class EpisodesDataModule(LightningDataModule):
         """The groups of each named split."""
         if self._splits is not None:
             return self._splits
-        names = ("critic", "fit", "val") if self.validation else ("critic", "fit")
+        names = ("critic", "fit", "val") if self.validates else ("critic", "fit")
         return dict(zip(names, self.folds(len(names)), strict=True))
+
+    @property
+    def validates(self) -> bool:
+        """Whether there is a validation split."""
+        if self._splits is not None:
+            return "val" in self._splits
+        return self._holds_out if self.validation is None else self.validation
 
     def with_splits(self, **splits: Tensor) -> Self:
         """The same log, split another way."""
@@ -238,8 +245,10 @@ class EpisodesDataModule(LightningDataModule):
         return self.tuples("fit") if batches is None else batches(self)
 
     def val_dataloader(self) -> Iterable[Tuples]:
-        """The validation split's tuples, if there is one."""
-        return self.tuples("val") if "val" in self.splits else []
+        """The validation split's tuples, if there is one, as the module in training sees them."""
+        view_of = getattr(self.trainer and self.trainer.lightning_module, "view_of", None)
+        data = self if view_of is None else view_of(self)
+        return data.tuples("val") if data.validates else []
 
     def test_dataloader(self) -> Iterable[Queries]:
         """This rank's share of the queries."""
@@ -258,9 +267,13 @@ class EpisodesDataModule(LightningDataModule):
         return type(self).load_queries is not EpisodesDataModule.load_queries
 
     def _view(self, **changes: Any) -> Self:
-        view = copy.copy(self)
-        vars(view).update(changes)
+        view = object.__new__(type(self))
+        vars(view).update(vars(self), **changes)
         return view
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A loaded log may hold open files. Another process reads its own share.
+        return {**vars(self), "_loaded": {}}
 
     @of_log
     def _group_steps(self) -> Tensor:

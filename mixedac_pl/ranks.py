@@ -46,7 +46,7 @@ class Ranks:
 
         require_ddp(where.get("strategy", "auto"))
         try:
-            fabric = Fabric(**{"accelerator": "cpu", **where})
+            fabric = Fabric(**{"accelerator": "cpu", "devices": 1, **where})
         except (RuntimeError, TypeError, ValueError, MisconfigurationException) as error:
             raise InputError(f"Cannot run with {where}: {error}") from error
         if not dist.is_initialized():

@@ -50,7 +50,7 @@ class PaperEstimator:
         model = MixedAC(task.gamma, **{**seeded, "behavior": behavior, **copy.deepcopy(self.settings)})
         with StageRunner.for_task(task) as runner:
             model.run_stages(runner, data)
-        return model, data
+        return model, model.view_of(data.with_ranks(runner.ranks))
 
     def estimate(self, task: Task) -> Estimate:
         """Answer the task. The paper gives no intervals; these are first-order and clustered by episode."""

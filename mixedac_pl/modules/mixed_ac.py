@@ -1,11 +1,11 @@
 """The paper's method, stage by stage."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from itertools import permutations
 from typing import Any, Literal
 
-import torch
 from lightning.pytorch import Callback
 from torch import Tensor, nn
 
@@ -14,7 +14,7 @@ from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.errors import InputError
-from mixedac_pl.modules.behavior.base import BehaviorModel
+from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.networks import placeholder
@@ -22,18 +22,20 @@ from mixedac_pl.modules.residuals import Residual
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.solvers import Solver
 from mixedac_pl.modules.value import ALPHA_GRID, MixedACValueModule
-from mixedac_pl.modules.whole_fit import StagedModule
+from mixedac_pl.modules.whole_fit import WholeFit
 
 __all__ = ["MixedAC"]
 
+_RULES = ("critic_scaled", "studentized")
 
-class MixedAC(StagedModule):
+
+class MixedAC(WholeFit):
     """Fits the behavior model, the critic and a value function for each alpha, and then selects one.
 
     Args:
         gamma: The discount.
         features: The feature map, ``RandomFeatures()`` by default.
-        behavior: A model of the logger. None takes the probabilities in the log.
+        behavior: A model of the logger. None takes the log's probabilities, or without any, the paper's model.
         critic: ``"adaptive"``, a conditional-mean module with other settings, or ``"current"`` for no predictions.
         alphas: The weight of the two-step residual: one, or a grid.
         selection: ``"critic_scaled"`` scores the grid on a third of the episodes. ``"studentized"`` averages over
@@ -52,6 +54,7 @@ class MixedAC(StagedModule):
     """
 
     scores: Tensor
+    reads_queries = False
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class MixedAC(StagedModule):
         whiten: bool = False,
     ) -> None:
         super().__init__()
-        if selection not in ("critic_scaled", "studentized", None):
+        if selection not in (*_RULES, None):
             raise InputError(f"selection is {selection!r}. Choose critic_scaled, studentized or None.")
         if isinstance(critic, str) and critic not in ("adaptive", "current"):
             raise InputError(f"critic is {critic!r}. Choose adaptive or current, or give a ConditionalMeanModule.")
@@ -88,15 +91,35 @@ class MixedAC(StagedModule):
         self.ratio_diagnostics: dict[str, dict[str, float]] = {}
         self.register_buffer("scores", placeholder())
 
+    def prepare(self, data: EpisodesDataModule) -> None:
+        """Refuse a log that cannot serve, and choose the paper's model of a logger that is not known."""
+        if self.value.needs_ratios:
+            data.require_ratios()
+        if self.holds_out and not data.with_validation(True).validates:
+            raise InputError("The critic_scaled rule needs a third split. Set the data module's validation to true.")
+        layout = data.layout
+        if self.behavior is not None or layout.behavior_logprob is not None or not data.has_ratios:
+            self.fitted = None
+        elif self.fitted is None:
+            self.fitted = SoftmaxBehavior() if layout.discrete else MixtureBehavior(seed=data.seed)
+
+    def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
+        """The behavior model and the critic, if there are any."""
+        stages = {"behavior": self._behavior, "critic": self.value.critic}
+        return [name for name, stage in stages.items() if stage is not None]
+
+    def validation_scores(self, data: EpisodesDataModule) -> Sequence[str]:
+        """Both rules' scores of each alpha."""
+        return [f"{rule}/alpha={alpha:g}" for rule in _RULES for alpha in self.alphas] if data.validates else []
+
     def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
         """Fit, from the log alone."""
-        if data.validation is None:
-            data.validation = self.holds_out
-        if self.holds_out and "val" not in data.splits:
-            raise InputError("The critic_scaled rule needs a third split. Set the data module's validation to true.")
-        if self.behavior is not None:
-            runner.fit("behavior", self.behavior, data)
-        self.attach(data)
+        data = data.with_ranks(runner.ranks)
+        self.prepare(data)
+        data = self.view_of(data)
+        self.to(runner.ranks.device)
+        if self._behavior is not None and data.has_ratios:
+            runner.fit("behavior", self._behavior, data)
 
         selection = AlphaSelection(self.selection, average=6 if self.selection == "studentized" else 1)
         if self.selection == "studentized":
@@ -110,7 +133,7 @@ class MixedAC(StagedModule):
 
     def attach(self, data: EpisodesDataModule) -> None:
         """Put the behavior model, if there is one, into the ratios."""
-        data.use_behavior(None if self.behavior is None else self.behavior.log_prob)
+        data.use_behavior(None if self._behavior is None else self._behavior.log_prob)
 
     def chosen(self) -> dict[str, Any]:
         """The selected alpha."""
@@ -126,6 +149,12 @@ class MixedAC(StagedModule):
 
     def configure_callbacks(self) -> list[Callback]:
         """Score validation runs too, without selecting again."""
+        for given in self.trainer.callbacks:  # type: ignore[attr-defined]
+            rule, normalize = getattr(given, "rule", None), getattr(given, "normalize", self.self_normalize)
+            is_replaced = type(given) in (AlphaSelection, SelfNormalizedRatios)
+            if is_replaced and (rule not in (None, self.selection) or normalize != self.self_normalize):
+                message = f"{type(given).__name__} has no effect here: set selection and self_normalize on MixedAC."
+                warnings.warn(message, stacklevel=1)
         return [*super().configure_callbacks(), SelfNormalizedRatios(self.self_normalize), AlphaSelection(rule=None)]
 
     def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
@@ -135,6 +164,10 @@ class MixedAC(StagedModule):
     def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
         """The values at the selected alpha, and at each."""
         return self.value.test_step(batch, batch_idx)
+
+    @property
+    def _behavior(self) -> Any:
+        return self.fitted if self.behavior is None else self.behavior
 
     def _fit_value(
         self,
@@ -146,10 +179,13 @@ class MixedAC(StagedModule):
     ) -> None:
         if value.critic is not None:
             runner.fit(f"{prefix}critic", value.critic, data)
-        ratios = SelfNormalizedRatios(self.self_normalize)
-        runner.fit(f"{prefix}value", value, data, [ratios])
-        self.ratio_diagnostics, fit_mean = ratios.diagnostics["fit"], value.ratio_mean
+        ratios = [SelfNormalizedRatios(self.self_normalize)] if data.has_ratios else []
+        runner.fit(f"{prefix}value", value, data, ratios)
+        self.ratio_diagnostics, fit_mean = ratios[0].diagnostics["fit"] if ratios else {}, value.ratio_mean
         if selection is not None:
-            with torch.no_grad():
-                runner.validate(f"{prefix}selection", value, data.tuples("val"), [ratios, selection])
+            board, batches = runner.board(f"{prefix}selection"), data.tuples("val")
+            with runner.profiler.profile(f"{prefix}selection/pass"):
+                for callback in ratios:
+                    callback.measure("val", board, value, batches)
+                selection.validate(board, value, batches)
             value.normalize_ratios(fit_mean)

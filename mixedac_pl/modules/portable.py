@@ -32,6 +32,7 @@ def describe(value: Any, fallback: Callable[[Any], Any] | None = None) -> Any:
     if isinstance(value, Portable):
         parameters = list(inspect.signature(type(value).__init__).parameters.values())[1:]
         names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        names = [name for name in names if fallback is None or hasattr(value, name)]
         arguments = {name: describe(getattr(value, name), fallback) for name in names}
         return {"class": _name(type(value)), "arguments": arguments}
     if isinstance(value, list | tuple | nn.ModuleList):
@@ -45,28 +46,51 @@ def describe(value: Any, fallback: Callable[[Any], Any] | None = None) -> Any:
     raise InputError(f"A {type(value).__name__} cannot be saved. Derive it from mixedac_pl.modules.Portable.")
 
 
+def foreign(part: Any) -> dict[str, Any]:
+    """Describe a part that is not portable, so that a load can ask for it."""
+    return {"class": type(part).__qualname__, "arguments": {}, "foreign": True}
+
+
 def rebuild(description: Any, state: Mapping[str, Tensor] | None = None) -> Any:
     """Undo ``describe``, and load ``state`` into the result."""
-    if isinstance(description, list):
-        return [rebuild(item) for item in description]
-    if not isinstance(description, dict):
-        return description
-    if "items" in description:
-        return {key: rebuild(item) for key, item in description["items"].items()}
-    arguments = {name: rebuild(item) for name, item in description["arguments"].items()}
-    built = known_class(description["class"])(**arguments)
+    built = _rebuilt(description, {}, "")
     if state is not None and isinstance(built, nn.Module):
         restore(built, state)
     return built
 
 
-def known_class(name: str) -> type[Portable]:
+def build(kind: type, described: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+    """Call a constructor with described arguments. Those ``given`` replace them, and foreign parts at any depth."""
+    taken = inspect.signature(kind).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    names = [name for name in {**described, **given} if name in taken or takes_all]
+    if unknown := [name for name in given if name not in names and f"{name!r}: {{'class'" not in repr(described)]:
+        raise TypeError(f"{kind.__name__} has no argument {unknown[0]!r}.")
+    return kind(**{name: given[name] if name in given else _rebuilt(described[name], given, name) for name in names})
+
+
+def _rebuilt(description: Any, given: Mapping[str, Any], name: str) -> Any:
+    if isinstance(description, list):
+        return [_rebuilt(item, given, name) for item in description]
+    if not isinstance(description, dict) or not {"items", "class"} & set(description):
+        return description
+    if "items" in description:
+        return {key: _rebuilt(item, given, name) for key, item in description["items"].items()}
+    if not description.get("foreign"):
+        arguments = {key: _rebuilt(item, given, key) for key, item in description["arguments"].items()}
+        return known_class(description["class"])(**arguments)
+    if foreign(given.get(name)) != description:
+        raise InputError(f"The model holds a {description['class']}, which is not portable. Give it again as {name}=.")
+    return given[name]
+
+
+def known_class(name: str, otherwise: type[Portable] | None = None) -> type[Portable]:
     """The class that a description names. Only this package's own modules are imported to find it."""
     if "." not in name:
         import_parts(until=lambda: name in Portable._known)
-    if name not in Portable._known:
+    if (found := Portable._known.get(name, otherwise)) is None:
         raise InputError(f"The model holds a {name!r}. Import that class before loading it.")
-    return Portable._known[name]
+    return found
 
 
 def restore(module: nn.Module, state: Mapping[str, Tensor]) -> None:

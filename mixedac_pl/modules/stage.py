@@ -1,15 +1,18 @@
 """What the LightningModules of all stages share."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
+from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.oversight import require_saving
 from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.errors import InputError
 from mixedac_pl.functional.sums import add_sums
-from mixedac_pl.modules.portable import Portable, match_shapes
+from mixedac_pl.modules.checkpoints import Checkpointed
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["Stage", "SummingStage"]
@@ -18,16 +21,21 @@ __all__ = ["Stage", "SummingStage"]
 _CACHED_STEPS = 2048
 
 
-class Stage(LightningModule, Portable):
+class Stage(Checkpointed):
     """One stage of a fit. It trains under a plain ``Trainer`` or a ``StageRunner``, on one process or many.
 
     Attributes:
         epochs: How long a ``StageRunner`` trains it.
         resumable: Whether its state dict holds the whole of its result, and is worth saving against a kill.
+        pausable: Whether its training can also go on from the state dict of any epoch.
+        freezes_features: False for a stage that trains its attribute ``features``.
     """
 
     epochs: int = 1
     resumable: bool = True
+    pausable: bool = True
+    freezes_features: bool = True
+    _board: Board | None = None
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Take shapes and scales from the data, unless that is done already."""
@@ -37,19 +45,33 @@ class Stage(LightningModule, Portable):
         return data.tuples("fit", _CACHED_STEPS)
 
     def setup(self, stage: str) -> None:
-        """Prepare from the Trainer's data module."""
-        data = getattr(self.trainer, "datamodule", None)
+        """Check the Trainer, and prepare from its data module."""
+        trainer, strategy = self.trainer, self.trainer.strategy
+        if trainer.precision not in ("32-true", "64-true") or strategy.root_device.type == "mps":
+            found = "MPS has none" if strategy.root_device.type == "mps" else f"precision is {trainer.precision}"
+            raise InputError(f"These modules compute in float64, and {found}. Use cpu or cuda, with precision unset.")
+        if isinstance(strategy, DeepSpeedStrategy) or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
+            raise InputError(f"{type(strategy).__name__} is not supported. Use ddp.")
+        data = getattr(trainer, "datamodule", None)
         if stage == "fit" and isinstance(data, EpisodesDataModule):
             self.to(data.ranks.device).prepare(data)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Take the stored shapes, which depend on data that may not be at hand."""
-        match_shapes(self, checkpoint["state_dict"])
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode of all parts but the frozen feature map, whose batch norm or dropout would change the basis."""
+        super().train(mode)
+        if self.freezes_features and isinstance(features := getattr(self, "features", None), nn.Module):
+            features.eval()
+        return self
+
+    @property
+    def board(self) -> Board:
+        """The ranks and loggers of the pass or the Trainer that is running this module."""
+        return self._board or (Board() if self._trainer is None else Board.of(self.trainer))
 
     @property
     def ranks(self) -> Ranks:
         """The processes that are training this module."""
-        return Ranks.of(self.trainer)
+        return self.board.ranks
 
     def global_mean(self, losses: Tensor, count: Tensor | None = None) -> Tensor:
         """The mean of per-row losses over all ranks' rows, scaled so that DDP's averaged gradient is its gradient.
@@ -65,7 +87,7 @@ class Stage(LightningModule, Portable):
 
     def log_loss(self, loss: Tensor) -> Tensor:
         """Log a loss that is the same on every rank, where anything is listening, and hand it back."""
-        if self.trainer.loggers or self.trainer.progress_bar_callback:
+        if getattr(self.trainer.strategy, "listening", True):
             self.log("loss", loss.detach().float(), batch_size=1, prog_bar=True)
         return loss
 
@@ -102,6 +124,25 @@ class SummingStage(SingleEpochStage):
         """Finish the stage. Every rank gets the same totals."""
         raise NotImplementedError
 
+    @torch.no_grad()
+    def reduce(self, batches: Iterable[Any], board: Board) -> None:
+        """Do the whole stage, with no Trainer."""
+        self._board = board
+        try:
+            self.conclude(*board.ranks.total(map(self.sums, batches)))
+        finally:
+            self._board = None
+
+    def setup(self, stage: str) -> None:
+        """Refuse a Trainer that would cut the pass short, or not save its result."""
+        if stage == "fit":
+            if self.trainer.fast_dev_run:
+                self.trainer.limit_train_batches = 1.0
+            if repr(self.trainer.limit_train_batches) != "1.0":
+                raise InputError(f"{type(self).__name__} adds up every batch. Leave limit_train_batches unset.")
+            require_saving(self.trainer)
+        super().setup(stage)
+
     def on_train_epoch_start(self) -> None:
         """Begin the pass."""
         self._totals: Any = None
@@ -114,3 +155,8 @@ class SummingStage(SingleEpochStage):
             totals, self._totals = self.ranks.sum_all(self._totals), None
             self.conclude(*totals)
             self.finish()
+
+    def on_train_end(self) -> None:
+        """Refuse to pass for fitted after half a pass."""
+        if getattr(self, "_totals", None) is not None:
+            raise InputError(f"The Trainer stopped {type(self).__name__} before its last batch, so it is not fitted.")

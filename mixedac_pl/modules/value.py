@@ -95,6 +95,11 @@ class MixedACValueModule(SummingStage):
         return self.alphas[int(self.selected)]
 
     @property
+    def needs_ratios(self) -> bool:
+        """False for action values with one-step residuals alone."""
+        return not hasattr(self.features, "on_steps") or self.alphas[-1] > 0
+
+    @property
     def moments(self) -> Moments:
         """The fit split's mean moments, for each alpha: ``[K, J, D]`` and ``[K, J]``."""
         return Moments(self.a, self.b)
@@ -117,6 +122,8 @@ class MixedACValueModule(SummingStage):
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Fit the feature map."""
+        if self.needs_ratios:
+            data.require_ratios()
         size = fit_features(self.features, data)
         if not self.theta.numel():
             self.theta = self.theta.new_zeros(len(self.alphas), size + self.intercept)
@@ -160,7 +167,7 @@ class MixedACValueModule(SummingStage):
         alphas, self.weighting = system.slope.new_tensor(self.alphas)[:, None, None], system.weighting()
         self.a = self.weighting @ at_alpha(system.slope, alphas)
         self.b = (self.weighting @ at_alpha(system.offset, alphas))[..., 0]
-        self.theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.logger else None)
+        self.theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.board.loggers else None)
 
     def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
         """The sums from which ``AlphaSelection`` scores each alpha."""
@@ -229,8 +236,7 @@ class MixedACValueModule(SummingStage):
 
     def _log_losses(self, iteration: int, losses: Tensor) -> None:
         named = {f"loss/alpha={alpha:g}": loss for alpha, loss in zip(self.alphas, losses.tolist(), strict=True)}
-        for logger in self.loggers:
-            logger.log_metrics(named, iteration)
+        self.board.log(named, iteration)
 
 
 def _is_tame(basis: Basis) -> bool:

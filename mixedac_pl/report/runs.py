@@ -12,6 +12,7 @@ from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.whole_fit import WholeFit
 from mixedac_pl.report.records import csv_text
+from mixedac_pl.report.text import warnings_text
 
 __all__: list[str] = []
 
@@ -19,22 +20,34 @@ _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "p
 
 
 def print_fit(trainer: Trainer, model: WholeFit, data: EpisodesDataModule) -> None:
-    """Print what was selected, J, the errors where true values are known, and where the files are."""
-    state, reference = data.queries
-    if reference.isnan().any():
-        with torch.no_grad():
-            _print(trainer, {**_selected(model), "J": float(model(state.to(model.device)).mean())})
-    else:
+    """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
+    estimate = model.estimate
+    if data.has_queries and not data.queries.reference.isnan().any() and trainer.limit_test_batches:
         trainer.test(model, datamodule=data, verbose=False)
         print_test(trainer, model)
-    saved = getattr(trainer.checkpoint_callback, "best_model_path", "")
-    # Every rank must ask for the folder, as Lightning broadcasts it.
-    places = {"checkpoint": saved, "TensorBoard": trainer.log_dir if trainer.logger else ""}
-    _print(trainer, {name: place for name, place in places.items() if place})
+    else:
+        _print(trainer, {**_selected(model), "J": _mean_value(model, data) if estimate is None else estimate.value})
+    if estimate is not None and estimate.uncertainty is not None:
+        level = getattr(model, "level", 0.95)
+        half = estimate.uncertainty.half_width(level)
+        _print(trainer, {f"{100 * level:g}% interval": f"{estimate.value - half:.6g} to {estimate.value + half:.6g}"})
+
+    paths = [
+        getattr(one, f"{kind}_model_path", "") for kind in ("best", "last") for one in trainer.checkpoint_callbacks
+    ]
+    missing = "none, and these numbers only show that the fit runs" if trainer.fast_dev_run else "none was asked for"
+    _print(trainer, {"checkpoint": next(filter(None, paths), missing)})
+    for logger in trainer.loggers:
+        if logger.log_dir:
+            _print(trainer, {type(logger).__name__.removesuffix("Logger"): logger.log_dir})
+    if estimate is not None and estimate.warnings and trainer.is_global_zero:
+        print(warnings_text(estimate.warnings))
 
 
 def print_test(trainer: Trainer, model: WholeFit) -> None:
     """Print the errors of the last test run."""
+    if not trainer.limit_test_batches:
+        raise InputError("limit_test_batches is 0, so nothing was tested.")
     errors = next(one.results for one in trainer.callbacks if isinstance(one, EvaluationMetrics))  # type: ignore[attr-defined]
     each = {name.replace("mse/", "  at "): error for name, error in errors.items() if name not in _LABELS}
     _print(trainer, {**_selected(model), **{label: errors[name] for name, label in _LABELS.items()}, **each})
@@ -53,6 +66,15 @@ def print_values(trainer: Trainer, data: EpisodesDataModule, values: Any) -> Non
     if trainer.is_global_zero:
         frame.insert(len(frame.columns), "value", torch.cat(values).cpu().numpy(), allow_duplicates=True)
         sys.stdout.write(csv_text(frame))
+
+
+@torch.no_grad()
+def _mean_value(model: WholeFit, data: EpisodesDataModule) -> float:
+    if data.has_queries:
+        return float(model(data.queries.state.to(model.device)).mean())
+    values = [model(episodes.starts.to(model.device)) for episodes in data.start_chunks()]
+    total, count = data.ranks.sum_all([torch.cat(values).sum(), torch.tensor(sum(map(len, values)))])
+    return float(total) / int(count)
 
 
 def _selected(model: WholeFit) -> dict[str, Any]:

@@ -2,10 +2,13 @@ import csv
 import io
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from mixedac_pl.cli import main
@@ -140,3 +143,49 @@ def test_a_setting_that_cannot_work_exits_with_one_line(flag, words, capsys):
     assert main(["fit", "--config=env1", f"--{flag}"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
+
+
+def test_the_global_seed_reaches_the_log_and_the_features_unless_they_have_their_own(capsys, tmp_path):
+    (tmp_path / "bare.yaml").write_text(
+        "model: {class_path: MixedAC, init_args: {critic: current, solver: exact}}\ndata: SimulatedDataModule"
+    )
+
+    def fitted(*flags):
+        lines = printed(run(capsys, "fit", "--config=bare.yaml", *TINY, *flags))
+        stored = torch.load(lines["checkpoint"], weights_only=True)
+        features = stored["hyper_parameters"]["features"]["arguments"]["seed"]
+        return lines, (yaml.safe_load(stored["mixedac"]["config"])["data"]["init_args"]["seed"], features)
+
+    lines, seeds = fitted("--seed_everything=7")
+    assert seeds == (7, 7)
+    assert printed(run(capsys, "fit", "--config", f"{lines['TensorBoard']}/config.yaml"))["J"] == lines["J"]
+    other, seeds = fitted("--seed_everything=7", "--data.seed=0", "--model.features=RandomFeatures")
+    assert seeds == (0, 7)
+    assert other["J"] != lines["J"]
+    assert fitted("--seed_everything=7", "--model.features=RandomFeatures", "--model.features.seed=0")[1] == (7, 0)
+
+    again = ["fit", "--ckpt_path", lines["checkpoint"]]
+    assert printed(run(capsys, *again))["J"] == lines["J"]
+    for flag in ("--model.ridge=2", "--data.episodes=12", "--seed_everything=1"):
+        assert main([*again, flag]) == 2
+        assert "fitted with other" in capsys.readouterr().err
+
+
+def test_trainer_flags_work_on_a_file_without_behavior_probabilities(capsys, tmp_path):
+    write_log(
+        replace(Chain(ending=0.2).record(31, 8), behavior_logprob=None, behavior_probs=None), tmp_path / "log.csv"
+    )
+    (tmp_path / "file.yaml").write_text(FILE_CONFIG)
+    flags = ["gradient_clip_val=5", "max_epochs=3", "logger=CSVLogger", "logger.save_dir=."]
+    flags += [
+        "callbacks+=EarlyStopping",
+        "callbacks.monitor=behavior/loss",
+        "profiler=SimpleProfiler",
+        "profiler.filename=times",
+    ]
+    assert main(["fit", "--config=file.yaml", *(f"--trainer.{flag}" for flag in flags)]) == 0
+    output, notes = capsys.readouterr()
+    assert "warning: max_epochs=3 has no effect" in notes
+    assert Path(printed(output)["checkpoint"]).exists()
+    assert "behavior/run_training_batch" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
+    assert "only show" in printed(run(capsys, "fit", "--config=file.yaml", "--trainer.fast_dev_run=1"))["checkpoint"]

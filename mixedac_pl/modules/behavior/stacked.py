@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -79,8 +79,7 @@ class CrossFitBehavior(BehaviorModel):
         cautions: After a fit, any reasons to doubt it.
     """
 
-    # The fit takes seconds, so after a kill it is run again.
-    resumable = False
+    pausable = False
     weights: Tensor
     prior: Tensor
     log_cap: Tensor
@@ -124,6 +123,14 @@ class CrossFitBehavior(BehaviorModel):
     def attach(self, episodes: Episodes) -> Episodes:
         """Some or all of the log's episodes, with ``behavior_logprob`` from this model."""
         return replace(episodes, behavior_logprob=self.log_prob(Decisions.of(episodes)), behavior_probs=None)
+
+    def notes(self) -> dict[str, Any]:
+        """The report and the cautions."""
+        return {"report": self.report, "cautions": [astuple(caution) for caution in self.cautions]}
+
+    def take_notes(self, notes: dict[str, Any]) -> None:
+        """Undo ``notes``."""
+        self.report, self.cautions = notes["report"], tuple(Caution(*caution) for caution in notes["cautions"])
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Draw the sample and fit the linear models, unless that is done already."""
