@@ -21,8 +21,8 @@ CHECKPOINT_FORMAT = 1
 class Checkpointed(LightningModule, Portable):
     """A LightningModule whose hyperparameters are its description, and whose shapes follow the weights it is given."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         self._log_hyperparams = True
 
     def notes(self) -> dict[str, Any]:

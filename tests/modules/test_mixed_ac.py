@@ -36,8 +36,9 @@ def test_the_studentized_rule_averages_six_assignments_and_refits_on_two_splits(
     data, scores = InMemoryDataModule(LOG), []
     for critic, fit_, val in itertools.permutations(data.folds(3)):
         assigned = data.with_splits(critic=critic, fit=fit_, val=val)
-        value, selection = run(small_model(), assigned).value, AlphaSelection(None)
-        StageRunner().validate("check", value, assigned.tuples("val"), [SelfNormalizedRatios(), selection])
+        model, selection = run(small_model(), assigned), AlphaSelection(None)
+        batches = model.view_of(assigned).tuples("val")
+        StageRunner().validate("check", model.value, batches, [SelfNormalizedRatios(), selection])
         scores.append(selection.scores("studentized"))
     selected = run(small_model(selection="studentized"), InMemoryDataModule(LOG))
     torch.testing.assert_close(selected.scores, torch.stack(scores).mean(0))
