@@ -12,7 +12,7 @@ from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question
 from mixedac_pl.policies.targets import describe_target
-from mixedac_pl.results.distribution import Returns, mean_cautions
+from mixedac_pl.results.distribution import Returns, mean_cautions, tail_cautions
 from mixedac_pl.results.result import FixedContext, Result
 
 __all__: list[str] = []
@@ -31,7 +31,10 @@ def fits_for(question: Question) -> Fits:
 
 def fit_each(question: Question, fits: Fits, tasks: Sequence[Task]) -> list[LoggerContext]:
     """Fit one target on each outcome."""
-    contexts, count = [], len(question.valued[0])
+    contexts, log = [], question.log
+    # Where one long episode is cut into blocks, each stands for an episode.
+    episodes = max(log.start_count, int(log.source.group.max()) + 1)
+    count = log.source.steps if question.settings.over == "decisions" else episodes
     for outcome, task in zip(question.outcomes, tasks, strict=True):
         if len(tasks) > 1:
             question.say(f"Outcome {outcome}")
@@ -58,12 +61,13 @@ def _outcome(
     question: Question, target: Any, number: int, context: LoggerContext, cautions: Sequence[Caution]
 ) -> Result:
     log, estimate, (query, order) = question.log, context.estimate, question.valued
-    count, found, total = context.count, estimate.prediction, question.ruler(estimate)
+    count, found, total = len(query), estimate.prediction, question.ruler(estimate)
     # The reader and the estimator may both notice one fault. The reader's words name the column.
     raised = {caution.code for caution in cautions}
     warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
     if estimate.distribution is not None:
-        warnings += mean_cautions(Returns(estimate.distribution, question.ruler, count), total)
+        returns = Returns(estimate.distribution, question.ruler, context.count)
+        warnings += mean_cautions(returns, total) + tail_cautions(returns)
     # All ranks must take part in the logger's fit, but later only one may ask for it.
     is_lazy = question.ranks.size == 1
     return Result(

@@ -33,7 +33,7 @@ class LoggerContext:
 
     Attributes:
         estimate: The answer to ``task``, which is about the target.
-        count: How many states the mean is over.
+        count: How many episodes the log has, or decisions if the question is about those.
     """
 
     estimate: Estimate

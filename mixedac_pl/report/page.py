@@ -64,7 +64,7 @@ _ASKED = {
     "bounds": _Panel(
         "Bounds under hidden confounding",
         plots.plot_bounds,
-        "At 1 stand the usual intervals. The verdict holds as long as the lower band stays clear of the dotted line.",
+        "At 1 stand the usual intervals. The verdict holds as long as the gain's band stays clear of the dotted line.",
     ),
 }
 _SECTIONS = {

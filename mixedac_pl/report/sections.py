@@ -88,8 +88,10 @@ def _groups(result: Result, groups: Groups) -> _Table:
         if (names := [quoted(row.name) for row in groups.rows if row.difference.verdict == verdict])
     ] or ["In no group does the log tell the target from the logger."]
     if groups.unlike:
-        pairs = [f"{quoted(first)} than in {quoted(second)}" for first, second in groups.unlike]
-        findings.append(f"The gains differ: greater in {_some(pairs, '; in ')}.")
+        gain = {row.name: row.difference.value for row in groups.rows}
+        most, least = map(quoted, max(groups.unlike, key=lambda pair: gain[pair[0]] - gain[pair[1]]))
+        more = f" The log tells {len(groups.unlike)} pairs of groups apart." if len(groups.unlike) > 1 else ""
+        findings.append(f"The gains differ: greater in {most} than in {least}.{more}")
     else:
         findings.append("The log does not show that the gains differ between groups.")
     key = f"All these intervals hold together at {percent(result.settings.level)}."
@@ -135,6 +137,6 @@ def _bounds(result: Result, bounds: Bounds) -> _Table:
     return rows[: 2 if result.context.contrast.obstacle else 3], [finding, scale, key]
 
 
-def _some(items: list[str], joint: str = ", ") -> str:
+def _some(items: list[str]) -> str:
     rest = len(items) - _MOST_NAMED
-    return joint.join(items[:_MOST_NAMED]) + (f", and {rest} more" if rest > 0 else "")
+    return ", ".join(items[:_MOST_NAMED]) + (f", and {rest} more" if rest > 0 else "")

@@ -184,14 +184,15 @@ def meaning(result: Result) -> str:
         asked = f"expected totals of the next {settings.horizon:,} rewards, {summed}"
     else:
         asked = f"expected returns {discount}"
-    return (
-        f"Values are {asked}, averaged over {counted(len(result.values), unit(settings))} (method: {settings.method})."
-    )
+    return f"Values are {asked}, averaged over {_states(result)} (method: {settings.method})."
 
 
-def unit(settings: Settings) -> str:
-    """What the mean is over."""
-    return "query state" if settings.query else "logged decision" if settings.over == "decisions" else "logged start"
+def _states(result: Result) -> str:
+    count, settings = len(result.values), result.settings
+    if settings.query is not None:
+        return counted(count, "query state")
+    is_every_row = settings.over == "decisions" or (settings.gamma == 0 and count == result.steps)
+    return counted(count, "logged decision" if is_every_row else "logged start")
 
 
 def value_table(result: Result) -> list[tuple[str, ...]]:

@@ -18,6 +18,8 @@ __all__ = ["Distribution"]
 
 # A grid moves the mean by a small share of the returns' spread, which is no sign of a poor fit.
 _GRID_SLACK = 0.02
+# Five in the worst tenth.
+_FEWEST_RETURNS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +28,7 @@ class Returns:
 
     Attributes:
         curve: Its distribution function.
-        count: How many starts or decisions it is over.
+        count: How many logged returns, or decisions, it was learned from.
         answerable: Whether the log can speak for the policy.
     """
 
@@ -180,6 +182,14 @@ def distribution_of(target: Estimate, logger: Estimate | None, ruler: Ruler, cou
     """The distributions in two estimates, where they have them."""
     other = logger and logger.distribution and Returns(logger.distribution, ruler, count, logger.answerable)
     return target.distribution and Distribution(target.distribution, ruler, count, target.answerable, logger=other)
+
+
+def tail_cautions(returns: Returns) -> list[Caution]:
+    """Warn of a log that is too small to show the worst cases."""
+    if returns.count >= _FEWEST_RETURNS:
+        return []
+    message = f"With {returns.count} episodes, the log shows few bad cases. The worst may lie below their intervals."
+    return [Caution("thin_tail", message, "Rely on the middle of the distribution, or log more episodes.")]
 
 
 def mean_cautions(returns: Returns, value: Quantity) -> list[Caution]:

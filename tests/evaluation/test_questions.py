@@ -199,6 +199,13 @@ def test_the_share_of_missing_rewards_is_reported():
     assert "reward at 25.0% of steps" in said(result)
 
 
+def test_a_small_log_is_warned_of_when_its_worst_cases_are_asked_for():
+    for episodes, codes in ((30, ["thin_tail"]), (300, [])):
+        result, _ = ask(shop(episodes), distribution=True, query={"state_need": [0.5], "state_plan": ["pro"]})
+        assert [caution.code for caution in result.warnings] == codes
+        assert result.distribution.below(-9).interval[1] == pytest.approx(3.6 / episodes, rel=0.05)
+
+
 def test_cannot_tell_comes_with_what_it_would_take():
     result, _ = ask(shop(12), target={"call": 0.6, "wait": 0.4})
     assert result.verdict == "cannot tell"
