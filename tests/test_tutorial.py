@@ -14,7 +14,7 @@ import pytest
 from mixedac_pl.cli import main
 from mixedac_pl.evaluation import load
 
-TUTORIAL = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def run(command):
@@ -30,19 +30,24 @@ def run(command):
     return printed.getvalue()
 
 
-@pytest.fixture(scope="module")
-def followed(tmp_path_factory):
-    """The working directory, and each command with the output on the page and the real one."""
-    folder, steps = tmp_path_factory.mktemp("tutorial"), []
+def follow(page, folder):
+    """Each command of a page, with the output that it shows and the real one."""
+    steps = []
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         patch.setattr(sys, "path", sys.path.copy())
-        for language, block in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL, re.DOTALL):
+        for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
             if language == "python":
                 Path(block.split()[1]).write_text(block)
             for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", block, re.MULTILINE):
                 steps.append((command, shown, run(command)))
-    return folder, steps
+    return steps
+
+
+@pytest.fixture(scope="module")
+def followed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    return folder, follow(DOCS / "tutorial.md", folder)
 
 
 def estimates(output):
