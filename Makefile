@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test floors lint benchmark
 
 install: $(VENV)/installed
 
@@ -26,6 +26,14 @@ lint: install
 
 test: lint
 	$(BIN)/pytest -q -n 2
+
+# The tests, or those in ONLY, with every dependency at the lowest version that pyproject.toml allows.
+# The oldest torch brings gigabytes of CUDA on Linux. To do without: make floors PINS=torch==2.13.0
+floors:
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/python .ci/floors.py $(PINS) > .venv-floors/requirements.txt
+	.venv-floors/bin/pip install -r .venv-floors/requirements.txt -e .
+	.venv-floors/bin/pytest -q $(or $(ONLY),-n 2)
 
 # d3rlpy and MetaWorld cannot share a Gymnasium.
 .venv-d3rlpy/installed:
