@@ -17,6 +17,7 @@ _PARTS = (
     "modules.linear_value",
     "auto.mixture_value",
     "baselines.kernel_brm",
+    "baselines.networks",
     "modules",
     "auto",
     "baselines",

@@ -9,8 +9,9 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.needs import require_discount, require_positive, require_steps
-from mixedac_pl.baselines.networks import ActionNetwork, Units, as_taken, seeded, train
+from mixedac_pl.baselines.needs import checked, require_discount, require_positive, require_room, require_steps
+from mixedac_pl.baselines.networks import ActionNetwork, Units, as_taken, seeded
+from mixedac_pl.baselines.training import train
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
@@ -56,7 +57,7 @@ class DICEModule(LightningModule, ABC):
             rows, count = self._minibatch(len(weight))
             first, first_count = self._minibatch(len(starts.state))
             drawn, share = self._draw(steps, rows), weight[rows] * count
-            ahead = self._thin(starts.take(first))
+            ahead = starts.take(first).thinned(self.draws)
             both = Choices(*map(torch.cat, zip(drawn.following, ahead, strict=True)))
             following, initial = self.primal.expectation(both).split([len(rows), len(first)])
             value = self.primal(drawn.state, drawn.action)
@@ -77,16 +78,7 @@ class DICEModule(LightningModule, ABC):
         return rows.to(self.device), count.to(self.device, torch.float32)
 
     def _draw(self, steps: Transitions, rows: Tensor) -> Transitions:
-        return steps._replace(following=self._thin(steps.following)).take(rows)
-
-    def _thin(self, choices: Choices) -> Choices:
-        """A random run of ``draws`` of each state's actions."""
-        pool = choices.weight.shape[1]
-        if self.draws >= pool:
-            return choices
-        first = self.draws * int(torch.randint(pool // self.draws, ()))
-        run = slice(first, first + self.draws)
-        return Choices(choices.state, choices.action[:, run], choices.weight[:, run] * (pool / self.draws))
+        return steps._replace(following=steps.following.thinned(self.draws)).take(rows)
 
 
 @dataclass(frozen=True)
@@ -104,12 +96,14 @@ class DICE(ABC):
 
     def estimate(self, task: Task) -> Estimate:
         """Give the mean value of the task's states. There is no value for each."""
-        return Estimate(self.trace(task)[self.updates], diagnostics=Diagnostics(chosen=asdict(self)))
+        return checked(Estimate(self.trace(task)[self.updates], diagnostics=Diagnostics(chosen=asdict(self))), task)
 
     def trace(self, task: Task) -> dict[int, float]:
         """The estimate after every 500 updates and after the last, from one run."""
         require_steps(task, self.name)
         require_discount(task, self.name)
+        # A minibatch, and the rows that terminals add, hold every action at every state.
+        require_room(task, self.name, len(task.episodes.action_labels or ()) ** 2, 2 * self.batch_size)
         discrete, pool = task.episodes.discrete, max(_POOL, self.action_samples)
         with seeded(task.seed):
             steps, starts = transitions_of(task, pool, self.name), queried_choices(task, pool, self.name)

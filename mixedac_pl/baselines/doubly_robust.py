@@ -6,10 +6,11 @@ from typing import ClassVar
 import torch
 
 from mixedac_pl.baselines.fqe import FQE
+from mixedac_pl.baselines.importance import importance_sample
 from mixedac_pl.baselines.needs import ratios_of
 from mixedac_pl.baselines.networks import as_taken, seeded
 from mixedac_pl.baselines.transitions import queried_choices, transitions_of
-from mixedac_pl.baselines.yardsticks import importance_sample, require_starts
+from mixedac_pl.baselines.yardsticks import require_starts
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.functional.residuals import td_error

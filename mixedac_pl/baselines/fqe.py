@@ -9,27 +9,39 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.needs import require_positive, require_steps
-from mixedac_pl.baselines.networks import ActionNetwork, Units, seeded, train
-from mixedac_pl.baselines.transitions import Choices, Transitions, choices_at, queried_choices, transitions_of
-from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Task
-from mixedac_pl.modules.portable import Portable
-from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
+from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded
+from mixedac_pl.baselines.training import train
+from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
+from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Task
 
 _DEFAULT_ITERATIONS = (100, 1000)
+# The draws of a continuous target that one iteration of a long run takes at a state.
+_FEW_DRAWS = 4
+_DEAD = 1e-12
 
 
 class FQEModule(LightningModule):
     """One training step is one iteration: freeze the Bellman targets, then regress on them.
 
     A batch is all the ``Transitions``. After each iteration in ``keep``, a copy of the network goes into ``kept``.
+    Next states' values are held within ``bound``, and rest on ``draws`` of the target's actions; by default on all.
     """
 
-    def __init__(self, network: ActionNetwork, gamma: float, settings: "FQE", keep: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        network: ActionNetwork,
+        gamma: float,
+        settings: "FQE",
+        keep: Sequence[int] = (),
+        *,
+        bound: float = math.inf,
+        draws: int | None = None,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.network, self.gamma, self.settings, self.keep = network, gamma, settings, keep
+        self.bound, self.draws = bound, draws
         self.kept: dict[int, ActionNetwork] = {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -39,53 +51,32 @@ class FQEModule(LightningModule):
     def training_step(self, steps: Transitions, iteration: int) -> None:
         optimizer, size = self.trainer.optimizers[0], self.settings.batch_size
         batches: Sequence[Tensor | slice] = [slice(None)] * self.settings.steps
-        # No value exceeds this. Without a bound, a next state far from all logged ones can feed its own growth.
-        bound = float(steps.reward.abs().max()) / (1 - self.gamma) if self.gamma < 1 else math.inf
+        if self.draws is not None:
+            steps = steps._replace(following=steps.following.thinned(self.draws))
         if size is not None and size < len(steps.reward):
             # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
             drawn, order = torch.randint(len(steps.reward), (self.settings.steps, size)).unique(return_inverse=True)
             steps, batches = steps.take(drawn), order.unbind()
         following = self.network.evaluate(steps.following)
-        target = steps.reward + self.gamma * (following.clamp(-bound, bound) if self.settings.bounded else following)
+        target = steps.reward + self.gamma * following.clamp(-self.bound, self.bound)
         for rows in batches:
             loss = nn.functional.mse_loss(self.network(steps.state[rows], steps.action[rows]), target[rows])
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
+        if iteration >= _DEFAULT_ITERATIONS[0]:
+            self._drop_dead_weights(optimizer)
         if self.logger is not None:
             self.log("loss", loss, batch_size=1)
         if iteration + 1 in self.keep:
             self.kept[iteration + 1] = copy.deepcopy(self.network).cpu()
 
-
-class FittedQ(Portable, nn.Module):
-    """A fitted Q function. It values a state by asking ``target`` for its actions there.
-
-    A policy is code, so it is not saved: set ``target`` again after loading.
-    """
-
-    def __init__(self, network: ActionNetwork, units: Units, discrete: bool, samples: int) -> None:
-        super().__init__()
-        self.network, self.units, self.discrete, self.samples = network, units, discrete, samples
-        self.target: Policy | None = None
-
-    def __setattr__(self, name: str, value: object) -> None:
-        # A policy that is a module must stay out of the state dict.
-        (object.__setattr__ if name == "target" else nn.Module.__setattr__)(self, name, value)  # type: ignore[arg-type]
-
-    def values(self, choices: Choices) -> Tensor:
-        """The mean of Q over the choices, in the log's units."""
-        return self.network.evaluate(self.units.choices(choices)) * self.units.reward_scale.reshape(1)
-
-    def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
-        """Value ``[m, d]`` states."""
-        if self.target is None:
-            raise InputError(
-                "An fqe model values a state through the target policy, which is not saved with it. Give the states "
-                "as the query of evaluate, or set the model's target in Python."
-            )
-        with seeded(0):
-            return bare_prediction(self.values(choices_at(state, self.target, self.samples, discrete=self.discrete)))
+    @torch.no_grad()
+    def _drop_dead_weights(self, optimizer: torch.optim.Optimizer) -> None:
+        """In a long run the penalty takes unused weights down to subnormal numbers, on which processors crawl."""
+        for weight in self.parameters():
+            for numbers in (weight, optimizer.state[weight]["exp_avg"]):
+                numbers.masked_fill_(numbers.abs() < _DEAD, 0)
 
 
 @dataclass(frozen=True)
@@ -100,7 +91,8 @@ class FQE:
         iterations: How often the targets are renewed. None takes 100, or up to 1000 where the horizon asks for it.
         steps: Updates in each iteration.
         batch_size: Rows in each update. None uses them all.
-        action_samples: Draws from a continuous target at each state. Discrete actions are summed exactly.
+        action_samples: Draws from a continuous target at each state. Discrete actions are summed exactly. Where the
+            horizon raises the iterations above 100, each takes four of the draws.
         standardize: Rescale states, actions and rewards for the network.
         bounded: Hold the next states' values within the largest logged reward over ``1 - gamma``.
     """
@@ -121,7 +113,7 @@ class FQE:
 
     def estimate(self, task: Task) -> Estimate:
         """Fit Q, and average it over the target's actions at the task's states."""
-        return self.path(task, [self.iterations_for(task)])[0]
+        return checked(self.path(task, [self.iterations_for(task)])[0], task)
 
     def path(self, task: Task, iterations: Sequence[int]) -> list[Estimate]:
         """The estimate after each of these numbers of iterations, from one run."""
@@ -137,14 +129,23 @@ class FQE:
         discrete = task.episodes.discrete
         units = Units().fit(steps, discrete=discrete) if self.standardize else Units()
         network = ActionNetwork(steps.state.shape[1], steps.action.shape[1], [self.hidden] * self.layers)
-        module = FQEModule(network, task.gamma, self, iterations)
-        train(module, units.transitions(steps), max(iterations), task, "fqe")
+        steps, bound = units.transitions(steps), math.inf
+        if self.bounded and task.gamma < 1:
+            # No value exceeds this. Without a bound, a next state far from all logged ones can feed its own growth.
+            bound = float(steps.reward.abs().max()) / (1 - task.gamma)
+        module = FQEModule(network, task.gamma, self, iterations, bound=bound, draws=self._draws(task))
+        train(module, steps, max(iterations), task, "fqe")
         return [FittedQ(module.kept[count], units, discrete, self.action_samples) for count in iterations]
 
     def iterations_for(self, task: Task) -> int:
         """``iterations``, or the default for this task."""
         least, most = _DEFAULT_ITERATIONS
         return self.iterations or min(max(2 * _horizon(task), least), most)
+
+    def _draws(self, task: Task) -> int | None:
+        """A run that the horizon makes long spreads the draws over its iterations, where their noise averages out."""
+        long = self.iterations is None and self.iterations_for(task) > _DEFAULT_ITERATIONS[0]
+        return _FEW_DRAWS if long and not task.episodes.discrete else None
 
     def _answer(self, task: Task, model: FittedQ, queried: Choices, iterations: int) -> Estimate:
         values, model.target = model.values(queried), task.target
@@ -159,13 +160,6 @@ class FQE:
             warnings=cautions,
             diagnostics=Diagnostics(chosen=asdict(self) | {"iterations": iterations}),
         )
-
-
-def bare_prediction(values: Tensor) -> Prediction:
-    """Values with no interval and no measure of support."""
-    if not values.isfinite().all():
-        raise InputError("The fit diverged to values that are not finite. Standardize its inputs, or use auto.")
-    return Prediction(values, values.new_full((len(values), 2), torch.nan), torch.full_like(values, torch.nan))
 
 
 def _horizon(task: Task) -> int:

@@ -7,8 +7,7 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.fqe import bare_prediction
-from mixedac_pl.baselines.needs import ratios_of, require_positive, require_steps
+from mixedac_pl.baselines.needs import bare_prediction, checked, ratios_of, require_positive, require_steps
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task
 from mixedac_pl.functional.kernels import median_distance
@@ -88,7 +87,7 @@ class KernelBRM:
             prediction = model.predict(task.states)
             found = replace(ratios.diagnostics, chosen={"ridge": ridge, "bandwidth": bandwidth, "rank": len(pivots)})
             estimates.append(Estimate(float(prediction.values.mean()), None, prediction, model, ratios.cautions, found))
-        return estimates
+        return [checked(estimate, task, ratios) for estimate in estimates]
 
     def _require_room(self, steps: int) -> None:
         most = int((self.memory * 2**30 / (8 * _MATRICES)) ** 0.5)

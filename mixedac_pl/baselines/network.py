@@ -6,8 +6,7 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.fqe import bare_prediction
-from mixedac_pl.baselines.needs import require_positive, require_steps
+from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
 from mixedac_pl.baselines.networks import Units, seeded
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
@@ -63,7 +62,9 @@ class PlainNetwork:
         scaled = torch.cat([_mean_q(network, _inputs(block), block.weight) for block in blocks])
         values = scaled.double() * units.reward_scale
         diagnostics = Diagnostics(chosen=asdict(self) | {"sees_time": timed})
-        return Estimate(float(values.mean()), prediction=bare_prediction(values), diagnostics=diagnostics)
+        return checked(
+            Estimate(float(values.mean()), prediction=bare_prediction(values), diagnostics=diagnostics), task
+        )
 
     def _fit(self, steps: Transitions, gamma: float) -> nn.Module:
         inputs, width = torch.cat([steps.state, steps.action], 1), self.hidden

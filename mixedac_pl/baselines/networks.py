@@ -1,4 +1,4 @@
-"""The small networks of FQE and DICE, and what trains them."""
+"""The small networks of FQE and DICE."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,14 +7,14 @@ from itertools import pairwise
 from typing import cast
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.transitions import Choices, Transitions
-from mixedac_pl.datamodules.loaders import Batches
-from mixedac_pl.estimates import Task
+from mixedac_pl.baselines.needs import bare_prediction
+from mixedac_pl.baselines.transitions import Choices, Transitions, choices_at
+from mixedac_pl.errors import InputError
+from mixedac_pl.estimates import Prediction
 from mixedac_pl.modules.portable import Portable
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.policies.protocol import Policy
 
 # Rows of hidden units that are worked on at a time, so that they stay in the processor's cache.
 _BLOCK = 2048
@@ -47,7 +47,8 @@ class Units(Portable, nn.Module):
 
     def choices(self, choices: Choices) -> Choices:
         """Convert the target's actions."""
-        return Choices(self._state(choices.state), self._action(choices.action), choices.weight.float())
+        action = self._action(choices.distinct_actions).expand_as(choices.action)
+        return Choices(self._state(choices.state), action, choices.weight.float())
 
     def transitions(self, steps: Transitions) -> Transitions:
         """Convert steps."""
@@ -89,7 +90,7 @@ class ActionNetwork(Portable, nn.Module):
         first = cast(nn.Linear, self.layers[0])
         of_state, of_action = first.weight.split([self.state_size, self.action_size], 1)
         shared = nn.functional.linear(choices.state, of_state, first.bias).unsqueeze(1)
-        return (self._finish((choices.action @ of_action.T).add_(shared)) * choices.weight).sum(-1)
+        return (self._finish(choices.distinct_actions @ of_action.T + shared) * choices.weight).sum(-1)
 
     @torch.no_grad()
     def evaluate(self, choices: Choices) -> Tensor:
@@ -104,6 +105,36 @@ class ActionNetwork(Portable, nn.Module):
         return units.squeeze(-1)
 
 
+class FittedQ(Portable, nn.Module):
+    """A fitted Q function. It values a state by asking ``target`` for its actions there.
+
+    A policy is code, so it is not saved: set ``target`` again after loading.
+    """
+
+    def __init__(self, network: ActionNetwork, units: Units, discrete: bool, samples: int) -> None:
+        super().__init__()
+        self.network, self.units, self.discrete, self.samples = network, units, discrete, samples
+        self.target: Policy | None = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # A policy that is a module must stay out of the state dict.
+        (object.__setattr__ if name == "target" else nn.Module.__setattr__)(self, name, value)  # type: ignore[arg-type]
+
+    def values(self, choices: Choices) -> Tensor:
+        """The mean of Q over the choices, in the log's units."""
+        return self.network.evaluate(self.units.choices(choices)) * self.units.reward_scale.reshape(1)
+
+    def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
+        """Value ``[m, d]`` states."""
+        if self.target is None:
+            raise InputError(
+                "An fqe model values a state through the target policy, which is not saved with it. Give the states "
+                "as the query of evaluate, or set the model's target in Python."
+            )
+        with seeded(0):
+            return bare_prediction(self.values(choices_at(state, self.target, self.samples, discrete=self.discrete)))
+
+
 def as_taken(steps: Transitions) -> Choices:
     """The logged actions as certain choices."""
     return Choices(steps.state, steps.action.unsqueeze(1), torch.ones_like(steps.reward).unsqueeze(1))
@@ -115,12 +146,6 @@ def seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         yield
-
-
-def train(module: LightningModule, data: object, rounds: int, task: Task, name: str) -> None:
-    """Give ``data`` to the module's ``training_step`` ``rounds`` times."""
-    with StageRunner.for_task(task) as runner:
-        runner.train(name, module, Batches(*[data] * rounds))
 
 
 def _moments(values: Tensor) -> tuple[Tensor, Tensor]:

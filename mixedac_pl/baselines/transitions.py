@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from mixedac_pl.baselines.needs import require_room
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Task
 from mixedac_pl.logs.episodes import Episodes
@@ -27,7 +28,27 @@ class Choices(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Choices":
         """Keep some states."""
-        return Choices(self.state[rows], self.action[rows], self.weight[rows])
+        state = self.state[rows]
+        action = self.action[:1].expand(len(state), -1, -1) if self._shared else self.action[rows]
+        return Choices(state, action, self.weight[rows])
+
+    @property
+    def distinct_actions(self) -> Tensor:
+        """``action``, or its one row where all states share it, as with discrete actions."""
+        return self.action[:1] if self._shared else self.action
+
+    @property
+    def _shared(self) -> bool:
+        return len(self.action) > 0 and self.action.stride(0) == 0
+
+    def thinned(self, draws: int) -> "Choices":
+        """A random run of ``draws`` of each state's actions."""
+        pool = self.weight.shape[1]
+        if draws >= pool:
+            return self
+        first = draws * int(torch.randint(pool // draws, ()))
+        run = slice(first, first + draws)
+        return Choices(self.state, self.action[:, run], self.weight[:, run] * (pool / draws))
 
 
 class Transitions(NamedTuple):
@@ -54,6 +75,7 @@ class Transitions(NamedTuple):
 def transitions_of(task: Task, samples: int, method: str) -> Transitions:
     """Every step of the task's log. ``samples`` actions are drawn at each next state, if they are continuous."""
     episodes = task.episodes
+    require_room(task, method, 4 * len(episodes.action_labels or ()))
     if task.target is not None:
         following = choices_at(episodes.next_state, task.target, samples, discrete=episodes.discrete)
     else:

@@ -139,7 +139,7 @@ def test_a_log_that_stops_early_or_strays_from_the_target_is_flagged(drift, firs
     strays = first(task, 50, target_logprob=torch.where(task.episodes.action[:, 0] > 1, 0, -torch.inf).double())
     assert [caution.code for caution in PDIS().estimate(strays).warnings] == ["weak_overlap"]
     assert "cut_short" in [caution.code for caution in PDIS().estimate(replace(task, gamma=0.95)).warnings]
-    assert not PDIS().estimate(task).warnings
+    assert not PDIS().estimate(first(drift.task, 500)).warnings
 
 
 @pytest.mark.parametrize("build", [lambda: FQE(steps=0), lambda: KernelBRM(ridge=-1), lambda: GenDICE(updates=0)])
