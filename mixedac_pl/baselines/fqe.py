@@ -18,7 +18,6 @@ from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Task
 _DEFAULT_ITERATIONS = (100, 1000)
 # The draws of a continuous target that one iteration of a long run takes at a state.
 _FEW_DRAWS = 4
-_DEAD = 1e-12
 
 
 class FQEModule(LightningModule):
@@ -64,19 +63,10 @@ class FQEModule(LightningModule):
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
-        if iteration >= _DEFAULT_ITERATIONS[0]:
-            self._drop_dead_weights(optimizer)
         if self.logger is not None:
             self.log("loss", loss, batch_size=1)
         if iteration + 1 in self.keep:
             self.kept[iteration + 1] = copy.deepcopy(self.network).cpu()
-
-    @torch.no_grad()
-    def _drop_dead_weights(self, optimizer: torch.optim.Optimizer) -> None:
-        """In a long run the penalty takes unused weights down to subnormal numbers, on which processors crawl."""
-        for weight in self.parameters():
-            for numbers in (weight, optimizer.state[weight]["exp_avg"]):
-                numbers.masked_fill_(numbers.abs() < _DEAD, 0)
 
 
 @dataclass(frozen=True)

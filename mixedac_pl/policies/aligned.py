@@ -1,8 +1,9 @@
 """A user's policy, checked and lined up with one log's state columns and actions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from mixedac_pl.policies.calling import Output
 from mixedac_pl.policies.distributions import ActionVectors, PointMass
 from mixedac_pl.policies.inputs import OnLogStates
 from mixedac_pl.policies.labels import default_actions, is_binary, listing, number_of
-from mixedac_pl.policies.targets import describe_target  # noqa: F401
 
 __all__: list[str] = []
 
@@ -78,15 +78,18 @@ class Steps(NamedTuple):
     Attributes:
         action: ``[n]``, the logged actions.
         behavior: ``[n, A]``, the logger's probabilities, if all are known.
+        columns: By name, the ``[n]`` cells of columns outside the state that the target asks for.
     """
 
     state: Tensor
     action: Tensor | None = None
     behavior: Tensor | None = None
+    columns: Mapping[str, Tensor] = MappingProxyType({})
 
     def take(self, rows: Tensor) -> "Steps":
         """Keep some rows."""
-        return Steps(self.state[rows], *(None if field is None else field[rows] for field in self[1:]))
+        action, behavior = (None if field is None else field[rows] for field in (self.action, self.behavior))
+        return Steps(self.state[rows], action, behavior, {name: cells[rows] for name, cells in self.columns.items()})
 
 
 class Strays(NamedTuple):

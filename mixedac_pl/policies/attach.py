@@ -1,22 +1,21 @@
 """Writing a target policy's probabilities into a log."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs import Log, StateEncoder
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs.log import Column
 from mixedac_pl.policies.adapters import TargetColumns
-from mixedac_pl.policies.aligned import ContinuousTarget, Rule, Steps, renormalized
+from mixedac_pl.policies.aligned import ContinuousTarget, Rule
 from mixedac_pl.policies.coverage import Coverage
-from mixedac_pl.policies.draws import draw_actions, places_of, rows_at_once, with_target_draws
+from mixedac_pl.policies.fill import with_actions, with_both_of_two, with_probabilities
 from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.rules import rule_of
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
@@ -68,10 +67,18 @@ class TargetScorer:
             name, encoder, subject, behavior = log.name, log.encoder, log.target_column, log.behavior_column
         self._rule: Rule | ContinuousTarget | None = None
         self._changes = False
+        self._columns: dict[str, Column] = {}
+
+        def read(column: str) -> tuple[str, ...] | None:
+            if not isinstance(log, Log):
+                raise InputError(f"The target asks for the column {column}, but Episodes have no further columns.")
+            self._columns[column] = log.column(column)
+            return self._columns[column].labels
+
         if target is not None:
             target = target if isinstance(target, WhereAvailable) else as_function_policy(target)
             subject, self._changes = f"the target ({describe_target(target)})", isinstance(target, UsualCare)
-            self._rule = rule_of(target, encoder, like) if like.discrete else _continuous(target, encoder, like)
+            self._rule = rule_of(target, encoder, like, read) if like.discrete else _continuous(target, encoder, like)
         elif like.target_logprob is None and like.target_draws is None and like.target_probs is None:
             raise InputError(
                 f"{name} has no target policy. Add a target_prob or target_action column, or name a policy: "
@@ -91,8 +98,8 @@ class TargetScorer:
 
     def __call__(self, chunk: Episodes) -> Episodes:
         """Fill in ``target_logprob`` where there is one, and the target's probabilities or draws at every state."""
-        if not self._other_columns:
-            return self._score(chunk)
+        if not (self._other_columns or self._columns):
+            return self._score(chunk, {})
         same = self.select(torch.isin(self._source.group, chunk.group).nonzero()[:, 0])
         if not torch.equal(same.state, chunk.state):
             raise ValueError("For a target in other columns, give whole groups in the log's order, or use select.")
@@ -100,7 +107,9 @@ class TargetScorer:
 
     def select(self, index: Tensor) -> Episodes:
         """Load and score the log's episodes at ``index``."""
-        return self._score(self._source.select(index))
+        return self._score(
+            self._source.select(index), {name: column.select(index)[0] for name, column in self._columns.items()}
+        )
 
     def check(self, gather: Callable[[Any], list[Any]] = lambda alone: [alone]) -> tuple[Caution, ...]:
         """Raise ``InputError`` if the chunks so far show no overlap, and return warnings of smaller gaps.
@@ -112,57 +121,19 @@ class TargetScorer:
             self._coverage.unknown, self._coverage.unmade = self._rule.strays()
         return reduce(add, gather(self._coverage)).verdict(*self._names)
 
-    def _score(self, chunk: Episodes) -> Episodes:
-        if isinstance(self._rule, Rule):
-            return self._score_discrete(self._rule, chunk)
-        if isinstance(self._rule, ContinuousTarget):
-            return self._score_continuous(self._rule, chunk)
-        if chunk.target_probs is None and chunk.target_logprob is not None and len(chunk.action_labels or ()) == 2:
-            self._coverage.certain += int((chunk.target_logprob == 0).sum())
-            probs = _both_of_two(chunk.target_logprob, chunk.action)
-            chunk = replace(chunk, target_probs=probs, last_target_probs=_unknown_at_ends(chunk, probs))
-        self._coverage.update(chunk)
-        return chunk
-
-    def _score_discrete(self, rule: Rule, chunk: Episodes) -> Episodes:
-        count = len(chunk.action_labels or ())
-        if rule.constant:
-            # One row stands for all of them, so many actions take no memory.
-            own = rule.probabilities(Steps(chunk.state.new_zeros(1, chunk.state.shape[1])))
-            probs, last = (renormalized(own).expand(rows, -1) for rows in (chunk.steps, len(chunk)))
-            kept = own.sum(-1).expand(chunk.steps)
-        else:
-            size = rows_at_once(chunk.state.shape[1] + count)
-            probs, kept = chunk.reward.new_empty(chunk.steps, count), torch.empty_like(chunk.reward)
-            for start in range(0, chunk.steps, size):
-                rows = slice(start, start + size)
-                own = rule.probabilities(_steps_of(chunk, rows))
-                probs[rows], kept[rows] = renormalized(own), own.sum(-1)
-            last = _unknown_at_ends(chunk, probs)
-            # After a terminal step the state is a filler, which the policy may not accept.
-            for ends in (~chunk.terminal).nonzero()[:, 0].split(size) if rule.of_state else ():
-                last[ends] = renormalized(rule.probabilities(Steps(chunk.last_state[ends])))
-        logprob = probs.gather(1, chunk.action[:, None])[:, 0].log() if rule.exact else None
-        chunk = replace(chunk, target_logprob=logprob, target_probs=probs, last_target_probs=last)
-        self._coverage.update(chunk, kept=kept)
-        return chunk
-
-    def _score_continuous(self, policy: ContinuousTarget, chunk: Episodes) -> Episodes:
-        try:
-            if policy.deterministic is None and not chunk.steps:
+    def _score(self, chunk: Episodes, columns: dict[str, Tensor]) -> Episodes:
+        rule, kept = self._rule, None
+        if isinstance(rule, Rule):
+            chunk, kept = with_probabilities(chunk, rule, columns)
+        elif isinstance(rule, ContinuousTarget):
+            if rule.deterministic is None and not chunk.steps:
                 # A chunk with no step must still have the same fields as all others.
-                self._ask_once(policy)
-            chunk = _with_changed_actions(chunk, policy) if self._changes else with_target_draws(chunk, policy)
-            has_density = not (policy.deterministic or self._changes)
-            chunk = replace(chunk, target_logprob=_densities(policy, chunk) if has_density else None)
-        except (RuntimeError, NotImplementedError) as error:
-            raise InputError(
-                f"The target's distribution failed on the logged actions ({error!r}). It must have sample and log_prob."
-            ) from error
-        assert chunk.target_draws is not None
-        if not chunk.target_draws.isfinite().all():
-            raise InputError("The target draws actions that are not finite. Check its weights, and the states it gets.")
-        self._coverage.update(chunk)
+                self._ask_once(rule)
+            chunk = with_actions(chunk, rule, changes=self._changes)
+        elif chunk.target_probs is None and chunk.target_logprob is not None and len(chunk.action_labels or ()) == 2:
+            self._coverage.certain += int((chunk.target_logprob == 0).sum())
+            chunk = with_both_of_two(chunk)
+        self._coverage.update(chunk, kept=kept)
         return chunk
 
     def _ask_once(self, policy: ContinuousTarget) -> None:
@@ -181,50 +152,3 @@ def _continuous(target: Any, encoder: StateEncoder, like: Episodes) -> Continuou
     if isinstance(target, UsualCare):
         target.check_actions(None)
     return ContinuousTarget(target, encoder, like.action.shape[1])
-
-
-def _with_changed_actions(chunk: Episodes, policy: ContinuousTarget) -> Episodes:
-    def changed(rows: Tensor) -> Any:
-        return policy(rows[:, : -policy.width], rows[:, -policy.width :].cpu().numpy())
-
-    draws = draw_actions(changed, torch.cat([chunk.state, chunk.action], -1), policy.width, salt=places_of(chunk)[0])
-    draws = draws[:, :1] if policy.deterministic else draws
-    return replace(chunk, target_draws=draws, last_target_draws=_unknown_at_ends(chunk, draws))
-
-
-def _densities(policy: ContinuousTarget, chunk: Episodes) -> Tensor:
-    if not chunk.steps:
-        return torch.zeros_like(chunk.reward)
-    size = rows_at_once(chunk.state.shape[1] + policy.width)
-    batches = zip(chunk.state.split(size), chunk.action.split(size), strict=True)
-    logprob = torch.cat([policy(state).log_prob(action).detach() for state, action in batches])
-    if (broken := logprob.isnan() | logprob.isposinf()).any():
-        at = int(broken.nonzero()[0])
-        raise InputError(
-            f"The target's log-density is {float(logprob[at])} for the action {chunk.action[at].tolist()}, at step "
-            f"{int(chunk.position[at])} of an episode. A squashed distribution has no density on its bounds: move "
-            "such actions just inside. Otherwise check the target's weights, and that its scale is positive."
-        )
-    return logprob
-
-
-def _steps_of(chunk: Episodes, rows: slice) -> Steps:
-    action, count, behavior = chunk.action[rows], len(chunk.action_labels or ()), None
-    if chunk.behavior_probs is not None:
-        behavior = chunk.behavior_probs[rows]
-    elif chunk.behavior_logprob is not None and count <= 2:
-        behavior = _both_of_two(chunk.behavior_logprob[rows], action)[:, :count].to(chunk.reward)
-    return Steps(chunk.state[rows], action, behavior)
-
-
-def _both_of_two(logprob: Tensor, action: Tensor) -> Tensor:
-    """Of two actions, the chance of the logged one tells that of the other."""
-    taken = logprob.exp().clamp(max=1)[:, None]
-    return torch.where(one_hot(action, 2).bool(), taken, 1 - taken)
-
-
-def _unknown_at_ends(chunk: Episodes, at_steps: Tensor) -> Tensor:
-    """NaN at each last state, but where it is a terminal step's filler: there, numbers that are valid probabilities."""
-    last = at_steps.new_full((len(chunk), *at_steps.shape[1:]), torch.nan)
-    last[chunk.terminal] = 1 / at_steps.shape[1]
-    return last

@@ -13,7 +13,7 @@ from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling import CallError, Output
 from mixedac_pl.policies.labels import listing, number_of, suggestion
-from mixedac_pl.policies.observations import by_name, counted, is_numbered
+from mixedac_pl.policies.observations import by_name, counted
 
 __all__: list[str] = []
 
@@ -33,7 +33,7 @@ class OnLogStates:
         for column in columns:
             # The marks of imputed values are ours, and no user's network expects them.
             start, width = encoder.slices[column.name].start, len(column.names) - (column.fill is not None)
-            if column.categories is not None and (column.name in numbered or is_numbered(column)):
+            if column.categories is not None and (column.name in numbered or column.numbered):
                 self._numbers[len(self._places)] = slice(start, start + width), _numbers_of(column)
                 width = 1
             self._places += range(start, start + width)
@@ -65,7 +65,7 @@ class OnLogStates:
     def _table(self, state: Tensor) -> Any:
         table = self.encoder.decode(state)[self._names]
         for column in self.encoder.columns:
-            if is_numbered(column) and column.name in self._names:
+            if column.numbered and column.name in self._names:
                 table = table.astype({column.name: float})
         return table.set_axis(self.policy.columns or self._names, axis=1)
 

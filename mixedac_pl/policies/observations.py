@@ -53,13 +53,8 @@ def counted(parts: Sequence[Part], columns: Sequence[StateColumn]) -> set[str]:
     return names
 
 
-def is_numbered(column: StateColumn) -> bool:
-    """Whether a category was a number in the user's own arrays, so that their policy expects one."""
-    return bool(getattr(column, "numbered", False))
-
-
 def _width(column: StateColumn, part: Part) -> int:
-    return 1 if part.counts or column.categories is None or is_numbered(column) else len(column.categories)
+    return 1 if part.counts or column.categories is None or column.numbered else len(column.categories)
 
 
 def _plain(name: str) -> str:

@@ -10,7 +10,6 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.aligned import DiscreteTarget, Rule, Steps, Strays
 from mixedac_pl.policies.inputs import OnLogStates, find_column
 from mixedac_pl.policies.labels import listing, number_of
@@ -19,12 +18,16 @@ from mixedac_pl.policies.targets import as_function_policy
 
 __all__: list[str] = []
 
+# Has a column outside the state put into ``Steps.columns``, and gives its labels, or None for numbers.
+Reader = Callable[[str], tuple[str, ...] | None]
+_Test = Callable[[Steps], Tensor]
+
 _NAME_IT = (
     "Name a yes/no column that tells: WhereAvailable(..., available=NAME), or ',available=NAME' after the target."
 )
 
 
-def rule_of(target: Any, encoder: StateEncoder, like: Episodes) -> Rule:
+def rule_of(target: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> Rule:
     """Line a target up with a log that has the discrete actions and the fields of ``like``."""
     labels = like.action_labels
     assert labels is not None
@@ -35,23 +38,23 @@ def rule_of(target: Any, encoder: StateEncoder, like: Episodes) -> Rule:
             return DiscreteTarget(source, encoder, labels)
         source.check_actions(labels)
         return _Changed(DiscreteTarget(source, encoder, labels), exact=logger_known)
-    first, second = (rule_of(one, encoder, like) for one in (target.action, target.otherwise))
+    first, second = (rule_of(one, encoder, like, read) for one in (target.action, target.otherwise))
     if target.available is not None:
-        return _Switch(first, second, _test_of(target.available, encoder))
+        return _Switch(first, second, *_test_of(target.available, encoder, like, read))
     if not logger_known:
         raise InputError(
             "The target depends on which actions were available, and the log lacks the logger's probability of every "
             f"action. Add one behavior_prob_<action> column for each. {_NAME_IT}"
         )
-    return _Switch(first, second, None)
+    return _Switch(first, second, None, False)
 
 
 class _Switch(Rule):
     """``first`` where ``test`` holds or, with no test, for the actions that the logger gave a chance."""
 
-    def __init__(self, first: Rule, second: Rule, test: Callable[[Tensor], Tensor] | None) -> None:
+    def __init__(self, first: Rule, second: Rule, test: _Test | None, of_state: bool) -> None:
         self.first, self.second, self.test = first, second, test
-        self.of_state = test is not None and first.of_state and second.of_state
+        self.of_state = of_state and first.of_state and second.of_state
         self.exact = first.exact and second.exact
 
     def strays(self) -> Strays:
@@ -60,7 +63,11 @@ class _Switch(Rule):
 
     def probabilities(self, steps: Steps) -> Tensor:
         if self.test is not None:
-            holds = self.test(steps.state) if len(steps.state) else steps.state.new_zeros(0, dtype=torch.bool)
+            holds = (
+                self.test(steps).to(steps.state.device)
+                if len(steps.state)
+                else steps.state.new_zeros(0, dtype=torch.bool)
+            )
             first = self.first.probabilities(steps.take(holds))
             probs = first.new_empty(len(holds), first.shape[1])
             probs[holds], probs[~holds] = first, self.second.probabilities(steps.take(~holds))
@@ -103,28 +110,37 @@ class _Changed(Rule):
         return chance[:, None] * probs.scatter_add_(1, action[:, None], short)
 
 
-def _test_of(available: Any, encoder: StateEncoder) -> Callable[[Tensor], Tensor]:
-    if not (isinstance(available, str) or callable(available)):
-        raise InputError(f"available is {available!r}. Give the name of a yes/no column, or a function of the state.")
+def _test_of(available: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> tuple[_Test, bool]:
+    """What tells where an action is available, and whether it looks at the state alone."""
     if callable(available):
         test = OnLogStates(as_function_policy(available), encoder)
-        return lambda state: _yes_or_no(test(state), f"The test {FunctionPolicy(available)}").to(state.device)
+        return lambda steps: _yes_or_no(test(steps.state), f"The test {test.policy}"), True
+    if not isinstance(available, str):
+        raise InputError(f"available is {available!r}. Give the name of a yes/no column, or a function of the state.")
     try:
         column = find_column(available, encoder)
     except InputError as error:
-        raise InputError(
-            f"{error} What was available bears on what the logger did, so it must be part of the state: name it with "
-            "the others, in state=[...] or --state."
-        ) from None
+        if like.behavior_logprob is None:
+            raise InputError(
+                f"{error} The logger has to be estimated, and it knew what was available, so that must be part of the "
+                "state. Name it with the others, in state=[...] or --state."
+            ) from None
+        labels = read(available)
+        return lambda steps: _cells_say_yes(steps.columns[available], labels, available), False
 
-    def read(state: Tensor) -> Tensor:
-        block = state[:, encoder.slices[column.name]].cpu().numpy()
-        cells = block[:, 0] if column.categories is None else np.array([*column.categories, "nan"])[block.argmax(1)]
+    def in_state(steps: Steps) -> Tensor:
+        block = steps.state[:, encoder.slices[column.name]]
         if column.fill is not None and block[:, -1].any():
             raise InputError(f"The column {column.name} has missing values. Say yes or no on every row.")
-        return _yes_or_no(cells, f"The column {column.name}").to(state.device)
+        cells = block[:, 0] if column.categories is None else block.argmax(1)
+        return _cells_say_yes(cells, column.categories, column.name)
 
-    return read
+    return in_state, True
+
+
+def _cells_say_yes(cells: Tensor, labels: tuple[str, ...] | None, name: str) -> Tensor:
+    answer = cells.cpu().numpy() if labels is None else np.array(labels)[cells.cpu().long().numpy()]
+    return _yes_or_no(answer, f"The column {name}")
 
 
 def _yes_or_no(answer: Any, subject: str) -> Tensor:

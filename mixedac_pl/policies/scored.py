@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution
@@ -18,7 +19,6 @@ __all__: list[str] = []
 # The numbers in a chunk that is checked, and in the largest table of the target's that is kept in memory.
 _CHUNK_CELLS = 2**22
 _RESIDENT_CELLS = 2**25
-_CHUNK_STEPS = 65_536
 
 
 class StreamedEpisodes:
@@ -36,7 +36,7 @@ class StreamedEpisodes:
 
     @property
     def starts(self) -> Tensor:
-        """The start states of all ranks. They are encoded when they are first asked for, which every rank must do."""
+        """The start states of all ranks. They are encoded when they are first asked for."""
         return self._starts()
 
     def map(self, change: Callable[[Episodes], Episodes]) -> "StreamedEpisodes":
@@ -64,17 +64,22 @@ def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
         return Scored(scorer(log.episodes), scorer.policy, (*log.warnings, *scorer.check()))
 
     def check() -> None:
-        index, width = source.owned.nonzero()[:, 0], len(log.encoder.names) + scorer.table_width
-        for part in split_by_steps(index, source.length[index], min(_CHUNK_CELLS // max(width, 1) + 1, _CHUNK_STEPS)):
+        index, width = source.owned.nonzero()[:, 0], log.encoder.width + scorer.table_width
+        for part in split_by_steps(
+            index, source.length[index], min(_CHUNK_CELLS // (width + 1) + 1, source.chunk_steps)
+        ):
             scorer.select(part)
-
-    @cache
-    def starts() -> Tensor:
-        if ranks.size == 1:
-            return source.starts
-        mine = source.owned[source.first_step == 0]
-        return ranks.sum(source.starts.new_zeros(len(mine), source.starts.shape[1]).index_put_((mine,), source.starts))
 
     shard_of(ranks).together(check)
     cautions = (*log.warnings, *scorer.check(ranks.gather))
-    return Scored(StreamedEpisodes(log, scorer.select, starts), scorer.policy, cautions)
+    return Scored(StreamedEpisodes(log, scorer.select, _starts_of(log, ranks)), scorer.policy, cautions)
+
+
+def _starts_of(log: Log, ranks: Ranks) -> Callable[[], Tensor]:
+    source = log.source
+    if ranks.size == 1:
+        return lambda: source.starts
+    # Their codes are shared now, since later only one rank may ask.
+    mine, own = source.owned[source.first_step == 0], torch.from_numpy(source.start_codes)
+    codes = ranks.sum(own.new_zeros(len(mine), own.shape[1]).index_put_((mine,), own)).cpu().numpy()
+    return cache(lambda: log.encoder.expand(codes))

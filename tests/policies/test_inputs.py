@@ -5,7 +5,9 @@ import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import LogOptions, open_log, read_log
+from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.policies import FunctionPolicy, TargetScorer, attach_target, parse_target
+from mixedac_pl.policies.inputs import OnLogStates
 
 
 @pytest.fixture
@@ -83,3 +85,9 @@ def test_ratios_far_from_one_name_the_behavior_column(table):
     scorer(log.episodes)
     (caution,) = scorer.check()
     assert "to p averages 5" in caution.message
+
+
+@pytest.mark.parametrize("function", [lambda s: s[:, 0] / 10, lambda s: s["cell"] / 10])
+def test_a_category_that_was_a_number_in_the_users_arrays_comes_as_that_number(function):
+    encoder = StateEncoder((StateColumn("cell", ("2", "7"), numbered=True),), ("cell",))
+    assert OnLogStates(FunctionPolicy(function), encoder)(torch.eye(2).double()).tolist() == [0.2, 0.7]

@@ -70,6 +70,16 @@ def test_an_action_is_taken_wherever_it_is_available(trial, target, known_everyw
     assert (scorer.policy is not None) == known_everywhere
 
 
+@pytest.mark.parametrize("spelling", [{"yes": "yes", "no": "no"}, {"yes": 1, "no": 0}])
+def test_availability_may_stand_outside_the_state_if_the_logger_is_known(trial, spelling):
+    trial["reachable"] = trial.pop("state_free").map(spelling)
+    target = parse_target("prompt,otherwise=none,available=reachable")
+    episodes, _ = attach_target(read_log(trial), target)
+    assert_close(episodes.target_probs[:, episodes.action_labels.index("prompt")], episodes.reward)
+    with pytest.raises(InputError, match="part of the state"):
+        attach_target(read_log(trial.drop(columns="behavior_prob")), target)
+
+
 def test_the_refusal_for_no_overlap_suggests_a_target_that_works(trial):
     with pytest.raises(InputError, match="no overlap") as refusal:
         attach_target(read_log(trial), "prompt")
