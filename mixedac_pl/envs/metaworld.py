@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -50,7 +50,8 @@ class MetaWorld(Problem):
         start_rollouts: The rollouts behind ``start_value`` and ``behavior_value``, each from a start of its own.
         graded_rollouts: The same for each of ``graded_targets``.
         exploration: The share of logged steps with the wider noise. By default 0.8 on door-open, and else 0.6.
-        fixed_goal: Whether all episodes share one goal, where otherwise each draws its own.
+        fixed_goal: Whether all episodes share one goal, where otherwise each draws its own. They then share their first
+            state too, so one reference state with many rollouts says all that more of them would.
         random_map: The seed of a fixed random map of the state, to take the expert's place.
         workers: The processes that simulate, by default one for each core. No result depends on it.
     """
@@ -157,7 +158,7 @@ class MetaWorld(Problem):
 
     def _reset(self, rng: Generator) -> np.ndarray:
         sawyer = simulator(self.task)
-        return sawyer.reset(sawyer.draw_layout(Stream.FIXED_GOAL.generator() if self.fixed_goal else rng))
+        return sawyer.reset(_fixed_layout(self.task) if self.fixed_goal else sawyer.draw_layout(rng))
 
     def _roll(self, policy: Any, steps: int, rng: Generator, *, rewards_only: bool = False) -> Arrays:
         """Run one episode from the last reset."""
@@ -212,6 +213,11 @@ def mean_return(head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndar
     whole = head[:, :long] + tail * count / long
     variance = long * whole.var(1, ddof=1) + (count - long) * head.var(1, ddof=1)
     return head.mean(1) + tail.mean(1), np.sqrt(variance) / count
+
+
+@cache
+def _fixed_layout(task: str) -> np.ndarray:
+    return simulator(task).draw_layout(Stream.FIXED_GOAL.generator())
 
 
 def _spans(count: int) -> list[range]:

@@ -67,6 +67,7 @@ class Sawyer:
         self._hand, self._right, self._left = (env.data.body(name).xpos for name in ("hand", "rightclaw", "leftclaw"))
         self._mocap, self._control = env.data.mocap_pos[0], env.data.ctrl
         self._new = self._start = Snapshot(env)
+        self._layout = np.empty(0)
 
     def draw_layout(self, rng: Generator) -> np.ndarray:
         """Draw the positions of the objects and the goal, by the task's own rules."""
@@ -80,12 +81,14 @@ class Sawyer:
 
     def reset(self, layout: np.ndarray) -> np.ndarray:
         """Begin an episode, and return its first observation."""
+        if np.array_equal(layout, self._layout):
+            return self.restart()
         self._new.restore()
         # `reset` places the objects twice. Unless the layout is frozen, some tasks then report the first placement.
         self._env._last_rand_vec = layout.copy()
         self._first, _ = self._env.reset()
         self._env.data.mocap_quat[0] = _MOCAP_ORIENTATION
-        self._start = Snapshot(self._env)
+        self._start, self._layout = Snapshot(self._env), layout.copy()
         return self._first.copy()
 
     def restart(self) -> np.ndarray:

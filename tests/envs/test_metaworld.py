@@ -90,6 +90,19 @@ def test_episodes_draw_their_own_goals_unless_it_is_fixed():
     assert len(torch.cat([fixed.record().starts, fixed.reference().states]).unique(dim=0)) == 1
 
 
+def test_a_repeated_layout_starts_as_a_full_reset_does():
+    sawyer, rng = simulator("door-open-v3"), np.random.default_rng(0)
+    layout, other, actions = sawyer.draw_layout(rng), sawyer.draw_layout(rng), rng.uniform(-1, 1, (20, 4))
+
+    def episode(start):
+        sawyer.draw_layout(rng)
+        return np.array([sawyer.reset(start), *(sawyer.step(action)[0] for action in actions)])
+
+    first, repeated, elsewhere = episode(layout), episode(layout), episode(other)
+    np.testing.assert_array_equal(repeated, first)
+    assert not np.array_equal(elsewhere, first)
+
+
 def test_a_start_shows_the_object_where_it_really_is():
     log = replace(TINY, task="drawer-open-v3").record()
     assert torch.allclose(log.starts[:, 4:7], log.last_state[:, 4:7], atol=1e-6)
