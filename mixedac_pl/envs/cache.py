@@ -4,6 +4,7 @@ import hashlib
 import json
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import warnings
@@ -110,7 +111,8 @@ def _free_cores() -> int:
 
 
 def _follow_parent() -> None:
-    """End this worker when its parent is killed. It would otherwise wait for work forever."""
+    """End this worker when its parent is killed, as it would wait for work forever, and silently on Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

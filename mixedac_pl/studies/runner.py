@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import time
@@ -17,6 +18,7 @@ import torch
 from tqdm import tqdm
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.files import is_out_of_space
 from mixedac_pl.studies.config import Plan, Unit
 from mixedac_pl.studies.outputs import Output, Table, write_csv, write_text
 from mixedac_pl.studies.store import Store
@@ -133,6 +135,8 @@ class _Worker:
                 rows = [dict(row) for row in self.plan.build().run(self.trial, unit.method)]
             self.store.save(unit, rows, time.process_time() - start)
         except Exception as error:
+            if is_out_of_space(error):
+                raise
             summary = f"{type(error).__name__}: {' '.join(str(error).split())}"
             self.store.save(unit, [], time.process_time() - start, f"{summary}\n{traceback.format_exc()}")
             return summary
@@ -162,6 +166,8 @@ def _start(worker: _Worker) -> None:
     global _worker
     _worker = worker
     torch.set_num_threads(1)
+    # On Ctrl-C the parent speaks for all, so a worker ends at once and without a traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
