@@ -1,4 +1,4 @@
-# The paper's Env V, with the paper's settings.
+# The task of the paper's Env V in a harder set-up, with the paper's settings. replica/button_press is like the paper's.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
@@ -22,4 +22,3 @@ data:
     episodes: 85
     tuples_per_episode: 59
     truncated: true
-    seed: 0

@@ -1,4 +1,4 @@
-# The paper's Env III, with the paper's settings.
+# The task of the paper's Env III in a harder set-up, with the paper's settings. replica/door_open is like the paper's.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
@@ -22,4 +22,3 @@ data:
     episodes: 85
     tuples_per_episode: 59
     truncated: true
-    seed: 0

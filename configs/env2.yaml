@@ -23,4 +23,3 @@ data:
     episodes: 35
     tuples_per_episode: 58
     truncated: true
-    seed: 0

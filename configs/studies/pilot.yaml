@@ -55,6 +55,18 @@ reduced:
     button_press: *ours
     faucet_open: *ours
   methods.fqe.init_args.action_samples: 8
+replica:
+  tuning: paper
+  methods.fqe.options.grid.standardize: [false]
+  reduced:
+    methods.mixed_ac.options.held:
+      door_open: &sizes [fourier, tanh, hidden, weight_decay]
+      drawer_open: *sizes
+      button_press: *sizes
+      faucet_open: *sizes
+    methods.mixed_ac.options.grid.eta: [1, 2, 5, 10, 100]
+    methods.mixed_ac_logged.problems: []
+    methods.fqe.problems: []
 smoke:
   repetitions: 1
   problems:

@@ -42,6 +42,16 @@ methods:
 reduced:
   repetitions: 20
   methods.fqe_whole_log.init_args.action_samples: 8
+replica:
+  methods.mixed_ac_logged.tuned: mixed_ac
+  reduced:
+    repetitions: 20
+    methods.fqe.init_args.action_samples: 8
+    methods.mixed_ac_logged.problems: []
+    methods.fqe_whole_log.problems: []
+    methods.auto.problems: []
+    methods.auto_logged.problems: []
+    methods.dr.problems: []
 smoke:
   repetitions: 2
   problems:

@@ -28,6 +28,14 @@ reduced:
   methods.best_dice.repetitions: 5
   methods.gen_dice.init_args.updates: 2000
   methods.best_dice.init_args.updates: 5000
+replica:
+  reduced:
+    repetitions: 5
+    methods.gen_dice.init_args.updates: 2000
+    methods.best_dice.init_args.updates: 5000
+    methods.auto.problems: []
+    methods.auto_logged.problems: []
+    methods.dr.problems: []
 smoke:
   repetitions: 2
   problems:

@@ -9,6 +9,7 @@ _EXAMPLES = """\
 examples:
   mixedac study --list
   mixedac study pointwise --problems env1 env2 --repetitions 20
+  mixedac study pointwise alpha --replica --reduced
   mixedac study pointwise --estimator mine=my_module.MyEstimator
   mixedac study scalar --set methods.best_dice.init_args.updates=5000
   mixedac study alpha --shard 2/4 --out part2
@@ -36,9 +37,9 @@ def main(argv: Sequence[str]) -> None:
     shortcuts = {"repetitions": args.repetitions, "first_seed": args.first_seed, "tuning": args.tuning}
     overrides = [f"methods.{name}.class_path={path}" for name, path in args.estimator]
     overrides += [f"{key}={value}" for key, value in shortcuts.items() if value is not None] + args.set
+    sections = {"reduced": args.reduced, "smoke": args.smoke, "replica": args.replica}
     plans = [
-        load_plan(name, overrides, problems=args.problems, methods=args.methods, reduced=args.reduced, smoke=args.smoke)
-        for name in args.names
+        load_plan(name, overrides, problems=args.problems, methods=args.methods, **sections) for name in args.names
     ]
     failed = 0
     for plan in plans:
@@ -75,11 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     what.add_argument("--methods", nargs="+", metavar="NAME", help="only these methods")
     what.add_argument("--repetitions", type=int, metavar="N", help="logs for each problem")
     what.add_argument("--first-seed", type=int, metavar="N", help="the seed of the first log")
-    what.add_argument("--tuning", metavar="NAME", help="retuned, paper, or the tuning.yaml of a pilot study")
+    what.add_argument("--tuning", metavar="NAME", help="retuned, replica, paper, or the tuning.yaml of a pilot study")
     what.add_argument(
         "--estimator", action="append", default=[], type=_named, metavar="[NAME=]CLASS", help="add your own estimator"
     )
     what.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change any entry of the config")
+    what.add_argument("--replica", action="store_true", help="on the paper's inferred robot tasks, in DIR/NAME-replica")
     what.add_argument("--reduced", action="store_true", help="the smaller budget of the published results")
     what.add_argument("--smoke", action="store_true", help="a tiny size that checks the set-up, in DIR/NAME-smoke")
     how = parser.add_argument_group("how to run it")

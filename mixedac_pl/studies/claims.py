@@ -10,6 +10,16 @@ from mixedac_pl.studies.outputs import markdown
 # Gives the lines of a study's table that match a filter. The table is empty where the study was not run.
 Tables = Callable[..., pd.DataFrame]
 
+# With fewer repetitions than this, nothing is said.
+_FEWEST = 5
+_WORDS = {
+    "yes": "held",
+    "yes so far": "held so far",
+    "no": "failed",
+    "no so far": "failed so far",
+    "not settled": "not settled",
+}
+
 
 class Claim(NamedTuple):
     """A statement, and the evidence on it.
@@ -17,7 +27,7 @@ class Claim(NamedTuple):
     Attributes:
         text: What is claimed.
         evidence: For each problem that was run, ``yes``, ``no`` or ``not settled``, and the repetitions.
-        least: With fewer repetitions than this, nothing is settled.
+        least: With fewer repetitions than this, an answer holds only ``so far``.
     """
 
     text: str
@@ -26,17 +36,21 @@ class Claim(NamedTuple):
 
     @property
     def verdicts(self) -> dict[str, tuple[str, int]]:
-        """The evidence, where there is enough of it."""
-        return {name: (said if n >= self.least else "not settled", n) for name, (said, n) in self.evidence.items()}
+        """The evidence, worded by how much of it there is."""
+
+        def word(said: str, count: int) -> str:
+            if said == "not settled" or count < _FEWEST:
+                return "not settled"
+            return said if count >= self.least else f"{said} so far"
+
+        return {name: (word(said, count), count) for name, (said, count) in self.evidence.items()}
 
     @property
     def overall(self) -> str:
         """The verdicts in a few words."""
         answers = [answer for answer, _ in self.verdicts.values()]
-        words = {"yes": "held", "no": "failed", "not settled": "not settled"}
-        return (
-            ", ".join(f"{word} on {answers.count(key)}" for key, word in words.items() if key in answers) or "not run"
-        )
+        counts = [f"{word} on {answers.count(key)}" for key, word in _WORDS.items() if key in answers]
+        return ", ".join(counts) or "not run"
 
 
 def claims(table: Tables) -> list[Claim]:
@@ -55,8 +69,6 @@ def claims(table: Tables) -> list[Claim]:
     ]
     for against, name in (("dual_dice", "DualDICE"), ("gen_dice", "GenDICE"), ("best_dice", "BestDICE")):
         found.append(Claim(f"Mixed-AC beats {name}", beats("scalar", "paired_error", "mixed_ac", against), least=5))
-    for against, name in (("fqe", "FQE"), ("fqe_whole_log", "FQE on the whole log")):
-        found.append(Claim(f"Ours: auto beats {name}", beats("pointwise", "paired_uncut_mse", "auto", against)))
     return found
 
 

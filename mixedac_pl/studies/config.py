@@ -15,6 +15,7 @@ from mixedac_pl.studies.building import build, settings_of
 from mixedac_pl.studies.study import Method, Setup, Study
 
 _SHIPPED = Path(str(files("mixedac_pl.configs"))) / "studies"
+_REPLICA = _SHIPPED / "setups" / "replica.yaml"
 _KEYS = ("description", "study", "settings", "problems", "methods", "repetitions", "first_seed", "tuning")
 _SIZES = ("reduced", "smoke")
 _METHOD_KEYS = ("class_path", "init_args", "options", "tuned", "tuning", "by_problem", "problems", "repetitions")
@@ -74,6 +75,7 @@ def load_plan(
     methods: Sequence[str] | None = None,
     reduced: bool = False,
     smoke: bool = False,
+    replica: bool = False,
 ) -> Plan:
     """Read a study's config.
 
@@ -84,10 +86,14 @@ def load_plan(
         methods: Run these alone.
         reduced: Apply the config's ``reduced`` section, the budget of the published results.
         smoke: Apply the config's ``smoke`` section, a tiny size that only checks the set-up.
+        replica: Run on the replica of the paper's MetaWorld tasks, and apply the config's ``replica`` section.
     """
     path = _locate(source, _SHIPPED, "study")
     config = read_yaml(path)
     config["problems"] = _by_name(config.get("problems"), "problems")
+    on_replica = _by_name(config.pop("replica", None), "replica")
+    for key, value in (read_yaml(_REPLICA) | on_replica).items() if replica else ():
+        _assign(config, key, value)
     sizes = [_by_name(config.pop(size, None), size) for size in _SIZES]
     changes = [
         change for size, wanted in zip(sizes, (reduced, smoke), strict=True) if wanted for change in size.items()
@@ -98,6 +104,9 @@ def load_plan(
     if "study" not in config:
         raise InputError(f"{path} names no study. Add a line such as `study: mixedac_pl.studies.Pointwise`.")
     known = _by_name(config["problems"], "problems")
+    if replica:
+        # Any other name would run in its ordinary set-up, and be filed as the replica's.
+        _check_keys(problems or (), known, "The replica")
     setups = {label: _setup(label, known.get(label)) for label in problems or known}
     entries = _entries(config, methods)
     first_seed = _count(config.get("first_seed", 1000), "first_seed", least=0)
@@ -112,7 +121,7 @@ def load_plan(
     ]
     if not units:
         raise InputError(f"{path} leaves nothing to run. Name at least one problem, and a method that runs on it.")
-    name = f"{path.stem}-smoke" if smoke else path.stem
+    name = path.stem + "-replica" * replica + "-smoke" * smoke
     settings = _by_name(config.get("settings"), "settings")
     units.sort(key=lambda unit: unit.seed)
     return Plan(name, config.get("description", ""), config["study"], settings, first_seed, tuple(units))
@@ -191,9 +200,10 @@ def _check_label(label: Any) -> None:
 def _setup(label: str, entry: Any) -> Setup:
     _check_label(label)
     entry = _by_name(entry, f"problems.{label}")
-    _check_keys(entry, ("name", "options", "episodes"), f"problems.{label}")
+    _check_keys(entry, ("name", "options", "episodes", "behavior"), f"problems.{label}")
     episodes = None if entry.get("episodes") is None else _count(entry["episodes"], f"problems.{label}.episodes")
-    return Setup(entry.get("name", label), _by_name(entry.get("options"), f"problems.{label}.options"), episodes)
+    options, behavior = (_by_name(entry.get(key), f"problems.{label}.{key}") for key in ("options", "behavior"))
+    return Setup(entry.get("name", label), options, episodes, behavior)
 
 
 def _entries(config: Mapping[str, Any], chosen: Sequence[str] | None) -> dict[str, dict[str, Any]]:

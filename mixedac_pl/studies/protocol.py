@@ -12,10 +12,10 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.evaluation.paper import PaperEstimator
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.studies.building import build
 from mixedac_pl.studies.study import Method, Trial
 
 # On these problems the paper's behavior model is misspecified on purpose.
@@ -139,9 +139,10 @@ def task_for(trial: Trial, method: Method) -> Task:
 
 def fitted_logprob(trial: Trial, fitted_to: Episodes, scored: Episodes) -> Tensor:
     """Fit the paper's model of a policy to some actions, and give its log-probabilities of others."""
-    model: BehaviorModel = MixtureBehavior(seed=trial.seed)
+    kind, defaults = "MixtureBehavior", dict[str, Any](seed=trial.seed)
     if scored.discrete:
-        model = SoftmaxBehavior(_BEHAVIOR_COLUMNS.get(trial.setup.name))
+        kind, defaults = "SoftmaxBehavior", {"columns": _BEHAVIOR_COLUMNS.get(trial.setup.name)}
+    model = build(f"mixedac_pl.modules.{kind}", defaults | trial.setup.behavior)
     StageRunner().fit("behavior", model, InMemoryDataModule(fitted_to, seed=trial.seed))
     with torch.no_grad():
         return model.log_prob(Decisions.of(scored))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,56 +13,83 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
 from mixedac_pl.studies.claims import claims, verdict_table
-from mixedac_pl.studies.config import load_plan, read_yaml
+from mixedac_pl.studies.config import Unit, load_plan, read_yaml
 from mixedac_pl.studies.outputs import markdown, number, write_text
 from mixedac_pl.studies.store import Store
 from mixedac_pl.studies.summaries import across, with_interval, with_stderr
 
 STUDIES = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "dice_updates", "ratios", "scaling")
 _HEADING = "# Results\n\n<!-- Written by `mixedac study --page`. Edit mixedac_pl/studies/templates/results.md. -->"
+_ON_REPLICA = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "ratios")
+# The default estimator has a section of its own. Its rows in a stored study may be those of any earlier release.
+_LEFT_OUT = ["auto", "auto_logged"]
 _FAR_OFF = 3
 
 
 def write_results(out: str | os.PathLike[str], page: str | os.PathLike[str]) -> None:
     """Write the page from the studies under ``out``, and copy the files that it rests on to a folder of its name."""
     out, page = Path(out), Path(page)
-    if not any((out / study / "budget.csv").is_file() for study in STUDIES):
+    published = read_yaml(Path(__file__).with_name("published.yaml"))
+    replica, harder = _Source(out, published, replica=True), _Source(out, published, replica=False)
+    if not any(source.has(study, "budget.csv") for source in (replica, harder) for study in source.studies):
         raise InputError(f"{out} holds none of the paper's studies. Run some with --out {out} first.")
     if page.suffix != ".md" or (page.exists() and not (page.is_file() and _HEADING.encode() in page.read_bytes())):
         raise InputError(f"{page} is not a results page. Give a new path that ends in .md.")
-    source = _Source(out, read_yaml(Path(__file__).with_name("published.yaml")))
     templates = Environment(
         loader=PackageLoader("mixedac_pl.studies"), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     text = templates.get_template("results.md").render(
-        source=source,
+        replica=replica,
+        harder=harder,
         folder=page.stem,
-        verdicts=verdict_table(claims(source.table), source.problems),
+        # Plain Markdown, which may hold anything that Jinja would take for its own.
+        default=(Path(__file__).with_name("templates") / "default.md").read_text(encoding="utf-8").strip(),
         with_interval=with_interval,
         among=lambda line: f"{number(line['mean'])} ({line['repetitions']} logs, best of {line['candidates']})",
         mean=lambda line: f"{number(line['mean'])} ({line['repetitions']})",
     )
-    for path in source.used:
+    for path in replica.used | harder.used:
         with atomic_file(page.with_suffix("") / path.relative_to(out), overwrite=True) as scratch:
             scratch.write_bytes(path.read_bytes())
     write_text(f"{_HEADING}\n\n{text.rstrip()}\n", page)
 
 
+@cache
+def _planned(study: str, replica: bool) -> list[Unit]:
+    return [unit for unit in load_plan(study, replica=replica).units if unit.method.name not in _LEFT_OUT]
+
+
 @dataclass
 class _Source:
-    """What the template may ask for. Any study may be missing."""
+    """What the template may ask of one set-up. Any study may be missing."""
 
     out: Path
     published: dict[str, Any]
+    replica: bool
     used: set[Path] = field(default_factory=set)
 
     @property
     def problems(self) -> dict[str, str]:
-        return self.published["problems"]
+        """The set-up's problems, and the heading of each."""
+        named = self.published["problems"]
+        return {name: named[name] for name in named if not (self.replica and name in ("env1", "env2"))}
+
+    @property
+    def studies(self) -> tuple[str, ...]:
+        """Those that the page shows for the set-up."""
+        return _ON_REPLICA if self.replica else STUDIES
+
+    def folder(self, study: str) -> str:
+        """Where a study of this set-up is kept."""
+        return f"{study}-replica" if self.replica else study
+
+    def verdicts(self) -> str:
+        """The table of claims."""
+        return verdict_table(claims(self.table), self.problems)
 
     def has(self, study: str, name: str) -> bool:
         """Whether a file exists. One that does is kept with the page."""
-        path = self.out / study / name
+        path = self.out / self.folder(study) / name
         if path.is_file():
             self.used.add(path)
         return path.is_file()
@@ -70,7 +98,8 @@ class _Source:
         """The lines of a table that have these values, or one of them where a list is given."""
         if not self.has(study, f"{name}.csv"):
             return pd.DataFrame()
-        table = pd.read_csv(self.out / study / f"{name}.csv")
+        table = pd.read_csv(self.out / self.folder(study) / f"{name}.csv")
+        table = table[~table.filter(["method", "against"]).isin(_LEFT_OUT).any(axis=1)]
         for column, wanted in where.items():
             table = table[table[column].isin(wanted if isinstance(wanted, list) else [wanted])]
         return table
@@ -84,7 +113,8 @@ class _Source:
             own = table[(table[down] == key) & table["problem"].isin(list(self.problems))].to_dict("records")
             lines.append({down: str(key), **{self.problems[line["problem"]]: cell(line) for line in own}})
             if key in published:
-                lines.append({down: "paper", **dict(zip(self.problems.values(), published[key], strict=True))})
+                theirs = {title: self._published(paper, key, problem) for problem, title in self.problems.items()}
+                lines.append({down: "paper", **theirs})
         if not lines:
             return "Not run."
         shown = pd.DataFrame(lines, columns=[down, *self.problems.values()]).dropna(axis=1, how="all")
@@ -104,28 +134,29 @@ class _Source:
 
     def setting(self, study: str, method: str, name: str) -> str:
         """The values that an argument had in the stored rows."""
-        settings = Store(self.out / study).settings if self.has(study, "study.json") else {}
+        ran = len(self.table(study, "budget", method=method)) and self.has(study, "study.json")
+        settings = Store(self.out / self.folder(study)).settings if ran else {}
         values = {own[name] for part, own in settings.items() if part.startswith(f"method {method} on ")}
         return " or ".join(f"{value:,}" for value in sorted(values)) or "not run"
 
+    def against_paper(self) -> str:
+        """Our errors as multiples of the paper's."""
+        factors = self._factors(list(self.problems))
+        view = across(factors, ["study", "method"], "env", lambda line: number(line["ours / paper"]))
+        return markdown(view) if len(factors) else "Not run."
+
     def far_off(self) -> str:
         """The figures on Env I and II that are more than three times from the paper's."""
-        lines = []
-        for study, name in (("pointwise", "mse"), ("scalar", "error")):
-            for line in self.table(
-                study, name, problem=["env1", "env2"], method=list(self.published[study])
-            ).itertuples():
-                factor = line.mean / self.published[study][line.method][list(self.problems).index(line.problem)]
-                if not 1 / _FAR_OFF <= factor <= _FAR_OFF:
-                    lines.append((study, line.method, self.problems[line.problem], factor))
-        return markdown(pd.DataFrame(lines, columns=["study", "method", "env", "ours / paper"])) if lines else "None."
+        factors = self._factors(["env1", "env2"])
+        far = factors[~factors["ours / paper"].between(1 / _FAR_OFF, _FAR_OFF)]
+        return markdown(far) if len(far) else "None."
 
     def budget(self) -> str:
         """For each study, the repetitions that were run on each problem, and those that its config asks for."""
         lines = []
-        for study in STUDIES:
+        for study in self.studies:
             ran = self.table(study, "budget")
-            line = {"study": study, "config": len({unit.seed for unit in load_plan(study).units})}
+            line = {"study": study, "config": len({unit.seed for unit in _planned(study, self.replica)})}
             for problem, runs in ran.groupby("problem")["run"] if len(ran) else ():
                 line[self.problems.get(problem, problem)] = " to ".join(map(str, sorted({runs.min(), runs.max()})))
             lines.append(line | {"failed": int(ran["failed"].sum()) if len(ran) else 0})
@@ -134,8 +165,8 @@ class _Source:
     def not_run(self) -> list[str]:
         """For each study with gaps, the methods that have no repetition on some problems."""
         lines = []
-        for study in STUDIES:
-            wanted = dict.fromkeys((unit.method.name, unit.problem) for unit in load_plan(study).units)
+        for study in self.studies:
+            wanted = dict.fromkeys((unit.method.name, unit.problem) for unit in _planned(study, self.replica))
             done = {(line.method, line.problem) for line in self.table(study, "budget").itertuples()}
             gaps: dict[str, list[str]] = {}
             for method in dict.fromkeys(method for method, _ in wanted):
@@ -147,6 +178,17 @@ class _Source:
                 parts = "; ".join(", ".join(methods) + where for where, methods in gaps.items())
                 lines.append(f"{study}: {parts if done else 'all of it'}")
         return lines
+
+    def _published(self, table: str, line: Any, problem: str) -> Any:
+        return self.published[table][line][list(self.published["problems"]).index(problem)]
+
+    def _factors(self, problems: list[str]) -> pd.DataFrame:
+        lines = []
+        for study, name in (("pointwise", "mse"), ("scalar", "error")):
+            for line in self.table(study, name, problem=problems, method=list(self.published[study])).itertuples():
+                factor = line.mean / self._published(study, line.method, line.problem)
+                lines.append((study, line.method, self.problems[line.problem], factor))
+        return pd.DataFrame(lines, columns=["study", "method", "env", "ours / paper"])
 
     def _numerals(self, problems: list[str]) -> str:
         numerals = [self.problems[problem].split()[0] for problem in problems]

@@ -33,11 +33,13 @@ class Setup:
         name: A name that ``make_problem`` knows.
         options: Its options.
         episodes: The size of each log. None is the problem's own.
+        behavior: Arguments of the paper's model of the logger, where a study fits it.
     """
 
     name: str
     options: dict[str, Any] = field(default_factory=dict)
     episodes: int | None = None
+    behavior: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,9 @@ class Trial:
         ``key`` holds, as JSON values, all else that the result depends on. The result is made of tensors, numbers,
         strings, lists and dicts.
         """
-        identity = json.dumps([vars(self.setup), self.seed, key], sort_keys=True)
+        # Work that was stored before a set-up had ``behavior`` keeps its name.
+        setup = {name: value for name, value in vars(self.setup).items() if value or name != "behavior"}
+        identity = json.dumps([setup, self.seed, key], sort_keys=True)
         path = self.cache / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.v1.pt"
         if path.exists():
             return torch.load(path, weights_only=True)

@@ -15,11 +15,11 @@ def verdicts(study, table):
 
 
 def test_a_verdict_follows_the_interval_given_enough_repetitions():
-    ends = {"low": [-2, 1, -1, None, -2], "high": [-1, 2, 1, None, -1]}
-    table = pd.DataFrame({"problem": list("abcde"), "repetitions": [20, 20, 20, 20, 19], **ends})
+    ends = {"low": [-2, 1, -1, None, -2, 1], "high": [-1, 2, 1, None, -1, 2]}
+    table = pd.DataFrame({"problem": list("abcdef"), "repetitions": [20, 20, 20, 20, 4, 19], **ends})
     beats = verdicts("pointwise", table)["Mixed-AC beats FQE"]
-    assert [answer for answer, _ in beats.verdicts.values()] == ["yes", "no", *["not settled"] * 3]
-    assert beats.overall == "held on 1, failed on 1, not settled on 3"
+    assert [answer for answer, _ in beats.verdicts.values()] == ["yes", "no", *["not settled"] * 3, "no so far"]
+    assert beats.overall == "held on 1, failed on 1, failed so far on 1, not settled on 3"
     helps = verdicts("critic", table)
     assert helps["The adaptive critic helps at alpha 0"].verdicts["b"] == ("yes", 20)
     assert helps["Mixed-AC beats FQE"].overall == "not run"
@@ -44,6 +44,20 @@ def test_a_page_says_what_was_not_run(tmp_path):
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
     assert "| alpha | 7 | - | - | - | - | - | 100 | 2 |" in page
     assert "- alpha: `mixed_ac` on Env II to VI\n- critic: all of it" in page
+
+
+def test_a_page_keeps_the_two_set_ups_apart_and_leaves_out_stored_figures_of_auto(tmp_path):
+    head = "problem,method,repetitions,mean,stderr\n"
+    for study, mean in (("pointwise-replica", 0.16722), ("pointwise", 77)):
+        (tmp_path / study).mkdir()
+        (tmp_path / study / "budget.csv").write_text("problem,method,run,failed,seconds\ndoor_open,mixed_ac,7,0,1\n")
+        (tmp_path / study / "mse.csv").write_text(f"{head}door_open,mixed_ac,7,{mean},\ndoor_open,auto,7,4321,\n")
+    assert main(["study", "--out", str(tmp_path), "--page", str(tmp_path / "page.md")]) == 0
+    page = (tmp_path / "page.md").read_text(encoding="utf-8")
+    assert page.index("| mixed_ac | 0.167 (7) | - | - | - |") < page.index("| mixed_ac | - | - | 77 (7) |")
+    assert "| pointwise | mixed_ac | 2 |" in page
+    assert "4321" not in page
+    assert (tmp_path / "page/pointwise-replica/mse.csv").is_file()
 
 
 @pytest.mark.parametrize("name", ["notes.md", "page.txt"])
