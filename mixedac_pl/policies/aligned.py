@@ -60,7 +60,9 @@ def action_vectors(output: np.ndarray, width: int) -> Tensor:
     try:
         action = torch.from_numpy(output.astype(np.float64)).reshape(len(output), -1)
     except (TypeError, ValueError):
-        raise InputError(f"The target takes the action {listing(output.flat[:1])}, but {_READ_AS_CONTINUOUS}") from None
+        raise InputError(
+            f"The target takes the action {listing([output.flat[0]])}, but {_READ_AS_CONTINUOUS}"
+        ) from None
     if action.shape[1] != width:
         raise InputError(
             f"The target gives {action.shape[1]} numbers for each state, and a logged action has {width}. Return one "
@@ -157,7 +159,7 @@ class DiscreteTarget(Rule):
             raise InputError(f"The target names one action twice, among {listing(actions)}. Name each once.")
         probs = np.zeros((len(state), len(self.labels)))
         probs[:, places[found]] = table[:, found]
-        self._unknown |= {str(actions[at]): None for at in np.flatnonzero(~found) if table[:, at].any()}
+        self._unknown |= {str(actions[at]): None for at in np.flatnonzero(~found).tolist() if table[:, at].any()}
         return torch.from_numpy(probs).to(state.device)
 
     def _place(self, action: object) -> int | None:

@@ -143,7 +143,7 @@ def _arithmetic(operation: np.ufunc, operand: Any) -> _Edit:
     def change(action: np.ndarray) -> np.ndarray:
         if action.dtype.kind == "O":
             raise InputError(
-                f"The target does arithmetic on actions, and the log's are words, such as {listing(action[:1])}. "
+                f"The target does arithmetic on actions, and the log's are words, such as {listing([action[0]])}. "
                 "Replace one by another: UsualCare.replacing({old: new}), or replace:OLD=NEW on the command line."
             )
         parts = action.reshape(len(action), -1)
