@@ -20,6 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:mixedac_pl.* has moved:Deprecati
 
 # These defaults now depend on the question. A test below shows that the released calls still get theirs.
 DECIDED_LATER = {"mixedac_pl:evaluate": "gamma", "mixedac_pl:compare": "gamma"}
+# Another shows that this flag does not swallow a log that follows it.
+NOW_TAKES_SEVERAL = "--reward"
 
 
 def breaks(released, current, exempt=None):
@@ -108,10 +110,18 @@ def test_a_command_has_the_flags_that_it_had(command):
     current = probes.flags_of(command)
     for flag, released in pinned("flags.json")[command].items():
         now = current[flag]
-        assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
+        assert now["default"] == released["default"], flag
+        assert now["nargs"] == released["nargs"] or flag == NOW_TAKES_SEVERAL, flag
         assert not now["choices"] or set(now["choices"]) >= set(released["choices"] or [None]), flag
     required = {flag for flag, released in pinned("flags.json")[command].items() if released["required"]}
     assert {flag for flag, now in current.items() if now["required"]} <= required
+
+
+@pytest.mark.parametrize("command", [["evaluate"], ["compare", "--target=call"]], ids=lambda command: command[0])
+def test_the_log_may_still_follow_the_name_of_the_reward(command):
+    command, log = [*command, "--gamma=0.5", "--method=pdis"], SAVED / "log.csv"
+    after = probes.printed(*command, NOW_TAKES_SEVERAL, "reward", log)
+    assert after == probes.printed(*command, log, NOW_TAKES_SEVERAL, "reward")
 
 
 @pytest.mark.parametrize("command", pinned("config_flags.json"))

@@ -34,7 +34,9 @@ def test_the_folder_of_an_evaluation_predicts_and_agrees_with_its_own_files():
     assert_holds(probes.table("predict", "run", "states.csv"), pinned("results.json")["run/model.npz"]["predicted"])
     result = load("run")
     assert_holds(result.to_dict(), pinned("run/result.json"))
-    assert_holds(probes.columns(result.to_frame()), probes.columns(pd.read_csv("run/values.csv", dtype={"episode": str})))
+    assert_holds(
+        probes.columns(result.to_frame()), probes.columns(pd.read_csv("run/values.csv", dtype={"episode": str}))
+    )
 
 
 def test_a_saved_result_can_be_shown_and_saved_again():
