@@ -13,10 +13,11 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/pip install -e ".[dev]"
 	touch $@
 
-# With 40 of the paper's 400 reference states, whose rollouts take most of the time.
+# The recording reuses the log and the true value that the fit has cached.
 demo: install
-	$(BIN)/mixedac fit --config configs/door_open.yaml --data.reference_states 40 --trainer.default_root_dir runs/fit
-	$(BIN)/mixedac record door_open --set reference_states=40 --out runs/door --overwrite
+	$(BIN)/mixedac fit --config replica/door_open --trainer.default_root_dir runs/fit
+	$(BIN)/mixedac record door_open --set fixed_goal=true --set random_map=0 --set reference_states=1 --set rollouts=400 \
+		--out runs/door --overwrite
 	$(BIN)/mixedac evaluate runs/door/log.csv --gamma 0.9 --query runs/door/states.csv --out runs/report --overwrite
 
 lint: install
