@@ -59,7 +59,7 @@ class Arguments:
         options = LogOptions() if given.get("options") is None else given["options"]
         _require("options", options, isinstance(options, LogOptions), "Give a LogOptions, or its fields as keywords.")
         options = replace(options, **{name: given[name] for name in given if name not in own})
-        return cls(**{name: given[name] for name in given if name in own} | {"options": options})
+        return cls(options=options, **{name: given[name] for name in given if name in own and name != "options"})
 
     def __post_init__(self) -> None:
         self._check_types()

@@ -62,7 +62,7 @@ class LoggerContext:
             logger,
             Quantity() if other is None else target - logger,
             obstacle,
-            self.grouping and self._groups(self.grouping, other),
+            None if self.grouping is None else self._groups(self.grouping, other),
             distribution_of(self.estimate, other, self.ruler, self.count) if self.task.distribution else None,
             bounds_of(sensitivity, strength, target, logger, self.ruler) if sensitivity and strength else None,
         )

@@ -157,7 +157,7 @@ def comparison_card(comparison: Comparison) -> str:
 
 
 def _drawn(sections: list[Section]) -> list[tuple[Section, dict[str, str] | None]]:
-    return [(section, section.result and _draw(_ASKED[section.plot], section.result)) for section in sections]
+    return [(one, None if one.result is None else _draw(_ASKED[one.plot], one.result)) for one in sections]
 
 
 def _draw(panel: _Panel, subject: Result | Comparison) -> dict[str, str]:

@@ -175,13 +175,17 @@ class Distribution(Returns):
     @property
     def difference(self) -> ReturnGap | None:
         """The target's numbers less the logger's."""
-        return self.logger and ReturnGap(self, self.logger)
+        return None if self.logger is None else ReturnGap(self, self.logger)
 
 
 def distribution_of(target: Estimate, logger: Estimate | None, ruler: Ruler, count: int) -> Distribution | None:
     """The distributions in two estimates, where they have them."""
-    other = logger and logger.distribution and Returns(logger.distribution, ruler, count, logger.answerable)
-    return target.distribution and Distribution(target.distribution, ruler, count, target.answerable, logger=other)
+    if target.distribution is None:
+        return None
+    other = None
+    if logger is not None and logger.distribution is not None:
+        other = Returns(logger.distribution, ruler, count, logger.answerable)
+    return Distribution(target.distribution, ruler, count, target.answerable, logger=other)
 
 
 def tail_cautions(returns: Returns) -> list[Caution]:
