@@ -318,10 +318,17 @@ class EpisodesDataModule(LightningDataModule):
     def _as_tuples(self, episodes: Episodes, behavior: Callable[[Decisions], Tensor] | None) -> Tuples:
         if not self.has_ratios:
             return Tuples(episodes, torch.full_like(episodes.reward, torch.nan), self.counted(episodes))
-        with torch.no_grad():
-            logged = episodes.behavior_logprob if behavior is None else behavior(Decisions.of(episodes))
+        logged = episodes.behavior_logprob if behavior is None else _modelled(behavior, episodes)
         if episodes.target_logprob is None:
             raise InputError("The log has no target_prob column. Add one, or name a target policy.")
         if logged is None:
             raise InputError("The log has no behavior_prob column. Add one, or give the model a behavior model.")
         return Tuples(episodes, episodes.target_logprob - logged, self.counted(episodes))
+
+
+@torch.no_grad()
+def _modelled(log_prob: Callable[[Decisions], Tensor], episodes: Episodes) -> Tensor:
+    # A Trainer puts a model back on the CPU when its fit ends, and the next stage's episodes may be elsewhere.
+    here = episodes.state.device
+    there = getattr(getattr(log_prob, "__self__", None), "device", here)
+    return log_prob(Decisions(*(field.to(there) for field in Decisions.of(episodes)))).to(here)

@@ -198,6 +198,7 @@ class MixedACValueModule(SummingStage):
         theta, alpha = self.theta[int(self.selected)][None], self.alpha
 
         def sums(batch: Tuples) -> list[Tensor]:
+            batch = batch.to(self.device)
             basis, terms = self._basis(batch), []
             counted, values = basis.tuples.counted[:, None], basis.times(theta.T)
             critic = self.critic_features(basis) * counted

@@ -12,7 +12,9 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from mixedac_pl.cli import main
+from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
+from mixedac_pl.modules.whole_fit import WholeFit
 from tests.chains import Chain
 
 CONFIGS = sorted(
@@ -189,3 +191,41 @@ def test_trainer_flags_work_on_a_file_without_behavior_probabilities(capsys, tmp
     assert Path(printed(output)["checkpoint"]).exists()
     assert "behavior/run_training_batch" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
     assert "only show" in printed(run(capsys, "fit", "--config=file.yaml", "--trainer.fast_dev_run=1"))["checkpoint"]
+
+
+class MeanReward(WholeFit):
+    """A whole fit whose one phase is counted, and which dies after it when told to."""
+
+    passes, dies = 0, False
+
+    def run_stages(self, runner, data):
+        def add():
+            MeanReward.passes += 1
+            return data.episodes("all").total(lambda episodes: [episodes.reward.sum()])[0] / data.steps()
+
+        mean = float(runner.remember("mean", add))
+        if self.dies:
+            raise MemoryError
+        doubt = Caution("crude", "It is only a mean.", "Fit more.")
+        self.estimate = Estimate(mean, Uncertainty(torch.tensor([0.3, 0.4]), 1e9), warnings=(doubt,))
+
+    def chosen(self):
+        return {}
+
+
+def test_a_killed_fit_resumes_and_prints_its_interval_and_warnings_also_from_its_checkpoint(capsys, monkeypatch):
+    log = Chain(ending=0.2).record(31, 8)
+    write_log(log, "log.csv")
+    Path("mean.yaml").write_text("model: MeanReward\ndata: {class_path: CSVDataModule, init_args: {path: log.csv}}")
+    command = ["fit", "--config=mean.yaml"]
+    with monkeypatch.context() as patch:
+        patch.setattr(MeanReward, "dies", True)
+        with pytest.raises(MemoryError):
+            main(command)
+    lines = printed(run(capsys, *command))
+    low, high = map(float, lines["95% interval"].split(" to "))
+    assert (low + 0.98, high - 0.98) == pytest.approx([float(log.reward.mean())] * 2, abs=1e-3)
+    assert lines["warning (crude)"] == "It is only a mean. Fit more."
+    again = printed(run(capsys, *command, "--ckpt_path", lines["checkpoint"]))
+    assert {**again, "TensorBoard": ""} == {**lines, "TensorBoard": ""}
+    assert MeanReward.passes == 1

@@ -1,7 +1,9 @@
 """What a Lightning user sets on a plain Trainer, with a whole fit or a single stage."""
 
-import copy
 import csv
+import os
+import subprocess
+import sys
 from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -288,10 +290,18 @@ def test_a_finished_stage_is_not_trained_again_unless_its_file_is_cut_off():
     assert resumed.behavior.report == afresh.behavior.report != {}
 
 
-def test_the_state_dict_alone_brings_a_fit_back_from_spawned_processes():
-    model = small_model(behavior=None)
-    blank = copy.deepcopy(model)
-    fit(model, InMemoryDataModule(replace(LOG, behavior_logprob=None, behavior_probs=None)))
-    torch.save(model.state_dict(), "weights.pt")
-    blank.load_state_dict(torch.load("weights.pt", weights_only=True))
-    torch.testing.assert_close(blank.state_dict(), model.state_dict())
+FORKED = """
+import torch
+from tests.modules.test_trainer import *
+shared, alone = (small_model(behavior=None) for _ in range(2))
+log = replace(LOG, behavior_logprob=None, behavior_probs=None)
+stopper = EarlyStopping("critic/loss", min_delta=9, patience=2)
+for model, where in ((shared, {"devices": 2, "strategy": "ddp_notebook"}), (alone, {})):
+    fit(model, InMemoryDataModule(log), callbacks=[stopper], **where)
+torch.testing.assert_close(shared(STATES), alone(STATES))
+"""
+
+
+def test_a_fit_in_forked_processes_comes_back_whole():
+    root = str(Path(__file__).parents[2])
+    subprocess.run([sys.executable, "-c", FORKED], check=True, timeout=600, env={**os.environ, "PYTHONPATH": root})

@@ -17,6 +17,8 @@ from mixedac_pl.modules.behavior.inputs import Steps
 __all__: list[str] = []
 
 ALL = slice(None)
+# Models times outputs times steps in one backward pass, which bounds memory where there are very many actions.
+_BLOCK_CELLS = 2**23
 
 
 class Pick(NamedTuple):
@@ -64,7 +66,8 @@ class LinearModels(nn.Module, ABC):
         self.gate = ridge.new_zeros(folds, len(ridge), 1)
         curvature = self._start(steps, ridge)
         self.unit = (curvature * steps.features.square().sum(1) + ridge).rsqrt()
-        mask, basis = steps.training_mask(folds), basis.to(ridge)
+        rows = torch.arange(len(steps), device=ridge.device).split(max(1, _BLOCK_CELLS // self.weight[..., 0].numel()))
+        blocks, basis = [(block, block.training_mask(folds)) for block in map(steps.take, rows)], basis.to(ridge)
         free = [getattr(self, name).requires_grad_() for name in self.free]
         optimizer = torch.optim.LBFGS(free, max_iter=20, tolerance_grad=0.05, line_search_fn="strong_wolfe")
 
@@ -77,8 +80,11 @@ class LinearModels(nn.Module, ABC):
                 by_column / (0.3 * outputs)
             ).sum()
             penalty = penalty + self._penalty() - (logsigmoid(odds) + logsigmoid(-odds)).sum() / 2
-            loss = penalty - (self(steps, Pick()) * mask).sum(-1).double().sum()
-            loss.backward()
+            loss = penalty.new_zeros((), dtype=torch.float64)
+            for block, mask in blocks:
+                part = penalty - (self(block, Pick()) * mask).sum(-1).double().sum()
+                part.backward()
+                loss, penalty = loss + part.detach(), loss.new_zeros(())
             return loss
 
         optimizer.step(closure)

@@ -108,6 +108,7 @@ class CrossFitBehavior(BehaviorModel):
         self.report: dict[str, Any] = {}
         self.cautions: tuple[Caution, ...] = ()
         self._training: _Training | None = None
+        self._read_prior()
 
     @torch.no_grad()
     def log_prob(self, decisions: Decisions) -> Tensor:
@@ -222,19 +223,23 @@ class CrossFitBehavior(BehaviorModel):
     def _linear(self) -> LinearModels:
         return self.labels if self.labels.weight.numel() else self.vectors
 
-    @property
-    def _prior(self) -> slice:
-        """The linear model that the network builds on."""
-        return slice(int(self.prior), int(self.prior) + 1)
+    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        super()._load_from_state_dict(*args)
+        self._read_prior()
+
+    def _read_prior(self) -> None:
+        """Note the linear model that the network builds on. Asking a GPU at each step would stall it."""
+        self._prior = slice(index := int(self.prior), index + 1)
 
     def _beats(self, held: Tensor, other: Tensor) -> bool:
         # Summed over the ranks so that all of them decide alike, even on unlike processors.
         return bool(self.ranks.sum((held - other).clamp(-_STEP_LIMIT, _STEP_LIMIT).sum()) > 1e-3 * self.ranks.size)
 
     def _picks(self, steps: Steps, fold: slice) -> list[tuple[Tensor, Pick]]:
+        used = self.weights.tolist()
         picks = [Pick(fold, slice(prior, prior + 1)) for prior in range(len(self.weights) - 1)]
-        picks.append(Pick(fold, self._prior, self.network(steps, fold) if self.weights[-1] else None))
-        return [(weight, pick) for weight, pick in zip(self.weights, picks, strict=True) if weight]
+        picks.append(Pick(fold, self._prior, self.network(steps, fold) if used[-1] else None))
+        return [(self.weights[at], pick) for at, pick in enumerate(picks) if used[at]]
 
     def _stacked(self, steps: Steps, picks: list[tuple[Tensor, Pick]]) -> Tensor:
         logprob = torch.cat([weight.log() + self._linear(steps, pick)[0] for weight, pick in picks]).logsumexp(0)
@@ -264,6 +269,7 @@ class CrossFitBehavior(BehaviorModel):
         by_fold = steps.by_fold()
         held = self._held_out(by_fold)
         self.prior = (held - held.amax(0)).clamp(min=-_STEP_LIMIT).sum(1).argmax()
+        self._read_prior()
         self.network.initialize(self._linear, self._prior, steps, self.encoder.basis, self.hidden, self.seed)
         average, best = copy.deepcopy(self.network), copy.deepcopy(self.network)
         cautions = behavior_cautions(sample, steps)

@@ -1,0 +1,97 @@
+"""Run as a program: ``cases.py DEVICES [CASE ...]`` runs cases on the second device, and writes what each found."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import sys
+import traceback
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from mixedac_pl import PaperEstimator, evaluate
+from mixedac_pl.cli import main
+from mixedac_pl.envs import make_problem
+from mixedac_pl.modules import ConditionalMeanModule, MixtureBehavior
+from tests.chains import Chain
+
+ROOT = Path(__file__).parents[2]
+TINY = ["--data.episodes=12", "--data.horizon=10", "--data.reference_states=3", "--data.rollouts=2"]
+
+
+def fit(config, *flags, accelerator, devices):
+    where = [f"--trainer.accelerator={accelerator}", *([f"--trainer.devices={devices}"] if devices > 1 else [])]
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        assert main(["fit", f"--config={config}", *TINY, *flags, *where]) == 0
+    return [float(value) for value in re.findall(r"^(?:J|pointwise MSE): +(\S+)", output.getvalue(), re.MULTILINE)]
+
+
+def estimate(log, accelerator, devices, **arguments):
+    where = {"accelerator": accelerator, **({"devices": devices} if devices > 1 else {})}
+    result = evaluate(log(), gamma=0.7, **arguments, trainer=where)
+    return [result.value, *result.interval]
+
+
+def unlogged_chain():
+    return replace(Chain(ending=0.2).record(40, 8), behavior_logprob=None, behavior_probs=None)
+
+
+def unlogged_vectors():
+    log = make_problem("lqr", horizon=10).record(12)
+    return replace(log, action=log.action.tanh(), behavior_logprob=None)
+
+
+def paper():
+    behavior, critic = MixtureBehavior(hidden=4, epochs=2), ConditionalMeanModule(hidden=4, epochs=2, batch_size=16)
+    return PaperEstimator(behavior=behavior, critic=critic, solver="exact", selection="studentized", ridge=0.1)
+
+
+def modules_page(accelerator, devices):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/modules.md").read_text(), re.DOTALL))
+    names = {"__name__": "example"}
+    code = code.replace('accelerator="cpu"', f'accelerator="{accelerator}", devices=1')
+    exec(compile(code, ROOT / "docs/modules.md", "exec"), names)
+    return [float(names[name](names["data"].queries.state).mean()) for name in ("value", "model")]
+
+
+def mistakes(accelerator, devices):
+    there = torch.ones(3, device=accelerator)
+    torch.ones(3) + there
+    torch.ones(3)[there > 0]
+    return [float((there * torch.tensor(2.0)).sum())]
+
+
+CASES = {
+    "fit paper": partial(fit, "env1", "--model.critic.epochs=3", "--model.solver=exact"),
+    "fit auto": partial(fit, "auto"),
+    "evaluate auto": partial(estimate, unlogged_chain),
+    "evaluate paper": partial(estimate, unlogged_vectors, method=paper()),
+    "modules page": modules_page,
+    "mistakes": mistakes,
+}
+
+
+def run(names, devices):
+    from tests.devices.second_device import LEDGER, NAME
+
+    found = {}
+    for name in names:
+        try:
+            found[name] = {"numbers": CASES[name](accelerator=NAME, devices=devices)}
+        except Exception:
+            if devices > 1:
+                raise
+            found[name] = {"error": traceback.format_exc()}
+        found[name] |= LEDGER.close()
+    return found
+
+
+if __name__ == "__main__":
+    results = run(sys.argv[2:] or CASES, int(sys.argv[1]))
+    Path(f"rank{os.environ.get('LOCAL_RANK', 0)}.json").write_text(json.dumps(results, indent=1))
+    if torch.distributed.is_initialized():
+        torch.distributed.barrier()

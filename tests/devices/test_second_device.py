@@ -1,0 +1,52 @@
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+
+import pytest
+
+from tests.devices import cases
+
+SHARED = ["evaluate auto", "fit paper"]
+
+
+def launch(folder, devices, names):
+    command = [sys.executable, "-m", cases.__name__, str(devices), *names]
+    subprocess.run(command, check=True, timeout=900, cwd=folder, env={**os.environ, "PYTHONPATH": str(cases.ROOT)})
+    return [json.loads((folder / f"rank{rank}.json").read_text()) for rank in range(devices)]
+
+
+@cache
+def on_the_cpu(name):
+    return cases.CASES[name](accelerator="cpu", devices=1)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def check(name, found):
+    assert "error" not in found, found["error"]
+    assert not found["faults"], name
+    assert found["operations"] > 500, f"{name} did not use the device"
+
+
+# Each launch serves one test, so that workers side by side do not repeat it.
+def test_fits_evaluations_and_the_docs_keep_a_gpus_rules_and_give_the_cpus_numbers(tmp_path):
+    (found,) = launch(tmp_path, 1, [name for name in cases.CASES if name != "evaluate auto"])
+    assert not (tmp_path / "rank1.json").exists(), "one device is the default"
+    mistakes = found.pop("mistakes")
+    assert [len(mistakes[kind]) for kind in ("faults", "syncs")] == [2, 2]
+    for name, case in found.items():
+        check(name, case)
+        assert case["numbers"] == pytest.approx(on_the_cpu(name), rel=1e-4), name
+
+
+def test_two_devices_keep_nccls_rules_and_give_the_numbers_of_one_cpu(tmp_path):
+    first, second = launch(tmp_path, 2, SHARED)
+    for name in SHARED:
+        check(name, first[name])
+        check(name, second[name])
+        assert first[name]["numbers"] == pytest.approx(on_the_cpu(name), rel=1e-4), name
