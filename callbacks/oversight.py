@@ -63,7 +63,9 @@ class Oversight(Callback):
         self._stoppers = [(one, one.state_dict()) for one in self._lent if isinstance(one, callbacks.EarlyStopping)]
         self._losses: dict[str, Tensor] = {}
         self._away: list[Callback] = []
-        self._trainer, self._ran = trainer, False
+        # Type checkers do not see most of a Trainer's settings.
+        self._trainer: Any = trainer
+        self._ran = False
         _assign(trainer, {**_FOR_STAGES, **_FOR_NOTHING, "fit_loop.max_epochs": trainer.current_epoch + 1})
         _callbacks(trainer)[:] = [one for one in everyone if one not in self._lent]
 
@@ -135,7 +137,7 @@ class Oversight(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Hand everything back, and make sure that the fit was saved."""
         self._hand_back()
-        for saver in _savers(trainer) if self._ran and not trainer.fast_dev_run else ():
+        for saver in _savers(trainer) if self._ran and not self._trainer.fast_dev_run else ():
             if not (saver.best_model_path or saver.last_model_path):
                 _require_logged(saver, list(trainer.callback_metrics))
                 raise InputError("ModelCheckpoint saved nothing. Leave its triggers unset, and run the fit again.")
@@ -165,7 +167,7 @@ class _Relay(Callback):
         self.names, self.watchers, self.losses = _loss_names(stage), watchers, losses
         self.epoch: list[Tensor] = []
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *args: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *args: Any) -> None:
         if isinstance(outputs, Mapping) and "loss" in outputs:
             # Lightning has divided it for the accumulation.
             self.epoch.append(outputs["loss"] * trainer.accumulate_grad_batches)

@@ -5,8 +5,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule
 from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hparams_from_yaml
 
@@ -50,7 +50,7 @@ class Checkpointed(LightningModule, Portable):
         checkpoint["mixedac"] = {"format": CHECKPOINT_FORMAT, "module": describe(self, foreign)}
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls,
         checkpoint_path: Any,
         map_location: Any = None,
@@ -87,7 +87,7 @@ class Checkpointed(LightningModule, Portable):
         if hasattr(destination, "_metadata") and (notes := self.notes()):
             destination._metadata[prefix[:-1]]["notes"] = notes
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any) -> None:
         if "notes" in local_metadata:
             self.take_notes(local_metadata["notes"])
         match_shapes(self, {key.removeprefix(prefix): state_dict[key] for key in state_dict if key.startswith(prefix)})
@@ -100,7 +100,7 @@ def read_file(path: Any, map_location: Any = "cpu", *, weights_only: bool = True
     """Open any Lightning checkpoint, from a path, a URL or an open file."""
     try:
         if "://" in str(path):
-            with fsspec.open(path) as file:
+            with get_filesystem(path).open(path, "rb") as file:
                 checkpoint = torch.load(file, map_location=map_location, weights_only=weights_only)
         else:
             checkpoint = torch.load(path, map_location=map_location, weights_only=weights_only)

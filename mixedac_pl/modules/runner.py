@@ -261,7 +261,7 @@ class _JoinedStrategy(SingleDeviceStrategy):
     def is_global_zero(self) -> bool:
         return self.global_rank == 0
 
-    def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:  # type: ignore[override]
+    def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:
         if self.world_size == 1 or not isinstance(tensor, Tensor):
             return tensor
         return _sync_ddp_if_available(tensor, group, reduce_op)
@@ -333,8 +333,8 @@ class _Saver(Checkpoint):
             self.saved_at = time.monotonic()
 
 
-def _bar(name: str, *args: Any, **counts: Any) -> Any:
-    return tqdm(*args, desc=name, delay=1, leave=False, disable=None, **counts)
+def _bar(name: str, batches: Any = None, **counts: Any) -> Any:
+    return tqdm(batches, desc=name, delay=1, leave=False, disable=None, **counts)
 
 
 class _Progress(Callback):

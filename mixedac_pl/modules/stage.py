@@ -136,7 +136,7 @@ class SummingStage(SingleEpochStage):
     def setup(self, stage: str) -> None:
         """Refuse a Trainer that would cut the pass short, or not save its result."""
         if stage == "fit":
-            if self.trainer.fast_dev_run:
+            if self.trainer.fast_dev_run:  # type: ignore[attr-defined]
                 self.trainer.limit_train_batches = 1.0
             if repr(self.trainer.limit_train_batches) != "1.0":
                 raise InputError(f"{type(self).__name__} adds up every batch. Leave limit_train_batches unset.")

@@ -111,7 +111,7 @@ class WholeFit(SingleEpochStage):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """Run every stage."""
-        trainer = self.trainer
+        trainer: Any = self.trainer
         if not self._restored:
             self._unfinished, self._resume_dir = True, None
             with stoppable():

@@ -19,7 +19,7 @@ __all__: list[str] = []
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 
-def print_fit(trainer: Trainer, model: WholeFit, data: EpisodesDataModule) -> None:
+def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
     """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
     estimate = model.estimate
     if data.has_queries and not data.queries.reference.isnan().any() and trainer.limit_test_batches:

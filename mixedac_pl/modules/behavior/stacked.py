@@ -223,7 +223,7 @@ class CrossFitBehavior(BehaviorModel):
     def _linear(self) -> LinearModels:
         return self.labels if self.labels.weight.numel() else self.vectors
 
-    def _load_from_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
         self._read_prior()
 
