@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mixedac_pl.callbacks.evaluation import EvaluationMetrics
     from mixedac_pl.callbacks.policy_value import PolicyValue
     from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
-    from mixedac_pl.callbacks.stacking import SelectionRule, SquaredResidualRule
+    from mixedac_pl.modules.selection import SelectionRule, SquaredResidualRule
 
 __all__ = [
     "AlphaSelection",

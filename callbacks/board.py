@@ -41,13 +41,3 @@ class Board:
         """Send scalars that are already the same on every rank to the loggers."""
         for logger in self.loggers:
             logger.log_metrics(scalars, step)
-
-
-def metric_for(trainer: Trainer, kind: type[M], *args: Any) -> M:
-    """``Board.metric`` under a Trainer."""
-    return Board.of(trainer).metric(kind, *args)
-
-
-def log_scalars(trainer: Trainer, scalars: dict[str, float], step: int = 0) -> None:
-    """``Board.log`` under a Trainer."""
-    Board.of(trainer).log(scalars, step)

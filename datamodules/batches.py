@@ -53,6 +53,11 @@ class Tuples:
         return self.episodes.group[self.episodes.episode]
 
     @property
+    def luck(self) -> Tensor:
+        """``[n]`` numbers in [0, 1) that look random, and are the same for a step in any chunk and on any rank."""
+        return scrambled(self.group, self.time)
+
+    @property
     def choices(self) -> tuple[Choices, Choices] | None:
         """The target's actions at each step and at each episode's last state, where the log tells them."""
         log, probs = self.episodes, self.episodes.target_probs
@@ -60,8 +65,8 @@ class Tuples:
             at_end = _or_unknown(log.last_target_draws, log.target_draws, len(log))
             self._choices = Choices.of_draws(log.target_draws), Choices.of_draws(at_end)
         elif self._choices is None and probs is not None:
-            at_end, luck = _or_unknown(log.last_target_probs, probs, len(log)), scrambled(self.group, self.time)
-            last_luck = scrambled(log.group, log.first_step + log.length)
+            at_end, last_luck = _or_unknown(log.last_target_probs, probs, len(log)), scrambled(log.group, log.length, 1)
+            luck = scrambled(self.group, self.time, 1)
             self._choices = Choices.of_probabilities(probs, luck), Choices.of_probabilities(at_end, last_luck)
         return self._choices
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.logs.episodes import Episodes
 
 __all__: list[str] = []
@@ -66,48 +67,40 @@ class Folds:
         sampled = data.bounded("all", steps, least=max(_LEAST_GROUPS, count))
         length = source.length[torch.isin(source.group, sampled)]
         longest = int(length.max()) if length.sum() <= 2 * steps else max(2 * steps // len(length), 2)
-        self.chunks = [_window(chunk, None, 0, longest)[0] for chunk in data.tuples(sampled)]
+        self.chunks = [window(chunk, None, 0, longest)[0] for chunk in data.tuples(sampled)]
         self.steps, self.groups = int(length.clamp(max=longest).sum()), len(sampled)
 
-    def place(self, episodes: Episodes) -> Tensor:
-        """The place of each step's group, ``[n]``."""
-        return self.order[episodes.group][episodes.episode]
-
-    def deal(self, tuples: Tuples, interest: Tensor, occupancy: Tensor, longest: int = 2**62) -> Iterator[FoldBatch]:
-        """Split a chunk by fold. Episodes of more than ``longest`` steps come in pieces."""
+    def deal(
+        self, tuples: Tuples, interest: Tensor, occupancy: Tensor, longest: int = 2**62, by_fold: bool = True
+    ) -> Iterator[FoldBatch]:
+        """Split a chunk by fold, or count all of it as the first. Episodes over ``longest`` steps come in pieces."""
         episodes = tuples.episodes
-        for start in range(0, max(episodes.length.tolist(), default=0) or 1, longest):
-            for fold in range(self.count):
-                part, rows = _window(tuples, self.order[episodes.group] % self.count == fold, start, start + longest)
+        fold_of, reach = self.order[episodes.group] % self.count, int(episodes.length.max()) if len(episodes) else 0
+        if not by_fold and reach <= longest:
+            yield FoldBatch(0, tuples, interest, occupancy)
+            return
+        for start in range(0, reach or 1, longest):
+            for fold in range(self.count if by_fold else 1):
+                part, rows = window(tuples, fold_of == fold if by_fold else None, start, start + longest)
                 yield FoldBatch(fold, part, interest[rows], occupancy[rows])
 
-    def total(self, parts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-        """Add up lists of sums, over all ranks."""
-        return self.ranks.total(parts)
-
-    def draw(self, parts: Sequence[tuple[Episodes, Sequence[Tensor]]]) -> list[Tensor]:
+    def draw(self, parts: Sequence[tuple[Tuples, Sequence[Tensor]]]) -> list[Tensor]:
         """Some rows of per-step tensors, in a random order, the same on every rank and for any number of ranks.
 
         Some starts are always among them, however long the episodes are.
         """
 
         def lowest(fields: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-            key, *rest = (torch.cat(field) for field in zip(*fields, strict=True))
-            index = key.argsort(stable=True)[:_DRAWN]
-            return [field[index].cpu() for field in (key, *rest)]
+            index = torch.cat([key for key, *_ in fields]).argsort(stable=True)[:_DRAWN]
+            return [torch.cat(field)[index].cpu() for field in zip(*fields, strict=True)]
 
-        mine = lowest([[self._priority(episodes), *rows] for episodes, rows in parts])
-        _, *drawn = lowest(self.ranks.gather(mine))
+        def priority(tuples: Tuples) -> Tensor:
+            place = self.order[tuples.group]
+            return scrambled(place, tuples.time, 3) - ((tuples.episodes.position == 0) & (place < _DRAWN_STARTS)).long()
+
+        _, *drawn = lowest(self.ranks.gather(lowest([[priority(tuples), *rows] for tuples, rows in parts])))
         order = torch.randperm(len(drawn[0]), generator=torch.Generator().manual_seed(self.seed))
         return [field[order].to(self.ranks.device) for field in drawn]
-
-    def _priority(self, episodes: Episodes) -> Tensor:
-        """A hash of each step's group and time, lowered for some starts."""
-        place = self.place(episodes)
-        key = (place << 32) + episodes.first_step[episodes.episode] + episodes.position
-        for factor in (0x2545F4914F6CDD1D, 0x369DEA0F31A53F85, 0x1C69B3F74AC4AE35):
-            key = (key ^ (key >> 29)) * factor
-        return (key & (2**62 - 1)) - 2**62 * ((episodes.position == 0) & (place < _DRAWN_STARTS))
 
 
 def spread_evenly(time: Tensor, group: Tensor, share: float) -> Tensor:
@@ -116,14 +109,15 @@ def spread_evenly(time: Tensor, group: Tensor, share: float) -> Tensor:
     return ((time + 7 * group).double() * 0.6180339887498949).frac() < share
 
 
-def _window(tuples: Tuples, kept: Tensor | None, start: int, stop: int) -> tuple[Tuples, Tensor]:
+def window(tuples: Tuples, kept: Tensor | None, start: int = 0, stop: int = 2**62) -> tuple[Tuples, Tensor]:
     """The steps from ``start`` to before ``stop`` of the episodes marked in ``kept``, and the rows that those are."""
     whole = tuples.episodes
     kept = whole.length > start if kept is None else kept & (whole.length > start)
     rows = (kept[whole.episode] & (whole.position >= start) & (whole.position < stop)).nonzero()[:, 0]
     length, last_state = whole.length[kept], whole.last_state[kept]
     cut = length > stop
-    last_state[cut] = whole.state[whole.offset[kept][cut] + stop]
+    following = whole.offset[kept][cut] + stop
+    last_state[cut] = whole.state[following]
     part = Episodes(
         whole.state[rows],
         whole.action[rows],
@@ -134,5 +128,12 @@ def _window(tuples: Tuples, kept: Tensor | None, start: int, stop: int) -> tuple
         whole.group[kept],
         whole.first_step[kept] + start,
         whole.action_labels,
+        by=None if whole.by is None else whole.by[rows],
     )
-    return Tuples(part, tuples.log_ratio[rows], tuples.counted[rows]), rows
+    choices = None
+    if tuples.choices is not None:
+        here, at_end = tuples.choices[0], tuples.choices[1].take(kept)
+        for own, later in zip(at_end, here.take(following), strict=True):
+            own[cut] = later
+        choices = here.take(rows), at_end
+    return Tuples(part, tuples.log_ratio[rows], tuples.counted[rows], choices), rows

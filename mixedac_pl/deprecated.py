@@ -12,6 +12,7 @@ __all__: list[str] = []
 
 # From the old path to the new, below ``mixedac_pl``. A path is a whole module, or "module:name" for one name in it.
 MOVED = {
+    "callbacks.stacking": "modules.selection",
     "evaluation.comparison": "results.comparison",
     "evaluation.mixed_ac": "modules.mixed_ac",
     "evaluation.pairing": "results.quantities",

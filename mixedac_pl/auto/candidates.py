@@ -1,33 +1,27 @@
 """Many value functions at once, each fitted without the fold that it is scored on."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.functional.moments import adaptive_critic
-from mixedac_pl.modules.features.kernel import KernelFeatures
-from mixedac_pl.modules.linear_value import with_intercept
+from mixedac_pl.functional.sums import stack_sums, sum_of
+from mixedac_pl.functional.system import System
+from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.features.basis import Basis, basis_of, with_intercept
 from mixedac_pl.modules.recipe import Recipe
-from mixedac_pl.modules.stage import SummingStage
+from mixedac_pl.modules.value import MixedACValueModule
 
 __all__: list[str] = []
 
 
-class Evaluated(NamedTuple):
-    """A batch's ``[n, J]`` critic, and its ``[n, D]`` basis before and after each step."""
-
-    critic: Tensor
-    features: Tensor
-    following: Tensor
-
-
 @dataclass(eq=False)
-class Space:
+class CandidateBasis:
     """A feature map with the recipes to try on it.
 
     Attributes:
@@ -36,116 +30,147 @@ class Space:
         recipes: The ways to fit it.
         remembers: Whether it sees the action history.
         per_fold: Where the map has learned from rewards, one for each fold, which has not seen that fold.
-        predictors: For the adaptive critic, a model of the next two steps' features for each fold, likewise.
-        theta: After a fit, ``[folds, candidates, D]`` coefficients, each row fitted without its fold.
+        critics: For the adaptive critic, a model of the next two steps' features for each fold, likewise.
     """
 
     name: str
     features: nn.Module
     recipes: Sequence[Recipe]
     remembers: bool = False
-    per_fold: Sequence[KernelFeatures] = ()
-    predictors: Sequence[nn.Module] = ()
-    theta: Tensor = field(default_factory=lambda: torch.zeros(0))
+    per_fold: Sequence[nn.Module] = ()
+    critics: Sequence[ConditionalMeanModule] = ()
 
-    def basis(self, state: Tensor, without: int | None = None) -> Tensor:
-        """The ``[n, D]`` features and the constant: for a fit without one fold, or to the whole log."""
-        features = self.per_fold[without] if self.per_fold and without is not None else self.features
-        basis = with_intercept(features(state), True)
-        if without is None or not self.per_fold:
-            return basis
-        # Maps for different folds can differ in rank. Columns of zeros let their sums be stacked.
-        return nn.functional.pad(basis, (max(one.width for one in self.per_fold) + 1 - basis.shape[1], 0))
+    @property
+    def of_actions(self) -> bool:
+        """Whether it gives action values."""
+        return hasattr(self.features, "on_steps")
 
-    def evaluate(self, batch: FoldBatch, gamma: float, without: int | None = None) -> Evaluated:
-        """The critic, and the basis before and after each step."""
-        features, following = batch.tuples.evaluate(partial(self.basis, without=without))
-        if not self.predictors:
-            return Evaluated(features, features, following)
-        ahead = self.predictors[batch.fold](features[:, :-1])
-        return Evaluated(adaptive_critic(features, ahead[:, 0], ahead[:, 1], gamma=gamma), features, following)
+    def evaluate(self, tuples: Tuples, without: int | None = None) -> Basis:
+        """The features and the constant: for a fit without one fold, or to the whole log."""
+        return basis_of(self._map(without), tuples, intercept=True)
+
+    def at_states(self, state: Tensor, without: int | None = None) -> Tensor:
+        """The same at ``[m, d]`` states with their memory."""
+        return with_intercept(self._map(without)(state))
+
+    def modules(self, recipe: Recipe, gamma: float, folds: int) -> list[MixedACValueModule]:
+        """The value module that sums the steps of each fold."""
+        built = [recipe.module(self.features, gamma, critic) for critic in self.critics or [None]]
+        return built if self.critics else built * folds
+
+    def _map(self, without: int | None) -> nn.Module:
+        return self.per_fold[without] if self.per_fold and without is not None else self.features
+
+
+class Sums(NamedTuple):
+    """A recipe's system, and the ``[D]`` sum of the target's mean features over the states that were asked about."""
+
+    system: System
+    asked: Tensor
+
+    def of(self, place: slice) -> "Sums":
+        """The sums of a run of the features, if they are their own critic."""
+        steps, weight, slope, offset, gram = self.system
+        return Sums(
+            System(steps, weight, slope[:, place, place], offset[:, place], gram[place, place]), self.asked[place]
+        )
 
 
 class Candidate(NamedTuple):
-    """One value function. ``row`` is its place in its space's ``theta``."""
+    """One value function. ``column`` is its place among those of its fit."""
 
-    space: Space
+    fit: "CrossFit"
     recipe: Recipe
     alpha: float
     ridge: float
-    row: int
+    column: int
 
 
-class HeldOut(NamedTuple):
-    """``[n, J]`` values before and after each step of a batch, from fits that have not seen its fold."""
+class CrossFit:
+    """Fits one basis by each of its recipes and ridges, once without each fold of the sample.
 
-    value: Tensor
-    next_value: Tensor
-
-
-class CandidateModule(SummingStage):
-    """Fits every candidate for every fold, in one pass over ``FoldBatch`` batches. Validation gives held-out values.
-
-    Training it again after more spaces are added fits those alone.
-
-    Args:
-        gamma: The discount.
-        folds: How many there are.
-        ridges: The penalties to try with each recipe and alpha.
+    Attributes:
+        sums: For each fold, the sums of the other folds by recipe, with the starts as the states asked about.
+        theta: For each fold, the ``[D, J]`` coefficients of the candidates.
+        held_out: For each of the sample's batches, the ``J`` values from the fit that has not seen it.
+        at_queries: ``[folds, m, J]``, the values of some queries, or for action values of logged states near them.
+        width: How many features a fit to the whole log has, with the constant.
     """
 
-    def __init__(self, gamma: float, folds: int, ridges: Sequence[float]) -> None:
-        super().__init__()
-        self.gamma, self.folds, self.ridges = gamma, folds, ridges
-        self.spaces: list[Space] = []
-
-    @property
-    def candidates(self) -> list[Candidate]:
-        """All of them, in the order of the columns of ``values``."""
-        return [
-            Candidate(space, *settings, row)
-            for space in self.spaces
-            for row, settings in enumerate(
-                (recipe, alpha, ridge) for recipe in space.recipes for alpha in recipe.alphas for ridge in self.ridges
-            )
+    def __init__(self, basis: CandidateBasis, sample: SelectionSample, ridges: Sequence[float]) -> None:
+        self.basis, folds = basis, range(sample.folds.count)
+        self.modules = {recipe: basis.modules(recipe, sample.gamma, len(folds)) for recipe in basis.recipes}
+        settings = [(recipe, alpha) for recipe in basis.recipes for alpha in recipe.alphas]
+        self.candidates = [
+            Candidate(self, *setting, ridge, row * len(ridges) + place)
+            for row, setting in enumerate(settings)
+            for place, ridge in enumerate(ridges)
         ]
+        own = [basis.evaluate(batch.tuples, batch.fold) for batch in sample.batches]
+        shared = [] if basis.per_fold else [self.sum(*each) for each in zip(sample.batches, own, strict=True)]
 
-    def values(self, state: Tensor, without: int) -> Tensor:
-        """The ``[m, J]`` values of the candidates that were fitted without one fold."""
-        return torch.cat([space.basis(state, without) @ space.theta[without].T for space in self.spaces], 1)
+        def without(fold: int) -> dict[Recipe, Sums]:
+            return sample.folds.ranks.total(
+                shared[place] if shared else self.sum(batch, basis.evaluate(batch.tuples, fold))
+                for place, batch in enumerate(sample.batches)
+                if batch.fold != fold
+            )
 
-    def sums(self, batch: FoldBatch) -> Sequence[Tensor]:
-        """Each recipe's sums, stacked over the folds. The batch counts for all but its own."""
-        return [stacked for space in self._pending for stacked in self._space_sums(space, batch)]
+        def solve(sums: dict[Recipe, Sums]) -> Tensor:
+            penalties = sample.queries.new_tensor(ridges)
+            paths = [recipe.solve(sums[recipe].system, alpha, penalties)[..., 0] for recipe, alpha in settings]
+            return torch.cat(paths, -2).mT
 
-    def conclude(self, *totals: Tensor) -> None:
-        """Solve for each fold, alpha and ridge."""
-        remaining, ridges = iter(totals), totals[0].new_tensor(self.ridges)
-        for space in self._pending:
-            rows = []
-            for recipe in space.recipes:
-                by_fold = list(zip(*(next(remaining) for _ in range(5)), strict=True))
-                for alpha in recipe.alphas:
-                    rows.append(torch.stack([recipe.solve(sums, alpha, ridges)[..., 0] for sums in by_fold]))
-            space.theta = torch.cat(rows, 1)
+        self.sums = list(map(without, folds))
+        # Maps for different folds can differ in rank. All others are solved together.
+        self.theta = list(map(solve, self.sums) if basis.per_fold else solve(stack_sums(self.sums)))
+        self.held_out = [one.times(self.theta[batch.fold]) for batch, one in zip(sample.batches, own, strict=True)]
+        probed = [self._probed(sample, fold) for fold in (None, *(folds if basis.per_fold else ()))]
+        self.at_queries = torch.stack([probed[fold + 1 if basis.per_fold else 0] @ self.theta[fold] for fold in folds])
+        self.width = probed[0].shape[1]
 
-    def validation_step(self, batch: FoldBatch, batch_idx: int) -> Any:
-        """The held-out values that ``CandidateSelection`` scores."""
-        return HeldOut(*batch.tuples.evaluate(partial(self.values, without=batch.fold)))
+    def sum(self, batch: FoldBatch, basis: Basis, recipes: Sequence[Recipe] | None = None) -> dict[Recipe, Sums]:
+        """A batch's sums for some recipes, by default all."""
+        starts = (batch.tuples.time == 0).to(basis.expected) @ basis.expected
+        return {
+            recipe: Sums(self.modules[recipe][batch.fold].system(basis, batch.weight(recipe.focus)), starts)
+            for recipe in recipes or self.modules
+        }
 
-    def transfer_batch_to_device(self, batch: FoldBatch, device: torch.device, dataloader_idx: int) -> FoldBatch:
-        """Batches are made on the device."""
-        return batch
+    def _probed(self, sample: SelectionSample, fold: int | None) -> Tensor:
+        if self.basis.of_actions and sample.probes is not None:
+            return self.basis.evaluate(sample.probes, fold).expected
+        return self.basis.at_states(sample.queries, fold)
+
+
+class Mixture:
+    """A weighted average of candidates, all of state values or all of action values.
+
+    Attributes:
+        members: The candidates with any weight, and their weights.
+        shares: For each of their fits, the ``[J]`` weights of its candidates.
+    """
+
+    def __init__(self, candidates: Sequence[Candidate], weights: Tensor) -> None:
+        self.members = [(one, weight) for one, weight in zip(candidates, weights.tolist(), strict=True) if weight > 0]
+        shares = {one.fit: [0.0] * len(one.fit.candidates) for one, _ in self.members}
+        for one, weight in self.members:
+            shares[one.fit][one.column] = weight
+        self.shares = {fit: weights.new_tensor(share) for fit, share in shares.items()}
+        self.of_actions = self.members[0][0].fit.basis.of_actions
+
+    def value(self, state: Tensor, without: int) -> Tensor:
+        """The ``[n]`` values of states with their memory, as fitted without one fold."""
+        parts = [fit.basis.at_states(state, without) @ (fit.theta[without] @ s) for fit, s in self.shares.items()]
+        return torch.stack(parts).sum(0)
+
+    def held_out(self, place: int) -> Basis:
+        """The ``[n, 1]`` values on the sample's batch at ``place``, as fitted without its fold."""
+        parts = [fit.held_out[place].times(share[:, None]) for fit, share in self.shares.items()]
+        before, expected, after = sum_of(part[1:4] for part in parts)
+        return parts[0]._replace(before=before, expected=expected, after=after)
 
     @property
-    def _pending(self) -> list[Space]:
-        return [space for space in self.spaces if not space.theta.numel()]
-
-    def _space_sums(self, space: Space, batch: FoldBatch) -> Iterator[Tensor]:
-        def sums(without: int | None) -> list[Tensor]:
-            evaluated = space.evaluate(batch, self.gamma, without)
-            return [part for recipe in space.recipes for part in recipe.sums(batch, *evaluated, self.gamma)]
-
-        others = [fold for fold in range(self.folds) if fold != batch.fold]
-        for parts in zip(*(map(sums, others) if space.per_fold else [sums(None)] * len(others)), strict=True):
-            yield torch.stack([*parts[: batch.fold], torch.zeros_like(parts[0]), *parts[batch.fold :]])
+    def at_queries(self) -> Tensor:
+        """As in ``CrossFit``, ``[folds, m]``."""
+        return torch.stack([fit.at_queries @ share for fit, share in self.shares.items()]).sum(0)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.outlook import Outlook
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.landmarks import inverse_root
+from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures
-from mixedac_pl.modules.linear_value import with_intercept
 
 __all__: list[str] = []
 
@@ -18,26 +18,26 @@ _EVIDENCE = 3.3
 _NOISE_FLOOR = 0.02
 
 
-def past_share(outlook: Outlook) -> float:
+def past_share(sample: SelectionSample) -> float:
     """The largest share of an outcome's variance that only the past explains, or 0 if that could be chance.
 
     The outcomes are the reward and the change of state. They and the past (the action history, and the last outcomes
     alone and times the action) are cleared of what the state and the action explain. A score test that allows for
     uneven noise then asks whether the remainders are related.
     """
-    folds = outlook.folds
-    present, past, outcome = _columns(outlook)
-    count, mean = folds.total([[rows.new_tensor(len(rows)), rows.sum(0)] for rows in outcome])
+    folds = sample.folds
+    present, past, outcome = _columns(sample)
+    count, mean = folds.ranks.total([[rows.new_tensor(len(rows)), rows.sum(0)] for rows in outcome])
     outcome = [rows - mean / count.clamp(min=1) for rows in outcome]
 
     def products(left: list[Tensor], right: list[Tensor]) -> Tensor:
-        return folds.total([[one.T @ other] for one, other in zip(left, right, strict=True)])[0]
+        return folds.ranks.total([[one.T @ other] for one, other in zip(left, right, strict=True)])[0]
 
     def times(rows: list[Tensor], matrix: Tensor) -> list[Tensor]:
         return [part @ matrix for part in rows]
 
     def unit(rows: list[Tensor]) -> list[Tensor]:
-        squares = folds.total([[part.square().sum(0)] for part in rows])[0]
+        squares = folds.ranks.total([[part.square().sum(0)] for part in rows])[0]
         return [part * torch.where(squares > 1e-20 * count, squares.rsqrt(), 0) for part in rows]
 
     def remainder(rows: list[Tensor]) -> list[Tensor]:
@@ -64,20 +64,20 @@ def past_share(outlook: Outlook) -> float:
     return float(share.max()) if score > _EVIDENCE else 0.0
 
 
-def _columns(outlook: Outlook) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+def _columns(sample: SelectionSample) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """For each batch, the present, the past and the outcomes of the steps that have all three."""
-    states, history = outlook.forgetful, outlook.history
-    features = KernelFeatures(GaussianKernel(2.0), landmarks=min(outlook.folds.steps // 30 + 1, 64))
+    states, history = sample.forgetful, sample.history
+    features = KernelFeatures(GaussianKernel(2.0), landmarks=min(sample.folds.steps // 30 + 1, 64))
     features.fit(states)
     scaled = (states.sample[:512] - states.mean) * states.inverse_std
     _, size, direction = torch.linalg.svd(scaled, full_matrices=False)
     axes = states.inverse_std[:, None] * direction[size > 1e-8 * size[0]].T
     main = axes[:, :_DIRECTIONS]
     # Of the centered marks of some labels, the last follows from the others.
-    parts = min(len(history.mean) - outlook.batches[0].tuples.episodes.discrete, _ACTION_PARTS)
+    parts = min(len(history.mean) - sample.batches[0].tuples.episodes.discrete, _ACTION_PARTS)
     # Rewards get units of their own, so that the log's do not decide what counts as rounding.
-    (total,) = outlook.folds.total([[batch.tuples.episodes.reward.abs().sum()] for batch in outlook.batches])
-    reward_size = float(total) / outlook.folds.steps or 1.0
+    (total,) = sample.folds.ranks.total([[batch.tuples.episodes.reward.abs().sum()] for batch in sample.batches])
+    reward_size = float(total) / sample.folds.steps or 1.0
 
     def columns(batch: FoldBatch) -> list[Tensor]:
         episodes = batch.tuples.episodes
@@ -94,5 +94,5 @@ def _columns(outlook: Outlook) -> tuple[list[Tensor], list[Tensor], list[Tensor]
         kept = (episodes.position > 0) & ~episodes.is_terminal
         return [present[kept], torch.cat([memory, last, by_last], 1)[kept], outcome[kept]]
 
-    present, past, outcome = map(list, zip(*map(columns, outlook.batches), strict=True))
+    present, past, outcome = map(list, zip(*map(columns, sample.batches), strict=True))
     return present, past, outcome

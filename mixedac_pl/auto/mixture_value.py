@@ -1,26 +1,37 @@
 """The self-tuning estimator's fitted value function, free of Lightning and of the log."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
-from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from mixedac_pl.auto.neighbors import Support
-from mixedac_pl.estimates import Prediction, Uncertainty
-from mixedac_pl.functional.intervals import effective_dof, standard_error
+from mixedac_pl.estimates import Prediction, t_quantile
+from mixedac_pl.functional.intervals import effective_dof, standard_error, unseen_jumps
+from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.history import ActionHistory
-from mixedac_pl.modules.linear_value import with_intercept
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
-from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
 
 _ROWS = 2048
 # Even on an exact log, a value is only known to this share of itself.
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
+
+
+class Valued(NamedTuple):
+    """``[m]`` values with their standard errors and degrees of freedom, and how far their states lie from the log.
+
+    ``support`` is as in ``Prediction``, and ``distance`` as ``Support`` gives it.
+    """
+
+    value: Tensor
+    error: Tensor
+    dof: Tensor
+    support: Tensor
+    distance: Tensor
 
 
 class MixtureValue(nn.Module, Portable):
@@ -40,6 +51,9 @@ class MixtureValue(nn.Module, Portable):
         doubts: ``[K, D]``, other errors that ``theta`` may have, each the size of a standard error.
         margin: An error of unknown shape that any value may have.
         spread: The standard deviation of logged states' values, which is all that is known far from the log.
+        weighting: ``[1 + L, D]``. The first row gives the sum of the steps' weights in a value, and the squares of
+            the others the sum of their squares.
+        jump: The size of a rare residual. The first stored format has neither this nor ``weighting``.
     """
 
     theta: Tensor
@@ -47,6 +61,8 @@ class MixtureValue(nn.Module, Portable):
     doubts: Tensor
     margin: Tensor
     spread: Tensor
+    weighting: Tensor
+    jump: Tensor
 
     def __init__(
         self,
@@ -60,47 +76,50 @@ class MixtureValue(nn.Module, Portable):
         super().__init__()
         self.features, self.history, self.support = nn.ModuleList(features), history, support
         self.clusters, self.level, self.chosen = clusters, level, chosen
-        for name in ("theta", "influence", "doubts", "margin", "spread"):
+        for name in ("theta", "influence", "doubts", "margin", "spread", "weighting", "jump"):
             self.register_buffer(name, placeholder())
 
     def forward(self, state: Tensor, history: Tensor | None = None) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states."""
-        return torch.cat([basis @ self.theta for _, basis in self._parts(state, history)])
+        parts = self.history(state.to(self.theta), history).split(_ROWS)
+        return torch.cat([self.basis(part) @ self.theta for part in parts])
+
+    def basis(self, extended: Tensor) -> Tensor:
+        """The ``[m, D]`` features of states with their memory."""
+        return torch.cat([with_intercept(features(extended)) for features in self.features], 1)
 
     def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
         """Value ``[m, d]`` states. Without a ``history``, each counts as a start."""
-        return self.assess(state, history)[0]
+        return self.prediction(self.assess(self.history(state.to(self.theta), history)))
 
     @torch.no_grad()
-    def assess(
-        self, state: Tensor, history: Tensor | None = None, ranks: Ranks | None = None
-    ) -> tuple[Prediction, Uncertainty, Tensor]:
-        """The prediction, the error of its mean, and each state's distance as ``Support`` gives it.
+    def assess(self, extended: Tensor) -> Valued:
+        """Value states with their memory. The answer is on the CPU."""
+        return Valued(*torch.cat([self._assess(part) for part in extended.split(_ROWS)], 1).cpu())
 
-        ``ranks`` that all ask about the same states share the work, and each gets the whole answer.
-        """
-        ranks, columns, mean = ranks or Ranks(), [], torch.zeros_like(self.theta)
-        mine = slice(len(state) * ranks.rank // ranks.size, len(state) * (ranks.rank + 1) // ranks.size)
-        for part, basis in self._parts(state, history, mine):
-            influence, (support, distance) = self.influence @ basis.T, self.support(part)
-            value = basis @ self.theta
-            unknown = self.spread * (distance - 1).clamp(0, 3) + _ROUNDING * value.abs()
-            allowance = standard_error(self.doubts @ basis.T, self.margin.hypot(unknown))
-            error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
-            columns.append(torch.stack([value, error, dof, support, distance, unknown]).cpu())
-            mean += basis.sum(0) / max(len(state), 1)
-        mean = ranks.sum(mean)
-        value, error, dof, support, distance, unknown = torch.cat(ranks.gather(torch.cat(columns, 1)), 1)
+    def prediction(self, valued: Valued) -> Prediction:
+        """Put intervals around values."""
         # The quantile is slow, and whole degrees of freedom are few.
-        whole, index = dof.round().unique(return_inverse=True)
-        reach = torch.from_numpy(stdtrit(whole.numpy(), (1 + self.level) / 2))[index] * error
-        prediction = Prediction(value, torch.stack([value - reach, value + reach], 1), support)
-        influence = (self.influence @ mean).cpu()
-        allowance = standard_error(self.doubts @ mean, float(self.margin.cpu().hypot(unknown.mean())))
-        dof = effective_dof(influence, self.clusters, float(allowance))
-        return prediction, Uncertainty(influence, float(dof), float(allowance)), distance
+        whole, index = valued.dof.round().unique(return_inverse=True)
+        reach = valued.error * whole.new_tensor([t_quantile(self.level, dof) for dof in whole.tolist()])[index]
+        return Prediction(valued.value, torch.stack([valued.value - reach, valued.value + reach], 1), valued.support)
 
-    def _parts(self, state: Tensor, past: Tensor | None, rows: slice = slice(None)) -> Iterator[tuple[Tensor, Tensor]]:
-        state = state.to(self.theta)
-        for part, extended in zip(state[rows].split(_ROWS), self.history(state, past)[rows].split(_ROWS), strict=True):
-            yield part, torch.cat([with_intercept(features(extended), True) for features in self.features], 1)
+    def far_error(self, distance: Tensor) -> Tensor:
+        """What states at some distances from the log add to the error."""
+        return self.spread.to(distance) * (distance - 1).clamp(0, 3)
+
+    def _assess(self, extended: Tensor) -> Tensor:
+        basis, (support, distance) = self.basis(extended), self.support(extended[:, : len(self.support.center)])
+        value, influence = basis @ self.theta, self.influence @ basis.T
+        unknown = self.margin.hypot(self.far_error(distance) + ROUNDING * value.abs())
+        if self.jump.numel():
+            weights = self.weighting @ basis.T
+            unknown = unknown.hypot(unseen_jumps(weights[1:].square().sum(0), weights[0], self.jump))
+        allowance = standard_error(self.doubts @ basis.T, unknown)
+        error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
+        return torch.stack([value, error, dof, support, distance])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        for name in ("weighting", "jump"):
+            state_dict.setdefault(prefix + name, getattr(self, name))
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **options)

@@ -2,50 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.large_refit import LargeRefitModule
+from mixedac_pl.auto.answer import Answer
+from mixedac_pl.auto.asked import Asked
 from mixedac_pl.auto.mixture_value import MixtureValue
-from mixedac_pl.auto.outlook import Outlook
-from mixedac_pl.auto.refit import RefitModule
-from mixedac_pl.auto.review import Review, choices, review
+from mixedac_pl.auto.ranking import Ranking
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.auto.search import Search
 from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
-from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Diagnostics
+from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.functional.equations import equations_for
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.metrics.cautions import log_cautions
+from mixedac_pl.metrics.cautions import is_answerable, log_cautions
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.checks import logged_behavior_report
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
-from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.runner import StageRunner
-from mixedac_pl.modules.whole_fit import StagedModule
+from mixedac_pl.modules.whole_fit import WholeFit
 
 __all__ = ["SelfTuningMixedAC"]
 
 FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
-# How many pairs of feature map and recipe are refitted: usually, and to a log of more than so many steps.
-_FITS, _LARGE_LOG_FITS, _LARGE_LOG = 5, 2, 200_000
 
 
-class SelfTuningMixedAC(StagedModule):
+class SelfTuningMixedAC(WholeFit):
     """Cross-fits many candidates on a sample of the log, averages the best, and refits those to all of it.
 
     Args:
-        gamma: The discount.
+        gamma: The discount. With a ``horizon`` it may be 1, and ``per_step`` does without.
         search: The candidates and the rule that weights them, ``Search()`` by default.
         history: The decays of the action history. None are kept if it is empty.
         behavior: A model of the logger. None takes the log's probabilities, or without any, ``CrossFitBehavior``.
         folds: How many folds of episodes to hold out in turn.
         sample: About the most steps to select on.
         level: The coverage that intervals aim at.
+        horizon: Sum only this many rewards.
+        per_step: Give the long-run mean reward of a decision.
+        over: Without a query, whether the mean is over the logged starts or over the states of all decisions.
 
     Attributes:
         fitted: The value function, which also gives intervals and support.
@@ -62,6 +62,9 @@ class SelfTuningMixedAC(StagedModule):
         folds: int = FOLDS,
         sample: int = SAMPLE,
         level: float = 0.95,
+        horizon: int | None = None,
+        per_step: bool = False,
+        over: Literal["starts", "decisions"] = "starts",
     ) -> None:
         super().__init__()
         if not 0 <= gamma <= 1 or not 0 < level < 1 or folds < 2 or sample < 1:
@@ -69,8 +72,14 @@ class SelfTuningMixedAC(StagedModule):
                 "gamma must lie in [0, 1] and level in (0, 1); folds must be at least 2 and sample at least 1. Got"
                 f" {gamma=}, {level=}, {folds=} and {sample=}."
             )
+        if over not in ("starts", "decisions") or (horizon is not None and (horizon < 1 or per_step)):
+            raise InputError(
+                "over must be starts or decisions, and a horizon at least 1 and without per_step. Got"
+                f" {over=}, {horizon=} and {per_step=}."
+            )
         self.gamma, self.search, self.history, self.behavior = gamma, search or Search(), tuple(history), behavior
         self.folds, self.sample, self.level = folds, sample, level
+        self.horizon, self.per_step, self.over = horizon, per_step, over
         self.diagnostics = Diagnostics()
         self.cautions: tuple[Caution, ...] = ()
 
@@ -81,46 +90,62 @@ class SelfTuningMixedAC(StagedModule):
             raise InputError("The model has not been fitted.")
         return self.fitted
 
+    def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
+        """The model of the logger if there is one, and the networks among the candidates."""
+        return ["behavior"] * (self._logger_model(data) is not None) + self.search.trained_stages
+
     def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
         """Fit, from the log and the states to be valued. Their reference values play no part."""
-        data.ranks = runner.ranks
-        behavior = self.behavior
-        if behavior is None and data.layout.behavior_logprob is None:
-            behavior = CrossFitBehavior(seed=data.seed)
-        if behavior is not None:
+        data, everywhere = data.with_ranks(runner.ranks), self.over == "decisions"
+        asked = Asked(data.queries.state if data.has_queries and not everywhere else None, None, everywhere)
+        self.answer(runner, *self.with_logger(runner, data), asked)
+
+    def with_logger(
+        self, runner: StageRunner, data: EpisodesDataModule
+    ) -> tuple[EpisodesDataModule, BehaviorModel | None]:
+        """The log with the logger's probabilities, and the model that gave them, if it needs one."""
+        if (behavior := self._logger_model(data)) is not None:
             runner.fit("behavior", behavior, data)
-        data.use_behavior(None if behavior is None else behavior.log_prob)
-        if self.gamma == 1 and not _terminates(data):
-            raise InputError("gamma is 1, but no episode ends in a terminal step. Give a gamma below 1.")
+        return data.with_behavior(None if behavior is None else behavior.log_prob), behavior
 
-        steps, query = int(data.source.length.sum()), data.queries.state
-        with torch.no_grad():
-            folds = Folds(data, self.folds, self.sample)
-            outlook = Outlook(folds, ActionHistory(self.history), query, self.gamma, steps)
-            searched = self.search.run(runner, outlook)
-            mixture = searched.mixture(_LARGE_LOG_FITS if steps > _LARGE_LOG else _FITS)
-            refit = RefitModule(mixture, outlook, data.clusters)
-            if steps > _LARGE_LOG:
-                runner.train("sample-refit", refit, Batches(*folds.chunks))
-                refit = LargeRefitModule(refit, steps)
-            ratios = RatioWatch()
-            runner.fit("refit", refit, data, [ratios])
-            found = review(searched, refit)
-
-        report = _behavior_report(behavior, data)
-        chosen = choices(mixture, folds, steps)
-        self.fitted = self._assemble(refit, found, chosen, 0.0 if behavior is None else ratios.miscalibration)
-        self.diagnostics = Diagnostics(
-            chosen, found.candidates, found.ratio, ratios.statistics, found.fitted, found.residual, report
-        )
+    @torch.no_grad()
+    def answer(
+        self,
+        runner: StageRunner,
+        data: EpisodesDataModule,
+        behavior: BehaviorModel | None,
+        asked: Asked,
+        groups: int = 0,
+    ) -> tuple[Estimate, SelectionSample, list[Ranking]]:
+        """Search, refit and review. It also hands back the sample and the rankings, for further questions."""
+        equations = equations_for(self.gamma, self.horizon, self.per_step)
+        if equations.discount == 1 and not _terminates(data):
+            raise InputError("gamma is 1, but no episode ends in a terminal step. Give a gamma below 1, or a horizon.")
+        if asked.query is not None and self.per_step:
+            raise InputError("The long-run mean reward does not depend on the state. Leave the query out.")
+        folds, everywhere = Folds(data, self.folds, data.affordable(self.sample)), asked.everywhere or self.per_step
+        sample = SelectionSample(folds, self.history, equations, data.steps(), asked.query, everywhere)
+        rankings = self.search.run(runner, sample)
+        answer, ratios = Answer(rankings, sample, data, asked, groups), RatioWatch()
+        runner.fit("refit", answer.log_pass, data, [ratios] * data.has_ratios)
+        estimate = answer.estimate(self.level, 0.0 if behavior is None else ratios.miscalibration)
+        report, weights = _behavior_report(behavior, data), ratios.statistics if data.has_ratios else {}
         # With only the taken action's chance among many, an action that is barred in some states would look wrong.
         is_complete = data.layout.behavior_probs is not None or len(data.layout.action_labels or ()) == 2
         calibration, episodes = report.get("calibration", ()) if is_complete else (), len(data.groups("all"))
         self.cautions = (
             *getattr(behavior, "cautions", ()),
-            *log_cautions(ratios.statistics, episodes, estimated=behavior is not None, calibration=calibration),
-            *found.cautions,
+            *log_cautions(weights, episodes, estimated=behavior is not None, calibration=calibration),
+            *estimate.warnings,
         )
+        self.diagnostics = replace(estimate.diagnostics, weights=weights, behavior=report)
+        self.fitted, self.estimate = (
+            estimate.model,
+            replace(  # type: ignore[assignment]
+                estimate, warnings=self.cautions, diagnostics=self.diagnostics, answerable=is_answerable(weights)
+            ),
+        )
+        return self.estimate, sample, rankings
 
     def chosen(self) -> dict[str, Any]:
         """What the fit selected."""
@@ -130,28 +155,26 @@ class SelfTuningMixedAC(StagedModule):
         """The ``[m]`` values of ``[m, d]`` states, each taken as a start."""
         return self.value(state)
 
-    def _assemble(
-        self, refit: RefitModule, found: Review, chosen: dict[str, Any], miscalibration: float
-    ) -> MixtureValue:
-        outlook = refit.outlook
-        features = [space.features for space in refit.recipes]
-        value = MixtureValue(features, outlook.history, outlook.support, refit.present, self.level, chosen)
-        value.theta, value.influence = refit.theta, refit.influence
-        disagreement = refit.weights.sqrt()[:, None] * (refit.members - refit.theta)
-        value.doubts = torch.cat([disagreement, refit.shrinkage[None], miscalibration * refit.sensitivity[None]])
-        value.margin, value.spread = refit.theta.new_tensor(found.margin), refit.theta.new_tensor(found.spread)
-        return value
+    def _logger_model(self, data: EpisodesDataModule) -> BehaviorModel | None:
+        if not data.has_ratios:
+            return None
+        lacks = self.behavior is None and data.layout.behavior_logprob is None
+        return CrossFitBehavior(seed=data.seed) if lacks else self.behavior
 
 
 def _terminates(data: EpisodesDataModule) -> bool:
-    sample = data.episodes(data.bounded("all", _LARGE_LOG, least=100))
-    return bool(sample.total(lambda episodes: [episodes.is_terminal.sum()])[0])
+    return bool(data.episodes(data.bounded("all", 200_000, least=100)).total(lambda log: log.is_terminal.sum()))
 
 
 def _behavior_report(behavior: BehaviorModel | None, data: EpisodesDataModule) -> dict[str, Any]:
-    if behavior is not None:
+    if behavior is not None or data.layout.behavior_logprob is None:
         return getattr(behavior, "report", {})
-    # States play no part in the report, and would be most of what is sent.
-    chunks = data.episodes(data.bounded("all", 20_000))
-    mine = [replace(part, state=part.state[:, :0], last_state=part.last_state[:, :0]).to("cpu") for part in chunks]
+
+    def bare(log: Episodes) -> Episodes:
+        # States and the target play no part in the report, and would be most of what is sent.
+        states = {"state": log.state[:, :0].clone(), "last_state": log.last_state[:, :0].clone()}
+        return replace(log, **states, target_probs=None, last_target_probs=None).to("cpu")  # type: ignore[arg-type]
+
+    steps = 20_000 if data.layout.behavior_probs is None else data.affordable(20_000)
+    mine = list(map(bare, data.episodes(data.bounded("all", steps))))
     return logged_behavior_report(Episodes.concatenate([part for rank in data.ranks.gather(mine) for part in rank]))

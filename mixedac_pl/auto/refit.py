@@ -1,157 +1,273 @@
-"""The chosen candidates, fitted to the whole log in one pass that also measures their sampling error."""
+"""The sums and solves that take a mixture from the sample to the whole log, with its correction and sampling error."""
 
+import math
 from collections.abc import Sequence
-from functools import partial
-from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.candidates import Candidate, Evaluated, Recipe, Space
-from mixedac_pl.auto.outlook import Outlook
-from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.auto.candidates import Candidate, CrossFit, Mixture, Sums
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.datamodules.loaders import Chunks
-from mixedac_pl.functional.intervals import cluster_sums
+from mixedac_pl.functional.choices import scrambled
+from mixedac_pl.functional.equations import Solution
+from mixedac_pl.functional.intervals import centered_shares, cluster_moments, cluster_sums
 from mixedac_pl.functional.moments import critic_moment
-from mixedac_pl.functional.ratios import step_ratios
-from mixedac_pl.functional.residuals import td_error
-from mixedac_pl.functional.sums import add_sums
-from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.modules.stage import SummingStage
+from mixedac_pl.functional.sums import map_sums, scaled, sum_of
+from mixedac_pl.functional.system import at_alpha
+from mixedac_pl.modules.features.basis import Basis, side_by_side
+from mixedac_pl.modules.recipe import Recipe
 
 __all__: list[str] = []
 
-# Longer episodes are summed in pieces, to bound the memory that their features take.
-_LONGEST = 8192
-_LOOSER = 10
-# How many tensors ``_fold_sums`` gives for each pair of space and recipe.
-_SUMS = 8
+# Errors are measured at this share of each ridge, as one that was chosen by luck hides the very noise that chose it.
+_LOOSER = 0.1
+# The ridge that predicts best is too strong for a mean. Its correction takes at most this, times (1 - gamma)^2.
+_LIGHT = 1.0
+_GRAM_STEPS = 50_000
 
 
-class Mixture:
-    """A weighted average of cross-fitted candidates.
+class Line(NamedTuple):
+    """One system of the pass: a recipe on one basis, or on several side by side."""
 
-    Attributes:
-        members: The candidates with any weight, and their weights.
-        theta: For each of their spaces, the ``[folds, D]`` share of the average.
-    """
-
-    def __init__(self, candidates: Sequence[Candidate], weights: Tensor) -> None:
-        self.members = [(one, weight) for one, weight in zip(candidates, weights.tolist(), strict=True) if weight > 0]
-        self.theta: dict[Space, Tensor] = {}
-        for one, weight in self.members:
-            self.theta[one.space] = self.theta.get(one.space, 0) + weight * one.space.theta[:, one.row]
-
-    def value(self, state: Tensor, without: int) -> Tensor:
-        """The ``[n]`` values of states with their memory, as fitted without one fold."""
-        return torch.stack([space.basis(state, without) @ theta[without] for space, theta in self.theta.items()]).sum(0)
-
-    def held_out(self, batch: FoldBatch) -> tuple[Tensor, Tensor]:
-        """The ``[n]`` values before and after each step, as fitted without the batch's fold."""
-        return batch.tuples.evaluate(partial(self.value, without=batch.fold))
+    fits: tuple[CrossFit, ...]
+    recipe: Recipe
 
 
-class RefitModule(SummingStage):
-    """Fits a mixture's members to all the episodes, and keeps their weights.
-
-    The sampling error is the clustered sandwich. Its residuals are held out, as those of a fit to the same steps are
-    too small, most of all where the features are many and the episodes few. It is taken at a tenth of each ridge,
-    because a ridge that was chosen by luck hides the very noise that chose it.
+class LineSums(NamedTuple):
+    """What the pass adds up for a line, with ``H`` equations and ``C`` clusters.
 
     Attributes:
-        theta: ``[D]``, the coefficients of the mixture's spaces side by side.
-        members: ``[K, D]``, those of each member alone.
-        influence: ``[C, D]``, each cluster's share of the error of ``theta``.
-        shrinkage: ``[D]``, how far ``theta`` lies from a fit with a tenth of each ridge.
-        sensitivity: ``[D]``, how ``theta`` moves as all ratios are raised to a power just above 1.
+        sums: The system.
+        weight: ``[C]``, the clusters' weights.
+        moments: ``[C, ends, J, H + 1]``, their moments of the held-out residuals, and last of a random sign.
+        probes: ``[ends, J, H + 2]``, the moments of the residuals times the log ratios, of 1, and of terminal steps.
     """
 
-    def __init__(self, mixture: Mixture, outlook: Outlook, clusters: int) -> None:
-        super().__init__()
-        self.mixture, self.outlook, self.clusters = mixture, outlook, clusters
-        self.recipes: dict[Space, list[Recipe]] = {
-            space: list(dict.fromkeys(one.recipe for one, _ in mixture.members if one.space is space))
-            for space in mixture.theta
-        }
+    sums: Sums
+    weight: Tensor
+    moments: Tensor
+    probes: Tensor
 
-    def batches(self, data: EpisodesDataModule) -> Chunks[Tuples]:
-        """The whole log."""
-        return data.tuples("all")
 
-    def sums(self, batch: Tuples) -> Sequence[Tensor]:
-        """The clusters' sizes, and each recipe's sums, its clusters' moments and its sensitivity."""
-        totals = None
-        for part in self.outlook.deal(batch, _LONGEST):
-            totals = add_sums(totals, self._fold_sums(part))
-        return totals
+class RefitSums(NamedTuple):
+    """What the pass adds up for a mixture.
 
-    def conclude(self, *totals: Tensor) -> None:
-        """Solve for each member, and carry the clusters' moments through the solution."""
-        size, remaining = totals[0], iter(totals[1:])
-        self.present = int(size.count_nonzero())
-        self.weights = size.new_tensor([weight for _, weight in self.mixture.members])
-        blocks = [
-            torch.stack([self._solve(space, recipe, list(islice(remaining, _SUMS))) for recipe in recipes]).sum(0)
-            for space, recipes in self.recipes.items()
+    Attributes:
+        lines: Those of each line.
+        steps: ``[C]``.
+        asked: ``[C, 3]``, over the states asked about: their number, their held-out answers, and the values that a
+            new episode would begin with.
+        powers: ``[2]``, the held-out residuals' second and fourth powers, in the unit of the rewards.
+    """
+
+    lines: dict[Line, LineSums]
+    steps: Tensor
+    asked: Tensor
+    powers: Tensor
+
+
+class Response(NamedTuple):
+    """Coefficients at one strength of ridge, and how they answer to the log. Each ends in an axis of ``D`` features.
+
+    A value is a weighted sum of the rewards, and the weights estimate the ratio of the target's occupancy to the log's.
+
+    Attributes:
+        theta: The coefficients.
+        correction: Their response to the held-out residuals.
+        influence: ``[C, D]``, to each cluster's share of those.
+        leverage: ``[C, D]``, to a random sign on each step. Its squares add up to about those of the weights.
+        sensitivity: To raising all ratios to a power just above 1.
+        mass: To a reward of 1 on each step, which is the sum of the weights.
+        restart: To a reward of 1 on each terminal step.
+    """
+
+    theta: Tensor
+    correction: Tensor
+    influence: Tensor
+    leverage: Tensor
+    sensitivity: Tensor
+    mass: Tensor
+    restart: Tensor
+
+
+class Refitted(NamedTuple):
+    """A mixture on the whole log. Coefficients are those of its bases side by side.
+
+    Attributes:
+        members: ``[K, D]``, each member alone.
+        weights: ``[K]``, their shares.
+        looser: The mixture at a tenth of each ridge, for the errors of single values.
+        light: The mixture at ridges light enough for a mean.
+        mean_features: ``[D]``, over the states asked about.
+        asked: As in ``RefitSums``.
+        steps: Likewise.
+        jump: The size of the residuals that carry most of their spread.
+    """
+
+    members: Tensor
+    weights: Tensor
+    looser: Response
+    light: Response
+    mean_features: Tensor
+    asked: Tensor
+    steps: Tensor
+    jump: Tensor
+
+    @property
+    def theta(self) -> Tensor:
+        """The mixture's ``[D]`` coefficients."""
+        return self.weights @ self.members
+
+
+class Refit:
+    """Fits a mixture's members to any set of episodes, in one pass.
+
+    Residuals are held out, as those of a fit to the same steps are too small, most of all where the features are many
+    and the episodes few. In a large log they come from one fit to the sample, for which nearly every step is held out.
+
+    Args:
+        mixture: What to fit.
+        sample: What it was chosen on.
+        clusters: How many the log has.
+        is_large: Whether to take the short cuts of a large log.
+        rivals: For action values, bases that were not chosen. The correction balances their features too, since
+            weights from a fit's own features cannot see what those leave out.
+
+    Attributes:
+        fits: The bases, in the order of the coefficients.
+    """
+
+    def __init__(
+        self, mixture: Mixture, sample: SelectionSample, clusters: int, is_large: bool, rivals: Sequence[CrossFit] = ()
+    ) -> None:
+        self.mixture, self.sample, self.clusters, self.is_large = mixture, sample, clusters, is_large
+        self.equations, self.fits = sample.equations, tuple(dict.fromkeys([*mixture.shares, *rivals]))
+        self.gram_share = min(_GRAM_STEPS / sample.steps, 0.999) if is_large and self.equations.any_residual else 1.0
+        self._line_of = [
+            Line(self.fits if mixture.of_actions else (one.fit,), one.recipe) for one, _ in mixture.members
         ]
-        self.members, looser, influence, sensitivity = torch.cat(blocks, 1).split(
-            [len(self.weights), 1, self.clusters, 1]
+        self.lines = list(dict.fromkeys(self._line_of))
+        self._guesses = {fit: self._guess(fit) for fit in mixture.shares}
+
+    def sums(self, batch: FoldBatch, asked: Tensor) -> RefitSums:
+        """A batch's sums. ``asked`` marks the steps whose states the mean is over."""
+        bases = {fit: fit.basis.evaluate(batch.tuples) for fit in self.fits}
+        change, values = sum_of(self._held_out(fit, batch, bases[fit]) for fit in self._guesses)
+        tuples = bases[self.fits[0]].tuples
+        residual = (tuples.episodes.reward[:, None] + change) * tuples.counted[:, None]
+        lines = {
+            line: self._line_sums(line, batch, side_by_side([bases[fit] for fit in line.fits]), residual, asked)
+            for line in self.lines
+        }
+        columns = torch.cat([tuples.counted[:, None], asked[:, None], values * asked[:, None]], 1)
+        columns = cluster_sums(columns, tuples.group, self.clusters)
+        squares = (residual[:, -1] / self.sample.reward_unit).square()
+        return RefitSums(lines, columns[:, 0], columns[:, 1:], torch.stack([squares.sum(), squares @ squares]))
+
+    def solve(self, totals: RefitSums) -> Refitted:
+        """Solve for each member, and carry the moments through the solution."""
+        mean_features = totals.steps.new_zeros(sum(fit.width for fit in self.fits))
+        members, responses = mean_features.new_zeros(len(self.mixture.members), len(mean_features)), []
+        for line, found in totals.lines.items():
+            place, mine = _place(line.fits, self.fits), self._members(line)
+            mean_features[place] = found.sums.asked / found.sums.asked[-1].clamp(min=1)
+            for row, one, _ in mine:
+                own = found.sums.of(_place([one.fit], line.fits)) if len(line.fits) > 1 else found.sums
+                members[row, _place([one.fit], self.fits)] = self.equations.solve(*own, one.alpha, one.ridge).answer
+
+            def padded(part: Tensor, place: slice = place) -> Tensor:
+                return torch.nn.functional.pad(part, (place.start, len(mean_features) - place.stop))
+
+            for alpha, share, ridges in self._ridges(line):
+                by_ridge = {ridge: map_sums(padded, self._respond(found, alpha, ridge)) for ridge in set(ridges)}
+                responses.append(scaled([by_ridge[ridge] for ridge in ridges], share))
+        weights = members.new_tensor([weight for _, weight in self.mixture.members])
+        jump = self.sample.reward_unit * (totals.powers[1] / totals.powers[0].clamp(min=1e-300)).sqrt()
+        jump = jump.clamp(min=self.sample.least_jump)
+        return Refitted(members, weights, *sum_of(responses), mean_features, totals.asked, totals.steps, jump)  # type: ignore[call-arg]
+
+    def occupancy(self, totals: RefitSums, mean_features: Tensor, batches: Sequence[FoldBatch]) -> list[Tensor]:
+        """The weights of some steps in the mean at ``[D]`` features, as the heaviest line has them, in no unit."""
+        line = max(self.lines, key=lambda line: sum(weight for _, _, weight in self._members(line)))
+        (alpha, _, (_, ridge)), *_ = self._ridges(line)
+        gain = self.equations.gain(*totals.lines[line].sums, alpha, ridge).sum(0)
+        beta, weights = mean_features[_place(line.fits, self.fits)] @ gain, []
+        for batch in batches:
+            basis = side_by_side([fit.basis.evaluate(batch.tuples) for fit in line.fits])
+            critic = line.fits[0].modules[line.recipe][batch.fold].critic_features(basis)
+            weights.append(critic @ beta * batch.weight(line.recipe.focus))
+        return weights
+
+    def _members(self, line: Line) -> list[tuple[int, Candidate, float]]:
+        return [(row, *member) for row, member in enumerate(self.mixture.members) if self._line_of[row] == line]
+
+    def _ridges(self, line: Line) -> list[tuple[float, float, tuple[float, float]]]:
+        """For each alpha of a line's members: their weight, and the looser and the light ridge."""
+        found = []
+        for alpha in dict.fromkeys(one.alpha for _, one, _ in self._members(line)):
+            mine = [(max(one.ridge, 1e-300), weight) for _, one, weight in self._members(line) if one.alpha == alpha]
+            share = sum(weight for _, weight in mine)
+            looser = _LOOSER * math.exp(sum(weight * math.log(ridge) for ridge, weight in mine) / share)
+            found.append((alpha, share, (looser, min(looser, _LIGHT * max(1 - self.sample.gamma, 0.02) ** 2))))
+        return found
+
+    def _guess(self, fit: CrossFit) -> Sequence[Solution]:
+        """One basis's share of the mixture's solution, without each fold."""
+        by_fold, mine = fit.sums, [(one, weight) for one, weight in self.mixture.members if one.fit is fit]
+        if self.is_large:
+            recipes = list(dict.fromkeys(one.recipe for one, _ in mine))
+            parts = (fit.sum(batch, fit.basis.evaluate(batch.tuples), recipes) for batch in self.sample.batches)
+            by_fold = [self.sample.folds.ranks.total(parts)]
+        elif self.equations.any_residual:
+            shares = (theta @ self.mixture.shares[fit][:, None] for theta in fit.theta)
+            return [Solution(theta, self.equations.gamma * theta, theta[:, 0]) for theta in shares]
+        return [
+            sum_of(
+                scaled(self.equations.solve(*sums[one.recipe], one.alpha, one.ridge), weight) for one, weight in mine
+            )
+            for sums in by_fold
+        ]
+
+    def _held_out(self, fit: CrossFit, batch: FoldBatch, basis: Basis) -> list[Tensor]:
+        """One basis's share of the ``[n, H]`` changes of value over each step, and of the values in ``asked``."""
+        now, later, answer = self._guesses[fit][batch.fold]
+        if fit.basis.per_fold and not self.is_large:
+            basis = fit.basis.evaluate(batch.tuples, batch.fold)
+        return [basis.after @ later - basis.before @ now, basis.expected @ torch.stack([answer, later[:, -1]], 1)]
+
+    def _line_sums(self, line: Line, batch: FoldBatch, basis: Basis, residual: Tensor, asked: Tensor) -> LineSums:
+        tuples, module = basis.tuples, line.fits[0].modules[line.recipe][batch.fold]
+        weight, critic = batch.weight(line.recipe.focus) * tuples.counted, module.critic_features(basis)
+        sign = 1 - 2 * (scrambled(tuples.group, tuples.time, 2) < 0.5).to(weight)[:, None]
+        tilt = 0 if tuples.given_action else tuples.log_ratio.clamp(min=-50)[:, None]
+        columns = torch.cat([residual, sign, residual * tilt, sign.abs(), tuples.episodes.is_terminal[:, None]], 1)
+        # Residuals are linear, so these can stand in for the rewards of a value of 0.
+        zero = torch.zeros_like(sign)
+        ends = line.recipe.residual(tuples, basis.ratios, columns, zero, zero, self.sample.gamma) * weight[:, None]
+        clustered, summed = ends.tensor_split([residual.shape[1] + 1], 2)
+        return LineSums(
+            Sums(module.system(basis, weight, self.gram_share), asked.to(weight) @ basis.expected),
+            cluster_sums(weight, tuples.group, self.clusters),
+            cluster_moments(critic, clustered, tuples.group, self.clusters),
+            critic_moment(critic, summed),
         )
-        self.theta = self.weights @ self.members
-        self.shrinkage, self.sensitivity = self.theta - looser[0], sensitivity[0]
-        self.influence = influence * (self.present / max(self.present - 1, 1)) ** 0.5
 
-    def _solve(self, space: Space, recipe: Recipe, sums: list[Tensor]) -> Tensor:
-        """One pair's part in the rows that ``conclude`` splits. Other pairs' members get zeros."""
-        *fit, weight, moment, tilted = sums
-        # What all clusters share is the held-out fit's own error, which the refit takes out.
-        moment = moment - weight[:, None, None] * moment.sum(0) / weight.sum().clamp(min=1e-300)
-        offsets = torch.cat([fit[3], moment.permute(1, 2, 0), tilted], 2)
-        mine = {k: one for k, (one, _) in enumerate(self.mixture.members) if (one.space, one.recipe) == (space, recipe)}
-        rows = weight.new_zeros(len(self.weights) + offsets.shape[-1], fit[2].shape[-1])
-        for alpha in dict.fromkeys(one.alpha for one in mine.values()):
-            index = [k for k, one in mine.items() if one.alpha == alpha]
-            ridges = weight.new_tensor([mine[k].ridge for k in index])
-            rows[index] = recipe.solve(fit, alpha, ridges)[..., 0]
-            looser = recipe.solve(fit, alpha, ridges / _LOOSER, offsets)
-            rows[len(self.weights) :] += torch.einsum("r,rdc->cd", self.weights[index], looser)
-        return rows
+    def _respond(self, found: LineSums, alpha: float, ridge: float) -> Response:
+        gain = self.equations.gain(*found.sums, alpha, ridge)
+        residuals, signs = at_alpha(found.moments, alpha).tensor_split([-1], -1)
+        tilted, ones, ends = at_alpha(found.probes, alpha).tensor_split([-2, -1], -1)
 
-    def _fold_sums(self, batch: FoldBatch) -> list[Tensor]:
-        tuples, gamma = batch.tuples, self.outlook.gamma
-        evaluated = {space: space.evaluate(batch, gamma) for space in self.recipes}
-        value, next_value = torch.stack([self._held_out(space, batch, evaluated[space]) for space in evaluated]).sum(0)
-        td = td_error(tuples.episodes.reward, value, next_value, gamma=gamma)
-        # Residuals are linear, so TD errors can stand in for the rewards of a value of 0.
-        errors, zero = torch.stack([td, td * tuples.log_ratio.clamp(min=-50)], 1), torch.zeros_like(td)[:, None]
-        ratios = step_ratios(tuples.log_ratio, tuples.episodes.is_last)
-        group = tuples.episodes.group[tuples.episodes.episode]
-        sums = [cluster_sums(torch.ones_like(td), group, self.clusters)]
-        for space, recipes in self.recipes.items():
-            critic = evaluated[space][0]
-            for recipe in recipes:
-                weight = batch.weight(recipe.focus)
-                residual = recipe.residual(tuples, ratios, errors, zero, zero, gamma) * weight[:, None]
-                by_episode = torch.stack([_episode_sums(critic, end[:, 0], tuples.episodes) for end in residual], 1)
-                sums += self._recipe_sums(recipe, batch, evaluated[space])
-                sums.append(cluster_sums(weight, group, self.clusters))
-                sums.append(cluster_sums(by_episode, tuples.episodes.group, self.clusters))
-                sums.append(critic_moment(critic, residual[..., 1:]))
-        return sums
+        def through(moments: Tensor) -> Tensor:
+            return torch.einsum("hdj,...jh->...d", gain if moments.shape[-1] > 1 else gain.sum(0, True), moments)
 
-    def _held_out(self, space: Space, batch: FoldBatch, evaluated: Evaluated) -> Tensor:
-        """One space's ``[2, n]`` share of the values before and after each step."""
-        if space.per_fold:
-            evaluated = space.evaluate(batch, self.outlook.gamma, batch.fold)
-        return torch.stack([basis @ self.mixture.theta[space][batch.fold] for basis in evaluated[1:]])
-
-    def _recipe_sums(self, recipe: Recipe, batch: FoldBatch, evaluated: Evaluated) -> list[Tensor]:
-        return recipe.sums(batch, *evaluated, self.outlook.gamma)
+        shares, theta = through(residuals), through(at_alpha(found.sums.system.offset, alpha))
+        others = map(through, (signs, tilted, ones, ends))
+        return Response(theta, shares.sum(0), centered_shares(shares, found.weight), *others)
 
 
-def _episode_sums(rows: Tensor, weight: Tensor, episodes: Episodes) -> Tensor:
-    """The ``[E, J]`` weighted sums of ``[n, J]`` rows within episodes, with no ``[n, J]`` product in between."""
-    index = torch.arange(len(rows), device=rows.device)
-    return torch.nn.functional.embedding_bag(index, rows, episodes.offset, mode="sum", per_sample_weights=weight)
+def _place(some: Sequence[CrossFit], among: Sequence[CrossFit]) -> slice:
+    """Where the features of a run of bases lie among those of more."""
+    start = sum(fit.width for fit in among[: among.index(some[0])])
+    return slice(start, start + sum(fit.width for fit in some))

@@ -1,137 +1,88 @@
-"""A second look at a chosen mixture, on held-out steps: what it consists of, and whether it fits."""
+"""A second look at the chosen values, on held-out steps: whether they fit, and what else speaks against them."""
 
 import math
-from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.candidates import Candidate
+from mixedac_pl.auto.candidates import Mixture
 from mixedac_pl.auto.markov_check import past_share
-from mixedac_pl.auto.outlook import Outlook
-from mixedac_pl.auto.refit import Mixture, RefitModule
-from mixedac_pl.auto.search import Searched
-from mixedac_pl.callbacks.stacking import long_residual
-from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.auto.ranking import Ranking, long_residual
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import t_quantile
-from mixedac_pl.functional.intervals import cluster_count, cluster_sums, effective_dof
+from mixedac_pl.functional.intervals import centered_shares, cluster_count, cluster_sums, effective_dof
 from mixedac_pl.functional.residuals import td_error
 
 __all__: list[str] = []
 
 # The past must explain this share of something's variance to count as hidden state.
 _PAST_SHARE = 0.002
-# A gap counts as misfit outside an interval of this coverage, if it is also this share of the values' size.
+# A gap counts as a poor fit outside an interval of this coverage, if it is also this share of the values' size.
 _GAP_LEVEL, _GAP_SHARE = 0.998, 1e-3
 # Candidates disagree if their spread is this many sampling errors, and this share of the value.
 _DISAGREEMENT, _NOTICEABLE = 2.0, 0.01
 _RANGE_SLACK = 0.02
+# The mean rests on too few steps below both this many, and this share of those that the ratios alone would leave.
+_FEW_STEPS, _LEAST_SHARE = 100, 0.05
+# A query is far if its distance from the log is this multiple of the largest among logged states.
+_FAR = 1.25
 
 
 class Review(NamedTuple):
     """The findings. The first four are as in ``Diagnostics``, and the next two as in ``MixtureValue``."""
 
-    candidates: list[dict[str, Any]]
-    ratio: Tensor
+    ratio: Tensor | None
     fitted: Tensor
     residual: Tensor
+    occupancy: Tensor
     margin: float
     spread: float
     cautions: tuple[Caution, ...]
 
 
-def review(searched: Searched, refit: RefitModule) -> Review:
-    """Look for hidden state and misfit, and tabulate the candidates."""
-    mixture, outlook = refit.mixture, refit.outlook
-    folds, gamma = outlook.folds, outlook.gamma
-    rows, sums = [], []
-    for batch in outlook.batches:
-        episodes, (value, next_value) = batch.tuples.episodes, mixture.held_out(batch)
-        ratio = batch.tuples.log_ratio.exp()
-        rows.append((episodes, [ratio, value, ratio * td_error(episodes.reward, value, next_value, gamma=gamma)]))
-        traced = long_residual(batch, value[:, None], next_value[:, None], gamma)[:, 0]
-        terms = torch.stack([batch.interest * traced, batch.interest], 1)
-        sums.append([cluster_sums(terms, folds.place(episodes), cluster_count(folds.groups))])
-    ratio, fitted, residual = (field.cpu() for field in folds.draw(rows))
-    gap, reach = _mean_with_reach(*folds.total(sums)[0].T)
+def review(
+    sample: SelectionSample, ranking: Ranking, mixture: Mixture, occupancy: list[Tensor], correction: float
+) -> Review:
+    """Look for hidden state and a poor fit.
 
-    candidates = searched.module.candidates
-    value_of = dict(zip(candidates, searched.selection.values.tolist(), strict=True))
-
-    def mean_value(version: Mixture) -> float:
-        return sum(weight * value_of[one] for one, weight in version.members)
-
-    share, size = past_share(outlook), float(fitted.square().mean().sqrt())
-    misfit = abs(gap) > max(reach, _GAP_SHARE * size)
-    margin, cautions = 0.0, []
-    if share > _PAST_SHARE or misfit:
+    Args:
+        sample: The steps to look at.
+        ranking: The candidates that ``mixture`` was chosen from.
+        mixture: The values that have the most weight.
+        occupancy: For each batch, its steps' weights in the mean.
+        correction: How far those weights moved the mean.
+    """
+    folds, gamma, rows, sums = sample.folds, sample.gamma, [], []
+    for place, batch in enumerate(sample.batches):
+        values, tuples = mixture.held_out(place), batch.tuples
+        error = td_error(tuples.episodes.reward, values.before[:, 0], values.after[:, 0], gamma=gamma)
+        residual = error * values.ratios[0] * values.tuples.counted
+        rows.append((tuples, [tuples.log_ratio.exp(), values.expected[:, 0], residual, occupancy[place]]))
+        # For action values, only the steps on which the logger acted as the target would bear on the value.
+        weight = batch.interest * (tuples.log_ratio.exp().nan_to_num(0).clamp(max=1) if mixture.of_actions else 1)
+        terms = torch.stack([weight * long_residual(values, gamma)[:, 0], weight], 1)
+        sums.append(cluster_sums(terms, folds.order[tuples.group], cluster_count(folds.groups)))
+    ratio, fitted, residual, weights = (field.cpu() for field in folds.draw(rows))
+    gap, reach = _mean_with_reach(*folds.ranks.total(sums).T)
+    margin, cautions, unit = 0.0, [], sample.equations.unit
+    if (share := past_share(sample)) > _PAST_SHARE:
         # A memory of actions mends only a part of what is hidden. What it did mend shows the size of the rest.
-        margin = math.hypot(gap, mean_value(mixture) - mean_value(searched.forgetful() or mixture))
-        cautions.append(_hidden_state(share, gap if misfit else None))
-    basis = torch.cat([space.basis(outlook.queries).mean(0) for space in refit.recipes])
-    cautions += _disagreement(refit.members @ basis, refit.weights, float((refit.influence @ basis).norm()))
-    cautions += _out_of_range(float(refit.theta @ basis), outlook)
-    table = _table(candidates, searched.selection.choice.scores.tolist(), dict(mixture.members), value_of)
-    return Review(table, ratio, fitted, residual, margin, float(fitted.std(correction=0)), tuple(cautions))
+        forgetful = ranking.among(lambda one: not one.fit.basis.remembers) or mixture
+        margin = unit * math.hypot(gap, float(mixture.at_queries.mean() - forgetful.at_queries.mean()))
+        cautions.append(_hidden_state(share))
+    left = min(abs(gap), abs(gap - correction / unit))
+    if left > max(reach, _GAP_SHARE * float(fitted.square().mean().sqrt())):
+        margin = max(margin, unit * left)
+        cautions.append(_poor_fit(gap))
+    weights = weights / weights.mean().abs().clamp(min=1e-300)
+    spread = unit * float(fitted.std(correction=0))
+    return Review(None if ratio.isnan().any() else ratio, fitted, residual, weights, margin, spread, tuple(cautions))
 
 
-def choices(mixture: Mixture, folds: Folds, steps: int) -> dict[str, Any]:
-    """What a mixture consists of, as JSON values."""
-
-    def mean(setting: Callable[[Candidate], float]) -> float:
-        return round(sum(weight * setting(one) for one, weight in mixture.members), 3)
-
-    spaces: Counter = Counter()
-    for one, weight in mixture.members:
-        spaces[one.space.name] += weight
-    return {
-        "features": ", ".join(f"{name} ({weight:.0%})" for name, weight in spaces.most_common()),
-        "alpha": mean(lambda one: one.alpha),
-        "horizon": mean(lambda one: min(_horizon(one), steps)),
-        "focus": mean(lambda one: one.recipe.focus),
-        "history": mean(lambda one: one.space.remembers),
-        "adaptive_critic": mean(lambda one: bool(one.space.predictors)),
-        "ridge": float(f"{10 ** mean(lambda one: math.log10(max(one.ridge, 1e-300))):.2g}"),
-        "averaged": len(mixture.members),
-        "folds": folds.count,
-        "selection_steps": folds.steps,
-    }
-
-
-def _horizon(candidate: Candidate) -> float:
-    horizon = getattr(candidate.recipe.residual, "horizon", 2) if candidate.alpha else 1
-    return math.inf if horizon is None else horizon
-
-
-def _mean_with_reach(total: Tensor, weight: Tensor) -> tuple[float, float]:
-    """A weighted mean from its clusters' sums, and how far chance may take it from 0."""
-    present = int(weight.count_nonzero())
-    if present < 2:
-        return 0.0, math.inf
-    mean = total.sum() / weight.sum()
-    influence = (total - mean * weight) / weight.sum() * (present / (present - 1)) ** 0.5
-    return float(mean), t_quantile(_GAP_LEVEL, float(effective_dof(influence, present))) * float(influence.norm())
-
-
-def _hidden_state(share: float, gap: float | None) -> Caution:
-    signs = []
-    if share > _PAST_SHARE:
-        signs.append(f"earlier steps explain {share:.1%} of the variance of an outcome that the state does not")
-    if gap is not None:
-        signs.append(f"held-out returns differ from the fitted values by {gap:+.3g} on average")
-    return Caution(
-        "hidden_state",
-        f"The state seems to leave something out, or the features fit it poorly: {', and '.join(signs)}. The interval"
-        " has been widened, and may still miss.",
-        "Add state columns for whatever else shapes the future, such as recent observations or the time left.",
-    )
-
-
-def _disagreement(values: Tensor, weights: Tensor, error: float) -> list[Caution]:
-    """Warn if the members' mean values lie far apart, for their sampling ``error``."""
+def disagreement(values: Tensor, weights: Tensor, error: float) -> list[Caution]:
+    """Warn if the mean values of the averaged fits lie far apart, for their sampling ``error``."""
     mean = float(weights @ values)
     if (weights @ (values - mean).square()).sqrt() <= max(_DISAGREEMENT * error, _NOTICEABLE * abs(mean)):
         return []
@@ -143,16 +94,14 @@ def _disagreement(values: Tensor, weights: Tensor, error: float) -> list[Caution
     return [Caution("candidates_disagree", message, remedy)]
 
 
-def _out_of_range(value: float, outlook: Outlook) -> list[Caution]:
+def out_of_range(value: float, sample: SelectionSample) -> list[Caution]:
     """Warn of a value that no run of the sampled rewards could add up to."""
-    if outlook.gamma == 1:
+    if math.isinf(span := sample.equations.span):
         return []
-    parts = [batch.tuples.episodes for batch in outlook.batches if batch.tuples.episodes.steps]
-    mine = [float(end) for part in parts for end in part.reward.aminmax()]
-    # After a terminal step, every reward is 0.
-    mine += [0.0] * any(part.terminal.any() for part in parts)
-    rewards = [reward for rank in outlook.folds.ranks.gather(mine) for reward in rank]
-    low, high = (pick(rewards) / (1 - outlook.gamma) for pick in (min, max))
+    low, high = (end * span for end in sample.reward_range)
+    if sample.has_terminals:
+        # After a terminal step, every reward is 0.
+        low, high = min(low, sample.reward_range[0]), max(high, sample.reward_range[1])
     slack = _RANGE_SLACK * max(abs(low), abs(high))
     if low - slack <= value <= high + slack:
         return []
@@ -160,16 +109,53 @@ def _out_of_range(value: float, outlook: Outlook) -> list[Caution]:
     return [Caution("out_of_range", message, "Take it as an extrapolation, and log episodes nearer to the target's.")]
 
 
-def _table(
-    candidates: list[Candidate], scores: list[float], weights: dict[Candidate, float], values: dict[Candidate, float]
-) -> list[dict[str, Any]]:
-    return [
-        {
-            "name": f"{one.space.name}, focus {one.recipe.focus:g}, horizon {_horizon(one):g}, ridge {one.ridge:g}",
-            "alpha": one.alpha,
-            "score": score,
-            "weight": weights.get(one, 0.0),
-            "value": values[one],
-        }
-        for one, score in zip(candidates, scores, strict=True)
-    ]
+def rare_states(effective: float, sample: SelectionSample) -> list[Caution]:
+    """Warn where the mean rests on a few steps, though each step's own ratio is moderate."""
+    if effective >= min(_FEW_STEPS, _LEAST_SHARE * (sample.overlap or 1) * sample.steps):
+        return []
+    message = (
+        f"The target spends much of its time where the log seldom is: {sample.steps:,} steps are worth only about"
+        f" {effective:,.0f} for its value. What happens there is partly extrapolated."
+    )
+    return [Caution("rare_states", message, "Log episodes that go where the target does. The report shows how few do.")]
+
+
+def far_queries(distance: Tensor) -> list[Caution]:
+    """Warn of queries beyond the log."""
+    far = (distance > _FAR).nonzero()[:, 0] + 1
+    if not len(far):
+        return []
+    rows = ", ".join(map(str, far[:5].tolist())) + (", ..." if len(far) > 5 else "")
+    message = (
+        f"{len(far):,} of {len(distance):,} query states (number {rows}) lie farther from the log than any logged state"
+        " does from the rest. Their values are guesses."
+    )
+    remedy = "Leave out queries whose support is 0, check their units, or log episodes that pass near them."
+    return [Caution("far_queries", message, remedy)]
+
+
+def _mean_with_reach(total: Tensor, weight: Tensor) -> tuple[float, float]:
+    """A weighted mean from its clusters' sums, and how far chance may take it from 0."""
+    if (present := int(weight.count_nonzero())) < 2:
+        return 0.0, math.inf
+    influence = centered_shares(total, weight) / weight.sum()
+    reach = t_quantile(_GAP_LEVEL, float(effective_dof(influence, present))) * float(influence.norm())
+    return float(total.sum() / weight.sum()), reach
+
+
+def _hidden_state(share: float) -> Caution:
+    return Caution(
+        "hidden_state",
+        f"The state seems to leave something out: earlier steps explain {share:.1%} of the variance of an outcome that"
+        " the state does not. The interval has been widened, and may still miss.",
+        "Add state columns for whatever else shapes the future, such as recent observations or the time left.",
+    )
+
+
+def _poor_fit(gap: float) -> Caution:
+    return Caution(
+        "poor_fit",
+        f"Held-out returns differ from the fitted values by {gap:+.3g} on average, more than chance explains. The"
+        " interval has been widened, and may still miss.",
+        "Leave out state columns that cannot matter, add ones that sum up what does, or log more episodes.",
+    )

@@ -3,19 +3,20 @@
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.auto.outlook import Outlook
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.moments import critic_moment, weighted_gram, whitener
 from mixedac_pl.functional.ratios import second_step, step_ratios
-from mixedac_pl.modules.linear_value import with_intercept
+from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.features.basis import with_intercept
 
 __all__: list[str] = []
 
 _HIDDEN = 192
 
 
-class RidgeConditionalMean(nn.Module):
-    """Predicts ``[n, 2, D]`` features one and two steps on, by a fixed random tanh layer and a linear one."""
+class RidgePredictor(nn.Module):
+    """Predicts ``[n, 2 D]`` features one and two steps on, by a fixed random tanh layer and a linear one."""
 
     def __init__(self, hidden: Tensor, output: Tensor) -> None:
         super().__init__()
@@ -25,12 +26,12 @@ class RidgeConditionalMean(nn.Module):
         """Predict from ``[n, D]`` present features."""
         inputs, units = _layer(features, self.hidden)
         direct, through_units = self.output.split([inputs.shape[1], _HIDDEN])
-        return (inputs @ direct).addmm_(units, through_units).unflatten(1, (2, features.shape[1]))
+        return (inputs @ direct).addmm_(units, through_units)
 
 
-def cross_fitted_predictors(features: nn.Module, outlook: Outlook) -> list[nn.Module]:
-    """One predictor for each fold, fitted on the others to what follows the target's action."""
-    folds, example = outlook.folds, features(outlook.forgetful.sample[:512])
+def cross_fitted_critics(features: nn.Module, sample: SelectionSample) -> list[ConditionalMeanModule]:
+    """One critic for each fold, fitted on the others to what follows the target's action."""
+    folds, example = sample.folds, features(sample.forgetful.sample[:512])
     generator = torch.Generator().manual_seed(folds.seed)
     hidden = torch.randn(example.shape[1] + 1, _HIDDEN, dtype=example.dtype, generator=generator).to(example)
 
@@ -42,9 +43,11 @@ def cross_fitted_predictors(features: nn.Module, outlook: Outlook) -> list[nn.Mo
         trains = (torch.arange(folds.count) != batch.fold).to(inputs)[:, None, None]
         return [trains * weighted_gram(inputs, ratio), trains * critic_moment(inputs, ahead * ratio[:, None])]
 
-    gram, cross = folds.total([sums(batch) for batch in outlook.batches])
+    gram, cross = folds.ranks.total(map(sums, sample.batches))
     root = whitener(gram, jitter=1e-4)
-    return [RidgeConditionalMean(hidden, output) for output in root.mT @ (root @ cross)]
+    return [
+        ConditionalMeanModule(features, predictor=RidgePredictor(hidden, output)) for output in root.mT @ (root @ cross)
+    ]
 
 
 def _layer(features: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:

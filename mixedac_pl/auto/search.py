@@ -1,26 +1,28 @@
 """The candidates that the self-tuning estimator tries, and the search among them."""
 
 import copy
-from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.candidates import CandidateModule, Recipe, Space
-from mixedac_pl.auto.outlook import Outlook
-from mixedac_pl.auto.refit import Mixture
-from mixedac_pl.auto.ridge_critic import cross_fitted_predictors
-from mixedac_pl.callbacks.stacking import CandidateSelection, SelectionRule
+from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
+from mixedac_pl.auto.ranking import Ranking
+from mixedac_pl.auto.ridge_critic import cross_fitted_critics
+from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.batches import StateSummary
-from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import InputError
+from mixedac_pl.modules.feature_learner import learner_of
+from mixedac_pl.modules.features.actions import ActionFeatures, has_structure
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel, QuadraticKernel
+from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
 from mixedac_pl.modules.portable import Portable
+from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.residuals import TracedResidual
 from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.selection import SelectionRule
 
 __all__ = ["Search"]
 
@@ -30,30 +32,7 @@ RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
 # Learned maps see the action history if the fits that they learn from give it this much weight.
 _MEMORY_WEIGHT = 0.1
-_FEW_COLUMNS = 8
-
-
-class Searched(NamedTuple):
-    """The cross-fitted candidates, and the sums that rank them."""
-
-    module: CandidateModule
-    selection: CandidateSelection
-
-    def mixture(self, most_fits: int) -> Mixture:
-        """The chosen average. ``most_fits`` limits its pairs of space and recipe, each of which costs a pass's sums."""
-        candidates, weights = self.module.candidates, self.selection.choice.weights
-        totals: Counter = Counter()
-        for one, weight in zip(candidates, weights.tolist(), strict=True):
-            totals[one.space, one.recipe] += weight
-        kept = dict(totals.most_common(most_fits))
-        allowed = [index for index, one in enumerate(candidates) if (one.space, one.recipe) in kept]
-        return Mixture(candidates, self.selection.among(allowed))
-
-    def forgetful(self) -> Mixture | None:
-        """The average that would be chosen without action history, if any candidate does without."""
-        candidates = self.module.candidates
-        allowed = [index for index, one in enumerate(candidates) if not one.space.remembers]
-        return Mixture(candidates, self.selection.among(allowed)) if allowed else None
+_FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
 class Search(Portable):
@@ -68,6 +47,8 @@ class Search(Portable):
         recipes: The weights, residuals and alphas.
         ridges: The penalties, for features with a total variance of about 1.
         rule: How to weight the candidates.
+        action_features: Maps of the state and the action, fitted to one-step residuals. Their default is in force
+            only where ``features`` has its own.
     """
 
     def __init__(
@@ -79,7 +60,15 @@ class Search(Portable):
         recipes: Sequence[Recipe] | None = None,
         ridges: Sequence[float] = RIDGES,
         rule: SelectionRule | None = None,
+        action_features: Sequence[ActionFeatures] | None = None,
     ) -> None:
+        if action_features is None and features is None:
+            action_features = [
+                ActionFeatures(KernelFeatures(QuadraticKernel(), 256, linear=True)),
+                ActionFeatures(KernelFeatures(MaternKernel(1.5), linear=True)),
+                ActionFeatures(KernelFeatures(MaternKernel(1.5), linear=True), ordered=False),
+                ActionFeatures(LearnedFeatures(), ordered=None),
+            ]
         if features is None:
             features = [KernelFeatures(QuadraticKernel(), linear=True), KernelFeatures(MaternKernel(1.5))]
         if history_features is None:
@@ -94,63 +83,121 @@ class Search(Portable):
             adaptive_features = [KernelFeatures(GaussianKernel(4.0), landmarks=48)]
         if recipes is None:
             recipes = [Recipe(focus=0), Recipe(focus=1), Recipe(0.5, TracedResidual(10), alphas=(0.5, 1.0))]
-        if not (features or history_features or adaptive_features) or not recipes or not ridges or min(ridges) < 0:
+        maps = features or history_features or adaptive_features or action_features
+        if not maps or not recipes or not ridges or min(ridges) < 0:
             raise InputError("A search needs a feature map that is not learned, a recipe, and ridges of at least 0.")
         self.features, self.history_features = features, history_features
         self.learned_features, self.adaptive_features = learned_features, adaptive_features
         self.recipes, self.ridges, self.rule = recipes, ridges, rule or SelectionRule()
+        self.action_features = action_features or []
 
-    def run(self, runner: StageRunner, outlook: Outlook) -> Searched:
-        """Fit and score the fixed maps, and then the learned ones."""
-        module = CandidateModule(outlook.gamma, outlook.folds.count, self.ridges)
-        searched = Searched(module, CandidateSelection(self.rule, outlook.folds, outlook.queries))
-        batches = Batches(*outlook.batches)
+    def run(self, runner: StageRunner, outlook: SelectionSample) -> list[Ranking]:
+        """Rank the state values and the action values on a sample, as far as the log allows either."""
+        sample, rankings = outlook, []
 
-        def add(name: str, spaces: list[Space]) -> None:
-            module.spaces += spaces
-            runner.train(name, module, batches)
-            runner.validate(f"{name}-selection", module, batches, [searched.selection])
+        def fitted(bases: list[CandidateBasis]) -> list[CrossFit]:
+            return [CrossFit(basis, sample, self.ridges) for basis in bases]
 
-        add("candidates", self._fixed_spaces(outlook))
-        pilot = Mixture(module.candidates, searched.selection.choice.weights)
-        if self.learned_features and (learned := self._learned_spaces(outlook, pilot)):
-            add("learned", learned)
-        return searched
-
-    def _fixed_spaces(self, outlook: Outlook) -> list[Space]:
-        spaces = [Space(_name(one), _fitted(one, outlook.forgetful), self.recipes) for one in self.features]
-        for one in self.history_features:
-            remembers = outlook.history.width > 0
-            name = _name(one) + (" with history" if remembers else "")
-            spaces.append(Space(name, _fitted(one, outlook.remembering), self.recipes, remembers))
-        for one in self.adaptive_features:
-            features = _fitted(one, outlook.forgetful)
-            predictors = cross_fitted_predictors(features, outlook)
-            spaces.append(
-                Space(f"{_name(one)} with adaptive critic", features, self.recipes[-1:], predictors=predictors)
+        if sample.overlap > 0 and (fits := fitted(self._fixed_bases(runner, sample))):
+            ranking = Ranking(fits, self.rule, sample)
+            learned = fitted(self._metric_bases(sample, ranking.mixture()))
+            rankings.append(Ranking(fits + learned, self.rule, sample) if learned else ranking)
+        if sample.probes is not None and self.action_features and not (sample.on_policy and rankings):
+            rankings.append(self._rank_actions(runner, sample))
+        if not rankings:
+            raise InputError(
+                "No candidate of the search suits this log. Maps of the state need ratios to the logger, which a"
+                " deterministic continuous target lacks, and action_features need the target's choice among all actions."
             )
-        return spaces
+        return rankings
 
-    def _learned_spaces(self, outlook: Outlook, pilot: Mixture) -> list[Space]:
+    @property
+    def trained_stages(self) -> list[str]:
+        """The names of the stages that train networks."""
+        return [_stage(one) for one in (*self.features, *self.action_features) if learner_of(one, 0.0) is not None]
+
+    def _rank_actions(self, runner: StageRunner, sample: SelectionSample) -> Ranking:
+        """Fixed maps come first. They show whether the actions' order helps a network, and whether one is needed."""
+        recipes, networks = [Recipe(focus=0.5)], [one for one in self.action_features if learner_of(one, 0.0)]
+        fixed = [one for one in self.action_features if one not in networks]
+        if not has_structure(sample.labels):
+            fixed = [one for one in fixed if one.ordered is not False] or fixed
+        fits = [CrossFit(_basis(one, recipes, runner, sample), sample, self.ridges) for one in fixed]
+        if fits and (not networks or sample.is_table):
+            return Ranking(fits, self.rule, sample)
+        ordered = True
+        if fits and has_structure(sample.labels):
+            members = Ranking(fits, self.rule, sample).mixture().members
+            ordered = sum(weight for one, weight in members if one.fit.basis.features.ordered is False) < 0.5
+        networks = [ActionFeatures(one.features, ordered) if one.ordered is None else one for one in networks]
+        fits += [CrossFit(_basis(one, recipes, runner, sample), sample, self.ridges) for one in networks]
+        return Ranking(fits, self.rule, sample)
+
+    def _recipes(self, sample: SelectionSample) -> list[Recipe]:
+        """Those that the question allows and that can differ on this log."""
+        kept = list(self.recipes)
+        if not sample.equations.any_residual or (not sample.gamma and len(kept) > 1):
+            kept = [recipe for recipe in kept if recipe.is_one_step] or [Recipe(kept[0].focus)]
+        plain = [recipe for recipe in kept if recipe.is_one_step]
+        return [recipe for recipe in kept if recipe not in plain[1:]] if sample.is_even else kept
+
+    def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
+        recipes, remembers = self._recipes(sample), sample.history.width > 0
+        bases = [_basis(one, recipes, runner, sample) for one in self.features]
+        for one in self.history_features:
+            name = _name(one) + (" with history" if remembers else "")
+            bases.append(CandidateBasis(name, _fitted(one, sample.remembering), recipes, remembers))
+        for one in self.adaptive_features if sample.equations.any_residual and (sample.gamma or not bases) else ():
+            features = _fitted(one, sample.forgetful)
+            critics = cross_fitted_critics(features, sample)
+            bases.append(CandidateBasis(f"{_name(one)} with adaptive critic", features, recipes[-1:], critics=critics))
+        return bases
+
+    def _metric_bases(self, sample: SelectionSample, pilot: Mixture) -> list[CandidateBasis]:
+        columns = int(sample.forgetful.std.count_nonzero())
+        maps = [one for one in self.learned_features if not one.sparse or columns > _FEW_COLUMNS]
+        if not maps or columns > _MANY_COLUMNS:
+            return []
         # A metric that had seen a fold's rewards would win on that fold by fitting its noise.
-        states, by_fold = outlook.remembering, []
-        for fold in range(outlook.folds.count):
+        states, by_fold = sample.remembering, []
+        for fold in range(sample.folds.count):
             with torch.enable_grad():
                 rows = states.sample[:_GRADIENT_ROWS].clone().requires_grad_()
                 by_fold.append(torch.autograd.grad(pilot.value(rows, fold).sum(), rows)[0])
-        remembers = sum(weight for one, weight in pilot.members if one.space.remembers) > _MEMORY_WEIGHT
-        states = states if remembers else outlook.forgetful
+        remembers = sum(weight for one, weight in pilot.members if one.fit.basis.remembers) > _MEMORY_WEIGHT
+        states = states if remembers else sample.forgetful
         return [
-            Space(
+            CandidateBasis(
                 f"{_name(one)} {'on learned columns' if one.sparse else 'in a learned metric'}",
                 _fitted(one, states, torch.stack(by_fold).mean(0)),
-                self.recipes[:2],
+                [recipe for recipe in self._recipes(sample) if recipe not in self.recipes[2:]] or self.recipes[:1],
                 remembers,
                 per_fold=[_fitted(one, states, gradients) for gradients in by_fold],
             )
-            for one in self.learned_features
-            if not one.sparse or outlook.forgetful.std.count_nonzero() > _FEW_COLUMNS
+            for one in maps
         ]
+
+
+def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:
+    """Fit a map to the sample. A network in it becomes one for each fold."""
+    features, states, count = copy.deepcopy(template), sample.forgetful, sample.folds.count
+    wrapper = features if isinstance(features, ActionFeatures) else None
+    inner = features if wrapper is None else wrapper.features
+    if isinstance(inner, LearnedFeatures):
+        inner = inner.resized(count, sample.folds.seed + inner.seed)
+        features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
+    features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
+    if isinstance(features, ActionFeatures):
+        features.fit_actions(states, sample.action, sample.labels)
+    else:
+        features.fit(states)
+    if not isinstance(inner, LearnedFeatures) or (learner := learner_of(features, sample.gamma)) is None:
+        return CandidateBasis(_name(features), features, recipes)
+    learner.take([(batch.tuples, batch.fold) for batch in sample.batches], runner.ranks)
+    runner.train(_stage(features), learner, learner.batches(), learner.epochs)
+    copies = [OneCopy(inner, fold) for fold in range(count)]
+    per_fold = [features.around(one) for one in copies] if isinstance(features, ActionFeatures) else copies
+    return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
 
 
 def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:
@@ -159,5 +206,13 @@ def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:
     return features
 
 
-def _name(features: FeatureMap) -> str:
-    return str(features.kernel) if isinstance(features, KernelFeatures) else type(features).__name__
+def _stage(features: FeatureMap) -> str:
+    return "action-features" if isinstance(features, ActionFeatures) else "features"
+
+
+def _name(features: object) -> str:
+    if isinstance(features, ActionFeatures):
+        return f"{_name(features.features)} of state and {'unordered ' * (features.ordered is False)}action"
+    if isinstance(features, KernelFeatures):
+        return str(features.kernel)
+    return "Network" if isinstance(features, LearnedFeatures) else type(features).__name__

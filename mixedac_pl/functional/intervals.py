@@ -24,6 +24,29 @@ def cluster_sums(values: Tensor, group: Tensor, clusters: int) -> Tensor:
     return values.new_zeros(clusters, *values.shape[1:]).index_add_(0, cluster_of(group), values)
 
 
+def cluster_moments(critic: Tensor, residual: Tensor, group: Tensor, clusters: int) -> Tensor:
+    """The ``[clusters, ends, J, K]`` sums of ``[n, J]`` times ``[ends, n, K]``, with no such product for each step."""
+    cluster, order = cluster_of(group).sort(stable=True)
+    offsets = torch.searchsorted(cluster, torch.arange(clusters, device=cluster.device))
+
+    def summed(weight: Tensor) -> Tensor:
+        return torch.nn.functional.embedding_bag(order, critic, offsets, mode="sum", per_sample_weights=weight[order])
+
+    return torch.stack([torch.stack([summed(column) for column in end.T], -1) for end in residual], 1)
+
+
+def unseen_jumps(squares: Tensor, mass: Tensor, jump: Tensor | float) -> Tensor:
+    """An allowance for rare residuals of size ``jump``, in a sum whose weights have these ``squares`` and total.
+
+    A sample's own variance is 0 where it happens to hold no event, and too small where it holds few. Like the four
+    trials that Agresti and Coull add to a proportion, this adds four events of typical weight to the variance.
+
+    >>> unseen_jumps(torch.tensor(0.01), torch.tensor(1.0), 1.0)
+    tensor(0.0200)
+    """
+    return 2 * jump * squares / mass.abs().maximum(squares.sqrt()).clamp(min=1e-30)
+
+
 def centered_shares(sums: Tensor, size: Tensor) -> Tensor:
     """Clusters' ``[C, ...]`` sums, less what their ``[C]`` sizes would get of the total.
 

@@ -31,16 +31,28 @@ def solve_exact(moments: Moments, ridge: Tensor | float) -> Tensor:
 
 
 def ridge_path(a: Tensor, b: Tensor, ridges: Tensor) -> Tensor:
-    """The ``[R, D, K]`` minimizers for ``[J, D]`` slopes, ``[J, K]`` offsets and ``[R, D]`` ridges.
+    """The ``[..., R, D, K]`` minimizers for ``[..., J, D]`` slopes, ``[..., J, K]`` offsets and ``[..., R, D]`` ridges.
 
-    It is many times faster than ``ridge_inverse``, and suits whitened moments. Each ridge is raised to where rounding
-    in the normal equations does no harm.
+    It is many times faster than ``ridge_inverse``, and suits whitened moments.
     """
-    hessian, pull = a.T @ a, a.T @ b
-    diagonal = hessian.diagonal().clone()
-    least = (1e-13 * diagonal.max()).clamp(min=1e-200)
-    solutions = []
-    for ridge in ridges:
-        hessian.diagonal().copy_(diagonal + ridge + least)
-        solutions.append(torch.cholesky_solve(pull, torch.linalg.cholesky(hessian)))
-    return torch.stack(solutions)
+    return _solve_steadied((a.mT @ a).unsqueeze(-3), (a.mT @ b).unsqueeze(-3), ridges)
+
+
+def regress(gram: Tensor, cross: Tensor, ridge: Tensor | float) -> Tensor:
+    """Ridge regression's ``[..., D, K]`` coefficients from its sums. The last feature is a constant, and goes free.
+
+    >>> regress(torch.tensor([[2.0, 0.0], [0.0, 2.0]]), torch.tensor([[4.0], [4.0]]), ridge=2.0).flatten()
+    tensor([1., 2.])
+    """
+    penalized = torch.nn.functional.pad(gram.new_ones(1, gram.shape[-1] - 1), (0, 1))
+    return _solve_steadied(gram, cross, (ridge * penalized)[..., 0, :])
+
+
+def _solve_steadied(hessian: Tensor, pull: Tensor, ridge: Tensor) -> Tensor:
+    """Each ridge is raised to where rounding in the normal equations does no harm."""
+    diagonal = hessian.diagonal(dim1=-2, dim2=-1)
+    ridge = ridge + (1e-13 * diagonal.amax(-1, keepdim=True)).clamp(min=1e-200)
+    steadied = hessian.expand(*ridge.shape, -1).clone()
+    steadied.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    # Unlike cholesky, this does not wait for the device to report an error.
+    return torch.cholesky_solve(pull, torch.linalg.cholesky_ex(steadied).L)

@@ -1,6 +1,7 @@
 """Sums over tuples. They add across batches, folds and ranks, so streaming and DDP are the same code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any, TypeVar
 
 import torch
@@ -29,6 +30,16 @@ def map_sums(function: Callable[..., Any], first: S, *others: S) -> S:
 def add_sums(total: S | None, sums: S) -> S:
     """Add one batch's sums to a running total, which begins as None."""
     return sums if total is None else map_sums(torch.add, total, sums)
+
+
+def sum_of(parts: Iterable[S]) -> S:
+    """Add up at least one."""
+    return reduce(add_sums, parts)  # type: ignore[arg-type, return-value]
+
+
+def scaled(sums: S, factor: float) -> S:
+    """Multiply every tensor."""
+    return map_sums(lambda part: factor * part, sums)
 
 
 def stack_sums(parts: list[S]) -> S:

@@ -10,6 +10,7 @@ from mixedac_pl.metrics.ratios import mean_ratio_error
 __all__: list[str] = []
 
 _FEW_EPISODES = 20
+_LEAST_MEAN = 0.85
 _LEAST_SHARE, _LEAST_STEPS = 0.05, 30
 # A mean ratio or a frequency is off if it misses by this much, and by this many standard errors.
 _MISS, _EVIDENCE = 0.1, 4.0
@@ -26,6 +27,8 @@ def log_cautions(
         estimated: Whether the behavior probabilities come from a model, which has warnings of its own.
         calibration: That of logged probabilities, as in ``Diagnostics.behavior``.
     """
+    if not weights:
+        return tuple(filter(None, [_few_episodes(episodes)]))
     mean = weights["mean"]
     off = abs(mean - 1) > max(_MISS, _EVIDENCE * mean_ratio_error(weights)) or mean > 5
     found = (
@@ -35,6 +38,11 @@ def log_cautions(
         _few_episodes(episodes),
     )
     return tuple(caution for caution in found if caution is not None)
+
+
+def is_answerable(weights: Mapping[str, float]) -> bool:
+    """Whether the logger takes nearly all of the target's actions. Ratios average the share that it ever does."""
+    return not weights or weights["mean"] + 3 * mean_ratio_error(weights) > _LEAST_MEAN
 
 
 def _weak_overlap(weights: Mapping[str, float]) -> Caution | None:

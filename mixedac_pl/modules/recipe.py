@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.moments import weighted_gram, whitener
+from mixedac_pl.functional.equations import discounted_path
+from mixedac_pl.functional.moments import weighted_gram
 from mixedac_pl.functional.ratios import step_ratios
-from mixedac_pl.functional.residuals import mixed_residual
-from mixedac_pl.functional.solvers import ridge_path
+from mixedac_pl.functional.system import System, at_alpha
+from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.portable import Portable
-from mixedac_pl.modules.residuals import Residual, TracedResidual
+from mixedac_pl.modules.residuals import CenteredResidual, Residual, TracedResidual
+from mixedac_pl.modules.value import MixedACValueModule
 
 __all__ = ["Recipe"]
 
@@ -31,22 +32,25 @@ class Recipe(Portable):
             raise InputError(f"focus and each alpha must lie in [0, 1]. Got {focus=} and {alphas=}.")
         self.focus, self.residual, self.alphas = focus, residual or TracedResidual(horizon=1), tuple(alphas)
 
-    def sums(self, batch: FoldBatch, critic: Tensor, features: Tensor, following: Tensor, gamma: float) -> list[Tensor]:
-        """A batch's steps, total weight, moments and critic's Gram matrix."""
+    @property
+    def is_one_step(self) -> bool:
+        """Whether its only residual is the centered one of one step."""
+        return not any(self.alphas) and isinstance(self.residual, CenteredResidual | TracedResidual)
+
+    def module(
+        self, features: nn.Module, gamma: float, critic: ConditionalMeanModule | None = None
+    ) -> MixedACValueModule:
+        """The value module with these settings."""
+        return MixedACValueModule(features, gamma, self.alphas, critic, 0.0, "exact", self.residual, True, True)
+
+    def sums(self, batch: FoldBatch, critic: Tensor, features: Tensor, following: Tensor, gamma: float) -> System:
+        """The system of a batch whose critic and features are at hand."""
         tuples, weight = batch.tuples, batch.weight(self.focus)
-        ratios = step_ratios(tuples.log_ratio, tuples.episodes.is_last)
-        a, b = self.residual.moment_sums(tuples, ratios, critic * weight[:, None], features, following, gamma)
-        return [weight.new_tensor(len(tuples)), weight.sum(), a, b, weighted_gram(critic, weight * ratios[0])]
+        ratios, tested = step_ratios(tuples.log_ratio, tuples.episodes.is_last), critic * weight[:, None]
+        moments = self.residual.moment_sums(tuples, ratios, tested, features, following, gamma)
+        return System(weight.new_tensor(len(tuples)), weight.sum(), *moments, weighted_gram(critic, weight * ratios[0]))
 
     def solve(self, sums: Sequence[Tensor], alpha: float, ridges: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """The ``[R, D, 1]`` coefficients for ``[R]`` ridges, or their response to ``[ends, J, K]`` other offsets.
-
-        A ridge is set against the sum over steps, like a prior, so it counts for less in a larger log.
-        """
-        steps, total, a, b, gram = sums
-        b = b if offsets is None else offsets
-        total = torch.where(total > 0, total, 1)
-        weighting = whitener(gram / total) / total
-        penalized = nn.functional.pad(a.new_ones(a.shape[-1] - 1), (0, 1))
-        a, b = (weighting @ mixed_residual(ends[0], ends[-1], alpha) for ends in (a, b))
-        return ridge_path(a, b, ridges[:, None] * penalized / steps.clamp(min=1))
+        """The ``[R, D, 1]`` coefficients for ``[R]`` ridges, or their response to ``[ends, J, K]`` other offsets."""
+        system = System(*sums)
+        return discounted_path(system, alpha, ridges, at_alpha(system.offset if offsets is None else offsets, alpha))

@@ -1,5 +1,6 @@
 """The first step of every fit: features before a step, and their mean under the target after it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -47,6 +48,14 @@ def basis_of(features: nn.Module, tuples: Tuples, intercept: bool) -> Basis:
     following = second_step(tuples.log_ratio.exp().nan_to_num(0), episodes.is_last)
     ratios = torch.stack([torch.ones_like(following), following])
     return Basis(tuples, before, expected, tuples.following(expected, at_end), ratios)
+
+
+def side_by_side(bases: Sequence[Basis]) -> Basis:
+    """Several maps on the same steps, as one."""
+    if len(bases) == 1:
+        return bases[0]
+    before, expected, after = (torch.cat(parts, 1) for parts in zip(*(basis[1:4] for basis in bases), strict=True))
+    return bases[0]._replace(before=before, expected=expected, after=after)
 
 
 def with_intercept(features: Tensor, intercept: bool = True) -> Tensor:

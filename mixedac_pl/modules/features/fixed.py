@@ -1,16 +1,19 @@
 """Feature maps: the fixed functions of the state in which the value is linear."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.kernels import fourier_features, median_distance
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
+
+if TYPE_CHECKING:
+    from mixedac_pl.datamodules.base import EpisodesDataModule
 
 __all__ = ["FeatureMap", "RandomFeatures"]
 
@@ -30,13 +33,17 @@ class FeatureMap(nn.Module, Portable):
         """Fix the map."""
         raise NotImplementedError
 
+    def fit_to(self, data: "EpisodesDataModule", groups: Tensor) -> None:
+        """Fix the map from some episodes. By default it needs only their states."""
+        self.fit(data.summarize_states(groups))
 
-def fit_features(features: nn.Module, data: EpisodesDataModule) -> int:
+
+def fit_features(features: nn.Module, data: "EpisodesDataModule") -> int:
     """Freeze a map, fitting it first to the states outside the validation split if need be. Return its width."""
     features.to(data.ranks.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, FeatureMap) and not features.fitted:
         training = torch.cat([groups for name, groups in data.splits.items() if name != "val"])
-        features.fit(data.summarize_states(training))
+        features.fit_to(data, training)
     return features(torch.zeros(1, data.layout.state.shape[1], dtype=torch.float64, device=data.ranks.device)).shape[1]
 
 

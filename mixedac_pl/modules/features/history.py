@@ -1,4 +1,4 @@
-"""A short memory of past actions, for states that leave something out."""
+"""A short memory of past actions, and the time, for states that leave something out."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,23 +25,24 @@ class ActionHistory(nn.Module, Portable):
 
     Args:
         decays: One average for each; the share of it that outlasts a step.
+        time: Add the step's number as a last column.
     """
 
     mean: Tensor
     projection: Tensor
 
-    def __init__(self, decays: Sequence[float] = (0.4, 0.8)) -> None:
+    def __init__(self, decays: Sequence[float] = (0.4, 0.8), time: bool = False) -> None:
         super().__init__()
         if not all(0 <= decay < 1 for decay in decays):
             raise InputError(f"The history's decays are {list(decays)}. Each must lie from 0 to below 1.")
-        self.decays = tuple(decays)
+        self.decays, self.time = tuple(decays), time
         self.register_buffer("mean", placeholder())
         self.register_buffer("projection", placeholder())
 
     @property
     def width(self) -> int:
         """How many columns it adds."""
-        return len(self.decays) * len(self.mean)
+        return len(self.decays) * len(self.mean) + self.time
 
     def fit(self, action: Tensor, labels: Sequence[str] | None) -> None:
         """Take the scales from a sample of actions, laid out as in ``Episodes``."""
@@ -64,10 +65,13 @@ class ActionHistory(nn.Module, Portable):
         action, begun = self.encode(episodes.action), episodes.position > 0
         after = [carry_forward((1 - decay) * action, decay * begun.to(action)) for decay in self.decays]
         memory = torch.cat([action[:, :0], *after], 1)
-        at_end = memory.new_zeros(len(episodes), self.width)
+        at_end = memory.new_zeros(len(episodes), memory.shape[1])
         at_end[episodes.length > 0] = memory[episodes.is_last]
-        state = torch.cat([episodes.state, memory.roll(1, 0) * begun[:, None]], 1)
-        return replace(episodes, state=state, last_state=torch.cat([episodes.last_state, at_end], 1))
+        state, last_state = [episodes.state, memory.roll(1, 0) * begun[:, None]], [episodes.last_state, at_end]
+        if self.time:
+            state.append((episodes.first_step[episodes.episode] + episodes.position)[:, None])
+            last_state.append((episodes.first_step + episodes.length)[:, None])
+        return replace(episodes, state=torch.cat(state, 1), last_state=torch.cat(last_state, 1))
 
     def forward(self, state: Tensor, history: Tensor | None = None) -> Tensor:
         """Append the memory to ``[m, d]`` states. ``history`` is laid out like ``Task.query_history``."""
@@ -78,4 +82,5 @@ class ActionHistory(nn.Module, Portable):
             raise InputError(f"The action history has shape {list(history.shape)}, where {expected} is needed.")
         action = self.encode(history.to(state)).nan_to_num()
         age = torch.arange(history.shape[1]).flip(0).to(state)
-        return torch.cat([state, *((1 - decay) * decay**age @ action for decay in self.decays)], 1)
+        clock = [history[..., 0].isfinite().sum(1, True).to(state)] * self.time
+        return torch.cat([state, *((1 - decay) * decay**age @ action for decay in self.decays), *clock], 1)

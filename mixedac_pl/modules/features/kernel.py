@@ -21,7 +21,7 @@ from mixedac_pl.modules.portable import Portable
 __all__ = ["GaussianKernel", "Kernel", "KernelFeatures", "MaternKernel", "QuadraticKernel"]
 
 # With no more distinct states than this, each is a landmark, and the features can take any values on them.
-_TABLE_LIMIT = 400
+TABLE_LIMIT = 400
 _LINEAR_LIMIT = 512
 _METRIC_RANK = 64
 
@@ -137,10 +137,10 @@ class KernelFeatures(FeatureMap):
         suited = min(round(3 * math.sqrt(len(states.sample))), 64 + 16 * int(states.std.count_nonzero()), 192)
         count = self.landmarks or max(suited, 64)
         seen = states.sample * (self.scale > 0)
-        distinct = distinct_rows(seen[: 2 * max(count, _TABLE_LIMIT)])
-        if len(distinct) < max(count, _TABLE_LIMIT + 1):
+        distinct = distinct_rows(seen[: 2 * max(count, TABLE_LIMIT)])
+        if len(distinct) < max(count, TABLE_LIMIT + 1):
             distinct = distinct_rows(seen)
-        is_table = len(distinct) <= (self.landmarks or _TABLE_LIMIT)
+        is_table = len(distinct) <= (self.landmarks or TABLE_LIMIT)
         self.points = self._project(states.sample[distinct if is_table else distinct[:count]])
         self.mixing = inverse_root(self.kernel(self.points, self.points))
 
@@ -153,9 +153,18 @@ class KernelFeatures(FeatureMap):
 
     def forward(self, state: Tensor) -> Tensor:
         """Map ``[n, d]`` states to features."""
+        return self.mix(self.raw(state))
+
+    def raw(self, state: Tensor) -> Tensor:
+        """The kernel's values at the landmarks, and the state's own columns if they are in use."""
         points = self._project(state)
-        features = (self.kernel(points, self.points) @ self.mixing).add_(self.offset)
-        return torch.cat([features, points[:, self.columns]], 1) if len(self.columns) else features
+        similarity = self.kernel(points, self.points)
+        return torch.cat([similarity, points[:, self.columns]], 1) if len(self.columns) else similarity
+
+    def mix(self, raw: Tensor) -> Tensor:
+        """The affine map from those to the features."""
+        features = torch.addmm(self.offset, raw[:, : len(self.points)], self.mixing)
+        return torch.cat([features, raw[:, len(self.points) :]], 1) if len(self.columns) else features
 
     def _project(self, state: Tensor) -> Tensor:
         points = (state - self.center).mul_(self.scale)

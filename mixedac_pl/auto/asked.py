@@ -1,0 +1,55 @@
+"""The states that a question is about, valued a chunk at a time and shared among the ranks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.auto.mixture_value import MixtureValue, Valued
+from mixedac_pl.datamodules.base import EpisodesDataModule
+
+__all__: list[str] = []
+
+_ROWS = 2048
+
+
+class Asked(NamedTuple):
+    """The ``[m, d]`` queries with their history. Without any, it is the starts, or ``everywhere`` all logged states."""
+
+    query: Tensor | None = None
+    history: Tensor | None = None
+    everywhere: bool = False
+
+    def mean_features(self, model: MixtureValue) -> Tensor | None:
+        """The ``[D]`` mean features of the queries."""
+        if self.query is None:
+            return None
+        parts = model.history(self.query.to(model.support.center), self.history).split(_ROWS)
+        return torch.stack([model.basis(part).sum(0) for part in parts]).sum(0) / len(self.query)
+
+    def valued(self, model: MixtureValue, data: EpisodesDataModule) -> Valued:
+        """The value of each, in the order of the queries or the episodes. Every rank gets all."""
+        mine = [(place.cpu(), torch.stack(model.assess(state))) for place, state in self._parts(model, data)]
+        places, columns = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
+        return Valued(*torch.cat(columns, 1)[:, torch.cat(places).argsort()])
+
+    def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor]]:
+        """This rank's states with their memory, and numbers that put them in order."""
+        source, ranks, state = data.source, data.ranks, self.query
+        if state is None and not self.everywhere and data.affordable(len(source.length)) == len(source.length):
+            state = source.starts
+        if state is not None:
+            places = torch.arange(len(state)).tensor_split(ranks.size)[ranks.rank]
+            yield places, model.history(state.to(model.theta), self.history)[places.to(model.theta.device)]
+            return
+        chunks, offset = (
+            data.episodes(torch.arange(int(source.group.max()) + 1)),
+            source.length.cumsum(0) - source.length,
+        )
+        for index, episodes in zip(chunks.parts, chunks, strict=True):
+            if self.everywhere:
+                rows = offset[index][episodes.episode.cpu()] + episodes.position.cpu()
+                yield rows, model.history.extend(episodes).state
+            else:
+                yield index[episodes.first_step.cpu() == 0], model.history(episodes.starts)
