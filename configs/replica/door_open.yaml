@@ -1,4 +1,4 @@
-# The paper's Env III as inferred from its figures (docs/method.md), with the paper's settings.
+# The paper's Env III as inferred from its figures (docs/method.md), with the settings of our pilot study.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
@@ -8,12 +8,12 @@ model:
       init_args: {standardize: false}
     features:
       class_path: mixedac_pl.modules.RandomFeatures
-      init_args: {fourier: 64, tanh: 16, eta: 100, standardize: false}
+      init_args: {fourier: 64, tanh: 16, eta: 1, standardize: false}
     critic:
       class_path: mixedac_pl.modules.ConditionalMeanModule
       init_args: {hidden: 64, weight_decay: 1.0e-5}
     alphas: [0, 0.25, 0.5, 0.75, 1]
-    ridge: 10
+    ridge: 0.1
     solver: adamw
     # As in the paper's table of pointwise errors: two splits, and alpha 0 answers.
     selection: null

@@ -1,4 +1,4 @@
-# The paper's Env VI as inferred from its figures (docs/method.md), with the paper's settings.
+# The paper's Env VI as inferred from its figures (docs/method.md), with the settings of our pilot study.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
