@@ -94,7 +94,8 @@ def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.n
     """Return the exact values, NaN where there is none, and which cells hold something that is no number."""
     fine = np.zeros(len(cells), bool)
     if not is_text(cells):
-        return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), fine
+        cells = cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+        return cells.to_numpy(zero_copy_only=False), fine
     spelled = cells if pa.types.is_string(cells.type) else text(cells)
     if decimal == "." or not pc.any(pc.match_substring(spelled, ".")).as_py():
         plain = spelled if decimal == "." else pc.replace_substring(spelled, ",", ".")

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.table import Table, listing, suggestion
@@ -12,11 +13,13 @@ from mixedac_pl.logs.table import Table, listing, suggestion
 __all__: list[str] = []
 
 
+@lru_cache(2**12)
 def squash(name: str) -> str:
     """A name without its case and separators."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(2**12)
 def plain(name: str) -> str:
     """A name in lower case, with underscores between its words."""
     return re.sub(r"[\s_.-]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
@@ -28,9 +31,14 @@ def suffix(column: str, prefix: str) -> str | None:
     >>> suffix("Behavior Prob -1", "behavior_prob"), suffix("stateX", "state"), suffix("statement", "state")
     ('-1', 'X', None)
     """
-    words = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", prefix.strip())))
-    found = re.fullmatch(rf"(?i:{words})(?:[\s_.:/-]|(?=[\d\[])|(?<=[a-z])(?=[A-Z]))(.+)", column.strip(), re.DOTALL)
+    found = _under(prefix).fullmatch(column.strip())
     return found[1].strip().removeprefix("[").removesuffix("]") if found else None
+
+
+@lru_cache
+def _under(prefix: str) -> re.Pattern[str]:
+    words = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", prefix.strip())))
+    return re.compile(rf"(?i:{words})(?:[\s_.:/-]|(?=[\d\[])|(?<=[a-z])(?=[A-Z]))(.+)", re.DOTALL)
 
 
 class Finder:

@@ -43,7 +43,7 @@ class Frequencies:
     def of(cls, action: np.ndarray, logprob: np.ndarray, stated: np.ndarray | None, actions: int) -> "Frequencies":
         """Sum over some rows."""
         chance = np.exp(np.maximum(logprob, -100))
-        taken, weights, squares = (np.bincount(action, chance**-power, actions) for power in (0.0, 1.0, 2.0))
+        taken, weights, squares = (np.bincount(action, one, actions) for one in (None, 1 / chance, 1 / chance**2))
         off_grid = [(np.abs(chance - np.rint(chance / unit) * unit) > 1e-6 * chance).sum() for unit in _UNITS]
         return cls(taken, weights, squares, stated, np.array(off_grid), int((chance > 1 - 1e-9).sum()))
 

@@ -19,6 +19,7 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.finder import Finder, plain
 from mixedac_pl.logs.fingerprint import shuffle, sort_order
 from mixedac_pl.logs.formats import open_table
+from mixedac_pl.logs.layout import PIECE
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.pieces import Survey, survey
 from mixedac_pl.logs.records import Parser, Seen
@@ -77,14 +78,14 @@ class Log:
         stream: bool | None,
         places: np.ndarray | None = None,
     ) -> None:
-        on_disk = table.size > STREAM_BYTES if stream is None else stream
-        parser, sorter, found = _survey(table, options, gamma, shard, on_disk)
+        large = table.size > STREAM_BYTES if stream is None else stream
+        parser, sorter, found = _survey(table, options, gamma, shard, stream=large, may_spill=stream is None)
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
         found.units, pieces = found.units[:0].copy(), found.pieces
-        ties = [pieces[name] for name in ("reward", "hash", "first_step")]
-        found.pieces = pieces = pieces.take(sort_order(self._places[pieces["unit"]], ties))
-        del ties
+        order = sort_order(self._places[pieces["unit"]], [pieces[name] for name in ("reward", "hash", "first_step")])
+        for name in set(PIECE.names or ()) - {"reward", "hash"}:  # Field by field, so that there is no second copy.
+            pieces[name] = pieces[name].copy()[order]
         group = np.r_[0, (np.diff(pieces["unit"]) != 0).cumsum()]
         too_few = np.count_nonzero(np.diff(group[pieces["length"] > 0], prepend=-1)) < MIN_GROUPS
         if too_few:
@@ -96,7 +97,7 @@ class Log:
         self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
         self.name, self.columns = table.name, tuple(table.columns)
         self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard.rank)
-        self.streamed = on_disk or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
+        self.streamed = large or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
         self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
         self.outcome_names = tuple(parser.roles.rewards)
         self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
@@ -208,7 +209,7 @@ def open_log(
     Args:
         shard: Which of the processes this is. Each keeps whole groups of episodes; see ``LogSource.owned``.
         stream: Whether to keep the rows in a temporary file. By default, those of a table past 256 MiB are, and a
-            smaller one that would pass that size once encoded waits in memory as codes.
+            smaller one that would pass that size once encoded is streamed too.
     """
     if not isinstance(options, LogOptions):
         raise InputError(f"options is a {type(options).__name__}. Give LogOptions, such as LogOptions(reward='spend').")
@@ -226,7 +227,7 @@ def open_log(
 
 
 def _survey(
-    table: Table, options: LogOptions, gamma: float | None, shard: Shard, stream: bool
+    table: Table, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
 ) -> tuple[Parser, Sorter, Survey]:
     """Pass twice over this rank's rows: to parse them, and, once all labels are known, to sort and check them."""
     parser: Parser
@@ -235,7 +236,9 @@ def _survey(
 
     def parse() -> Seen:
         nonlocal parser, sorter, finding
-        parser, sorter, finding = scan(table, find_roles(table, options), options, gamma, shard, stream=stream)
+        parser, sorter, finding = scan(
+            table, find_roles(table, options), options, gamma, shard, stream=stream, may_spill=may_spill
+        )
         return parser.seen
 
     def check() -> Survey:

@@ -48,15 +48,15 @@ class Survey:
 
     @staticmethod
     def join(parts: list["Survey"]) -> "Survey":
-        """Put the surveys of different units together."""
+        """Put the surveys of different units together, and empty them."""
         if len(parts) == 1:
             return parts[0]
         parts = [Survey(), *parts]
         examples = sorted((item for part in parts for item in part.examples.items()), reverse=True)
         frequencies = [part.frequencies for part in parts if part.frequencies]
         return Survey(
-            np.concatenate([part.pieces for part in parts]),
-            np.concatenate([part.units for part in parts]),
+            _moved(parts, "pieces"),
+            _moved(parts, "units"),
             sum((part.counts for part in parts), Counter()),
             dict(examples),
             sum((part.overlap for part in parts), Overlap()),
@@ -65,6 +65,18 @@ class Survey:
             [finding for part in parts for finding in part.findings],
             reduce(add, frequencies) if frequencies else None,
         )
+
+
+def _moved(parts: list[Survey], name: str) -> np.ndarray:
+    """Concatenate a field, freeing each part as it is copied. Millions of short episodes must not be held twice."""
+    joined, at = np.empty(sum(len(getattr(part, name)) for part in parts), getattr(parts[0], name).dtype), 0
+    for part in parts:
+        own = getattr(part, name)
+        # As plain bytes, which NumPy copies many times faster than fields.
+        joined[at : at + len(own)].view(np.uint8)[:] = own.view(np.uint8)
+        at += len(own)
+        setattr(part, name, own[:0].copy())
+    return joined
 
 
 def _next(values: np.ndarray) -> np.ndarray:
@@ -130,7 +142,7 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first
     events = {"gaps": gap, "jumps": jump, "resumed": linked & ~gap & timeout & (closing | ~_next(closing))}
     units, pieces["hash"], pieces["reward"] = fingerprint(records, pieces, is_step, parser, behavior, target)
     result = Survey(
-        pieces[(pieces["length"] > 0) | ((pieces["first_step"] == 0) & (not parser.single_decisions))],
+        pieces.compress((pieces["length"] > 0) | ((pieces["first_step"] == 0) & (not parser.single_decisions))),
         units,
         Counter({name: int(happens.sum()) for name, happens in events.items()}),
         {name: int(row[happens].min()) for name, happens in events.items() if happens.any()},
@@ -207,7 +219,7 @@ def _jumps(records: np.ndarray, parser: Parser, compared: np.ndarray) -> np.ndar
 def _check_states(
     parser: Parser, state: np.ndarray, row: np.ndarray, needed: np.ndarray | bool, names: list[str]
 ) -> None:
-    if not parser.options.impute:
+    if not parser.options.impute and np.isnan(state.sum()):
         missing = np.isnan(state)
         parser.table.refuse(
             row,

@@ -100,7 +100,7 @@ class PolicyReader:
             if columns.logprob:
                 forms.append((columns.logprob, records[f"{who}_logprob"]))
             if columns.prob:
-                forms.append((columns.prob, np.log(records[f"{who}_prob"])))
+                forms.append((columns.prob, np.log(records[f"{who}_prob"].copy())))
             if self._discrete and (self._chosen or columns.each):
                 taken = np.nan_to_num(actions.places(records["action"][:, 0])).astype(np.int64)
             if self._discrete and self._chosen:

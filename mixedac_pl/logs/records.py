@@ -38,6 +38,12 @@ _FEW_LEVELS = 12
 _NOT_A_NUMBER = "The rest of the column holds numbers. Correct it, or set --categorical if they are labels."
 
 
+def _transpose(columns: np.ndarray, rows: np.ndarray) -> None:
+    """Copy ``[k, n]`` into ``[n, k]``, a block that fits the cache at a time."""
+    for start in range(0, len(rows), 512):
+        rows[start : start + 512] = columns[:, start : start + 512].T
+
+
 @dataclass(frozen=True)
 class Seen:
     """What one reader met, of all that must be known before anything is encoded."""
@@ -234,14 +240,14 @@ class Parser:
             batch.refuse(np.isnan(records["action"][:, place]) & ~closing, column, remedy)
 
         state = self._states(batch, roles.state, None)
-        records["state"] = state.T
+        _transpose(state, records["state"])
         if self.options.impute and own:
             self._sums += np.nansum(state, 1)
             self._counts += (~np.isnan(state)).sum(1)
             self._missing |= np.isnan(state).any(1)
         if roles.next_state:
             following = self._states(batch, roles.next_state, records["terminal"] | closing)
-            records["next_state"] = following.T
+            _transpose(following, records["next_state"])
             self._missing |= (np.isnan(following) & ~np.isnan(following).all(0)).any(1) & self.options.impute
         for policy in (self.behavior, self.target):
             policy.parse(batch, records, self.numbers, self.actions)

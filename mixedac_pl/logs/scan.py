@@ -6,6 +6,7 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.boundaries import Finding, stuck_terminal
@@ -14,13 +15,15 @@ from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.records import Parser
 from mixedac_pl.logs.roles import Roles
-from mixedac_pl.logs.store import Sorter
+from mixedac_pl.logs.store import Sorter, drained
 from mixedac_pl.logs.table import Batch, Table, Wanted
 from mixedac_pl.logs.totals import without_totals
 
 __all__ = ["Shard"]
 
 T = TypeVar("T")
+
+_HELD_BYTES = 2**26
 
 
 def _alone(value: Any) -> list[Any]:
@@ -67,7 +70,7 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 
 def scan(
-    table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool
+    table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
 ) -> tuple[Parser, Sorter, Finding | None]:
     """Parse the rows of this rank's units. The finding is from the one check that needs other ranks' rows too."""
     batches = without_totals(filled(table.batches(roles.used), roles.used), roles, options)
@@ -76,16 +79,19 @@ def scan(
         raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
     sample = Batch.join(head)
     parser = Parser(sample, roles, options, gamma, whole=not stream)
-    sorter = Sorter(parser.dtype, on_disk=stream)
+    # A table of few columns takes several times its size as records.
+    spills = may_spill and len(sample) * parser.dtype.itemsize > _HELD_BYTES
+    sorter = Sorter(parser.dtype, on_disk=stream or spills)
     if "episode" not in roles.single and parser.steps is not None:
         head = _by_step(parser, sample, stream) or head
+    del sample
 
     owners = None
     if shard.world_size > 1 and table.seekable and "episode" in roles.single:
         owners, wanted = _deal(parser, shard)
         head, batches = [], filled(table.batches(roles.used, wanted), roles.used)
     finding, ends_by_flag = None, "terminal" in roles.single and "episode" not in roles.single
-    for number, batch in enumerate(chain(head, batches)):
+    for number, batch in enumerate(chain(drained(head), batches)):
         unit, episode = parser.keys(batch)
         if number == 0 and ends_by_flag and not parser.single_decisions:
             finding = stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)
@@ -93,6 +99,7 @@ def scan(
         if len(mine):
             own = batch if len(mine) == len(batch) else batch.take(mine)
             sorter.add(parser.parse(own, unit[mine], episode[mine]))
+    pa.default_memory_pool().release_unused()
     return parser, sorter, finding
 
 

@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from mixedac_pl.errors import InputError
 
 __all__: list[str] = []
 
-PART_BYTES = 2**25
+T = TypeVar("T")
+
+PART_BYTES = 2**24
 _SHORT_RUN_BYTES = 2**10
 _FEW_RUNS = 16
 
@@ -97,6 +99,13 @@ def runs(begin: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.arange(count.sum()) + np.repeat(begin - (count.cumsum() - count), count)
 
 
+def drained(items: list[T]) -> Iterator[T]:
+    """Empty a list from its front, so that each item can be freed once it has been used."""
+    items.reverse()
+    while items:
+        yield items.pop()
+
+
 def _is_sorted(keys: list[np.ndarray]) -> bool:
     """Whether ``np.lexsort`` would leave the rows where they are."""
     rises = np.ones(max(len(keys[0]) - 1, 0), bool)
@@ -146,7 +155,8 @@ class Sorter:
         self._units.close()
         # Where units came one after another, each part already lies in its final place.
         self.store = source if self._grouped else Store(source.dtype, on_disk=source.on_disk)
-        at = 0
+        self._sizes, at = self._sizes[:0].copy(), 0
+        del part
         for start, stop in zip(cuts.T[:-1], cuts.T[1:], strict=True):
             records = source.read(start, stop - start)
             keys = [records[name].copy() for name in ("step", "episode", "unit")]

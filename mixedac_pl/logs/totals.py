@@ -127,12 +127,16 @@ class _Sums:
         for column, cells in rows.cells.items():
             empty = is_missing(cells[:most]) & acting
             recurring = (is_text(cells) or column in self._ids) and 2 * len(cells.unique()) <= len(cells)
+            lone = np.zeros(most, bool)
+            if recurring and (column in self._ids or column not in unreadable):
+                index = text(cells).dictionary_encode().indices.to_numpy()
+                lone = np.bincount(index)[index[:most]] == 1
             for at in range(most):
                 if column in unreadable and unreadable[column][at]:
                     chance = 1e-3
                 elif empty[at]:
                     chance = 1e-2 if is_missing(cells[most:]).mean() < 0.01 else 1.0
-                elif recurring and (column in self._ids or column not in unreadable) and _count(cells, at) == 1:
+                elif lone[at]:
                     chance = 1e-3 if matches(pc.utf8_lower(text(cells[at : at + 1])), _LABEL)[0] else 0.1
                 else:
                     continue

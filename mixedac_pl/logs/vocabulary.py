@@ -95,6 +95,7 @@ class Ids:
 
     def __init__(self) -> None:
         self._parts: list[pa.Array] = []
+        self._spans: list[tuple[float, float]] = []
 
     @property
     def names(self) -> pa.ChunkedArray:
@@ -115,12 +116,27 @@ class Ids:
                 "several rows must be filled down."
             )
             batch.refuse(among(names, _NO_ID)[index], column, remedy)
+        low, high = _span(coded.dictionary if pa.types.is_integer(cells.type) else names)
+        sizes = np.array([len(part) for part in self._parts], np.int64)
+        near = np.flatnonzero([first <= high and low <= last for first, last in self._spans])
         # The known ids are looked up among the batch's, so that the table to search in stays small.
-        known = pc.index_in(self.names, names)
+        known = pc.index_in(pa.chunked_array([self._parts[at] for at in near], names.type), names)
         codes = np.full(len(names), -1, np.int64)
         if known.null_count < len(known):
-            codes[known.drop_null().to_numpy()] = np.flatnonzero(known.is_valid().to_numpy())
+            hits, ends = np.flatnonzero(known.is_valid().to_numpy()), sizes[near].cumsum()
+            shift = sizes.cumsum()[near] - ends
+            codes[known.drop_null().to_numpy()] = hits + shift[np.searchsorted(ends, hits, side="right")]
         new = np.flatnonzero(codes < 0)
-        codes[new] = len(known) + np.arange(len(new))
+        codes[new] = sizes.sum() + np.arange(len(new))
         self._parts.append(names.take(new))
+        self._spans.append((low, high))
         return codes[index]
+
+
+def _span(ids: pa.Array) -> tuple[float, float]:
+    """The range of ids that are whole numbers. Where they rise through a table, most batches need not be compared."""
+    try:
+        ends = pc.min_max(ids.cast(pa.int64()))
+    except pa.ArrowException:
+        return -np.inf, np.inf
+    return ends["min"].as_py(), ends["max"].as_py()

@@ -3,11 +3,14 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 
 from mixedac_pl.logs import LogOptions, Query, open_log, read_log
 from mixedac_pl.logs.fingerprint import sort_order
+from mixedac_pl.logs.table import Batch, MemoryTable
+from mixedac_pl.logs.vocabulary import Ids
 
 
 @pytest.fixture
@@ -53,3 +56,12 @@ def test_a_small_table_that_is_large_once_encoded_is_streamed_and_never_expanded
 def test_the_quick_sort_is_a_lexical_one(seed):
     key, *ties = np.random.default_rng(seed).integers([[150], [2], [3]], size=(3, 200))
     assert sort_order(key, ties).tolist() == np.lexsort((*ties, key)).tolist()
+
+
+@pytest.mark.parametrize("spell", [int, float, "{:03}".format, "id {}".format])
+def test_ids_are_numbered_in_the_order_in_which_they_appear(spell):
+    numbers = np.random.default_rng(0).integers(12, size=90) + np.r_[0:60, 0:30] // 2
+    table, ids = MemoryTable("the log", []), Ids()
+    parts = [pa.array([spell(number) for number in part.tolist()]) for part in np.split(numbers, 15)]
+    codes = [ids.read(Batch(table, {"id": part}, np.arange(6)), "id") for part in parts]
+    assert np.concatenate(codes).tolist() == pd.factorize(numbers)[0].tolist()
