@@ -27,7 +27,7 @@ class Finding(NamedTuple):
 
 def _scaled(records: np.ndarray, parser: Parser) -> tuple[np.ndarray, np.ndarray]:
     """The state columns that vary, in standard deviations, and which of them hold the codes of labels."""
-    state = np.nan_to_num(records["state"])
+    state = np.where(np.isnan(records["state"]), 0, records["state"])
     labelled, spread = np.isin(np.arange(state.shape[1]), list(parser.categories)), state.std(0)
     varies = state.max(0) > state.min(0)
     return state[:, varies] / np.where(labelled, 1, np.maximum(spread, 1e-300))[varies], labelled[varies]

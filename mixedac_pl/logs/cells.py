@@ -32,9 +32,8 @@ _EITHER_MARK = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}%?$"
 
 def is_text(cells: pa.Array) -> bool:
     """Whether a column must be parsed to give numbers."""
-    kind = cells.type
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_null)
-    return not any(test(kind) for test in tests)
+    kind, types = cells.type, pa.types
+    return not (types.is_floating(kind) or types.is_integer(kind) or types.is_boolean(kind) or types.is_null(kind))
 
 
 def text(cells: pa.Array) -> pa.Array:
@@ -73,7 +72,10 @@ def is_empty(cells: pa.Array) -> np.ndarray:
 
 def _bare(cells: pa.Array) -> pa.Array:
     """Take off what spreadsheets put around a number, but for its decimal and thousands marks."""
-    bare = pc.utf8_lower(text(cells))
+    bare = text(cells)
+    if matches(bare, "[\uff10-\uff19]").any():
+        bare = pa.array([cell.translate(_NARROW) for cell in bare.to_pylist()], bare.type)
+    bare = pc.utf8_lower(bare)
     for pattern, replacement in (
         (r"^'|^=?\"|\"$|[$€£¥₹]", ""),
         ("[\u2212\u2013]", "-"),
@@ -175,7 +177,9 @@ class Numbers:
     def finite(self, batch: Batch, column: str, remedy: str = "Write a number.") -> np.ndarray:
         """Like ``read``, refusing infinities."""
         values = self.read(batch, column, remedy)
-        batch.refuse(np.abs(values) > MAX_MAGNITUDE, column, f"Write a finite number, below {MAX_MAGNITUDE:g} in size.")
+        if not -MAX_MAGNITUDE <= values.min(initial=0) <= values.max(initial=0) <= MAX_MAGNITUDE:
+            remedy = f"Write a finite number, below {MAX_MAGNITUDE:g} in size."
+            batch.refuse(np.abs(values) > MAX_MAGNITUDE, column, remedy)
         return values
 
     def holds_numbers(self, sample: Batch, column: str) -> bool:

@@ -219,7 +219,7 @@ def _jumps(records: np.ndarray, parser: Parser, compared: np.ndarray) -> np.ndar
 def _check_states(
     parser: Parser, state: np.ndarray, row: np.ndarray, needed: np.ndarray | bool, names: list[str]
 ) -> None:
-    if not parser.options.impute and np.isnan(state.sum()):
+    if not parser.options.impute and np.isnan(state).any():
         missing = np.isnan(state)
         parser.table.refuse(
             row,

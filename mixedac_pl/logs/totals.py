@@ -67,14 +67,16 @@ class _Sums:
 
     def _parse(self, batch: Batch, column: str) -> tuple[np.ndarray, np.ndarray]:
         values, unreadable = parse_numbers(batch.cells[column], self._numbers.mark(column))
-        return np.where(np.abs(values) <= MAX_MAGNITUDE, values, np.nan), unreadable
+        if not -MAX_MAGNITUDE <= values.min(initial=0) <= values.max(initial=0) <= MAX_MAGNITUDE:
+            values = np.where(np.abs(values) <= MAX_MAGNITUDE, values, np.nan)
+        return values, unreadable
 
     def add(self, batch: Batch) -> None:
         for column, sums in self._sums.items():
             values = self._parse(batch, column)[0]
             sums += _sum_up(values)
             if column == self._reward:
-                size = np.abs(np.nan_to_num(values))
+                size = np.fmax(np.abs(values), 0)
                 if size.max() > self._largest:
                     self._largest, self._peak = size.max(), self._part(batch, size.argmax(keepdims=True))
                 for name in self._ids:
@@ -147,8 +149,8 @@ class _Sums:
 
 def _sum_up(values: np.ndarray) -> np.ndarray:
     """The sum, how many values there are, and how many of them are not 0."""
-    known = values[~np.isnan(values)]
-    return np.array([known.sum(), len(known), np.count_nonzero(known)])
+    known = values[~np.isnan(values)] if np.isnan(values.sum()) else values
+    return np.array([known.sum(), len(known), np.count_nonzero(known != 0)])
 
 
 def _count(cells: pa.Array, at: int) -> int:

@@ -1,5 +1,6 @@
 """Numbers for labels that arrive a batch at a time."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixedac_pl.logs.cells import BLANK, MISSING, among, is_text, natural, spelling, text, tidy
+from mixedac_pl.logs.cells import BLANK, MISSING, among, is_text, matches, natural, spelling, text, tidy
 from mixedac_pl.logs.table import Batch
 
 __all__: list[str] = []
@@ -107,6 +108,10 @@ class Ids:
         cells = batch.cells[column]
         coded = (text(cells) if is_text(cells) or cells.null_count else cells).dictionary_encode()
         index, names = coded.indices.to_numpy(), text(coded.dictionary)
+        if is_text(cells) and matches(names, "[^ -~]|  ").any():
+            # What looks the same is the same id, whichever space or form of an accent it was typed with.
+            spelled = [unicodedata.normalize("NFC", " ".join(name.split())) for name in names.to_pylist()]
+            names = pa.array(spelled, names.type)
         if not pa.types.is_integer(cells.type):
             merged = pc.replace_substring_regex(names, r"^(-?\d+)[.,]0+$|^(0)[eE]-\d+$", r"\1\2").dictionary_encode()
             index, names = merged.indices.to_numpy()[index], merged.dictionary

@@ -174,6 +174,6 @@ class DelimitedTable(Table):
 
 
 def _is_layout(cells: Sequence[str]) -> bool:
-    """Whether a line is blank or a comment."""
+    """Whether a line is blank, a comment, or the fence of a table that was pasted from Markdown."""
     # An id such as #12 does not make a comment of a row that lacks some fields.
-    return not "".join(cells).strip() or cells[0].lstrip().startswith("#" if len(cells) == 1 else "# ")
+    return not "".join(cells).strip() or cells[0].lstrip().startswith(("#", "```") if len(cells) == 1 else "# ")

@@ -71,7 +71,7 @@ class TextFile:
             if self._mostly_utf8:
                 break
         raise InputError(
-            f"{self.name}, line {line}: this is not {stated or 'UTF-8'} text. If the file is a "
+            f"{self.name}, line {line}: this is not {stated or 'UTF-8'} text, or has a NUL character. If the file is a "
             "complete text file, name its encoding with --encoding, or save it as UTF-8."
         )
 

@@ -40,6 +40,9 @@ SAVED = {
     "percentages": lambda f: spelled(f, behavior_prob="{:.0%}".format, target_prob="{:.1%}".format),
     "thousands": lambda f: spelled(f, state_y="{:,}".format),
     "typeset minus": lambda f: text(f).replace(",-", ",\u2212"),
+    "full-width digits": lambda f: spelled(f, reward=lambda value: str(value).replace("1", "\uff11")),
+    "a Markdown fence": lambda f: f"```csv\n{text(f)}```\n",
+    "ids typed in two ways": lambda f: spelled(f, episode="Zoë {}".format).replace("ë ", "e\u0308\u00a0", 1),
     "whole numbers as floats": lambda f: text(f.astype(float)),
 }
 
