@@ -1,6 +1,7 @@
 """The self-tuning method, stage by stage."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -46,6 +47,8 @@ class SelfTuningMixedAC(WholeFit):
         horizon: Sum only this many rewards.
         per_step: Give the long-run mean reward of a decision.
         over: Without a query, whether the mean is over the logged starts or over the states of all decisions.
+        distribution: Also learn the distribution of the return, as ``estimate.distribution``.
+        confounding: Also bound the value, if something unlogged changed each action's odds up to this many times.
 
     Attributes:
         fitted: The value function, which also gives intervals and support.
@@ -65,6 +68,8 @@ class SelfTuningMixedAC(WholeFit):
         horizon: int | None = None,
         per_step: bool = False,
         over: Literal["starts", "decisions"] = "starts",
+        distribution: bool = False,
+        confounding: float | None = None,
     ) -> None:
         super().__init__()
         if not 0 <= gamma <= 1 or not 0 < level < 1 or folds < 2 or sample < 1:
@@ -77,9 +82,14 @@ class SelfTuningMixedAC(WholeFit):
                 "over must be starts or decisions, and a horizon at least 1 and without per_step. Got"
                 f" {over=}, {horizon=} and {per_step=}."
             )
+        if distribution and per_step:
+            raise InputError("A long-run mean has no spread. Leave out per_step or distribution.")
+        if confounding is not None and not 1 <= confounding < math.inf:
+            raise InputError(f"confounding is {confounding}. Give a factor of at least 1 on the odds, such as 2.")
         self.gamma, self.search, self.history, self.behavior = gamma, search or Search(), tuple(history), behavior
         self.folds, self.sample, self.level = folds, sample, level
         self.horizon, self.per_step, self.over = horizon, per_step, over
+        self.distribution, self.confounding = distribution, confounding
         self.diagnostics = Diagnostics()
         self.cautions: tuple[Caution, ...] = ()
 
@@ -98,7 +108,7 @@ class SelfTuningMixedAC(WholeFit):
         """Fit, from the log and the states to be valued. Their reference values play no part."""
         data, everywhere = data.with_ranks(runner.ranks), self.over == "decisions"
         asked = Asked(data.queries.state if data.has_queries and not everywhere else None, None, everywhere)
-        self.answer(runner, *self.with_logger(runner, data), asked)
+        self.answer(runner, *self.with_logger(runner, data), asked, columns=data.encoder.slices)
 
     def with_logger(
         self, runner: StageRunner, data: EpisodesDataModule
@@ -116,6 +126,7 @@ class SelfTuningMixedAC(WholeFit):
         behavior: BehaviorModel | None,
         asked: Asked,
         groups: int = 0,
+        columns: Mapping[str, slice] | None = None,
     ) -> tuple[Estimate, SelectionSample, list[Ranking]]:
         """Search, refit and review. It also hands back the sample and the rankings, for further questions."""
         equations = equations_for(self.gamma, self.horizon, self.per_step)
@@ -145,6 +156,7 @@ class SelfTuningMixedAC(WholeFit):
                 estimate, warnings=self.cautions, diagnostics=self.diagnostics, answerable=is_answerable(weights)
             ),
         )
+        self.estimate = self._with_risks(data, sample, rankings, asked, self.estimate, dict(columns or {}))
         return self.estimate, sample, rankings
 
     def chosen(self) -> dict[str, Any]:
@@ -154,6 +166,27 @@ class SelfTuningMixedAC(WholeFit):
     def forward(self, state: Tensor) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states, each taken as a start."""
         return self.value(state)
+
+    def _with_risks(
+        self,
+        data: EpisodesDataModule,
+        sample: SelectionSample,
+        rankings: list[Ranking],
+        asked: Asked,
+        estimate: Estimate,
+        columns: dict[str, slice],
+    ) -> Estimate:
+        fit = data, sample, rankings, asked, estimate
+        if self.distribution:
+            from mixedac_pl.auto.returns import return_curve
+
+            estimate = replace(estimate, distribution=return_curve(*fit))
+
+        if self.confounding is not None:
+            from mixedac_pl.auto.confounding import sensitivity
+
+            estimate = replace(estimate, sensitivity=sensitivity(*fit, self.confounding, columns))
+        return estimate
 
     def _logger_model(self, data: EpisodesDataModule) -> BehaviorModel | None:
         if not data.has_ratios:

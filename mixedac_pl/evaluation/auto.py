@@ -35,10 +35,11 @@ class AutoEstimator:
     def estimate(self, task: Task) -> Estimate:
         """Answer the task."""
         settings = self.search, self.history, copy.deepcopy(self.behavior), self.folds, self.sample, task.level
-        model = SelfTuningMixedAC(task.gamma, *settings, task.horizon, task.per_step, task.over)
+        question = task.horizon, task.per_step, task.over, task.distribution, task.confounding
+        model = SelfTuningMixedAC(task.gamma, *settings, *question)
         asked = Asked(task.query, task.query_history, task.over == "decisions")
         with StageRunner.for_task(task) as runner:
             data = InMemoryDataModule(task.episodes, seed=task.seed).with_ranks(runner.ranks)
-            estimate, *_ = model.answer(runner, *model.with_logger(runner, data), asked, task.groups)
+            estimate, *_ = model.answer(runner, *model.with_logger(runner, data), asked, task.groups, task.columns)
         model.value.cpu()
         return estimate
