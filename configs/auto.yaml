@@ -27,6 +27,11 @@ model:
         adaptive_features:
           - class_path: KernelFeatures
             init_args: {kernel: *wide, landmarks: 48}
+        action_features:
+          - features: {class_path: KernelFeatures, init_args: {kernel: QuadraticKernel, landmarks: 256, linear: true}}
+          - features: &matern {class_path: KernelFeatures, init_args: {kernel: MaternKernel, linear: true}}
+          - {features: *matern, ordered: false}
+          - {features: {class_path: LearnedFeatures, init_args: {hidden: 64, steps: 500}}, ordered: null}
         recipes:
           - {focus: 0}
           - {focus: 1}
@@ -39,4 +44,3 @@ data:
   init_args:
     problem: env1
     episodes: 35
-    seed: 0

@@ -1,6 +1,7 @@
 """What the data modules hand to the modules."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -42,17 +43,17 @@ class Tuples:
     def __len__(self) -> int:
         return int(self.counted.sum())
 
-    @property
+    @cached_property
     def time(self) -> Tensor:
         """How far into its process each step lies, ``[n]``."""
         return self.episodes.first_step[self.episodes.episode] + self.episodes.position
 
-    @property
+    @cached_property
     def group(self) -> Tensor:
         """The independent unit of each step, ``[n]``."""
         return self.episodes.group[self.episodes.episode]
 
-    @property
+    @cached_property
     def luck(self) -> Tensor:
         """``[n]`` numbers in [0, 1) that look random, and are the same for a step in any chunk and on any rank."""
         return scrambled(self.group, self.time)
@@ -83,10 +84,14 @@ class Tuples:
 
     def evaluate(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A function of the state before and after each step. After a terminal step it is 0."""
-        before, goes_on = function(self.episodes.state), ~self.episodes.terminal
-        at_end = before.new_zeros(len(goes_on), *before.shape[1:])
+        before, goes_on = function(self.episodes.state), self._goes_on
+        at_end = before.new_zeros(len(self.episodes), *before.shape[1:])
         at_end[goes_on] = function(self.episodes.last_state[goes_on])
         return before, self.episodes.following(before, at_end)
+
+    @cached_property
+    def _goes_on(self) -> Tensor:
+        return (~self.episodes.terminal).nonzero()[:, 0]
 
     def following(self, at_state: Tensor, at_last_state: Tensor) -> Tensor:
         """Like ``Episodes.following``, with 0 after a terminal step."""

@@ -1,8 +1,9 @@
 """Many value functions at once, each fitted without the fold that it is scored on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,9 @@ from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.value import MixedACValueModule
 
 __all__: list[str] = []
+
+# Computes plain tensors, or gives those of an earlier run that was killed.
+Remember = Callable[[Callable[[], Any]], Any]
 
 
 @dataclass(eq=False)
@@ -97,7 +101,9 @@ class CrossFit:
         width: How many features a fit to the whole log has, with the constant.
     """
 
-    def __init__(self, basis: CandidateBasis, sample: SelectionSample, ridges: Sequence[float]) -> None:
+    def __init__(
+        self, basis: CandidateBasis, sample: SelectionSample, ridges: Sequence[float], remember: Remember
+    ) -> None:
         self.basis, folds = basis, range(sample.folds.count)
         self.modules = {recipe: basis.modules(recipe, sample.gamma, len(folds)) for recipe in basis.recipes}
         settings = [(recipe, alpha) for recipe in basis.recipes for alpha in recipe.alphas]
@@ -107,21 +113,28 @@ class CrossFit:
             for place, ridge in enumerate(ridges)
         ]
         own = [basis.evaluate(batch.tuples, batch.fold) for batch in sample.batches]
-        shared = [] if basis.per_fold else [self.sum(*each) for each in zip(sample.batches, own, strict=True)]
 
-        def without(fold: int) -> dict[Recipe, Sums]:
-            return sample.folds.ranks.total(
-                shared[place] if shared else self.sum(batch, basis.evaluate(batch.tuples, fold))
+        @cache
+        def shared(place: int) -> dict[Recipe, Sums]:
+            return self.sum(sample.batches[place], own[place])
+
+        def without(fold: int) -> list[list[Tensor]]:
+            totals = sample.folds.ranks.total(
+                self.sum(batch, basis.evaluate(batch.tuples, fold)) if basis.per_fold else shared(place)
                 for place, batch in enumerate(sample.batches)
                 if batch.fold != fold
             )
+            return [[*system, starts] for system, starts in totals.values()]
 
         def solve(sums: dict[Recipe, Sums]) -> Tensor:
             penalties = sample.queries.new_tensor(ridges)
             paths = [recipe.solve(sums[recipe].system, alpha, penalties)[..., 0] for recipe, alpha in settings]
             return torch.cat(paths, -2).mT
 
-        self.sums = list(map(without, folds))
+        self.sums = [
+            {recipe: Sums(System(*sums[:-1]), sums[-1]) for recipe, sums in zip(self.modules, totals, strict=True)}
+            for totals in remember(lambda: list(map(without, folds)))
+        ]
         # Maps for different folds can differ in rank. All others are solved together.
         self.theta = list(map(solve, self.sums) if basis.per_fold else solve(stack_sums(self.sums)))
         self.held_out = [one.times(self.theta[batch.fold]) for batch, one in zip(sample.batches, own, strict=True)]

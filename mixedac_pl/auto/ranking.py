@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mixedac_pl.auto.candidates import Candidate, CrossFit, Mixture
 from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.callbacks.board import Board
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.ratios import step_ratios
@@ -54,6 +55,13 @@ class Ranking:
         kept = dict(totals.most_common(most_fits))
         return self.among(lambda one: (one.fit, one.recipe) in kept) or self.mixture()
 
+    def log(self, board: Board) -> None:
+        """Send each basis's best score and total weight to the loggers."""
+        sizes = [len(fit.candidates) for fit in self.fits]
+        scores, weights = (part.cpu().split(sizes) for part in (self.choice.scores, self.choice.weights))
+        for fit, score, weight in zip(self.fits, scores, weights, strict=True):
+            board.log({f"score/{fit.basis.name}": float(score.min()), f"weight/{fit.basis.name}": float(weight.sum())})
+
     def rivals(self) -> list[CrossFit]:
         """For action values, the bases with the best scores."""
         scores = self.choice.scores.split([len(fit.candidates) for fit in self.fits])
@@ -94,11 +102,10 @@ def evidence_of(
 
     def sums(place: int, batch: FoldBatch) -> list[Tensor]:
         (value, residual), weight = tested(place), batch.weight(1)
-        value, block = rule.tested(value, residual), folds.order[batch.tuples.group] % _BLOCKS
-        weighted, cross = value * weight[:, None], value.new_zeros(min(_BLOCKS, folds.groups), *[value.shape[1]] * 2)
-        for index in block.unique().tolist():
-            rows = (block == index).nonzero()[:, 0]
-            cross[index] = weighted[rows].T @ residual[rows]
+        value, blocks = rule.tested(value, residual), min(_BLOCKS, folds.groups)
+        weighted, cross = value * weight[:, None], value.new_zeros(blocks, *[value.shape[1]] * 2)
+        for block, rows in sample.blocks(place, blocks).items():
+            cross[block] = weighted[rows].T @ residual[rows]
         return [cross, weighted.T @ value, weight.sum()]
 
     cross, gram, weight = folds.ranks.total(sums(*each) for each in enumerate(sample.batches))

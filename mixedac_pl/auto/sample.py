@@ -71,6 +71,7 @@ class SelectionSample:
         everywhere: bool = False,
     ) -> None:
         self.folds, self.equations, self.gamma, self.steps = folds, equations, equations.discount, steps
+        self._blocks: dict[tuple[int, int], dict[int, Tensor]] = {}
         # One step must not outweigh a whole log. The limit grows with the log, so its bias vanishes.
         self.log_cap = math.log(max(100, math.sqrt(steps)))
         rows = [(one, [one.episodes.state, one.episodes.action, one.group, one.time]) for one in folds.chunks]
@@ -110,6 +111,14 @@ class SelectionSample:
         log_ratio = tuples.log_ratio.clamp(max=self.log_cap)
         extended = Tuples(self.history.extend(episodes), log_ratio, tuples.counted, tuples.choices)
         return self.folds.deal(extended, interest, occupancy, longest, by_fold)
+
+    def blocks(self, place: int, count: int) -> dict[int, Tensor]:
+        """The rows of the batch at ``place``, by which of ``count`` blocks of episodes they are in."""
+        if (place, count) not in self._blocks:
+            block = (self.folds.order[self.batches[place].tuples.group] % count).cpu()
+            rows = {index: (block == index).nonzero()[:, 0] for index in block.unique().tolist()}
+            self._blocks[place, count] = {index: part.to(self.queries.device) for index, part in rows.items()}
+        return self._blocks[place, count]
 
     def _measure_rewards(self) -> None:
         mine = torch.cat([chunk.episodes.reward for chunk in self.folds.chunks]).unique().cpu()

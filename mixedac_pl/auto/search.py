@@ -1,7 +1,9 @@
 """The candidates that the self-tuning estimator tries, and the search among them."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import count
 from typing import TypeVar
 
 import torch
@@ -32,6 +34,7 @@ RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
 # Learned maps see the action history if the fits that they learn from give it this much weight.
 _MEMORY_WEIGHT = 0.1
+_WEAK_OVERLAP = 0.05
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -93,22 +96,29 @@ class Search(Portable):
 
     def run(self, runner: StageRunner, outlook: SelectionSample) -> list[Ranking]:
         """Rank the state values and the action values on a sample, as far as the log allows either."""
-        sample, rankings = outlook, []
+        sample, rankings, numbers = outlook, [], count(1)
 
-        def fitted(bases: list[CandidateBasis]) -> list[CrossFit]:
-            return [CrossFit(basis, sample, self.ridges) for basis in bases]
+        def fitted(bases: Iterable[CandidateBasis]) -> list[CrossFit]:
+            named = ((basis, partial(runner.remember, f"candidates{next(numbers)}")) for basis in bases)
+            return [CrossFit(basis, sample, self.ridges, remember) for basis, remember in named]
 
-        if sample.overlap > 0 and (fits := fitted(self._fixed_bases(runner, sample))):
+        by_action = sample.probes is not None and bool(self.action_features)
+        # With weak overlap, state values serve only as a check on the action values.
+        briefly = by_action and sample.overlap < _WEAK_OVERLAP
+        if sample.overlap > 0 and (fits := fitted(self._fixed_bases(runner, sample, briefly))):
             ranking = Ranking(fits, self.rule, sample)
-            learned = fitted(self._metric_bases(sample, ranking.mixture()))
+            learned = [] if briefly else fitted(self._metric_bases(sample, ranking.mixture()))
             rankings.append(Ranking(fits + learned, self.rule, sample) if learned else ranking)
-        if sample.probes is not None and self.action_features and not (sample.on_policy and rankings):
-            rankings.append(self._rank_actions(runner, sample))
+        if by_action and not (sample.on_policy and rankings):
+            rankings.append(self._rank_actions(runner, sample, fitted))
         if not rankings:
             raise InputError(
                 "No candidate of the search suits this log. Maps of the state need ratios to the logger, which a"
-                " deterministic continuous target lacks, and action_features need the target's choice among all actions."
+                " deterministic continuous target lacks, and action_features need the target's choice among"
+                " all actions."
             )
+        for ranking in rankings:
+            ranking.log(runner.board("selection"))
         return rankings
 
     @property
@@ -116,13 +126,15 @@ class Search(Portable):
         """The names of the stages that train networks."""
         return [_stage(one) for one in (*self.features, *self.action_features) if learner_of(one, 0.0) is not None]
 
-    def _rank_actions(self, runner: StageRunner, sample: SelectionSample) -> Ranking:
+    def _rank_actions(
+        self, runner: StageRunner, sample: SelectionSample, fitted: Callable[[Iterable[CandidateBasis]], list[CrossFit]]
+    ) -> Ranking:
         """Fixed maps come first. They show whether the actions' order helps a network, and whether one is needed."""
         recipes, networks = [Recipe(focus=0.5)], [one for one in self.action_features if learner_of(one, 0.0)]
         fixed = [one for one in self.action_features if one not in networks]
         if not has_structure(sample.labels):
             fixed = [one for one in fixed if one.ordered is not False] or fixed
-        fits = [CrossFit(_basis(one, recipes, runner, sample), sample, self.ridges) for one in fixed]
+        fits = fitted(_basis(one, recipes, runner, sample) for one in fixed)
         if fits and (not networks or sample.is_table):
             return Ranking(fits, self.rule, sample)
         ordered = True
@@ -130,7 +142,7 @@ class Search(Portable):
             members = Ranking(fits, self.rule, sample).mixture().members
             ordered = sum(weight for one, weight in members if one.fit.basis.features.ordered is False) < 0.5
         networks = [ActionFeatures(one.features, ordered) if one.ordered is None else one for one in networks]
-        fits += [CrossFit(_basis(one, recipes, runner, sample), sample, self.ridges) for one in networks]
+        fits += fitted(_basis(one, recipes, runner, sample) for one in networks)
         return Ranking(fits, self.rule, sample)
 
     def _recipes(self, sample: SelectionSample) -> list[Recipe]:
@@ -141,9 +153,11 @@ class Search(Portable):
         plain = [recipe for recipe in kept if recipe.is_one_step]
         return [recipe for recipe in kept if recipe not in plain[1:]] if sample.is_even else kept
 
-    def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
+    def _fixed_bases(self, runner: StageRunner, sample: SelectionSample, briefly: bool) -> list[CandidateBasis]:
         recipes, remembers = self._recipes(sample), sample.history.width > 0
-        bases = [_basis(one, recipes, runner, sample) for one in self.features]
+        bases = [_basis(one, recipes[: 1 if briefly else None], runner, sample) for one in self.features]
+        if briefly:
+            return bases
         for one in self.history_features:
             name = _name(one) + (" with history" if remembers else "")
             bases.append(CandidateBasis(name, _fitted(one, sample.remembering), recipes, remembers))
@@ -180,11 +194,11 @@ class Search(Portable):
 
 def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:
     """Fit a map to the sample. A network in it becomes one for each fold."""
-    features, states, count = copy.deepcopy(template), sample.forgetful, sample.folds.count
+    features, states, folds = copy.deepcopy(template), sample.forgetful, sample.folds.count
     wrapper = features if isinstance(features, ActionFeatures) else None
     inner = features if wrapper is None else wrapper.features
     if isinstance(inner, LearnedFeatures):
-        inner = inner.resized(count, sample.folds.seed + inner.seed)
+        inner = inner.resized(folds, sample.folds.seed + inner.seed)
         features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
     features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, ActionFeatures):
@@ -195,7 +209,7 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
         return CandidateBasis(_name(features), features, recipes)
     learner.take([(batch.tuples, batch.fold) for batch in sample.batches], runner.ranks)
     runner.train(_stage(features), learner, learner.batches(), learner.epochs)
-    copies = [OneCopy(inner, fold) for fold in range(count)]
+    copies = [OneCopy(inner, fold) for fold in range(folds)]
     per_fold = [features.around(one) for one in copies] if isinstance(features, ActionFeatures) else copies
     return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
 

@@ -53,4 +53,5 @@ def whitener(gram: Tensor, jitter: float = 1e-8) -> Tensor:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     scale = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
     scale = torch.where(scale > 0, scale, 1)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(gram + jitter * scale * identity), identity, upper=False)
+    root = torch.linalg.cholesky_ex(gram + jitter * scale * identity).L
+    return torch.linalg.solve_triangular(root, identity, upper=False)

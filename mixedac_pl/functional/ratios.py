@@ -8,9 +8,7 @@ __all__ = ["effective_sample_size", "second_step", "self_normalize", "step_ratio
 
 def second_step(values: Tensor, is_last: Tensor) -> Tensor:
     """Move each step's ``[n, ...]`` values up to the step before it. An episode's last step gets 0."""
-    following = values.roll(-1, 0)
-    following[is_last] = 0
-    return following
+    return values.roll(-1, 0).masked_fill_(is_last.view(-1, *[1] * (values.dim() - 1)), 0)
 
 
 def step_ratios(log_ratio: Tensor, is_last: Tensor) -> Tensor:

@@ -142,8 +142,17 @@ class Episodes:
     def following(self, at_state: Tensor, at_last_state: Tensor) -> Tensor:
         """A function's value after each step, given its values at ``state`` and at ``last_state``."""
         following = at_state.roll(-1, 0)
-        following[self.is_last] = at_last_state[self.length > 0]
+        following[self._last_rows] = at_last_state[self._stepped]
         return following
+
+    # Rows are picked by index, as a mask makes a GPU wait each time.
+    @cached_property
+    def _stepped(self) -> Tensor:
+        return self.length.nonzero()[:, 0]
+
+    @cached_property
+    def _last_rows(self) -> Tensor:
+        return (self.offset + self.length - 1)[self._stepped]
 
     @property
     def first_state(self) -> Tensor:

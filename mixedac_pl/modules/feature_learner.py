@@ -30,7 +30,7 @@ _CHOICES = 2
 
 
 class _Steps(NamedTuple):
-    """``n`` steps, with ``M`` inputs that may follow each, and their chances. ``fold`` names the copy to keep it from."""
+    """``n`` steps, with ``M`` inputs that may follow each, and their chances. The copy ``fold`` must not see it."""
 
     inputs: Tensor
     following: Tensor

@@ -16,6 +16,7 @@ from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import Residual
@@ -104,8 +105,12 @@ class MixedAC(WholeFit):
             self.fitted = SoftmaxBehavior() if layout.discrete else MixtureBehavior(seed=data.seed)
 
     def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
-        """The behavior model and the critic, if there are any."""
-        stages = {"behavior": self._behavior, "critic": self.value.critic}
+        """The behavior model, learned features and the critic, if there are any."""
+        stages = {
+            "behavior": self._behavior,
+            "features": learner_of(self.features, self.gamma),
+            "critic": self.value.critic,
+        }
         return [name for name, stage in stages.items() if stage is not None]
 
     def validation_scores(self, data: EpisodesDataModule) -> Sequence[str]:
@@ -120,6 +125,8 @@ class MixedAC(WholeFit):
         self.to(runner.ranks.device)
         if self._behavior is not None and data.has_ratios:
             runner.fit("behavior", self._behavior, data)
+        if (learner := learner_of(self.features, self.gamma)) is not None:
+            runner.fit("features", learner, data)
 
         selection = AlphaSelection(self.selection, average=6 if self.selection == "studentized" else 1)
         if self.selection == "studentized":

@@ -219,6 +219,3 @@ class WholeFit(SingleEpochStage):
             if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor):
                 digest.update(tensor.detach().cpu().numpy().tobytes())
         return hashlib.sha256(b"".join(self.ranks.gather(digest.digest()))).hexdigest()[:16]
-
-
-StagedModule = WholeFit

@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
 from mixedac_pl import AutoEstimator, Episodes, InputError, SelfTuningMixedAC, Task
-from mixedac_pl.auto import module as self_tuning
+from mixedac_pl.auto import answer
 from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.modules import (
@@ -145,7 +145,8 @@ def test_any_discount_is_exact_on_a_deterministic_log_of_two_episodes(gamma, ter
 
 def test_rewards_of_zero_have_a_value_of_zero():
     found = AutoEstimator().estimate(Task(on_policy(drifting(6, 5), torch.zeros(6, 5)), 0.9))
-    assert (found.value, found.uncertainty.half_width()) == (0, 0)
+    assert found.value == 0
+    assert found.uncertainty.half_width() > 0, "30 steps with no event do not show that there are none"
 
 
 def test_pure_noise_on_a_few_episodes_is_not_chased():
@@ -221,13 +222,13 @@ def test_the_shipped_config_spells_out_the_defaults():
 
 
 def test_a_large_log_is_selected_on_a_sample_and_refitted_whole(monkeypatch, estimate):
-    monkeypatch.setattr(self_tuning, "_LARGE_LOG", 1000)
+    monkeypatch.setattr(answer, "_LARGE_LOG", 1000)
     chain = Chain(ending=0.2)
     log = chain.record(2000, 12)
     found = AutoEstimator(sample=500).estimate(Task(log, GAMMA, CELLS))
     assert found.diagnostics.chosen["selection_steps"] <= 500
     assert found.diagnostics.weights["count"] == log.steps
-    assert len(found.model.features) <= 2
+    assert len(found.model.features) <= 4
     assert found.uncertainty.influence.norm() < estimate.uncertainty.influence.norm() / 3
     assert found.value == pytest.approx(float(chain.value().mean()), abs=found.uncertainty.half_width())
 

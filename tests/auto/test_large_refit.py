@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from mixedac_pl import AutoEstimator, Search, Task
-from mixedac_pl.auto import large_refit
-from mixedac_pl.auto import module as self_tuning
+from mixedac_pl.auto import answer, refit
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
     GaussianKernel,
@@ -38,7 +37,7 @@ def both(monkeypatch, log, gamma, features, recipe, ridge):
     estimator = AutoEstimator(Search([features], [], [], [], [recipe], [ridge]), sample=1500)
     task = Task(log, gamma, query=log.starts[:50])
     plain = estimator.estimate(task)
-    monkeypatch.setattr(self_tuning, "_LARGE_LOG", 0)
+    monkeypatch.setattr(answer, "_LARGE_LOG", 0)
     return plain, estimator.estimate(task)
 
 
@@ -72,7 +71,7 @@ def test_float32_products_move_no_value_by_a_thousandth_of_its_interval(
 
 @pytest.mark.parametrize("name", ["lqr", "table"])
 def test_a_thinned_gram_and_one_fit_to_the_sample_keep_values_and_intervals(monkeypatch, logs, name):
-    monkeypatch.setattr(large_refit, "_GRAM_STEPS", 2000)
+    monkeypatch.setattr(refit, "_GRAM_STEPS", 2000)
     plain, quick = both(monkeypatch, logs[name], 0.9, KernelFeatures(MaternKernel()), Recipe(0.5), ridge=0.1)
     assert moved(plain, quick) < 0.2
     assert quick.uncertainty.half_width() == pytest.approx(plain.uncertainty.half_width(), rel=0.2)
