@@ -1,6 +1,7 @@
 """From episodes to two-step tuples, in splits that share no trajectory."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import torch
@@ -59,6 +60,7 @@ class EpisodesDataModule(LightningDataModule):
         self._loaded: dict[str, Any] = {}
         self._encoder: StateEncoder | None = None
         self._behavior: Callable[[Decisions], Tensor] | None = None
+        self._rewards: Callable[[Tuples], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
 
     def load_episodes(self) -> EpisodeSource:
@@ -179,6 +181,10 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, with the logger's probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
 
+    def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:
+        """The same log, whose tuples take their rewards from a model."""
+        return self._view(_rewards=rewards)
+
     def with_ranks(self, ranks: Ranks) -> Self:
         """The same log, shared between other processes or served on another device."""
         return self._view(ranks=ranks)
@@ -203,7 +209,7 @@ class EpisodesDataModule(LightningDataModule):
     def tuples(self, split: str | Tensor, steps: int | None = None) -> Chunks[Tuples]:
         """This rank's tuples of a split. ``steps`` asks for chunks smaller than ``chunk_steps``."""
         behavior = self._behavior
-        return self._chunks(split, lambda index: self._as_tuples(self._select(index), behavior), steps)
+        return self._chunks(split, lambda index: self._rewarded(self._as_tuples(self._select(index), behavior)), steps)
 
     def start_chunks(self) -> Chunks[Episodes]:
         """This rank's episodes of the groups that have a start, even those without a step."""
@@ -323,7 +329,15 @@ class EpisodesDataModule(LightningDataModule):
             raise InputError("The log has no target_prob column. Add one, or name a target policy.")
         if logged is None:
             raise InputError("The log has no behavior_prob column. Add one, or give the model a behavior model.")
-        return Tuples(episodes, episodes.target_logprob - logged, self.counted(episodes))
+        episodes = episodes if behavior is None else replace(episodes, behavior_logprob=logged)
+        return Tuples(episodes, episodes.target_logprob - logged, self.counted(episodes))  # type: ignore[operator]
+
+    def _rewarded(self, tuples: Tuples) -> Tuples:
+        if self._rewards is not None:
+            return Tuples(replace(tuples.episodes, reward=self._rewards(tuples)), tuples.log_ratio, tuples.counted)
+        if tuples.episodes.reward.isnan().any():
+            raise InputError("Some rewards are missing. Only the method auto can use those steps: set missing_reward.")
+        return tuples
 
 
 @torch.no_grad()

@@ -128,6 +128,7 @@ def window(tuples: Tuples, kept: Tensor | None, start: int = 0, stop: int = 2**6
         whole.group[kept],
         whole.first_step[kept] + start,
         whole.action_labels,
+        None if whole.behavior_logprob is None else whole.behavior_logprob[rows],
         by=None if whole.by is None else whole.by[rows],
     )
     choices = None

@@ -34,6 +34,7 @@ class Answer:
 
     Attributes:
         log_pass: To be run before ``estimate``.
+        main: After that, the mixture with the most weight.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Answer:
         lean = share_of_actions(*means, self.lean, sample.overlap) if len(means) > 1 else 0.0
         shares = {place: share for place, share in enumerate([1 - lean, lean]) if share > 0}
         main, fit = max(shares, key=shares.__getitem__), joined([fits[place] for place in shares], [*shares.values()])
+        self.main = self.refits[main].mixture
         weights = {one: share * own for at, share in shares.items() for one, own in self.refits[at].mixture.members}
         model = self._model([self.refits[place] for place in shares], level)
         model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(weights, sample)

@@ -171,19 +171,36 @@ class Mixture:
             shares[one.fit][one.column] = weight
         self.shares = {fit: weights.new_tensor(share) for fit, share in shares.items()}
         self.of_actions = self.members[0][0].fit.basis.of_actions
+        self._folds = range(len(self.members[0][0].fit.theta))
 
     def value(self, state: Tensor, without: int) -> Tensor:
         """The ``[n]`` values of states with their memory, as fitted without one fold."""
         parts = [fit.basis.at_states(state, without) @ (fit.theta[without] @ s) for fit, s in self.shares.items()]
         return torch.stack(parts).sum(0)
 
+    def averaged_value(self, state: Tensor) -> Tensor:
+        """The same, averaged over the folds."""
+        return torch.stack([self.value(state, fold) for fold in self._folds]).mean(0)
+
+    def averaged(self, tuples: Tuples) -> Basis:
+        """The ``[n, 1]`` values on any steps, averaged over the folds."""
+        parts = []
+        for fit, share in self.shares.items():
+            thetas = [theta @ share[:, None] / len(self._folds) for theta in fit.theta]
+            maps = enumerate(thetas) if fit.basis.per_fold else [(None, sum_of(thetas))]
+            parts += [fit.basis.evaluate(tuples, fold).times(theta) for fold, theta in maps]
+        return _added(parts)
+
     def held_out(self, place: int) -> Basis:
         """The ``[n, 1]`` values on the sample's batch at ``place``, as fitted without its fold."""
-        parts = [fit.held_out[place].times(share[:, None]) for fit, share in self.shares.items()]
-        before, expected, after = sum_of(part[1:4] for part in parts)
-        return parts[0]._replace(before=before, expected=expected, after=after)
+        return _added([fit.held_out[place].times(share[:, None]) for fit, share in self.shares.items()])
 
     @property
     def at_queries(self) -> Tensor:
         """As in ``CrossFit``, ``[folds, m]``."""
         return torch.stack([fit.at_queries @ share for fit, share in self.shares.items()]).sum(0)
+
+
+def _added(parts: Sequence[Basis]) -> Basis:
+    before, expected, after = sum_of(part[1:4] for part in parts)
+    return parts[0]._replace(before=before, expected=expected, after=after)

@@ -25,7 +25,7 @@ __all__: list[str] = []
 _MEMORY_SHARE = 0.2
 _QUERIES, _PROBES, _PAIRS = 256, 128, 2048
 # The shares of episodes that must end at the last step for a time limit, and at all for time to be tried.
-_AT_LIMIT, _ENDING = 0.1, 0.5
+_AT_LIMIT, _ENDING = 0.1, 0.9
 # A state that leaves less than this share of the time's variance open has a clock of its own.
 _CLOCK = 0.01
 _FEW_LEVELS = 3
@@ -108,9 +108,12 @@ class SelectionSample:
         if self.interest is not None:
             interest = self.interest(episodes.state)
             occupancy = carry_forward(interest, self.gamma * (episodes.position > 0).to(interest)) / self._unit
+        return self.folds.deal(self.extend(tuples), interest, occupancy, longest, by_fold)
+
+    def extend(self, tuples: Tuples) -> Tuples:
+        """The same steps with their memory, and with their ratios capped."""
         log_ratio = tuples.log_ratio.clamp(max=self.log_cap)
-        extended = Tuples(self.history.extend(episodes), log_ratio, tuples.counted, tuples.choices)
-        return self.folds.deal(extended, interest, occupancy, longest, by_fold)
+        return Tuples(self.history.extend(tuples.episodes), log_ratio, tuples.counted, tuples.choices)
 
     def blocks(self, place: int, count: int) -> dict[int, Tensor]:
         """The rows of the batch at ``place``, by which of ``count`` blocks of episodes they are in."""

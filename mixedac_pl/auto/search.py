@@ -198,7 +198,8 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     wrapper = features if isinstance(features, ActionFeatures) else None
     inner = features if wrapper is None else wrapper.features
     if isinstance(inner, LearnedFeatures):
-        inner = inner.resized(folds, sample.folds.seed + inner.seed)
+        added = range(len(states.mean) - sample.history.width, len(states.mean))
+        inner = inner.for_folds(folds, sample.folds.seed, added, 1.0)
         features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
     features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, ActionFeatures):

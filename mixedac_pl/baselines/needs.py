@@ -1,5 +1,6 @@
 """What a baseline needs beyond states, actions and rewards, and the message when a task lacks it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Task, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_of, effective_dof, mean_influence
+from mixedac_pl.metrics.cautions import NARROW, distant_actions
 from mixedac_pl.policies.ratios import require_ratios
 
 # With this many standard errors' worth of one outcome, a 95% interval keeps the rule of three for an unseen event.
@@ -47,26 +49,23 @@ def checked(estimate: Estimate, task: Task, ratios: Ratios | None = None) -> Est
 
     Without ``ratios``, those of discrete actions are worked out: a model of Q extrapolates to them in silence.
     """
-    episodes = task.episodes
-    if ratios is None:
-        if not episodes.discrete or episodes.target_logprob is None:
-            return estimate
-        try:
-            ratios = ratios_of(task, "The check")
-        except InputError:  # Too few episodes to estimate the logger, which this method can do without.
-            return estimate
-    # Ratios average the share of the target's actions that the logger takes at all in the same state.
-    ratio = ratios.log.exp()
-    if not ratio.mean() + 3 * ratio.std() / len(ratio) ** 0.5 < 0.85:
+    # This brings in Lightning, which a saved model should not have to wait for.
+    from mixedac_pl.modules.behavior.checks import action_distance, overlap_cautions
+
+    episodes, found = task.episodes, tuple[Caution, ...]()
+    if ratios is None and episodes.target_draws is not None:
+        rows = torch.randperm(episodes.steps, generator=torch.Generator().manual_seed(task.seed))[:4096]
+        found = distant_actions(
+            action_distance(episodes.state[rows], episodes.action[rows], episodes.target_draws[rows, 0])
+        )
+    elif ratios is not None or (episodes.discrete and episodes.target_logprob is not None):
+        # With too few episodes to estimate the logger, a method that can do without it goes unchecked.
+        with suppress(InputError):
+            found = overlap_cautions((ratios or ratios_of(task, "The check")).log)
+    if not found:
         return estimate
-    caution = Caution(
-        "logger_too_narrow",
-        f"The ratios of target to behavior probability average {float(ratio.mean()):.2g} where they should average 1. "
-        "The logger seems to follow a fixed rule, or hardly takes some of the target's actions in the same states.",
-        "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time.",
-    )
-    others = (other for other in estimate.warnings if other.code != caution.code)
-    return replace(estimate, warnings=(caution, *others), answerable=False)
+    others = (other for other in estimate.warnings if other.code != NARROW)
+    return replace(estimate, warnings=(*found, *others), answerable=False)
 
 
 def require_steps(task: Task, method: str) -> None:

@@ -30,16 +30,18 @@ class AutoEstimator:
     sample: int = SAMPLE
 
     streams: ClassVar[bool] = True
-    answers: ClassVar[frozenset[str]] = frozenset({"horizon", "per_step", "over", "groups"})
+    answers: ClassVar[frozenset[str]] = frozenset(
+        {"horizon", "per_step", "over", "groups", "distribution", "confounding", "missing_reward"}
+    )
 
     def estimate(self, task: Task) -> Estimate:
         """Answer the task."""
         settings = self.search, self.history, copy.deepcopy(self.behavior), self.folds, self.sample, task.level
-        question = task.horizon, task.per_step, task.over, task.distribution, task.confounding
+        question = task.horizon, task.per_step, task.over, task.distribution, task.confounding, task.missing_reward
         model = SelfTuningMixedAC(task.gamma, *settings, *question)
         asked = Asked(task.query, task.query_history, task.over == "decisions")
         with StageRunner.for_task(task) as runner:
             data = InMemoryDataModule(task.episodes, seed=task.seed).with_ranks(runner.ranks)
-            estimate, *_ = model.answer(runner, *model.with_logger(runner, data), asked, task.groups, task.columns)
+            estimate = model.answer(runner, data, asked, task.groups, task.columns)
         model.value.cpu()
         return estimate

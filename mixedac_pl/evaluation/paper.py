@@ -9,7 +9,8 @@ from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
 from mixedac_pl.functional.intervals import mean_influence
-from mixedac_pl.metrics.cautions import log_cautions
+from mixedac_pl.metrics.cautions import log_cautions, narrow_logger
+from mixedac_pl.metrics.ratios import mean_ratio_error
 from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.fixed import RandomFeatures
@@ -83,5 +84,7 @@ class PaperEstimator:
         ]
         weights, estimated = model.ratio_diagnostics["one_step"], model.behavior is not None
         diagnostics, uncertainty = Diagnostics(model.chosen(), candidates, ratio, weights), Uncertainty(influence, dof)
-        cautions = (_UNTUNED, *log_cautions(weights, len(data.groups("all")), estimated=estimated))
-        return Estimate(float(prediction.values.mean()), uncertainty, prediction, fitted, cautions, diagnostics)
+        narrow = narrow_logger(weights["mean"], mean_ratio_error(weights))
+        cautions = (_UNTUNED, *narrow, *log_cautions(weights, len(data.groups("all")), estimated=estimated))
+        mean = float(prediction.values.mean())
+        return Estimate(mean, uncertainty, prediction, fitted, cautions, diagnostics, answerable=not narrow)

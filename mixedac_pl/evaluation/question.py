@@ -130,6 +130,7 @@ class Question:
             groups=0 if self.grouping is None else len(self.grouping.counts),
             distribution=settings.distribution,
             confounding=settings.confounding,
+            missing_reward=self.log.options.missing_reward,
             columns=self.log.encoder.slices,
             shared=self.shared,
         )

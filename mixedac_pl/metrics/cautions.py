@@ -14,6 +14,10 @@ _LEAST_MEAN = 0.85
 _LEAST_SHARE, _LEAST_STEPS = 0.05, 30
 # A mean ratio or a frequency is off if it misses by this much, and by this many standard errors.
 _MISS, _EVIDENCE = 0.1, 4.0
+_FAR_ACTIONS = 3.0
+
+NARROW = "logger_too_narrow"
+_EXPLORE = "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time."
 
 
 def log_cautions(
@@ -40,9 +44,29 @@ def log_cautions(
     return tuple(caution for caution in found if caution is not None)
 
 
-def is_answerable(weights: Mapping[str, float]) -> bool:
-    """Whether the logger takes nearly all of the target's actions. Ratios average the share that it ever does."""
-    return not weights or weights["mean"] + 3 * mean_ratio_error(weights) > _LEAST_MEAN
+def narrow_logger(mean: float, error: float) -> tuple[Caution, ...]:
+    """The warning that rules out a verdict, given the ratios' mean and its standard error.
+
+    Ratios average the share of the target's actions that the logger ever takes in the same state.
+    """
+    if not mean + 3 * error < _LEAST_MEAN:
+        return ()
+    message = (
+        f"The ratios of target to behavior probability average {mean:.2g} where they should average 1. The logger seems"
+        " to follow a fixed rule, or hardly takes some of the target's actions in the same states."
+    )
+    return (Caution(NARROW, message, _EXPLORE),)
+
+
+def distant_actions(distance: float) -> tuple[Caution, ...]:
+    """The same warning for continuous actions, given the target's ``action_distance``."""
+    if not distance > _FAR_ACTIONS:
+        return ()
+    message = (
+        f"The target's actions lie {distance:.2g} times as far from the logger's usual ones as the logger's own do in"
+        " the same states. The logger seems to follow a fixed rule, or does not try what the target does."
+    )
+    return (Caution(NARROW, message, _EXPLORE),)
 
 
 def _weak_overlap(weights: Mapping[str, float]) -> Caution | None:

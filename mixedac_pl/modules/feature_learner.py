@@ -1,5 +1,6 @@
-"""Trains learned features, by fitted value iteration whose last layer is solved in closed form."""
+"""Trains learned features by temporal differences."""
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,9 +13,7 @@ from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.choices import Choices
-from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.actions import ActionFeatures, sample_steps
-from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.stage import Stage
@@ -22,9 +21,11 @@ from mixedac_pl.ranks import Ranks
 
 __all__ = ["FeatureLearner"]
 
-# Minibatches between two solves of the last layer, and the most Bellman backups in one solve.
-_ROUND, _BACKUPS = 50, 50
-_SAMPLE, _SOLVED_AT_ONCE = 50_000, 1024
+# Minibatches in an epoch.
+_ROUND = 100
+_SAMPLE = 50_000
+# The shares of the way that the slow copy, and the values' common level, move in each step.
+_SLOW, _FOLLOW = 0.05, 0.02
 # The most choices of the target that the next value is averaged over.
 _CHOICES = 2
 
@@ -43,8 +44,8 @@ class _Steps(NamedTuple):
 class FeatureLearner(Stage):
     """Trains the ``LearnedFeatures`` in a map on the critic split. All ranks train on the same bounded sample.
 
-    Each epoch begins by solving the last layer through many Bellman backups, which fixes that epoch's targets. Values
-    thus travel over the whole horizon in a few hundred steps, where a slowly moving copy needs thousands.
+    The level that all values share is the slowest thing for temporal differences to find, so it is solved for at each
+    step, and the network learns only the shape. The last layer is thrown away: the value module solves it exactly.
 
     Args:
         features: ``LearnedFeatures``, alone or inside ``ActionFeatures``.
@@ -85,9 +86,11 @@ class FeatureLearner(Stage):
         steps = _Steps(*(field[luck.argsort()].to(ranks.device) for field in fields))
         # The learned features are the same for rewards in any unit.
         unit = steps.reward.std(correction=0).maximum(1e-4 * steps.reward.abs().max()).clamp(min=1e-300)
+        # Values spread more widely than rewards, and the more so the farther they look ahead.
+        unit = unit * min(1 / max(1 - self.gamma, 1e-9), 100) ** (1 / 3)
         used = steps.chance.any(0) & bool(self.gamma)
         following, chance = steps.following[:, used[: steps.following.shape[1]]], steps.chance[:, used]
-        self._steps = steps._replace(following=following, chance=chance, reward=steps.reward / unit)
+        self._steps = steps._replace(following=following, chance=chance, reward=(steps.reward / unit).float())
         for part in (*self.learned.layers, *self.learned.networks.parameters()):
             part.requires_grad_()
         self.learned.networks.float().train()
@@ -95,9 +98,17 @@ class FeatureLearner(Stage):
             layer.data = layer.data.float()
         with torch.no_grad():
             width = self.learned.units(steps.inputs[:2]).shape[2]
-        self.head = nn.Parameter(steps.inputs.new_zeros(self.learned.copies, width + 1, 1))
-        self._seen = (steps.fold != torch.arange(self.learned.copies, device=ranks.device)[:, None]) * steps.weight
-        self._theta = self.head.detach().double()
+        copies, generator = self.learned.copies, torch.Generator().manual_seed(self.learned.seed)
+        head = torch.empty(copies, width, 1).uniform_(-1, 1, generator=generator) / width**0.5
+        self.head, self._level = nn.Parameter(head.to(ranks.device)), steps.inputs.new_zeros(copies, 1)
+        # In a tuple, the slow copy is no part of the module.
+        self._slow = copy.deepcopy(self.learned).requires_grad_(False).eval(), self.head.detach().clone()
+        low, high = (end / max(1 - self.gamma, 1e-9) for end in self._steps.reward.aminmax())
+        self._possible = low.clamp(max=0), high.clamp(min=0)
+        self._seen = ((steps.fold != torch.arange(copies, device=ranks.device)[:, None]) * steps.weight).cpu().double()
+        self._leak = (1 - self.gamma * (steps.weight @ chance.sum(1)) / steps.weight.sum().clamp(min=1e-30)).clamp(
+            min=1e-3
+        )
 
     def batches(self, data: EpisodesDataModule | None = None) -> Iterable[Any]:
         """Only a count: minibatches come from the sample that the module holds."""
@@ -106,63 +117,42 @@ class FeatureLearner(Stage):
     def configure_optimizers(self) -> Any:
         """AdamW, with a rate that falls to 0 in the second half."""
         learned, trained = self.learned, [part for part in self.parameters() if part.requires_grad]
-        optimizer = torch.optim.AdamW(trained, lr=learned.lr, weight_decay=learned.weight_decay, fused=True)
+        optimizer = torch.optim.AdamW(
+            trained, lr=learned.lr, betas=(0.9, 0.99), weight_decay=learned.weight_decay, fused=True
+        )
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min(1, max(2 - 2 * step / learned.steps, 0))
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    @torch.no_grad()
     def on_train_epoch_start(self) -> None:
-        """Solve the last layer, and set the targets."""
-        steps, gamma = self._steps, self.gamma
-        reward, afters, sums = steps.reward[:, None], [], 0
-        self.learned.networks.eval()
-        for rows in torch.arange(len(reward), device=reward.device).split(_SOLVED_AT_ONCE):
-            before, chance = with_intercept(self.learned.units(steps.inputs[rows])), steps.chance[rows]
-            after = torch.zeros_like(before)
-            for slot in range(chance.shape[1]):
-                after.addcmul_(with_intercept(self.learned.units(steps.following[rows, slot])), chance[:, slot, None])
-            columns = torch.cat([before, after, reward[rows].float().expand(len(before), -1, -1)], 2)
-            sums = sums + ((before * self._seen[:, rows, None]).mT @ columns).double()
-            afters.append(after)
-        self.learned.networks.train()
-        width = self.head.shape[1]
-        gram = sums[..., :width]  # type: ignore[index]
-        # Early features are rough, and a stiff ridge keeps the backups from running away on them.
-        ridge = 1e-4 * gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
-        carry, pull = regress(gram, sums[..., width:], ridge).split([width, 1], 2)  # type: ignore[index]
-        theta = self._theta
-        for _ in range(min(_BACKUPS, math.ceil(1 / max(1 - gamma, 1e-9)))):
-            theta = torch.baddbmm(pull, carry, theta, alpha=gamma)
-        later = torch.cat([after @ theta.float() for after in afters], 1)[..., 0].double()
-        if gamma < 1:
-            low, high = (end / (1 - gamma) for end in reward.aminmax())
-            later = later.clamp(low.clamp(max=0), high.clamp(min=0))
-        target = steps.reward + gamma * later
-        spread, mean = torch.std_mean(target, 1, correction=0, keepdim=True)
-        self._spread, self._mean = spread.clamp(min=1e-6)[..., None], mean[..., None]
-        self._target = ((target - mean) / self._spread[..., 0]).float()
-        theta[:, -1:] -= self._mean
-        self.head.copy_(theta / self._spread)
+        """Draw each copy's minibatches from the folds that it may see."""
+        learned, total = self.learned, self._seen.cumsum(1)
+        generator = torch.Generator().manual_seed(learned.seed * 100_003 + self.current_epoch)
+        luck = torch.rand(learned.copies, _ROUND * learned.batch_size, dtype=total.dtype, generator=generator)
+        rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
+        self._drawn = rows.to(self.device).split(learned.batch_size, 1)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """The squared error of each copy on the folds that it may see."""
-        learned, inputs = self.learned, self._steps.inputs
-        generator = torch.Generator().manual_seed(learned.seed * 100_003 + self.global_step)
-        rows = torch.randint(len(inputs), (learned.batch_size,), generator=generator).to(inputs.device)
-        value = torch.baddbmm(self.head[:, -1:], learned.units(inputs[rows]), self.head[:, :-1])[..., 0]
-        return self.log_loss(((value - self._target[:, rows]).square() * self._seen[:, rows]).mean())
-
-    def on_train_epoch_end(self) -> None:
-        """Carry the trained last layer over to the next solve."""
-        self._theta = self.head.detach() * self._spread
-        self._theta[:, -1:] += self._mean
+        """The mean squared temporal difference, with the next values held fixed."""
+        steps, rows = self._steps, self._drawn[batch_idx]
+        with torch.no_grad():
+            target, chance = steps.reward[rows] - self._level, steps.chance[rows]
+            if chance.shape[2]:
+                for behind, ahead in zip(_weights(*self._slow), _weights(self.learned, self.head), strict=True):
+                    behind.lerp_(ahead, _SLOW)
+                later = _values(*self._slow, steps.following[rows].flatten(1, 2)) + self._level
+                later = later.clamp(*self._possible)
+                target += self.gamma * (later.view_as(chance) * chance).sum(2)
+        error = target - _values(self.learned, self.head, steps.inputs[rows])
+        mean = error.detach().mean(1, keepdim=True)
+        self._level += (_FOLLOW if self.global_step else 1) * mean / self._leak
+        return self.log_loss((error - mean).square().mean())
 
     def on_train_end(self) -> None:
         """Freeze the features, and let go of the sample."""
-        self.learned.freeze(self._steps.inputs[:2048].to(self.device))
-        del self._steps, self._seen, self._target
+        self.learned.freeze(self._steps.inputs[:4096].to(self.device), self.head.detach())
+        del self._steps, self._seen, self._drawn, self._slow
 
     def _rows(self, tuples: Tuples, fold: int) -> _Steps:
         log, standardized = tuples.episodes, self.learned.standardized
@@ -189,3 +179,12 @@ def learner_of(features: nn.Module, gamma: float) -> FeatureLearner | None:
 def _learned_in(features: nn.Module) -> LearnedFeatures | None:
     inner = features.features if isinstance(features, ActionFeatures) else features
     return inner if isinstance(inner, LearnedFeatures) else None
+
+
+def _values(learned: LearnedFeatures, head: Tensor, inputs: Tensor) -> Tensor:
+    return (learned.units(inputs) * head.mT).sum(2)
+
+
+def _weights(learned: LearnedFeatures, head: Tensor) -> list[Tensor]:
+    """All that training changes, with the running means of a batch norm."""
+    return [head, *learned.parameters(), *(part for part in learned.networks.buffers() if part.is_floating_point())]

@@ -60,9 +60,11 @@ def assert_holds(estimate, true, within):
 def test_a_horizon_is_dynamic_programming_on_the_logs_own_frequencies(horizon, gamma):
     chain = Chain(ending=0.1)
     log = logged(chain, 60, 6)
-    found = FAMILIES["actions"].estimate(Task(log, gamma, CELLS, horizon=horizon))
-    expected = over_horizon(fitted_to(log, chain), horizon, gamma)
-    np.testing.assert_allclose(found.prediction.values, expected, rtol=2e-3)
+    # Only then do all steps weigh alike.
+    found = FAMILIES["actions"].estimate(Task(log, gamma, horizon=horizon, over="decisions"))
+    expected, values = over_horizon(fitted_to(log, chain), horizon, gamma), found.model.predict(CELLS).values.numpy()
+    np.testing.assert_allclose(values - values[0], expected - expected[0], atol=2e-3)
+    assert values[0] == pytest.approx(expected[0], abs=found.uncertainty.half_width() / 4)
 
 
 @by_family

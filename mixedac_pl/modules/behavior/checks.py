@@ -5,11 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixedac_pl.datamodules.batches import Decisions
+from mixedac_pl.datamodules.batches import Decisions, StateSummary
 from mixedac_pl.errors import Caution
 from mixedac_pl.functional.calibration import inverse_weight_balance, label_forecasts, reliability
+from mixedac_pl.functional.moments import whitener
+from mixedac_pl.functional.solvers import regress
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.metrics.cautions import narrow_logger
 from mixedac_pl.modules.behavior.inputs import Steps
+from mixedac_pl.modules.features.basis import with_intercept
+from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
 
 __all__: list[str] = []
 
@@ -65,11 +70,30 @@ def behavior_cautions(sample: Decisions, steps: Steps) -> tuple[Caution, ...]:
 def overlap_cautions(log_ratio: Tensor) -> tuple[Caution, ...]:
     """Estimated ratios average the share of the target's actions that the logger ever takes in the same state."""
     ratio = log_ratio.exp()
-    if not log_ratio.isfinite().any() or ratio.mean() + 3 * ratio.std() / len(ratio) ** 0.5 > 0.85:
+    if not log_ratio.isfinite().any():
         return ()
-    message = (
-        f"With the estimated logger, the ratios average {float(ratio.mean()):.2g} where they should average 1. The "
-        "logger seems to follow a fixed rule, or hardly ever takes some of the target's actions in the same states."
+    return narrow_logger(float(ratio.mean()), float(ratio.std()) / len(ratio) ** 0.5)
+
+
+def action_distance(state: Tensor, action: Tensor, chosen: Tensor) -> float:
+    """How far a target's ``[n, k]`` actions lie from the logger's mean in the same states, in the logger's own spread.
+
+    It is the largest along any direction. The mean is a kernel regression, and rows come in a random order.
+    """
+    known = ~chosen.isnan().any(1)
+    state, action, chosen = state[known], action[known], chosen[known]
+    if len(state) < 10 * (action.shape[1] + 1):
+        return 0.0
+    features = KernelFeatures(MaternKernel(), linear=True).to(state.device)
+    features.fit(StateSummary.of(state))
+    (seen, held), (taken, later) = (
+        rows.tensor_split([3 * len(rows) // 4]) for rows in (with_intercept(features(state)), action)
     )
-    remedy = "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time."
-    return (Caution("logger_too_narrow", message, remedy),)
+    gram, cross = seen.T @ seen, seen.T @ taken
+    means = torch.stack([held @ regress(gram, cross, ridge) for ridge in (1e-6, 1e-3, 1.0, 100.0)])
+    mean = means[(means - later).square().sum((1, 2)).argmin()]
+    scale = StateSummary.of(torch.cat([action, chosen])).inverse_std
+    own, theirs = ((part - mean) * scale for part in (later, chosen[len(seen) :]))
+    # Each direction has a little spread at least, or rounding would count.
+    root = whitener(own.T @ own / len(own) + 1e-6 * torch.eye(len(scale)).to(own))
+    return float(torch.linalg.matrix_norm(theirs @ root.T, 2)) / len(own) ** 0.5

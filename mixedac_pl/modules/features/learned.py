@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.moments import whitener
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.networks import placeholder
 
@@ -14,10 +15,11 @@ __all__ = ["LearnedFeatures"]
 
 # A row this many standard deviations out counts as no farther, so that it cannot take over the training.
 _REACH = 10.0
+_VALUE_SPREAD = 10.0
 
 
 class LearnedFeatures(FeatureMap):
-    """The last hidden layer of a value network, or of several side by side. Inputs are standardized.
+    """The value and the last hidden layer of a network, or the mean of those of several. Inputs are standardized.
 
     Inside ``ActionFeatures`` it is a network of the state and the action.
 
@@ -32,19 +34,20 @@ class LearnedFeatures(FeatureMap):
         seed: Fixes the first weights and the minibatches.
     """
 
+    columns: Tensor
     center: Tensor
     scale: Tensor
     offset: Tensor
-    factor: Tensor
+    mixing: Tensor
 
     def __init__(
         self,
         network: nn.Module | None = None,
         hidden: int = 64,
-        steps: int = 500,
-        batch_size: int = 256,
-        lr: float = 0.01,
-        weight_decay: float = 0.03,
+        steps: int = 1000,
+        batch_size: int = 128,
+        lr: float = 0.015,
+        weight_decay: float = 0.1,
         copies: int = 1,
         seed: int = 0,
     ) -> None:
@@ -55,8 +58,10 @@ class LearnedFeatures(FeatureMap):
         self.lr, self.weight_decay, self.copies, self.seed = lr, weight_decay, copies, seed
         self.networks = nn.ModuleList(copy.deepcopy(network) for _ in range(copies) if network is not None)
         self.layers = nn.ParameterList(placeholder() for _ in range(4 * (network is None)))
-        for name in ("center", "scale", "offset", "factor"):
+        for name in ("center", "scale", "offset", "mixing"):
             self.register_buffer(name, placeholder())
+        self.register_buffer("columns", torch.zeros(0, dtype=torch.long))
+        self._added = range(0)
 
     @property
     def fitted(self) -> bool:
@@ -66,47 +71,74 @@ class LearnedFeatures(FeatureMap):
     @property
     def trained(self) -> bool:
         """Whether training has ended."""
-        return self.factor.numel() > 0
+        return self.mixing.numel() > 0
 
     def fit(self, states: StateSummary) -> None:
         """Take the scales, and draw the first weights."""
-        self.center, self.scale = states.mean, states.inverse_std
+        varies = (states.std > 0).tolist()
+        kept = [at for at, used in enumerate(varies) if at not in self._added or (used and self.network is None)]
+        self.columns = torch.tensor(kept, device=states.mean.device)
+        self.center, self.scale = states.mean[self.columns], states.inverse_std[self.columns]
         generator, used = torch.Generator().manual_seed(self.seed), max(int(states.std.count_nonzero()), 1)
         shapes = (len(self.center), used), (1, used), (self.hidden, self.hidden), (1, self.hidden)
         for place, (rows, inputs) in enumerate(shapes[: len(self.layers)]):
             drawn = torch.empty(self.copies, rows, self.hidden).uniform_(-1, 1, generator=generator) / inputs**0.5
             self.layers[place] = nn.Parameter(drawn.to(self.center.device))
 
-    def resized(self, copies: int, seed: int) -> "LearnedFeatures":
-        """An unfitted map with the same settings, but for these."""
-        settings = self.network, self.hidden, self.steps, self.batch_size, self.lr, self.weight_decay
-        return LearnedFeatures(*settings, copies, seed)
+    def for_folds(self, copies: int, seed: int, added: range, effort: float) -> "LearnedFeatures":
+        """An unfitted map with a network for each fold.
+
+        Args:
+            copies: How many folds there are.
+            seed: Added to this map's own.
+            added: The input columns that the log lacks. A user's own network does not get them.
+            effort: A factor on the width, the steps and the minibatches.
+        """
+        sizes = (round(size * effort) for size in (self.hidden, self.steps, self.batch_size))
+        other = LearnedFeatures(self.network, *sizes, self.lr, self.weight_decay, copies, self.seed + seed)  # type: ignore[arg-type, call-arg]
+        other._added = added
+        return other
 
     def standardized(self, inputs: Tensor) -> Tensor:
         """What the networks see of ``[n, d]`` inputs."""
-        return ((inputs - self.center) * self.scale).clamp_(-_REACH, _REACH)
+        return ((inputs[..., self.columns] - self.center) * self.scale).clamp_(-_REACH, _REACH)
 
     def units(self, standardized: Tensor, copies: slice = slice(None)) -> Tensor:
-        """The ``[copies, n, D]`` outputs."""
+        """The ``[copies, n, D]`` outputs, for ``[n, d]`` inputs or for ``[copies, n, d]``."""
+        inputs = standardized.expand(len(range(self.copies)[copies]), -1, -1)
         if self.networks:
-            return torch.stack([network(standardized) for network in self.networks[copies]])
+            return torch.stack([network(own) for network, own in zip(self.networks[copies], inputs, strict=True)])
         first, shift, second, bias = (layer[copies] for layer in self.layers)
-        hidden = nn.functional.silu(torch.baddbmm(shift, standardized.expand(len(first), -1, -1), first))
+        hidden = nn.functional.silu(torch.baddbmm(shift, inputs, first))
         return nn.functional.silu(torch.baddbmm(bias, hidden, second))
 
-    def freeze(self, standardized: Tensor) -> None:
-        """End the training. Each copy's features get a mean of 0 and a total variance of 1 on these inputs."""
+    def freeze(self, standardized: Tensor, head: Tensor) -> None:
+        """End the training, and turn each copy's units into the same features as nearly as they allow.
+
+        Those are the main directions of all units together, with a total variance of 1 on these inputs, and the value
+        that ``head`` gives, so large that a ridge shrinks a fit toward it and not toward a constant.
+        """
         self.double().requires_grad_(False).eval()
-        variance, self.offset = torch.var_mean(self.units(standardized.double()), 1, correction=0, keepdim=True)
-        total = variance.sum(2, keepdim=True)
-        self.factor = torch.where(total > 1e-24, total.rsqrt(), 1)
+        units = self.units(standardized.double())
+        self.offset = units.mean(1, keepdim=True)
+        units, head = units - self.offset, head.to(units)
+        together = units.transpose(0, 1).flatten(1)
+        main = together @ torch.linalg.eigh(together.T @ together).eigenvectors[:, -units.shape[2] :]
+        root = whitener(units.mT @ units)
+        to_main = root.mT @ (root @ (units.mT @ (main * _inverse_spread(main))))
+        self.mixing = torch.cat([to_main, _VALUE_SPREAD * _inverse_spread((units @ head).mean(0)) * head], 2)
 
     def forward(self, inputs: Tensor, copies: slice = slice(None)) -> Tensor:
         """Map ``[n, d]`` inputs to the features of some copies, by default all."""
         if not self.trained:
             raise InputError("LearnedFeatures have not been trained. Use MixedAC, or fit a FeatureLearner first.")
         units = self.units(self.standardized(inputs), copies) - self.offset[copies]
-        return units.mul_(self.factor[copies] / len(units) ** 0.5).transpose(0, 1).flatten(1)
+        return (units @ self.mixing[copies]).mean(0)
+
+
+def _inverse_spread(centered: Tensor) -> Tensor:
+    spread = centered.square().mean(0).sum().sqrt()
+    return torch.where(spread > 1e-12, 1 / spread, 1)
 
 
 class OneCopy(nn.Module):

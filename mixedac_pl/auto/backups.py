@@ -1,0 +1,175 @@
+"""Bellman backups of many outcomes at once, on a few features of the chosen values' basis.
+
+The questions of risk are recursions that no one system solves. They are run on what the fitted values leave over, the
+temporal differences, whose sum varies far less with the state than the return does. A few features then suffice.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.auto.asked import Asked
+from mixedac_pl.auto.candidates import Mixture
+from mixedac_pl.auto.neighbors import thinned
+from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.functional.choices import scrambled
+from mixedac_pl.functional.equations import FiniteHorizon
+from mixedac_pl.functional.intervals import centered_shares, cluster_sums, mean_influence
+from mixedac_pl.functional.solvers import regress
+
+__all__: list[str] = []
+
+# Steps times backups, which sets the size of the sample, and the most of either.
+_WORK, _MOST_STEPS, _MOST_BACKUPS = 2_500_000, 100_000, 1500
+_QUERIES, _KNOTS = 4096, 8
+
+
+class Steps(NamedTuple):
+    """``n`` steps. ``before``, ``expected`` and ``after`` are as in ``Basis``, with the fitted value in front.
+
+    ``chance`` is the logger's of the action, ``asked`` marks the states that the question is about, and ``first``
+    the starts.
+    """
+
+    before: Tensor
+    expected: Tensor
+    after: Tensor
+    weight: Tensor
+    reward: Tensor
+    group: Tensor
+    asked: Tensor
+    first: Tensor
+    state: Tensor
+    action: Tensor
+    chance: Tensor
+
+
+class Backups:
+    """A sample of the log, the same on every rank, and the regression on its features.
+
+    Args:
+        data: The log.
+        sample: What ``mixture`` was chosen on.
+        mixture: The values. The features are the main directions of its heaviest basis.
+        asked: The states that the question is about.
+        width: How many directions.
+        left: The backups go on until this share of a reward would be left.
+        drawn: For outcomes that are not linear in the value: draw the target's action, and add bends of the value.
+
+    Attributes:
+        count: How many backups a recursion takes.
+        left: The share of a discounted sum that lies beyond them.
+        mass: ``[count]``, the discounted chance of reaching each step.
+        asked: ``[m, D]``, the features of the states that the question is about.
+        smoother: ``[D, n]``, from outcomes to coefficients.
+    """
+
+    def __init__(
+        self,
+        data: EpisodesDataModule,
+        sample: SelectionSample,
+        mixture: Mixture,
+        asked: Asked,
+        width: int,
+        left: float,
+        drawn: bool = False,
+    ) -> None:
+        self.equations, self.gamma, self.clusters = sample.equations, sample.equations.gamma, data.clusters
+        self.mixture, self.drawn, self.sampled = mixture, drawn, asked.query is None
+        self._basis = max(mixture.shares, key=lambda fit: float(mixture.shares[fit].sum())).basis
+        self._fit_features(sample, width)
+        everywhere, reach = asked.everywhere or self.equations.restarts, 3 / max(1 - sample.gamma, 0.01)
+        size = min(max(int(_WORK / reach), sample.folds.steps), data.affordable(_MOST_STEPS, 2**22))
+        mine = [self._steps(sample.extend(chunk), everywhere) for chunk in Folds(data, 2, size).chunks]
+        parts = [part for rank in data.ranks.gather([[one.cpu() for one in part] for part in mine]) for part in rank]
+        self.steps = steps = Steps(*(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True)))
+        if asked.query is None:
+            self.asked = steps.expected[steps.asked]
+        else:
+            state = thinned(sample.history(asked.query.to(steps.reward), asked.history), _QUERIES)
+            self.asked = self._compact(mixture.averaged_value(state), self._basis.at_states(state))
+        self._fit_regression(left)
+        self.smoother, self.before, self.after = self._exact.float(), steps.before.float(), steps.after.float()
+
+    def difference(self, time: int) -> Tensor:
+        """The ``[n]`` temporal differences that serve as the rewards of one step of the recursion."""
+        steps, now, later = self.steps, *self._values[time : time + 2]
+        return steps.reward + self.gamma * steps.after @ later - steps.before @ now
+
+    @property
+    def start_values(self) -> Tensor:
+        """``[m]``, what the discounted sum of those differences must be added to."""
+        return self.asked @ self._values[0]
+
+    def influence(self, terms: Tensor, at_asked: Tensor) -> Tensor:
+        """The ``[C, K]`` errors, from ``[n, K]`` weighted residuals and the ``[m, K]`` answers at the states."""
+        group, asked = self.steps.group, self.steps.asked
+        shares = centered_shares(self.by_cluster(terms), self.by_cluster(torch.ones_like(self.steps.weight)))
+        return shares + mean_influence(at_asked.double(), group[asked], self.clusters) if self.sampled else shares
+
+    def by_cluster(self, terms: Tensor) -> Tensor:
+        """Add up ``[n, ...]`` terms."""
+        return cluster_sums(terms, self.steps.group, self.clusters).double()
+
+    def _fit_features(self, sample: SelectionSample, width: int) -> None:
+        rows = [
+            (one.tuples, [self._basis.evaluate(one.tuples).before, self.mixture.held_out(place).before[:, 0]])
+            for place, one in enumerate(sample.batches)
+        ]
+        features, value = sample.folds.draw(rows)
+        self._center = features[:, :-1].mean(0)
+        centered = features[:, :-1] - self._center
+        size, directions = torch.linalg.eigh(centered.T @ centered)
+        self._directions = directions[:, -width:] * (size > 1e-10 * size[-1])[-width:]
+        spread, self._level = torch.std_mean(value, correction=0)
+        self._spread = spread.maximum(1e-6 * self._level.abs()).clamp(min=1e-300)
+        shares = torch.linspace(0, 1, _KNOTS + 2)[1 : -1 if self.drawn else 1].to(value)
+        self._knots = ((value - self._level) / self._spread).sort().values[(shares * len(value)).long()]
+
+    def _compact(self, value: Tensor, features: Tensor) -> Tensor:
+        """All features are 0 after a terminal step, where the constant is."""
+        constant = features[:, -1:]
+        value = (value.view(-1, 1) - self._level * constant) / self._spread
+        main = (features[:, :-1] - self._center * constant) @ self._directions
+        return torch.cat([value, (value - self._knots).relu() * constant, main, constant], 1)
+
+    def _steps(self, tuples: Tuples, everywhere: bool) -> Steps:
+        log = tuples.episodes
+        if self.drawn and self.mixture.of_actions and tuples.choices is not None:
+            lucks = scrambled(tuples.group, tuples.time, 4), scrambled(log.group, log.length, 5)
+            here, at_end = (choices.thinned(1, luck) for choices, luck in zip(tuples.choices, lucks, strict=True))
+            tuples = Tuples(log, tuples.log_ratio, tuples.counted, (here, at_end))
+        values, basis = self.mixture.averaged(tuples), self._basis.evaluate(tuples)
+        features = [self._compact(*pair) for pair in zip(values[1:4], basis[1:4], strict=True)]
+        weight, first = basis.ratios[0] * basis.tuples.counted, tuples.time == 0
+        chance = torch.ones_like(weight) if log.behavior_logprob is None else log.behavior_logprob.exp()
+        marks = tuples.group, first | everywhere, first
+        return Steps(*features, weight, log.reward, *marks, log.state, log.action, chance)  # type: ignore[call-arg]
+
+    def _fit_regression(self, left: float) -> None:
+        steps, equations = self.steps, self.equations
+        weighted = (steps.before * (steps.weight / steps.weight.mean())[:, None]).T
+        gram, ridge = weighted @ steps.before, 0.01
+        # Off policy, repeated regressions can diverge.
+        for _ in range(12):
+            self._exact = regress(gram, weighted, ridge)
+            carry, ridge = self._exact @ steps.after, 10 * ridge
+            if torch.linalg.eigvals(carry.cpu()).abs().max() * equations.discount < 1 + 1e-9:
+                break
+        horizon = equations.horizon if isinstance(equations, FiniteHorizon) else None
+        carry = (equations.discount if horizon is None else self.gamma) * carry.cpu()
+        reaching, mass = self.asked.mean(0).cpu(), list[float]()
+        while len(mass) < (horizon or _MOST_BACKUPS) and (horizon or reaching[-1] > left):
+            mass.append(float(reaching[-1]))
+            reaching = reaching @ carry
+        self.count, self.mass = len(mass), gram.new_tensor(mass)
+        self.left = 0.0 if horizon else min(max(float(reaching[-1]), 0.0), 0.9)
+        fitted = torch.zeros_like(gram[0])
+        fitted[0], fitted[-1] = self._spread, self._level
+        self._values = [0 * fitted] if horizon else [fitted] * (self.count + 1)
+        for _ in range(horizon or 0):
+            self._values.insert(0, self._exact @ (steps.reward + self.gamma * steps.after @ self._values[0]))

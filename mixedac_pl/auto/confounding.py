@@ -1,0 +1,111 @@
+"""Bounds on a value, if something unlogged changed the odds of each action by up to a factor G at each step.
+
+Under that marginal sensitivity model, the least mean of a step's outcome ``Y`` is its logged mean less
+``(1 - b) (G - 1 / G) E[L(Y - q)]``. Here ``b`` is the logger's chance of the action, ``q`` the quantile of ``Y`` at
+``1 / (1 + G)`` given state and action, and ``L`` that quantile's pinball loss (Bruns-Smith and Zhou, arXiv 2302.00662).
+Any other ``q`` has a larger loss, so a poor model of it widens the bounds and cannot break them.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.auto.backups import Backups, Steps
+from mixedac_pl.auto.column_strengths import column_strengths
+from mixedac_pl.estimates import Estimate, Sensitivity
+from mixedac_pl.functional.landmarks import inverse_root
+
+__all__: list[str] = []
+
+WIDTH, LEFT = 96, 0.01
+_STRENGTHS = (1.0, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
+# The most features of the quantiles' model, and the fewest steps for each.
+_FEATURES, _STEPS_EACH = 192, 20
+# Rounds of that model's solver: before the first backup, and at least between two.
+_FIRST_ROUNDS, _ROUNDS = 40, 1
+_KEPT = 12
+
+
+def sensitivity(backups: Backups, estimate: Estimate, strength: float, columns: Mapping[str, slice]) -> Sensitivity:
+    """The bounds at ``strength`` and at some others, as shifts of the usual ``estimate``."""
+    strengths = tuple(sorted({*_STRENGTHS, float(strength)}))
+    shift, influence = _shifts(backups, backups.asked.new_tensor(strengths[1:]))
+    error, bounds = estimate.uncertainty, []
+    assert error is not None
+    for moved, own in zip(shift.tolist(), influence.T.cpu(), strict=True):
+        uncertainty = replace(error, influence=error.influence + own)
+        bounds.append(Estimate(estimate.value + moved, uncertainty, answerable=estimate.answerable))
+    usual, count = Estimate(estimate.value, error, answerable=estimate.answerable), len(strengths) - 1
+    named = column_strengths(backups.steps.state, backups.steps.action, columns)
+    return Sensitivity(strengths, (usual, *bounds[:count]), (usual, *bounds[count:]), named)
+
+
+def _shifts(backups: Backups, strengths: Tensor) -> tuple[Tensor, Tensor]:
+    """How far the ``[S]`` lower and then upper bounds lie from the usual value, and their ``[C, 2 S]`` influence."""
+    steps, gamma, restarts = backups.steps, backups.gamma, backups.equations.restarts
+    # The first column has no confounding. An upper bound is the lower bound of the negated outcome.
+    odds = torch.cat([strengths[:1] ** 0, strengths, strengths]).float()
+    sign = torch.where(torch.arange(len(odds), device=odds.device) > len(strengths), -1.0, 1.0).float()
+    price, start = (1 - steps.chance.float())[:, None] * (odds - 1 / odds), backups.asked.mean(0).float()
+    unit = float(backups.difference(0).square().mean().sqrt()) or 1.0
+    after = backups.after
+    if restarts:
+        after = after + (1 - after[:, -1:]) * steps.expected[steps.first].mean(0).float()
+    quantiles, theta = _Quantiles(steps, 1 / (1 + odds)), start.new_zeros(len(start), len(odds))
+    rounds, every, kept = max(_ROUNDS, _FIRST_ROUNDS // backups.count), math.ceil(backups.count / _KEPT), {}
+    for time in reversed(range(backups.count)):
+        outcome = sign * (backups.difference(time) / unit).float()[:, None] + gamma * after @ theta
+        loss, slope = quantiles.fit(outcome, rounds if time < backups.count - 1 else _FIRST_ROUNDS)
+        outcome -= price * loss
+        last, theta = theta, backups.smoother @ outcome
+        if time % every == 0:
+            kept[time] = outcome - backups.before @ theta, 1 - price * slope
+    reaching, terms = start[:, None].expand_as(theta), torch.zeros_like(price)
+    for time in range(backups.count):
+        (residual, tilt), weight = kept[time - time % every], backups.smoother.T @ reaching
+        # A long-run mean rests on where the process ends up.
+        terms = weight * residual if restarts else terms.addcmul_(weight, residual)
+        reaching = gamma * after.T @ (weight * tilt)
+    at_asked = backups.asked.float() @ (theta - last if restarts else theta)
+    scale = unit * sign.double() / (1 if restarts else 1 - backups.left)
+    value, influence = at_asked.double().mean(0) * scale, backups.influence(terms, at_asked) * scale
+    return value[1:] - value[0], influence[:, 1:] - influence[:, :1]
+
+
+class _Quantiles:
+    """Linear quantile regressions on state and action, at ``[K]`` levels, which follow outcomes that change slowly.
+
+    The solver is ADMM, whose every round is one least-squares fit.
+    """
+
+    def __init__(self, steps: Steps, levels: Tensor) -> None:
+        used = steps.weight > 0
+        features, action = steps.before * used[:, None], steps.action
+        room = min(_FEATURES, int(used.sum()) // _STEPS_EACH + 2)
+        counts = action[used].bincount()
+        commonest = counts.argsort(descending=True, stable=True)[: min(int(counts.count_nonzero()), room // 2)]
+        # The constant and the value come first, and then the basis's directions from the largest down.
+        ordered = torch.cat([features[:, -1:], features[:, :1], features[:, 1:-1].flip(1)], 1)
+        marks, each = action[:, None] == commonest[1:], max(room // max(len(commonest), 2), 1)
+        own = (marks[:, :, None] * ordered[:, None, :each]).flatten(1)
+        features = torch.cat([ordered[:, : max(room - own.shape[1], 1)], own], 1)
+        self.axes = (features @ inverse_root(features.T @ features, 1e-8)).float()
+        # A loss on the steps that were fitted is too small by about this.
+        self.optimism, self.used = 1 / max(1 - self.axes.shape[1] / int(used.sum()), 0.5), used[:, None].float()
+        self.levels, self.gap = levels, self.axes.new_zeros(len(action), len(levels))
+        self.slope = torch.zeros_like(self.gap)
+
+    def fit(self, outcome: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+        """The ``[n, K]`` pinball losses, and their slopes in the outcome, which allow for ties."""
+        outcome = outcome * self.used
+        plain = outcome - self.axes @ (self.axes.T @ outcome)
+        size = (plain.abs().sum(0) / self.used.sum()).clamp(min=1e-12) * 2
+        for _ in range(rounds):
+            error = plain - self.axes @ (self.axes.T @ (size * self.slope - self.gap))
+            pulled = error + size * self.slope
+            self.slope = (pulled / size).clamp(self.levels - 1, self.levels)
+            self.gap = pulled - size * self.slope
+        return (self.levels * error).maximum((self.levels - 1) * error) * self.optimism, self.slope

@@ -1,0 +1,79 @@
+"""What the log itself says for or against an estimate, whichever values were fitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.errors import Caution
+from mixedac_pl.estimates import Estimate
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.metrics.cautions import NARROW, distant_actions, log_cautions, narrow_logger
+from mixedac_pl.metrics.ratios import mean_ratio_error
+from mixedac_pl.modules.behavior.base import BehaviorModel
+from mixedac_pl.modules.behavior.checks import action_distance, logged_behavior_report
+
+__all__: list[str] = []
+
+
+def with_log_checks(
+    estimate: Estimate,
+    data: EpisodesDataModule,
+    sample: SelectionSample,
+    weights: Mapping[str, float],
+    behavior: BehaviorModel | None,
+    obstacles: Sequence[Caution],
+) -> Estimate:
+    """Add the warnings about overlap and the logger, and withdraw the claim to a verdict where the log cannot answer.
+
+    Args:
+        estimate: The answer so far.
+        data: The log.
+        sample: Some of it.
+        weights: The ratios' statistics, if there are ratios.
+        behavior: The model that gave the logger's probabilities, if one did.
+        obstacles: Warnings that rule out a verdict already.
+    """
+    layout, report = data.layout, _behavior_report(behavior, data)
+    by_ratios = layout.discrete or estimate.diagnostics.chosen["action_values"] < 0.5
+    # In several dimensions a sample misses the large ratios, so their mean is low even where the logger explores.
+    narrow = narrow_logger(weights["mean"], mean_ratio_error(weights)) if weights and by_ratios else ()
+    if layout.target_draws is not None and not narrow:
+        narrow = distant_actions(_action_distance(sample))
+    # With only the taken action's chance among many, an action that is barred in some states would look wrong.
+    is_complete = layout.behavior_probs is not None or len(layout.action_labels or ()) == 2
+    calibration, episodes = report.get("calibration", ()) if is_complete else (), len(data.groups("all"))
+    cautions = (
+        *obstacles,
+        *narrow,
+        *(caution for caution in getattr(behavior, "cautions", ()) if caution.code != NARROW),
+        *log_cautions(weights, episodes, estimated=behavior is not None, calibration=calibration),
+        *estimate.warnings,
+    )
+    diagnostics = replace(estimate.diagnostics, weights=dict(weights), behavior=report)
+    return replace(estimate, warnings=cautions, diagnostics=diagnostics, answerable=not (obstacles or narrow))
+
+
+def _action_distance(sample: SelectionSample) -> float:
+    rows = [
+        (one, [one.episodes.state, one.episodes.action, one.choices[0].action[:, 0], one.choices[0].weight[:, 0] > 0])
+        for one in sample.folds.chunks
+        if one.choices is not None
+    ]
+    *fields, known = sample.folds.draw(rows)
+    return action_distance(*(field[known] for field in fields))
+
+
+def _behavior_report(behavior: BehaviorModel | None, data: EpisodesDataModule) -> dict[str, Any]:
+    if behavior is not None or data.layout.behavior_logprob is None:
+        return getattr(behavior, "report", {})
+
+    def bare(log: Episodes) -> Episodes:
+        # States and the target play no part in the report, and would be most of what is sent.
+        states = {"state": log.state[:, :0].clone(), "last_state": log.last_state[:, :0].clone()}
+        return replace(log, **states, target_probs=None, last_target_probs=None).to("cpu")  # type: ignore[arg-type]
+
+    steps = 20_000 if data.layout.behavior_probs is None else data.affordable(20_000)
+    mine = list(map(bare, data.episodes(data.bounded("all", steps))))
+    return logged_behavior_report(Episodes.concatenate([part for rank in data.ranks.gather(mine) for part in rank]))

@@ -1,0 +1,92 @@
+"""Stand-ins for rewards that were not recorded."""
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import StateSummary, Tuples
+from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.errors import Caution
+from mixedac_pl.functional.solvers import regress
+from mixedac_pl.modules.features.actions import ActionFeatures
+from mixedac_pl.modules.features.basis import with_intercept
+
+__all__: list[str] = []
+
+_SAMPLE = 50_000
+_RIDGES = tuple(10.0**power for power in range(-3, 5))
+# No recorded reward stands for more steps than 1 over this. It takes this share of such steps to void the answer.
+_LEAST_CHANCE, _UNSEEN_SHARE = 0.05, 0.05
+
+
+class RewardModel:
+    """Gives every step a reward with the right mean, if being recorded depends only on the state and the action.
+
+    With ``m`` a model of the reward and ``p`` one of its being recorded, a step gets ``m``, plus ``(R - m) / p`` if it
+    was. That mean is right if either model is, and its noise is what the missing rewards cost, so intervals need no
+    further care. Both are kernel regressions that have not seen the step's fold.
+
+    Attributes:
+        cautions: A warning, if the target often takes steps whose rewards are hardly ever recorded.
+    """
+
+    def __init__(self, data: EpisodesDataModule, folds: int) -> None:
+        self.folds = sample = Folds(
+            data.with_rewards(lambda tuples: tuples.episodes.reward), folds, data.affordable(_SAMPLE)
+        )
+        state, action = sample.draw([(one, [_situation(one), one.episodes.action]) for one in sample.chunks])
+        self.features = ActionFeatures(ordered=False).to(state.device)
+        self.features.fit_actions(StateSummary.of(state), action, data.layout.action_labels)
+        parts = [(self._basis(one), self._fold(one), one.episodes.reward) for one in sample.chunks]
+        known = [(basis, fold, reward, ~reward.isnan()) for basis, fold, reward in parts]
+        self.mean = self._cross_fit([(basis[seen], fold[seen], reward[seen]) for basis, fold, reward, seen in known])
+        self.chance = self._cross_fit([(basis, fold, seen.to(basis)) for basis, fold, _, seen in known])
+
+        def unseen(tuples: Tuples, basis: Tensor, fold: Tensor) -> list[Tensor]:
+            ratio = tuples.log_ratio.exp().nan_to_num(1)
+            return [ratio @ (_held_out(basis, fold, self.chance) < _LEAST_CHANCE).to(ratio), ratio.sum()]
+
+        rare, total = data.ranks.total(unseen(one, *part[:2]) for one, part in zip(sample.chunks, parts, strict=True))
+        self.cautions = (_unrecorded(float(rare / total)),) if rare > _UNSEEN_SHARE * total else ()
+
+    def __call__(self, tuples: Tuples) -> Tensor:
+        """The ``[n]`` rewards."""
+        basis, fold = self._basis(tuples), self._fold(tuples)
+        mean, chance = _held_out(basis, fold, self.mean), _held_out(basis, fold, self.chance)
+        reward = tuples.episodes.reward
+        return torch.where(reward.isnan(), mean, mean + (reward - mean) / chance.clamp(_LEAST_CHANCE, 1))
+
+    def _basis(self, tuples: Tuples) -> Tensor:
+        inputs = torch.cat([_situation(tuples), self.features.code(tuples.episodes.action)], 1)
+        return with_intercept(self.features.features(inputs))
+
+    def _fold(self, tuples: Tuples) -> Tensor:
+        return self.folds.order[tuples.group] % self.folds.count
+
+    def _cross_fit(self, parts: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+        """The ``[folds, D]`` coefficients without each fold, at the ridge that predicts best."""
+
+        def sums(basis: Tensor, fold: Tensor, outcome: Tensor) -> Tensor:
+            columns = torch.cat([basis, outcome[:, None]], 1)
+            return torch.stack([basis[fold == one].T @ columns[fold == one] for one in range(self.folds.count)])
+
+        (own,) = self.folds.ranks.total([sums(*part)] for part in parts)
+        others = own.sum(0) - own
+        thetas = torch.stack([regress(others[..., :-1], others[..., -1:], ridge) for ridge in _RIDGES])
+        errors = (thetas * (own[..., :-1] @ thetas - 2 * own[..., -1:])).sum((1, 2, 3))
+        return thetas[errors.argmin(), ..., 0]
+
+
+def _situation(tuples: Tuples) -> Tensor:
+    """An outcome that only comes at the end is also only missing there."""
+    log = tuples.episodes
+    return torch.cat([log.state, log.is_terminal[:, None].to(log.state)], 1)
+
+
+def _held_out(basis: Tensor, fold: Tensor, theta: Tensor) -> Tensor:
+    return (basis @ theta.T).gather(1, fold[:, None])[:, 0]
+
+
+def _unrecorded(share: float) -> Caution:
+    message = f"On {share:.0%} of the target's steps, rewards are hardly ever recorded. Theirs are guessed from others."
+    return Caution("rewards_unrecorded", message, "Record some rewards for every action, in every kind of state.")

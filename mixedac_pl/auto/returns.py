@@ -1,0 +1,154 @@
+"""The distribution of the return, learned step by step.
+
+A return is the fitted value of its start plus the discounted sum of the temporal differences. The characteristic
+function of that sum obeys a Bellman equation at each frequency, with a product in the place of the sum. No grid blurs
+it from step to step, and the weights that give its sampling error cost no more than it does.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.auto.backups import Backups
+from mixedac_pl.estimates import Estimate, ReturnCurve
+from mixedac_pl.functional.intervals import effective_dof
+
+__all__: list[str] = []
+
+WIDTH, LEFT = 40, 0.03
+_FREQUENCIES, _POINTS, _LEVELS = 64, 257, 96
+# The range of returns reaches this many standard deviations past the starts' values.
+_REACH = 5.0
+
+
+def return_curve(backups: Backups, estimate: Estimate) -> ReturnCurve:
+    """The distribution function. What ``estimate`` allows for besides sampling may shift it as a whole."""
+    grid, chance, influence, allowance = (_one_step if backups.count == 1 else _many_steps)(backups)
+    chance[0], chance[-1], influence[:, [0, -1]], allowance[[0, -1]] = 0, 1, 0, 0
+    present = int(backups.by_cluster(torch.ones_like(backups.steps.weight)).count_nonzero())
+    if backups.count > 1 and estimate.uncertainty is not None:
+        mean = float(grid[-1] - torch.trapezoid(chance, grid))
+        shift, places = math.hypot(estimate.uncertainty.allowance, mean - estimate.value), grid.contiguous()
+        below, above = (_read(places, chance, places + side * shift) for side in (-1, 1))
+        allowance = allowance.hypot((above - below) / 2 * (places.diff() > 0).all())
+    tail = int((chance - 0.1).abs().argmin())
+    dof = float(effective_dof(influence[:, tail], present, allowance[tail]))
+    return ReturnCurve(grid, chance, influence, allowance, dof)
+
+
+def _one_step(backups: Backups) -> list[Tensor]:
+    """The rewards' own weighted distribution, which keeps the jumps at values that recur."""
+    steps, smoother = backups.steps, backups.smoother.double()
+    ends = torch.logspace(-4, -2, _LEVELS // 8)
+    shares = torch.cat([torch.linspace(0, 1, _LEVELS), ends, 1 - ends]).to(steps.reward)
+    ranked = steps.reward.sort().values, steps.reward.unique()
+    levels = torch.cat([values[(shares * (len(values) - 1)).round().long()] for values in ranked]).unique()
+    # Each level has two points: just below it, and at it.
+    point = torch.searchsorted(levels, steps.reward) + torch.searchsorted(levels, steps.reward, right=True)
+    weight, points = backups.asked.mean(0) @ smoother, torch.arange(2 * len(levels), device=point.device)
+    theta = smoother.new_zeros(len(smoother), len(points)).index_add_(1, point, smoother).cumsum(1)
+    parts = [
+        backups.influence(
+            weight[:, None] * ((point[:, None] <= some).double() - steps.before @ own), backups.asked @ own
+        )
+        for some, own in zip(points.split(32), theta.split(32, 1), strict=True)
+    ]
+    chance = backups.asked.mean(0) @ theta
+    return [levels.repeat_interleave(2), chance, torch.cat(parts, 1), torch.zeros_like(chance)]
+
+
+def _many_steps(backups: Backups) -> list[Tensor]:
+    low, high, (least, most) = *_likely_range(backups), _possible_range(backups)
+    low, high = max(low, least), min(high, most)
+    # This is about the finest detail that the frequencies show. Mass beyond the period would wrap around.
+    detail = max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-300) / _FREQUENCIES
+    begin, period = low - 4 * detail, (_FREQUENCIES + 8) * detail
+    order = torch.arange(1, _FREQUENCIES + 1).to(backups.asked)
+    function, influence = _characteristic(backups, 2 * math.pi / period * order, begin)
+    reward = backups.steps.reward
+    if backups.gamma == 1 and detail < 2 and bool((reward == reward.round()).all()):
+        whole = torch.arange(math.floor(low), math.ceil(high) + 1).to(order)
+        grid, read = whole.repeat_interleave(2), torch.stack([whole - 0.5, whole + 0.5], 1).flatten()
+        read = read.clamp(begin, begin + period)
+    else:
+        # Many returns may be the very least or the most that is possible.
+        inner = torch.linspace(low, high, _POINTS, dtype=order.dtype).to(order)
+        grid = torch.cat([inner[:1], inner, inner[-1:]])
+        read = grid.clamp(low + detail * (low == least), high - detail * (high == most))
+    share, angle = (read - begin) / period, 2 * math.pi * order[:, None] * (read - begin) / period
+    waves = torch.stack([angle.sin(), 1 - angle.cos()], 1) / (math.pi * order[:, None, None])
+
+    def inverse(frequencies: int) -> Tensor:
+        """From the characteristic function to the chances. Its upper half is tapered, against ripples."""
+        taper = (math.pi / 2 * (2 * order / frequencies - 1).clamp(0, 1)).cos().square()
+        return (waves * taper[:, None, None]).flatten(0, 1)
+
+    fine, rough = inverse(_FREQUENCIES), inverse(_FREQUENCIES // 2)
+    return [grid, share + function @ fine, influence @ fine, (function @ (fine - rough)).abs() / 2]
+
+
+def _characteristic(backups: Backups, frequency: Tensor, origin: float) -> tuple[Tensor, Tensor]:
+    """The ``[2 U]`` real and imaginary parts for the return less ``origin``, and their ``[C, 2 U]`` influence."""
+
+    def turn(values: Tensor) -> Tensor:
+        angle = (values * frequency[0]).float()[:, None] * (frequency / frequency[0]).float()
+        return torch.complex(angle.cos(), angle.sin())
+
+    def phase(time: int) -> Tensor:
+        return turn(backups.gamma**time * backups.difference(time))
+
+    # Coefficients are those of the function less 1, which is 0 after a terminal step.
+    start, asked = turn(backups.start_values - origin), backups.asked.float()
+    thetas = [start.new_zeros(asked.shape[1], len(frequency))]
+    for time in reversed(range(backups.count)):
+        outcome = _times(backups.after, thetas[0]).add_(1).mul_(phase(time)).sub_(1)
+        thetas.insert(0, _times(backups.smoother, outcome))
+    reaching, terms = _times(asked.T, start) / len(asked), torch.zeros_like(outcome)
+    for time in range(backups.count):
+        weight = _times(backups.smoother.T, reaching)
+        turned = phase(time).mul_(weight)
+        terms.addcmul_(turned, _times(backups.after, thetas[time + 1]).add_(1))
+        terms.addcmul_(weight, _times(backups.before, thetas[time]).add_(1), value=-1)
+        reaching = _times(backups.after.T, turned)
+    at_asked = _parts(start * (1 + _times(asked, thetas[0])))
+    return at_asked.double().mean(0), backups.influence(_parts(terms), at_asked)
+
+
+def _likely_range(backups: Backups) -> tuple[float, float]:
+    weight, values = backups.steps.weight, backups.start_values
+    differences = torch.stack([backups.difference(time)[weight > 0] for time in (0, backups.count // 2)])
+    variance = (differences.square() @ weight[weight > 0]).max() / weight.sum()
+    discounts = backups.gamma ** torch.arange(backups.count).to(weight)
+    spread = (variance * (backups.mass.abs() @ discounts)).sqrt()
+    down, up = ((side * differences).max().add(2 * spread).maximum(_REACH * spread) for side in (-1, 1))
+    return float(values.min() - down), float(values.max() + up)
+
+
+def _possible_range(backups: Backups) -> tuple[float, float]:
+    """What the logged rewards could add up to. A reward that only ends an episode counts once."""
+    steps, span = backups.steps, backups.equations.span
+    goes_on = steps.after[:, -1] > 0
+
+    def most(reward: Tensor) -> float:
+        if goes_on.all():
+            return span * float(reward.max())
+        usual, last = (float(torch.where(kept, reward, 0).max().clamp(min=0)) for kept in (goes_on, ~goes_on))
+        return (span * usual if usual else 0.0) + last
+
+    return -most(-steps.reward), most(steps.reward)
+
+
+def _times(real: Tensor, complex_: Tensor) -> Tensor:
+    return torch.view_as_complex((real @ _parts(complex_)).unflatten(1, (-1, 2)))
+
+
+def _parts(complex_: Tensor) -> Tensor:
+    return torch.view_as_real(complex_).flatten(1)
+
+
+def _read(grid: Tensor, chance: Tensor, at: Tensor) -> Tensor:
+    """A broken line, which is level beyond its ends."""
+    after = torch.searchsorted(grid, at, right=True).clamp(1, len(grid) - 1)
+    share = ((at - grid[after - 1]) / (grid[after] - grid[after - 1]).clamp(min=1e-300)).clamp(0, 1)
+    return chance[after - 1].lerp(chance[after], share)
