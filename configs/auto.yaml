@@ -31,7 +31,7 @@ model:
           - features: {class_path: KernelFeatures, init_args: {kernel: QuadraticKernel, landmarks: 256, linear: true}}
           - features: &matern {class_path: KernelFeatures, init_args: {kernel: MaternKernel, linear: true}}
           - {features: *matern, ordered: false}
-          - {features: {class_path: LearnedFeatures, init_args: {hidden: 64, steps: 500}}, ordered: null}
+          - {features: {class_path: LearnedFeatures, init_args: {hidden: 64, steps: 1000}}, ordered: null}
         recipes:
           - {focus: 0}
           - {focus: 1}

@@ -11,7 +11,7 @@ from mixedac_pl.auto import review
 from mixedac_pl.auto.account import candidate_rows, choices
 from mixedac_pl.auto.asked import Asked
 from mixedac_pl.auto.log_pass import LogPass
-from mixedac_pl.auto.means import Mean, joined, mean_of, share_of_actions
+from mixedac_pl.auto.means import Mean, joined, mean_of
 from mixedac_pl.auto.mixture_value import ROUNDING, MixtureValue
 from mixedac_pl.auto.ranking import Ranking, lean_to_actions
 from mixedac_pl.auto.refit import Refit, Refitted
@@ -27,6 +27,8 @@ __all__: list[str] = []
 _FITS, _LARGE_LOG_FITS, _LARGE_LOG = 5, 2, 200_000
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
+# State or action values with less weight are not worth their pass: usually, and in such a log.
+_LEAST_SHARE, _LARGE_LOG_SHARE = 0.15, 0.5
 
 
 class Answer:
@@ -34,7 +36,7 @@ class Answer:
 
     Attributes:
         log_pass: To be run before ``estimate``.
-        main: After that, the mixture with the most weight.
+        main: The mixture with the most weight.
     """
 
     def __init__(
@@ -43,25 +45,27 @@ class Answer:
         self.rankings, self.sample, self.data, self.asked = rankings, sample, data, asked
         is_large = sample.steps > data.affordable(_LARGE_LOG, 2**25)
         mixtures = [ranking.mixture(_LARGE_LOG_FITS if is_large else _FITS) for ranking in rankings]
-        self.lean = lean_to_actions(mixtures, rankings[0].rule, sample) if len(mixtures) > 1 else 0.0
+        lean = lean_to_actions(mixtures, rankings[0].rule, sample) if len(mixtures) > 1 else 0.0
+        least = _LARGE_LOG_SHARE if is_large else _LEAST_SHARE
+        kept = [place for place, share in enumerate([1 - lean, lean]) if share >= least]
+        self.shares = [1 - lean, lean] if len(kept) > 1 else [1.0]
         self.refits = [
-            Refit(mixture, sample, data.clusters, is_large, () if is_large else ranking.rivals())
-            for ranking, mixture in zip(rankings, mixtures, strict=True)
+            Refit(mixtures[place], sample, data.clusters, is_large, () if is_large else rankings[place].rivals())
+            for place in kept
         ]
+        main = self.shares.index(max(self.shares))
+        self.main, self._main = self.refits[main].mixture, (main, rankings[kept[main]])
         self.log_pass = LogPass(self.refits, sample, asked.everywhere, groups)
 
     def estimate(self, level: float, miscalibration: float) -> Estimate:
         """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""
-        sample, (totals, *by_group) = self.sample, self.log_pass.totals
+        sample, (totals, *by_group), (main, ranking) = self.sample, self.log_pass.totals, self._main
         fits = [refit.solve(total) for refit, total in zip(self.refits, totals, strict=True)]
         features = [self._query_features(refit, level) for refit in self.refits]
         means = [mean_of(*each, sample.equations.restarts) for each in zip(fits, features, strict=True)]
-        lean = share_of_actions(*means, self.lean, sample.overlap) if len(means) > 1 else 0.0
-        shares = {place: share for place, share in enumerate([1 - lean, lean]) if share > 0}
-        main, fit = max(shares, key=shares.__getitem__), joined([fits[place] for place in shares], [*shares.values()])
-        self.main = self.refits[main].mixture
-        weights = {one: share * own for at, share in shares.items() for one, own in self.refits[at].mixture.members}
-        model = self._model([self.refits[place] for place in shares], level)
+        fit, model = joined(fits, self.shares), self._model(self.refits, level)
+        pairs = zip(self.refits, self.shares, strict=True)
+        weights = {one: share * own for refit, share in pairs for one, own in refit.mixture.members}
         model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(weights, sample)
         asked = self.asked.mean_features(model)
         mean = mean_of(fit, asked, sample.equations.restarts)
@@ -69,13 +73,11 @@ class Answer:
         occupancy = self.refits[main].occupancy(
             totals[main], fits[main].mean_features if own is None else own, sample.batches
         )
-        found = review.review(
-            sample, self.rankings[main], self.refits[main].mixture, occupancy, float(mean.value - mean.plain)
-        )
-        values = torch.stack([means[place].value for place in shares])
-        apart = float((values.new_tensor([*shares.values()]) @ (values - mean.value).square()).sqrt())
+        found = review.review(sample, ranking, self.main, occupancy, float(mean.value - mean.plain))
+        values, shares = torch.stack([one.value for one in means]), asked.new_tensor(self.shares)
+        apart = float((shares @ (values - mean.value).square()).sqrt())
         doubt = math.hypot(found.margin, apart)
-        self._fill(model, fit, miscalibration, found.spread)
+        self._fill(model, fit, mean.value - mean.plain, miscalibration, found.spread)
         # A mean is known no better than its states' values, whose stronger ridge would hide that.
         lacking = (fit.light.influence @ asked).square().sum() - (model.influence @ asked).square().sum()
         model.margin = (lacking.clamp(min=0) + found.margin**2).sqrt()
@@ -87,14 +89,15 @@ class Answer:
         error = _uncertainty(mean, fit, math.hypot(doubt, far), miscalibration)
         cautions = [
             *found.cautions,
-            *review.disagreement(values, values.new_tensor([*shares.values()]), float(mean.influence.norm())),
+            *review.disagreement(values, shares, float(mean.influence.norm())),
             *review.out_of_range(float(mean.value), sample),
             *(review.far_queries(valued.distance) if self.asked.query is not None else ()),
             *(review.rare_states(float(mean.effective_steps), sample) if self.asked.query is None else ()),
+            *(review.extrapolated(found.occupancy) if self.main.of_actions else ()),
         ]
         groups = []
         for sums in by_group:
-            part = joined([self.refits[place].solve(sums[place]) for place in shares], [*shares.values()])
+            part = joined([refit.solve(own) for refit, own in zip(self.refits, sums, strict=True)], self.shares)
             # A group in which nothing rare happened is no safer from it than the rest.
             own_mean = mean_of(part._replace(jump=part.jump.maximum(fit.jump)), None, sample.equations.restarts)
             groups.append(Estimate(float(own_mean.value), _uncertainty(own_mean, part, doubt, miscalibration)))
@@ -116,11 +119,13 @@ class Answer:
     def _query_features(self, refit: Refit, level: float) -> Tensor | None:
         return None if self.asked.query is None else self.asked.mean_features(self._model([refit], level))
 
-    def _fill(self, model: MixtureValue, fit: Refitted, miscalibration: float, spread: float) -> None:
+    def _fill(self, model: MixtureValue, fit: Refitted, shift: Tensor, miscalibration: float, spread: float) -> None:
         theta, looser = fit.theta, fit.looser
         apart = fit.weights.sqrt()[:, None] * (fit.members - theta)
         model.theta, model.influence, model.jump = theta, looser.influence, fit.jump
-        model.doubts = torch.cat([apart, (theta - looser.theta)[None], miscalibration * looser.sensitivity[None]])
+        shrinkage = theta - looser.theta
+        shrinkage[-1] += shift
+        model.doubts = torch.cat([apart, shrinkage[None], miscalibration * looser.sensitivity[None]])
         signs = [part.sum(0) for part in looser.leverage.tensor_split(_SIGN_SUMS)]
         model.weighting, model.spread = torch.stack([looser.mass, *signs]), theta.new_tensor(spread)
 

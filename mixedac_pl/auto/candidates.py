@@ -57,6 +57,11 @@ class CandidateBasis:
         """The same at ``[m, d]`` states with their memory."""
         return with_intercept(self._map(without)(state))
 
+    def at_steps(self, state: Tensor, action: Tensor, without: int | None = None) -> Tensor:
+        """The same, with action values taken at the given actions."""
+        features: Any = self._map(without)
+        return with_intercept(features.of_pairs(state, action) if self.of_actions else features(state))
+
     def modules(self, recipe: Recipe, gamma: float, folds: int) -> list[MixedACValueModule]:
         """The value module that sums the steps of each fold."""
         built = [recipe.module(self.features, gamma, critic) for critic in self.critics or [None]]
@@ -173,14 +178,22 @@ class Mixture:
         self.of_actions = self.members[0][0].fit.basis.of_actions
         self._folds = range(len(self.members[0][0].fit.theta))
 
-    def value(self, state: Tensor, without: int) -> Tensor:
-        """The ``[n]`` values of states with their memory, as fitted without one fold."""
-        parts = [fit.basis.at_states(state, without) @ (fit.theta[without] @ s) for fit, s in self.shares.items()]
-        return torch.stack(parts).sum(0)
+    def gradients(self, state: Tensor, action: Tensor, without: int) -> Tensor:
+        """The ``[n, d]`` slopes of the value in states with their memory, as fitted without one fold."""
+        with torch.enable_grad():
+            rows = state.clone().requires_grad_()
+            parts = [
+                fit.basis.at_steps(rows, action, without) @ fit.theta[without] @ s for fit, s in self.shares.items()
+            ]
+            return torch.autograd.grad(torch.stack(parts).sum(), rows)[0]
 
     def averaged_value(self, state: Tensor) -> Tensor:
-        """The same, averaged over the folds."""
-        return torch.stack([self.value(state, fold) for fold in self._folds]).mean(0)
+        """The ``[n]`` values of such states, averaged over the folds."""
+        total = state.new_zeros(len(state))
+        for fit, share in self.shares.items():
+            for fold, theta in enumerate(fit.theta):
+                total += fit.basis.at_states(state, None if self.of_actions else fold) @ (theta @ share)
+        return total / len(self._folds)
 
     def averaged(self, tuples: Tuples) -> Basis:
         """The ``[n, 1]`` values on any steps, averaged over the folds."""

@@ -1,4 +1,4 @@
-"""Means over states, corrected by the estimated occupancy ratio, and the choice between state and action values."""
+"""Means over states, corrected by the estimated occupancy ratio."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Mean(NamedTuple):
         value: Doubly robust: right if either the values or the occupancy ratio is.
         plain: The mean of the fitted values alone.
         influence: ``[C]``, each cluster's share of the sampling error of ``value``.
-        unseen: An allowance for rare residuals that the weighted steps happened to miss.
+        unseen: An allowance for rare residuals that the weighted steps happened to miss, and for the fit's doubt.
         sensitivity: How ``value`` moves as all ratios are raised to a power just above 1.
         effective_steps: How many steps of equal weight would serve as well.
     """
@@ -46,7 +46,7 @@ def mean_of(fit: Refitted, features: Tensor | None = None, restarts: bool = Fals
         shares = (fit.asked[:, 1] + restarts * (response.restart @ asked) * fit.asked[:, 2]) / count.sum().clamp(min=1)
         value, influence = shares.sum() + response.correction @ asked, influence + centered_shares(shares, count)
     squares, mass = (response.leverage @ asked).square().sum(), response.mass @ asked
-    unseen, steps = unseen_jumps(squares, mass, fit.jump), mass.square() / squares.clamp(min=1e-300)
+    unseen, steps = unseen_jumps(squares, mass, fit.jump).hypot(fit.doubt), mass.square() / squares.clamp(min=1e-300)
     return Mean(value, fit.theta @ asked, influence, unseen, response.sensitivity @ asked, steps)
 
 
@@ -55,12 +55,7 @@ def joined(fits: Sequence[Refitted], shares: Sequence[float]) -> Refitted:
     pairs = list(zip(fits, shares, strict=True))
     responses = [scaled([fit.looser, fit.light], share) for fit, share in pairs]
     looser, light = map_sums(lambda *each: torch.cat(each, -1), *responses)
-    asked, steps, jump = sum_of(scaled([fit.asked, fit.steps, fit.jump], share) for fit, share in pairs)
+    others = sum_of(scaled([fit.asked, fit.steps, fit.jump, fit.doubt], share) for fit, share in pairs)
     members = torch.block_diag(*(fit.members for fit in fits))
     weights = torch.cat([share * fit.weights for fit, share in pairs])
-    return Refitted(members, weights, looser, light, torch.cat([fit.mean_features for fit in fits]), asked, steps, jump)
-
-
-def share_of_actions(by_state: Mean, by_action: Mean, lean: float, overlap: float) -> float:
-    """The weight of the action values."""
-    return lean
+    return Refitted(members, weights, looser, light, torch.cat([fit.mean_features for fit in fits]), *others)

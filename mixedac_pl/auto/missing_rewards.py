@@ -57,8 +57,7 @@ class RewardModel:
         return torch.where(reward.isnan(), mean, mean + (reward - mean) / chance.clamp(_LEAST_CHANCE, 1))
 
     def _basis(self, tuples: Tuples) -> Tensor:
-        inputs = torch.cat([_situation(tuples), self.features.code(tuples.episodes.action)], 1)
-        return with_intercept(self.features.features(inputs))
+        return with_intercept(self.features.of_pairs(_situation(tuples), tuples.episodes.action))
 
     def _fold(self, tuples: Tuples) -> Tensor:
         return self.folds.order[tuples.group] % self.folds.count

@@ -15,7 +15,7 @@ from mixedac_pl.auto.backups import Backups
 from mixedac_pl.auto.log_checks import with_log_checks
 from mixedac_pl.auto.missing_rewards import RewardModel
 from mixedac_pl.auto.mixture_value import MixtureValue
-from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.auto.sample import SelectionSample, growth_of
 from mixedac_pl.auto.search import Search
 from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
@@ -42,7 +42,7 @@ class SelfTuningMixedAC(WholeFit):
         history: The decays of the action history. None are kept if it is empty.
         behavior: A model of the logger. None takes the log's probabilities, or without any, ``CrossFitBehavior``.
         folds: How many folds of episodes to hold out in turn.
-        sample: About the most steps to select on.
+        sample: About the most steps to select on. Past 100,000 steps it grows with the log, up to 2.5 times.
         level: The coverage that intervals aim at.
         horizon: Sum only this many rewards.
         per_step: Give the long-run mean reward of a decision.
@@ -134,7 +134,8 @@ class SelfTuningMixedAC(WholeFit):
         with torch.no_grad():
             rewards = RewardModel(data, self.folds) if self.missing_reward else None
             data = data if rewards is None else data.with_rewards(rewards)
-            folds, everywhere = Folds(data, self.folds, data.affordable(self.sample)), asked.everywhere or self.per_step
+            folds = Folds(data, self.folds, data.affordable(round(self.sample * growth_of(data.steps()))))
+            everywhere = asked.everywhere or self.per_step
             sample = SelectionSample(folds, self.history, equations, data.steps(), asked.query, everywhere)
             answer, ratios = Answer(self.search.run(runner, sample), sample, data, asked, groups), RatioWatch()
             runner.fit("refit", answer.log_pass, data, [ratios] * data.has_ratios)

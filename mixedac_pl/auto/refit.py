@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import Candidate, CrossFit, Mixture, Sums
+from mixedac_pl.auto.ratio_shift import ratio_shift, ratio_sums
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.choices import scrambled
@@ -25,6 +26,8 @@ __all__: list[str] = []
 _LOOSER = 0.1
 # The ridge that predicts best is too strong for a mean. Its correction takes at most this, times (1 - gamma)^2.
 _LIGHT = 1.0
+# The correction of action values takes this one, which is worth about one step.
+_BALANCE = 1.0
 _GRAM_STEPS = 50_000
 
 
@@ -43,12 +46,14 @@ class LineSums(NamedTuple):
         weight: ``[C]``, the clusters' weights.
         moments: ``[C, ends, J, H + 1]``, their moments of the held-out residuals, and last of a random sign.
         probes: ``[ends, J, H + 2]``, the moments of the residuals times the log ratios, of 1, and of terminal steps.
+        by_ratio: For values of discrete actions, what ``ratio_shift`` needs. Otherwise empty.
     """
 
     sums: Sums
     weight: Tensor
     moments: Tensor
     probes: Tensor
+    by_ratio: Sequence[Tensor]
 
 
 class RefitSums(NamedTuple):
@@ -104,6 +109,7 @@ class Refitted(NamedTuple):
         asked: As in ``RefitSums``.
         steps: Likewise.
         jump: The size of the residuals that carry most of their spread.
+        doubt: What ``ratio_shift`` leaves open.
     """
 
     members: Tensor
@@ -114,6 +120,7 @@ class Refitted(NamedTuple):
     asked: Tensor
     steps: Tensor
     jump: Tensor
+    doubt: Tensor
 
     @property
     def theta(self) -> Tensor:
@@ -149,6 +156,7 @@ class Refit:
             Line(self.fits if mixture.of_actions else (one.fit,), one.recipe) for one, _ in mixture.members
         ]
         self.lines = list(dict.fromkeys(self._line_of))
+        self._shifts = mixture.of_actions and sample.labels is not None and sample.overlap > 0
         self._guesses = {fit: self._guess(fit) for fit in mixture.shares}
 
     def sums(self, batch: FoldBatch, asked: Tensor) -> RefitSums:
@@ -170,30 +178,37 @@ class Refit:
         """Solve for each member, and carry the moments through the solution."""
         mean_features = totals.steps.new_zeros(sum(fit.width for fit in self.fits))
         members, responses = mean_features.new_zeros(len(self.mixture.members), len(mean_features)), []
+        doubt = mean_features.new_zeros(())
         for line, found in totals.lines.items():
             place, mine = _place(line.fits, self.fits), self._members(line)
             mean_features[place] = found.sums.asked / found.sums.asked[-1].clamp(min=1)
             for row, one, _ in mine:
                 own = found.sums.of(_place([one.fit], line.fits)) if len(line.fits) > 1 else found.sums
                 members[row, _place([one.fit], self.fits)] = self.equations.solve(*own, one.alpha, one.ridge).answer
+            if self.mixture.of_actions:
+                response, doubt = self._balanced(found, mean_features)
+                responses.append([response, response])
+                continue
 
             def padded(part: Tensor, place: slice = place) -> Tensor:
                 return torch.nn.functional.pad(part, (place.start, len(mean_features) - place.stop))
 
             for alpha, share, ridges in self._ridges(line):
-                by_ridge = {ridge: map_sums(padded, self._respond(found, alpha, ridge)) for ridge in set(ridges)}
+                gains = {ridge: self.equations.gain(*found.sums, alpha, ridge) for ridge in set(ridges)}
+                by_ridge = {ridge: map_sums(padded, _respond(found, alpha, gain)) for ridge, gain in gains.items()}
                 responses.append(scaled([by_ridge[ridge] for ridge in ridges], share))
         weights = members.new_tensor([weight for _, weight in self.mixture.members])
         jump = self.sample.reward_unit * (totals.powers[1] / totals.powers[0].clamp(min=1e-300)).sqrt()
         jump = jump.clamp(min=self.sample.least_jump)
-        return Refitted(members, weights, *sum_of(responses), mean_features, totals.asked, totals.steps, jump)  # type: ignore[call-arg]
+        return Refitted(members, weights, *sum_of(responses), mean_features, totals.asked, totals.steps, jump, doubt)  # type: ignore[call-arg]
 
     def occupancy(self, totals: RefitSums, mean_features: Tensor, batches: Sequence[FoldBatch]) -> list[Tensor]:
         """The weights of some steps in the mean at ``[D]`` features, as the heaviest line has them, in no unit."""
         line = max(self.lines, key=lambda line: sum(weight for _, _, weight in self._members(line)))
         (alpha, _, (_, ridge)), *_ = self._ridges(line)
-        gain = self.equations.gain(*totals.lines[line].sums, alpha, ridge).sum(0)
-        beta, weights = mean_features[_place(line.fits, self.fits)] @ gain, []
+        sums, equations = totals.lines[line].sums, self.equations
+        gain = equations.balance(*sums, _BALANCE) if self.mixture.of_actions else equations.gain(*sums, alpha, ridge)
+        beta, weights = mean_features[_place(line.fits, self.fits)] @ gain.sum(0), []
         for batch in batches:
             basis = side_by_side([fit.basis.evaluate(batch.tuples) for fit in line.fits])
             critic = line.fits[0].modules[line.recipe][batch.fold].critic_features(basis)
@@ -252,19 +267,36 @@ class Refit:
             cluster_sums(weight, tuples.group, self.clusters),
             cluster_moments(critic, clustered, tuples.group, self.clusters),
             critic_moment(critic, summed),
+            ratio_sums(tuples, critic, clustered[0], weight, self.clusters) if self._shifts else (),
         )
 
-    def _respond(self, found: LineSums, alpha: float, ridge: float) -> Response:
-        gain = self.equations.gain(*found.sums, alpha, ridge)
-        residuals, signs = at_alpha(found.moments, alpha).tensor_split([-1], -1)
-        tilted, ones, ends = at_alpha(found.probes, alpha).tensor_split([-2, -1], -1)
+    def _balanced(self, found: LineSums, mean_features: Tensor) -> tuple[Response, Tensor]:
+        """The held-out action values, corrected on all their bases and then by the ratios."""
+        gain = self.equations.balance(*found.sums, _BALANCE)
+        response, doubt = _respond(found, 0.0, gain), gain.new_zeros(())
+        if self._shifts:
+            mass, error = mean_features @ gain @ found.probes[0, :, -2], (response.influence @ mean_features).norm()
+            shift = ratio_shift(found.by_ratio, found.sums.system, found.moments[:, 0], mass, error, self.sample.gamma)
+            response.correction[-1] += shift.value
+            response.influence[:, -1] += shift.influence
+            response.leverage[:, -1] += shift.leverage
+            doubt = shift.doubt
+        held_out = torch.zeros_like(mean_features)
+        for fit, guesses in self._guesses.items():
+            held_out[_place([fit], self.fits)] = torch.stack([one.answer for one in guesses]).mean(0)
+        return response._replace(theta=held_out + response.correction), doubt
 
-        def through(moments: Tensor) -> Tensor:
-            return torch.einsum("hdj,...jh->...d", gain if moments.shape[-1] > 1 else gain.sum(0, True), moments)
 
-        shares, theta = through(residuals), through(at_alpha(found.sums.system.offset, alpha))
-        others = map(through, (signs, tilted, ones, ends))
-        return Response(theta, shares.sum(0), centered_shares(shares, found.weight), *others)
+def _respond(found: LineSums, alpha: float, gain: Tensor) -> Response:
+    residuals, signs = at_alpha(found.moments, alpha).tensor_split([-1], -1)
+    tilted, ones, ends = at_alpha(found.probes, alpha).tensor_split([-2, -1], -1)
+
+    def through(moments: Tensor) -> Tensor:
+        return torch.einsum("hdj,...jh->...d", gain if moments.shape[-1] > 1 else gain.sum(0, True), moments)
+
+    shares, theta = through(residuals), through(at_alpha(found.sums.system.offset, alpha))
+    others = map(through, (signs, tilted, ones, ends))
+    return Response(theta, shares.sum(0), centered_shares(shares, found.weight), *others)
 
 
 def _place(some: Sequence[CrossFit], among: Sequence[CrossFit]) -> slice:

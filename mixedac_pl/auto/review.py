@@ -28,6 +28,7 @@ _RANGE_SLACK = 0.02
 _FEW_STEPS, _LEAST_SHARE = 100, 0.05
 # A query is far if its distance from the log is this multiple of the largest among logged states.
 _FAR = 1.25
+_NEGATIVE = 0.2
 
 
 class Review(NamedTuple):
@@ -118,6 +119,19 @@ def rare_states(effective: float, sample: SelectionSample) -> list[Caution]:
         f" {effective:,.0f} for its value. What happens there is partly extrapolated."
     )
     return [Caution("rare_states", message, "Log episodes that go where the target does. The report shows how few do.")]
+
+
+def extrapolated(occupancy: Tensor) -> list[Caution]:
+    """Warn where the mean lies beyond the logged steps: only then do many of them get a negative weight in it."""
+    if (negative := float(occupancy.clamp(max=0).mean().neg())) <= _NEGATIVE:
+        return []
+    message = (
+        "The target acts where the log only comes near, so its value is extrapolated by a model: steps with negative"
+        f" weights make up {negative:.0%} of it. The interval does not show that model's own error."
+    )
+    return [
+        Caution("extrapolated", message, "Check the target with a few episodes of its own, or of a policy near it.")
+    ]
 
 
 def far_queries(distance: Tensor) -> list[Caution]:

@@ -29,6 +29,7 @@ _AT_LIMIT, _ENDING = 0.1, 0.9
 # A state that leaves less than this share of the time's variance open has a clock of its own.
 _CLOCK = 0.01
 _FEW_LEVELS = 3
+_GROWS_FROM, _MOST_GROWTH = 100_000, 2.5
 
 
 class SelectionSample:
@@ -44,6 +45,7 @@ class SelectionSample:
 
     Attributes:
         batches: The sample.
+        growth: That of ``growth_of``.
         history: Appends the memory, which is the action history and, where episodes end, the time.
         remembering: The sample's states with their memory. Those that matter to the queries tend to come first.
         forgetful: The same, with the memory marked as constant so that feature maps pass over it. Under a time limit
@@ -71,6 +73,7 @@ class SelectionSample:
         everywhere: bool = False,
     ) -> None:
         self.folds, self.equations, self.gamma, self.steps = folds, equations, equations.discount, steps
+        self.growth = growth_of(steps)
         self._blocks: dict[tuple[int, int], dict[int, Tensor]] = {}
         # One step must not outweigh a whole log. The limit grows with the log, so its bias vanishes.
         self.log_cap = math.log(max(100, math.sqrt(steps)))
@@ -161,6 +164,11 @@ class SelectionSample:
         self.is_table = len(distinct_rows(pairs)) <= TABLE_LIMIT
         if choices:
             self.probes = _single_steps(state[near], action[near], Choices(*choices).take(near), self.labels)
+
+
+def growth_of(steps: int) -> float:
+    """By how much a large log raises the size of the sample, and with it that of the networks."""
+    return min(max(steps / _GROWS_FROM, 1) ** (1 / 3), _MOST_GROWTH)
 
 
 def _single_steps(state: Tensor, action: Tensor, choices: Choices, labels: tuple[str, ...] | None) -> Tuples:

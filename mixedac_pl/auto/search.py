@@ -15,8 +15,10 @@ from mixedac_pl.auto.ridge_critic import cross_fitted_critics
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.actions import ActionFeatures, has_structure
+from mixedac_pl.modules.features.basis import side_by_side
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel, QuadraticKernel
 from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
@@ -34,7 +36,13 @@ RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
 # Learned maps see the action history if the fits that they learn from give it this much weight.
 _MEMORY_WEIGHT = 0.1
+# They take their metric from a network too, if the action values give it this much.
+_NETWORK_WEIGHT = 0.3
 _WEAK_OVERLAP = 0.05
+# Kernels suffice for so few steps, for so few columns of state and action, or where they leave so little variance.
+_FEW_STEPS, _FEW_INPUTS, _EXACT = 1000, 3, 1e-4
+# A network gets its own settings on a sample of this size.
+_USUAL_STEPS = 6000
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -103,14 +111,14 @@ class Search(Portable):
             return [CrossFit(basis, sample, self.ridges, remember) for basis, remember in named]
 
         by_action = sample.probes is not None and bool(self.action_features)
-        # With weak overlap, state values serve only as a check on the action values.
-        briefly = by_action and sample.overlap < _WEAK_OVERLAP
-        if sample.overlap > 0 and (fits := fitted(self._fixed_bases(runner, sample, briefly))):
-            ranking = Ranking(fits, self.rule, sample)
-            learned = [] if briefly else fitted(self._metric_bases(sample, ranking.mixture()))
-            rankings.append(Ranking(fits + learned, self.rule, sample) if learned else ranking)
-        if by_action and not (sample.on_policy and rankings):
+        by_state = bool(self.features or self.history_features or self.adaptive_features) and sample.overlap > 0
+        if by_action and not (sample.on_policy and by_state):
             rankings.append(self._rank_actions(runner, sample, fitted))
+        if by_state and not (rankings and sample.overlap < _WEAK_OVERLAP):
+            fits = fitted(self._fixed_bases(runner, sample))
+            ranking = Ranking(fits, self.rule, sample)
+            learned = fitted(self._metric_bases(sample, [one.mixture() for one in (ranking, *rankings)]))
+            rankings.insert(0, Ranking(fits + learned, self.rule, sample) if learned else ranking)
         if not rankings:
             raise InputError(
                 "No candidate of the search suits this log. Maps of the state need ratios to the logger, which a"
@@ -135,7 +143,7 @@ class Search(Portable):
         if not has_structure(sample.labels):
             fixed = [one for one in fixed if one.ordered is not False] or fixed
         fits = fitted(_basis(one, recipes, runner, sample) for one in fixed)
-        if fits and (not networks or sample.is_table):
+        if fits and (not networks or _kernels_suffice(fits, sample)):
             return Ranking(fits, self.rule, sample)
         ordered = True
         if fits and has_structure(sample.labels):
@@ -153,11 +161,9 @@ class Search(Portable):
         plain = [recipe for recipe in kept if recipe.is_one_step]
         return [recipe for recipe in kept if recipe not in plain[1:]] if sample.is_even else kept
 
-    def _fixed_bases(self, runner: StageRunner, sample: SelectionSample, briefly: bool) -> list[CandidateBasis]:
+    def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
         recipes, remembers = self._recipes(sample), sample.history.width > 0
-        bases = [_basis(one, recipes[: 1 if briefly else None], runner, sample) for one in self.features]
-        if briefly:
-            return bases
+        bases = [_basis(one, recipes, runner, sample) for one in self.features]
         for one in self.history_features:
             name = _name(one) + (" with history" if remembers else "")
             bases.append(CandidateBasis(name, _fitted(one, sample.remembering), recipes, remembers))
@@ -167,17 +173,21 @@ class Search(Portable):
             bases.append(CandidateBasis(f"{_name(one)} with adaptive critic", features, recipes[-1:], critics=critics))
         return bases
 
-    def _metric_bases(self, sample: SelectionSample, pilot: Mixture) -> list[CandidateBasis]:
+    def _metric_bases(self, sample: SelectionSample, pilots: Sequence[Mixture]) -> list[CandidateBasis]:
+        """The first of ``pilots`` is of state values. One of action values adds what its network has found."""
         columns = int(sample.forgetful.std.count_nonzero())
         maps = [one for one in self.learned_features if not one.sparse or columns > _FEW_COLUMNS]
         if not maps or columns > _MANY_COLUMNS:
             return []
+        pilot, *others = pilots
+        learners = [
+            one for one in others if sum(w for each, w in one.members if each.fit.basis.per_fold) > _NETWORK_WEIGHT
+        ]
         # A metric that had seen a fold's rewards would win on that fold by fitting its noise.
         states, by_fold = sample.remembering, []
+        rows = states.sample[:_GRADIENT_ROWS], sample.action[:_GRADIENT_ROWS]
         for fold in range(sample.folds.count):
-            with torch.enable_grad():
-                rows = states.sample[:_GRADIENT_ROWS].clone().requires_grad_()
-                by_fold.append(torch.autograd.grad(pilot.value(rows, fold).sum(), rows)[0])
+            by_fold.append(torch.cat([one.gradients(*rows, fold) for one in (pilot, *learners)]))
         remembers = sum(weight for one, weight in pilot.members if one.fit.basis.remembers) > _MEMORY_WEIGHT
         states = states if remembers else sample.forgetful
         return [
@@ -199,7 +209,7 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     inner = features if wrapper is None else wrapper.features
     if isinstance(inner, LearnedFeatures):
         added = range(len(states.mean) - sample.history.width, len(states.mean))
-        inner = inner.for_folds(folds, sample.folds.seed, added, 1.0)
+        inner = inner.for_folds(folds, sample.folds.seed, added, _effort(sample))
         features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
     features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, ActionFeatures):
@@ -213,6 +223,27 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     copies = [OneCopy(inner, fold) for fold in range(folds)]
     per_fold = [features.around(one) for one in copies] if isinstance(features, ActionFeatures) else copies
     return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
+
+
+def _kernels_suffice(fits: Sequence[CrossFit], sample: SelectionSample) -> bool:
+    """Whether a network would have nothing to add. A single decision with good overlap needs no model at all."""
+    inputs = int(sample.forgetful.std.count_nonzero()) + sample.action[0].numel()
+    is_simple = sample.is_table or sample.steps < _FEW_STEPS or inputs <= _FEW_INPUTS
+    if is_simple or (not sample.gamma and sample.overlap >= _WEAK_OVERLAP):
+        return True
+
+    def squares(place: int) -> list[Tensor]:
+        values = side_by_side([fit.held_out[place] for fit in fits])
+        reward, counted = values.tuples.episodes.reward[:, None], values.tuples.counted.to(values.before)
+        return [counted @ td_error(reward, values.before, values.after, gamma=sample.gamma).square()]
+
+    (left,) = sample.folds.ranks.total(map(squares, range(len(sample.batches))))
+    return bool(left.min() < _EXACT * left.max())
+
+
+def _effort(sample: SelectionSample) -> float:
+    """A network's size and training grow with the steps that it learns from."""
+    return min(max((sample.folds.steps / _USUAL_STEPS) ** (1 / 3), 0.5), 1.0) * sample.growth**0.5
 
 
 def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:

@@ -74,6 +74,14 @@ class Discounted:
         """``[H, D, J]``, how the answer's coefficients respond to each equation's summed moments."""
         return discounted_path(system, alpha, start.new_tensor([ridge]), _identity(system.gram))
 
+    def balance(self, system: System, start: Tensor, ridge: float) -> Tensor:
+        """The same for repeated ridge regressions on one-step residuals.
+
+        Minimizing whitened moments with a ridge flattens the values in proportion to the number of features, as
+        two-stage least squares does with many instruments. This does not, so it can take many bases side by side.
+        """
+        return _steadied_inverse(system, system.slope[..., 0, :, :], ridge).unsqueeze(-3)
+
     def _parts(self, system: System) -> tuple[Tensor, Tensor]:
         return system.gram, (system.gram - system.slope[..., 0, :, :]) / self.discount
 
@@ -131,6 +139,10 @@ class FiniteHorizon(Discounted):
         gains[0].add_(reach)
         return torch.stack(gains, -3)
 
+    def balance(self, system: System, start: Tensor, ridge: float) -> Tensor:
+        """Backups are such regressions already."""
+        return self.gain(system, start, 0.0, ridge / math.sqrt(self.horizon))
+
     def _backup(self, system: System, ridge: float) -> tuple[Tensor, Tensor]:
         """The regression on the features, and what one backup does to coefficients."""
         before, after = self._parts(system)
@@ -171,23 +183,28 @@ class LongRun(Discounted):
 
     def solve(self, system: System, start: Tensor, alpha: float, ridge: float) -> Solution:
         """The rate takes the place of the constant's coefficient."""
-        rate, value, found = self._solved(system, start, ridge, system.offset[..., 0, :, :])
+        rate, value, slope = self._unknowns(system, start)
+        found = _minimizers(system, slope, system.offset[..., 0, :, :], start.new_tensor([ridge]))[..., 0, :, :]
         return Solution((rate + value) @ found, value @ found, (rate @ found)[..., 0])
 
     def gain(self, system: System, start: Tensor, alpha: float, ridge: float) -> Tensor:
         """Only the constant responds."""
-        rate, _, found = self._solved(system, start, ridge, _identity(system.gram))
-        return (rate @ found).unsqueeze(-3)
+        rate, _, slope = self._unknowns(system, start)
+        return rate.unsqueeze(-3) @ _minimizers(system, slope, _identity(slope), start.new_tensor([ridge]))
 
-    def _solved(self, system: System, start: Tensor, ridge: float, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The maps from the unknowns to the coefficients of ``g`` and of ``V``, and the unknowns."""
+    def balance(self, system: System, start: Tensor, ridge: float) -> Tensor:
+        """Likewise."""
+        rate, _, slope = self._unknowns(system, start)
+        return (rate @ _steadied_inverse(system, slope, ridge)).unsqueeze(-3)
+
+    def _unknowns(self, system: System, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The maps from the unknowns to the coefficients of ``g`` and of ``V``, and the slope in the unknowns."""
         before, after = self._parts(system)
         rate = torch.zeros_like(before)
         rate[..., -1, -1] = 1
         value = _identity(before) - rate
         value[..., -1, :-1] = -start[..., :-1] / start[..., -1:].clamp(min=1)
-        slope = before @ (rate + value) - after @ value
-        return rate, value, _minimizers(system, slope, offset, start.new_tensor([ridge]))[..., 0, :, :]
+        return rate, value, before @ (rate + value) - after @ value
 
 
 def equations_for(gamma: float, horizon: int | None, per_step: bool) -> Discounted:
@@ -208,6 +225,12 @@ def _minimizers(system: System, slope: Tensor, offset: Tensor, ridges: Tensor) -
     weighting, penalized = system.weighting(), torch.nn.functional.pad(slope.new_ones(slope.shape[-1] - 1), (0, 1))
     penalty = ridges[:, None] * penalized / system.steps.clamp(min=1)[..., None, None]
     return ridge_path(weighting @ slope, weighting @ offset, penalty)
+
+
+def _steadied_inverse(system: System, slope: Tensor, ridge: float) -> Tensor:
+    penalized = torch.nn.functional.pad(slope.new_ones(slope.shape[-1] - 1), (0, 1), value=1e-12).diag()
+    unit = (system.weight / system.steps.clamp(min=1)).clamp(min=1e-100)[..., None, None]
+    return torch.linalg.inv_ex(slope + ridge * unit * penalized).inverse
 
 
 def _identity(like: Tensor) -> Tensor:

@@ -102,6 +102,10 @@ class ActionFeatures(FeatureMap):
         """Labels' indices or vectors, as ``[..., k]`` numbers."""
         return action if action.is_floating_point() else self.table[action]
 
+    def of_pairs(self, state: Tensor, action: Tensor) -> Tensor:
+        """The features of ``n`` states, each with its action."""
+        return self.features(torch.cat([state, self.code(action)], 1))
+
     def on_steps(self, tuples: Tuples) -> tuple[Tensor, Tensor, Tensor]:
         """The features of each logged action, the target's mean at each step, and its mean at each last state."""
         episodes, (here, at_end) = tuples.episodes, tuples.choices  # type: ignore[misc]
