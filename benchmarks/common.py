@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 
 class Line(NamedTuple):
-    """One row of the table: the work, what each side took, and the ratio that was aimed at and reached."""
+    """One row of the table: the work, what each side took, and their ratio."""
 
     work: str
     ours: str
     other: str
     ratio: str
-    goal: str
 
 
 def cpu_seconds(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -21,7 +21,7 @@ def rows() -> Iterator[Line]:
             runs.append(run_python("-m", "mixedac_pl", "evaluate", log, f"--gamma={GAMMA}", "--json", "--quiet"))
     sides = (f"{one.cpu:.0f} s, {one.peak:.0f} MiB, error of J {one.said['value'] - TRUE_VALUE:+.3f}" for one in runs)
     ratio = f"{runs[0].cpu / runs[1].cpu:.1f} times the time"
-    yield Line("`evaluate` on 10 million rows, against 1 million", *sides, ratio, "at most 12, under 2 GiB")
+    yield Line("`evaluate` on 10 million rows, against 1 million", *sides, ratio)
 
 
 def ranks() -> Iterator[Line]:
@@ -34,7 +34,7 @@ def ranks() -> Iterator[Line]:
         ("`evaluate` on 2 million rows with two ranks, against one", two.said["seconds"], one.said["seconds"]),
         ("the same with imports and the launch", two.wall, one.wall),
     ):
-        yield Line(work, f"{ours:.0f} s", f"{other:.0f} s", f"{other / ours:.2f} times faster, {agreement}", "1.6")
+        yield Line(work, f"{ours:.0f} s", f"{other:.0f} s", f"{other / ours:.2f} times faster, {agreement}")
 
 
 def _timed(log: str, devices: int) -> None:

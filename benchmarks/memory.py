@@ -48,7 +48,7 @@ def measure(*names: str, reading: bool = False) -> Iterator[Line]:
                 flags = f"--gamma={GAMMA}", "--target=always:0", f"--out={out}", "--json", "--quiet"
                 run = run_python("-m", "mixedac_pl", "evaluate", log, *flags)
                 found = f"error of J {run.said['value'] - TRUE_VALUE:+.3f}"
-        yield Line(CASES[name].work, f"{run.cpu:.0f} s, {run.peak:,.0f} MiB", "", found, "")
+        yield Line(CASES[name].work, f"{run.cpu:.0f} s, {run.peak:,.0f} MiB", "", found)
 
 
 def _write(path: str, case: Case) -> None:

@@ -73,6 +73,4 @@ def measure() -> Iterator[Line]:
         model.run_stages(runner, data)
         products = runner.products.seconds()
         work = f"the moment pass of `{name}` on 1 million rows, against `torch.matmul`"
-        yield Line(
-            work, f"{runner.seconds:.1f} s", f"{products:.1f} s", f"{products / runner.seconds:.2f} of its rate", "0.5"
-        )
+        yield Line(work, f"{runner.seconds:.1f} s", f"{products:.1f} s", f"{products / runner.seconds:.2f} of its rate")

@@ -75,10 +75,10 @@ def measure() -> Iterator[Line]:
         lambda: plain_values(log, model.features, model.critic.predictor, data.groups("fit"))
     )
     torch.testing.assert_close(model.value.theta, theta, atol=2e-3, rtol=0)
-    for work, mine, plain, goal in (
-        ("exact solver, all stages", ours["exact"][0], critic_seconds + value_seconds, "3"),
-        ("exact solver, value stage", ours["exact"][1], value_seconds, "20"),
-        ("AdamW, all stages", ours["adamw"][0], critic_seconds + value_seconds, "1"),
+    for work, mine, plain in (
+        ("exact solver, all stages", ours["exact"][0], critic_seconds + value_seconds),
+        ("exact solver, value stage", ours["exact"][1], value_seconds),
+        ("AdamW, all stages", ours["adamw"][0], critic_seconds + value_seconds),
     ):
         name = f"the paper's method on 20,000 tuples against a plain loop: {work}"
-        yield Line(name, f"{mine:.2f} s", f"{plain:.1f} s", f"{plain / mine:.1f} times faster", goal)
+        yield Line(name, f"{mine:.2f} s", f"{plain:.1f} s", f"{plain / mine:.1f} times faster")

@@ -63,5 +63,4 @@ def measure(name: str) -> Iterator[Line]:
         f"{median(run['seconds'] for run in peer):.1f} s, best MSE {median(run['best'] for run in peer) - noise:.2g};"
         f" reached ours on {reached} of {len(peer)} logs",
         f"{median(run['seconds'] / ours for run, ours in zip(peer, seconds, strict=True)):.1f} times faster",
-        "10",
     )

@@ -22,7 +22,7 @@ def measure() -> Iterator[Line]:
     ):
         sides = (f"{one.said:.1f} s, {one.peak:.0f} MiB" for one in (run, plain))
         work = f"reading 2 million rows of {kind}, against grouped Parquet"
-        yield Line(work, *sides, f"{run.said / plain.said:.1f} times the time", "")
+        yield Line(work, *sides, f"{run.said / plain.said:.1f} times the time")
 
 
 def _run(name: str, *, grouped: bool) -> Run:

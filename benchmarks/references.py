@@ -48,4 +48,4 @@ def measure() -> Iterator[Line]:
     np.testing.assert_allclose(ours, plain, rtol=1e-12)
     work = "door-open reference values on two cores, against a plain loop on one"
     ratio = f"{(end - middle) / (middle - start):.1f} times faster, same values"
-    yield Line(work, f"{middle - start:.1f} s", f"{end - middle:.1f} s", ratio, "2.5")
+    yield Line(work, f"{middle - start:.1f} s", f"{end - middle:.1f} s", ratio)

@@ -21,6 +21,7 @@ BENCHMARKS = {
     "paper": _lazily("paper_loop"),
     "moments": _lazily("moment_pass"),
     "rows": _lazily("large_logs", function="rows"),
+    "memory": _lazily("memory"),
     "ranks": _lazily("large_logs", function="ranks"),
     "reading": _lazily("reading"),
     "references": _lazily("references"),
@@ -42,7 +43,7 @@ def main() -> None:
         parser.error(f"there is no benchmark {unknown.pop()}")
     # Before torch is imported, and for every child process.
     os.environ["OMP_NUM_THREADS"] = "1"
-    print("| work | ours | the other side | ratio | goal |\n|---|---|---|---|---|", flush=True)
+    print("| work | ours | the other side | ratio |\n|---|---|---|---|", flush=True)
     for name in names:
         # Each in a fresh process: on Linux, a child's peak memory starts at that of its parent.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:

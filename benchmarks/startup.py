@@ -36,7 +36,7 @@ def measure() -> Iterator[Line]:
     seconds = {work: median(one[work] for one in rounds) for work in commands}
     torch = seconds.pop("torch")
     for work, ours in seconds.items():
-        yield Line(work, f"{ours:.2f} s", f"importing torch, {torch:.2f} s", f"{ours / torch:.2f} times its time", "")
+        yield Line(work, f"{ours:.2f} s", f"importing torch, {torch:.2f} s", f"{ours / torch:.2f} times its time")
 
 
 if __name__ == "__main__":

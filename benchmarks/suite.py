@@ -15,13 +15,18 @@ from suite_fit import fit, warm_up
 from suite_release import Release
 from suite_summary import KEY, stored, summary
 
+from mixedac_pl import AutoEstimator, Search
 from mixedac_pl.envs import make_problem
 from mixedac_pl.envs.suite import SETTINGS, SUITE
 from mixedac_pl.estimates import Estimator
 from mixedac_pl.evaluation.methods import named_methods
 
 # The default with one part changed, by the name that --methods takes.
-VARIANTS: dict[str, Callable[[], Estimator]] = {}
+VARIANTS: dict[str, Callable[[], Estimator]] = {
+    "no_action_values": lambda: AutoEstimator(Search(action_features=[])),
+    "no_network": lambda: AutoEstimator(Search(action_features=Search().action_features[:-1])),
+    "no_state_values": lambda: AutoEstimator(Search([], [], [], [], action_features=Search().action_features)),
+}
 
 _FIRST_SEED = {"development": 0, "final": 1000}
 

@@ -21,6 +21,7 @@ def fit(log: Episodes, *, logger: bool, state: torch.Tensor | None, **asked: Any
         seconds, result = cpu_seconds(lambda: mixedac_pl.evaluate(log, **asked))
         found = {"value": result.value, "interval": result.interval, "seconds": seconds}
         found["warnings"] = [caution.code for caution in result.warnings]
+        found["correction"] = result.diagnostics.chosen.get("correction")
         if logger:
             seconds, difference = cpu_seconds(lambda: result.difference)
             found |= {"logger": result.logger.value, "logger_seconds": seconds, "verdict": str(result.verdict)}

@@ -42,7 +42,7 @@ class Task:
         confounding: Ask for bounds, if something unlogged changed the odds of each action up to this many times.
         missing_reward: With ``model``, some rewards are NaN, at random given the state and the action.
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
-        shared: Where the fits of one log, seed and estimator keep work that depends on neither target nor reward.
+        shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
     """
 
     episodes: Episodes
@@ -63,7 +63,7 @@ class Task:
     confounding: float | None = None
     missing_reward: Literal["model"] | None = None
     columns: dict[str, slice] = field(default_factory=dict)
-    shared: dict[Any, Any] = field(default_factory=dict)
+    shared: dict[Any, Any] | None = None
 
     @property
     def states(self) -> Tensor:

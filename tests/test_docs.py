@@ -24,3 +24,10 @@ def test_links_between_pages_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_parts_on_the_architecture_page_make_an_estimator():
+    names = {"__name__": "example"}
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[0], names)
+    assert names["result"].diagnostics.chosen["features"] == "Squares (100%)"
+    assert names["result"].value == pytest.approx(names["make_problem"]("env1").start_value().value, rel=0.1)

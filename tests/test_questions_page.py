@@ -4,11 +4,7 @@ import numpy as np
 import pytest
 
 from mixedac_pl.evaluation import load
-from mixedac_pl.evaluation.auto import AutoEstimator
 from tests.test_tutorial import DOCS, follow
-
-UNANSWERED = {"groups", "over", "per_step", "horizon", "distribution"} - set(getattr(AutoEstimator, "answers", ()))
-pytestmark = pytest.mark.skipif(bool(UNANSWERED), reason=f"auto does not answer {sorted(UNANSWERED)}")
 
 
 @pytest.fixture(scope="module")

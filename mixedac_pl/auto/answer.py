@@ -27,6 +27,8 @@ __all__: list[str] = []
 _FITS, _LARGE_LOG_FITS, _LARGE_LOG = 5, 2, 200_000
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
+# The target's mean features are regressed on the state over about this many steps.
+_TARGET_STEPS = 3000
 # State or action values with less weight are not worth their pass: usually, and in such a log.
 _LEAST_SHARE, _LARGE_LOG_SHARE = 0.15, 0.5
 
@@ -69,6 +71,7 @@ class Answer:
         model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(weights, sample)
         asked = self.asked.mean_features(model)
         mean = mean_of(fit, asked, sample.equations.restarts)
+        model.chosen["correction"] = float(f"{mean.value - mean.plain:.3g}")
         asked, own = fit.mean_features if asked is None else asked, features[main]
         occupancy = self.refits[main].occupancy(
             totals[main], fits[main].mean_features if own is None else own, sample.batches
@@ -84,7 +87,7 @@ class Answer:
         valued = self.asked.valued(model, self.data)
         shift = float(mean.value) - float(valued.value[self._in_pass()].mean())
         model.theta[-1] += shift
-        valued = valued._replace(value=valued.value + shift)
+        valued = valued._replace(value=valued.value + shift, distance=self.asked.far(valued.distance, self.data))
         far = float(model.far_error(valued.distance).mean()) if self.asked.query is not None else 0.0
         error = _uncertainty(mean, fit, math.hypot(doubt, far), miscalibration)
         cautions = [
@@ -110,9 +113,10 @@ class Answer:
     def _model(self, refits: Sequence[Refit], level: float) -> MixtureValue:
         """The model's features. Those of actions learn the target's mean here, so that states alone will do."""
         sample, maps = self.sample, [fit.basis.features for refit in refits for fit in refit.fits]
+        folds = sample.folds.count * (1 if sample.is_table else _TARGET_STEPS / sample.folds.steps)
         for features in maps:
             if isinstance(features, ActionFeatures) and not features.fitted:
-                batches = [(batch.tuples, batch.weight(0.5)) for batch in sample.batches]
+                batches = [(batch.tuples, batch.weight(0.5)) for batch in sample.batches if batch.fold < folds]
                 features.fit_target(sample.forgetful, batches, sample.folds.ranks)
         return MixtureValue(maps, sample.history, sample.support, 0, level, {})
 

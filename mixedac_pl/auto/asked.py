@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mixedac_pl.auto.mixture_value import MixtureValue, Valued
 from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.logs.episodes import Episodes
 
 __all__: list[str] = []
 
@@ -33,6 +34,20 @@ class Asked(NamedTuple):
         mine = [(place.cpu(), torch.stack(model.assess(state))) for place, state in self._parts(model, data)]
         places, columns = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
         return Valued(*torch.cat(columns, 1)[:, torch.cat(places).argsort()])
+
+    def far(self, distance: Tensor, data: EpisodesDataModule) -> Tensor:
+        """The queries' distances from the sample, but 0 for a far one that is a row of the whole log."""
+        rows = (distance > 1).nonzero()[:, 0]
+        if self.query is None or not len(rows):
+            return distance
+        mixer = torch.rand(self.query.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        keys = (self.query.cpu()[rows] * mixer).sum(1)
+
+        def counts(log: Episodes) -> list[Tensor]:
+            logged = (torch.cat([log.state, log.last_state[~log.terminal]]).cpu() * mixer).sum(1)
+            return [torch.isin(keys, logged).to(log.state)]
+
+        return distance.index_fill(0, rows[data.episodes("all").total(counts)[0].cpu() > 0], 0)
 
     def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor]]:
         """This rank's states with their memory, and numbers that put them in order."""

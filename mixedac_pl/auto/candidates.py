@@ -178,6 +178,10 @@ class Mixture:
         self.of_actions = self.members[0][0].fit.basis.of_actions
         self._folds = range(len(self.members[0][0].fit.theta))
 
+    def weight_of(self, counts: Callable[[CandidateBasis], bool]) -> float:
+        """The total weight of some of the bases."""
+        return sum(weight for one, weight in self.members if counts(one.fit.basis))
+
     def gradients(self, state: Tensor, action: Tensor, without: int) -> Tensor:
         """The ``[n, d]`` slopes of the value in states with their memory, as fitted without one fold."""
         with torch.enable_grad():

@@ -19,8 +19,8 @@ from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, M
 __all__: list[str] = []
 
 _DIRECTIONS, _ACTION_PARTS = 16, 4
-# As a standard normal score. Chance passes it for one outcome in 10,000.
-_EVIDENCE = 3.7
+# As standard normal scores. Chance passes the first for one outcome in 10,000. The second need only confirm it.
+_EVIDENCE, _CONFIRMED = 3.7, 2.0
 # This share of an outcome's variance is taken to be noise, or the least misfit of exact dynamics would be evidence.
 _NOISE_FLOOR = 0.02
 # With more columns, no model of the present from a few thousand steps could rule out a poor fit.
@@ -44,6 +44,12 @@ class _Finding(NamedTuple):
     share: Tensor
     score: Tensor
 
+    def shown(self, among: Tensor, evidence: float) -> Tensor:
+        """Which of some outcomes the past bears on. Several with weak signs of it count together."""
+        noisy = among & (self.left > _NOISE_FLOOR)
+        together = (self.score * noisy).sum() / noisy.sum().clamp(min=1).sqrt()
+        return among & (self.score > torch.where(together > evidence, 1.0, evidence))
+
 
 def past_share(sample: SelectionSample) -> float:
     """The largest share of an outcome's variance that only the past explains, or 0 if chance or a poor fit could.
@@ -61,21 +67,21 @@ def past_share(sample: SelectionSample) -> float:
         # Steps with the very same state and action can be compared with no model at all.
         means = asked.new_zeros(len(size), asked.shape[1]).index_add(0, cell, asked) / size[:, None]
         found = _test(*(asked - means[cell]).split(widths, 1), len(now) - len(size))
-        return float((found.share * (found.score > _EVIDENCE)).max())
+        return float((found.share * found.shown(found.left > 0, _EVIDENCE)).max())
     if now.shape[1] > _COLUMNS:
         return 0.0
     plain = _plain(steps)
     rest, dof = _cleared(asked, plain)
     past, outcome = rest.split(widths, 1)
     first = _test(past, outcome, dof)
-    if not (suspect := first.score > _EVIDENCE).any():
+    if not (suspect := first.shown(first.left > 0, _EVIDENCE)).any():
         return 0.0
     flexible = _flexible(now, outcome[:, suspect] * first.share[suspect].clamp(min=0).sqrt())
     rest, dof = _cleared(asked, torch.cat([plain, flexible], 1))
     second = _test(*rest.split(widths, 1), dof)
     # A model that gained much by growing has more to gain, which the past may be standing in for.
-    lasts = second.share > (first.left - second.left).maximum(first.share / 2)
-    return float((second.share * (suspect & lasts & (second.score > _EVIDENCE))).max())
+    lasts = second.share > ((first.left - second.left) / 3).maximum(first.share / 2)
+    return float((second.share * second.shown(suspect & lasts, _CONFIRMED)).max())
 
 
 def _draw(sample: SelectionSample) -> _Steps | None:

@@ -124,12 +124,15 @@ class SelfTuningMixedAC(WholeFit):
         asked: Asked,
         groups: int = 0,
         columns: Mapping[str, slice] | None = None,
+        shared: dict[Any, Any] | None = None,
     ) -> Estimate:
         """Model what the log lacks, then search, refit and review. The last three arguments are as in ``Task``."""
         equations = equations_for(self.gamma, self.horizon, self.per_step)
         self._require_answerable(data, equations, asked)
-        if (behavior := self._logger_model(data)) is not None:
+        behavior, shared = self._logger_model(data), {} if shared is None else shared
+        if behavior is not None and (behavior := shared.get("behavior", behavior)) not in shared.values():
             runner.fit("behavior", behavior, data)
+            shared["behavior"] = behavior
         data = data.with_behavior(None if behavior is None else behavior.log_prob)
         with torch.no_grad():
             rewards = RewardModel(data, self.folds) if self.missing_reward else None

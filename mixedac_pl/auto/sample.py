@@ -29,6 +29,7 @@ _AT_LIMIT, _ENDING = 0.1, 0.9
 # A state that leaves less than this share of the time's variance open has a clock of its own.
 _CLOCK = 0.01
 _FEW_LEVELS = 3
+_WEAK_OVERLAP = 0.05
 _GROWS_FROM, _MOST_GROWTH = 100_000, 2.5
 
 
@@ -56,6 +57,7 @@ class SelectionSample:
         is_table: Whether pairs of state and action are so few that a kernel can take any values on them.
         support: Measures how far states lie from the sample.
         overlap: The ratios' effective sample size, as a share of the steps. It is 0 without ratios.
+        has_weak_overlap: Whether that is too little for state values.
         reward_range: The least and the greatest reward.
         reward_unit: The size of the largest, or 1 if all are 0.
         least_jump: Where rewards take only a few values, their range. Any step might have had another of them.
@@ -101,6 +103,7 @@ class SelectionSample:
         ratios = [batch.tuples.log_ratio.exp().nan_to_num(0) for batch in batches]
         total, squares, off = folds.ranks.total([one.sum(), one @ one, (one - 1).abs().sum()] for one in ratios)
         self.overlap = float(total.square() / squares.clamp(min=1e-300)) / folds.steps
+        self.has_weak_overlap = self.overlap < _WEAK_OVERLAP
         self._measure_rewards()
         self.on_policy = float(off) < 1e-5 * folds.steps
 

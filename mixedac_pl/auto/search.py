@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
+from mixedac_pl.auto.network_budget import effort, kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.actions import ActionFeatures, has_structure
-from mixedac_pl.modules.features.basis import side_by_side
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel, QuadraticKernel
 from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
@@ -38,11 +37,6 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
-_WEAK_OVERLAP = 0.05
-# Kernels suffice for so few steps, for so few columns of state and action, or where they leave so little variance.
-_FEW_STEPS, _FEW_INPUTS, _EXACT = 1000, 3, 1e-4
-# A network gets its own settings on a sample of this size.
-_USUAL_STEPS = 6000
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -114,7 +108,7 @@ class Search(Portable):
         by_state = bool(self.features or self.history_features or self.adaptive_features) and sample.overlap > 0
         if by_action and not (sample.on_policy and by_state):
             rankings.append(self._rank_actions(runner, sample, fitted))
-        if by_state and not (rankings and sample.overlap < _WEAK_OVERLAP):
+        if by_state and not (rankings and sample.has_weak_overlap):
             fits = fitted(self._fixed_bases(runner, sample))
             ranking = Ranking(fits, self.rule, sample)
             learned = fitted(self._metric_bases(sample, [one.mixture() for one in (ranking, *rankings)]))
@@ -143,12 +137,11 @@ class Search(Portable):
         if not has_structure(sample.labels):
             fixed = [one for one in fixed if one.ordered is not False] or fixed
         fits = fitted(_basis(one, recipes, runner, sample) for one in fixed)
-        if fits and (not networks or _kernels_suffice(fits, sample)):
-            return Ranking(fits, self.rule, sample)
-        ordered = True
-        if fits and has_structure(sample.labels):
-            members = Ranking(fits, self.rule, sample).mixture().members
-            ordered = sum(weight for one, weight in members if one.fit.basis.features.ordered is False) < 0.5
+        ranking, ordered = Ranking(fits, self.rule, sample) if fits else None, True
+        if ranking is not None:
+            if not networks or kernels_suffice(ranking, sample):
+                return ranking
+            ordered = ranking.mixture().weight_of(lambda basis: basis.features.ordered is False) < 0.5
         networks = [ActionFeatures(one.features, ordered) if one.ordered is None else one for one in networks]
         fits += fitted(_basis(one, recipes, runner, sample) for one in networks)
         return Ranking(fits, self.rule, sample)
@@ -180,15 +173,13 @@ class Search(Portable):
         if not maps or columns > _MANY_COLUMNS:
             return []
         pilot, *others = pilots
-        learners = [
-            one for one in others if sum(w for each, w in one.members if each.fit.basis.per_fold) > _NETWORK_WEIGHT
-        ]
+        learners = [one for one in others if one.weight_of(lambda basis: bool(basis.per_fold)) > _NETWORK_WEIGHT]
         # A metric that had seen a fold's rewards would win on that fold by fitting its noise.
         states, by_fold = sample.remembering, []
         rows = states.sample[:_GRADIENT_ROWS], sample.action[:_GRADIENT_ROWS]
         for fold in range(sample.folds.count):
             by_fold.append(torch.cat([one.gradients(*rows, fold) for one in (pilot, *learners)]))
-        remembers = sum(weight for one, weight in pilot.members if one.fit.basis.remembers) > _MEMORY_WEIGHT
+        remembers = pilot.weight_of(lambda basis: basis.remembers) > _MEMORY_WEIGHT
         states = states if remembers else sample.forgetful
         return [
             CandidateBasis(
@@ -209,7 +200,7 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     inner = features if wrapper is None else wrapper.features
     if isinstance(inner, LearnedFeatures):
         added = range(len(states.mean) - sample.history.width, len(states.mean))
-        inner = inner.for_folds(folds, sample.folds.seed, added, _effort(sample))
+        inner = inner.for_folds(folds, sample.folds.seed, added, effort(sample))
         features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
     features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, ActionFeatures):
@@ -223,27 +214,6 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     copies = [OneCopy(inner, fold) for fold in range(folds)]
     per_fold = [features.around(one) for one in copies] if isinstance(features, ActionFeatures) else copies
     return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
-
-
-def _kernels_suffice(fits: Sequence[CrossFit], sample: SelectionSample) -> bool:
-    """Whether a network would have nothing to add. A single decision with good overlap needs no model at all."""
-    inputs = int(sample.forgetful.std.count_nonzero()) + sample.action[0].numel()
-    is_simple = sample.is_table or sample.steps < _FEW_STEPS or inputs <= _FEW_INPUTS
-    if is_simple or (not sample.gamma and sample.overlap >= _WEAK_OVERLAP):
-        return True
-
-    def squares(place: int) -> list[Tensor]:
-        values = side_by_side([fit.held_out[place] for fit in fits])
-        reward, counted = values.tuples.episodes.reward[:, None], values.tuples.counted.to(values.before)
-        return [counted @ td_error(reward, values.before, values.after, gamma=sample.gamma).square()]
-
-    (left,) = sample.folds.ranks.total(map(squares, range(len(sample.batches))))
-    return bool(left.min() < _EXACT * left.max())
-
-
-def _effort(sample: SelectionSample) -> float:
-    """A network's size and training grow with the steps that it learns from."""
-    return min(max((sample.folds.steps / _USUAL_STEPS) ** (1 / 3), 0.5), 1.0) * sample.growth**0.5
 
 
 def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:

@@ -42,6 +42,6 @@ class AutoEstimator:
         asked = Asked(task.query, task.query_history, task.over == "decisions")
         with StageRunner.for_task(task) as runner:
             data = InMemoryDataModule(task.episodes, seed=task.seed).with_ranks(runner.ranks)
-            estimate = model.answer(runner, data, asked, task.groups, task.columns)
+            estimate = model.answer(runner, data, asked, task.groups, task.columns, task.shared)
         model.value.cpu()
         return estimate

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
@@ -40,7 +40,6 @@ class Question:
     settings: Settings
     ranks: Ranks
     ruler: Ruler
-    shared: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -132,10 +131,10 @@ class Question:
             confounding=settings.confounding,
             missing_reward=self.log.options.missing_reward,
             columns=self.log.encoder.slices,
-            shared=self.shared,
         )
         if len(self.outcomes) == 1:
             return [task], cautions
+        task = replace(task, shared={})
         tasks = [
             replace(task, episodes=changed(episodes, partial(_with_outcome, number)))
             for number in range(len(self.outcomes))

@@ -1,5 +1,6 @@
 """What the default does where ratios are weak or missing, episodes have a fixed length, or events are rare."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -80,3 +81,23 @@ def test_a_sample_with_no_event_where_it_counts_does_not_collapse_the_interval()
     assert found.value == pytest.approx(0, abs=1e-6)
     # No event in 100 trials leaves chances up to 0.036 open, by the exact binomial interval.
     assert 0.03 < found.uncertainty.half_width() < 0.06
+
+
+def test_a_logger_without_noise_cannot_speak_for_another_controller():
+    log, estimator = steered(), only(ActionFeatures(KernelFeatures(QuadraticKernel())))
+    assert estimator.estimate(Task(log, 0.8)).answerable
+    found = estimator.estimate(Task(replace(log, action=log.state.tanh()), 0.8))
+    assert not found.answerable
+    assert found.warnings[0].code == "logger_too_narrow"
+
+
+def test_the_ratios_mend_features_that_cannot_tell_which_action_suits_a_state():
+    generator = torch.Generator().manual_seed(0)
+    kind, action = torch.randint(30, (2, 6000), generator=generator)
+    log = on_policy(kind[:, None, None].expand(-1, 2, 1), (kind == action)[:, None], terminal=True)
+    probs, labels = torch.eye(30, dtype=torch.float64)[kind], tuple(f"item {'i' * size}" for size in range(30))
+    chances = {"behavior_logprob": log.reward * 0 - math.log(30), "target_logprob": log.reward.log()}
+    log = replace(log, action=action, action_labels=labels, target_probs=probs, **chances)
+    found = only(ActionFeatures(KernelFeatures(landmarks=8))).estimate(Task(log, 0.0))
+    assert found.diagnostics.candidates[0]["value"] < 0.1
+    assert found.value == pytest.approx(1, abs=0.05)

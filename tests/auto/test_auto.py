@@ -246,3 +246,26 @@ def test_a_large_log_is_selected_on_a_sample_and_refitted_whole(monkeypatch, est
 def test_settings_that_cannot_work_are_refused(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+def test_a_poor_fit_of_a_full_state_is_not_taken_for_hidden_state():
+    state = drifting(100, 30)
+    reward = (2 * state[:, :-1, 0]).sin().sign()
+    assert "hidden_state" not in codes(single(kernel=QuadraticKernel()).estimate(Task(on_policy(state, reward), 0.8)))
+
+
+def test_states_that_are_known_by_a_number_are_not_taken_for_hidden_state():
+    generator = torch.Generator().manual_seed(0)
+    moves, reward = torch.randint(60, (60, 2), generator=generator), torch.randn(60, generator=generator)
+    state = torch.randint(60, (100, 31), generator=generator)
+    for t in range(30):
+        state[:, t + 1] = moves[state[:, t], torch.randint(2, (100,), generator=generator)]
+    assert "hidden_state" not in codes(single().estimate(Task(on_policy(state[..., None], reward[state[:, :-1]]), 0.8)))
+
+
+def test_the_logs_own_rows_are_never_far_queries():
+    state = drifting(400, 30)
+    state[7, 3] = 9
+    log = on_policy(state, state[:, :-1, 0])
+    query = torch.cat([log.state[7 * 30 + 3][None], log.state[log.state.norm(dim=1).topk(20).indices]])
+    assert "far_queries" not in codes(single(sample=1000).estimate(Task(log, 0.5, query)))

@@ -44,7 +44,6 @@ def test_the_task_and_the_summary_name_the_question(question, gamma, words):
     for task in method.tasks:
         assert all(getattr(task, name) == value for name, value in (question | {"gamma": gamma}).items())
         assert task.columns == {"state_need": slice(0, 1), "state_plan": slice(1, 3)}
-        assert task.shared is method.tasks[0].shared
 
 
 @pytest.mark.parametrize(

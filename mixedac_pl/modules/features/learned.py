@@ -16,6 +16,7 @@ __all__ = ["LearnedFeatures"]
 # A row this many standard deviations out counts as no farther, so that it cannot take over the training.
 _REACH = 10.0
 _VALUE_SPREAD = 10.0
+_ROWS = 512
 
 
 class LearnedFeatures(FeatureMap):
@@ -108,7 +109,7 @@ class LearnedFeatures(FeatureMap):
         inputs = standardized.expand(len(range(self.copies)[copies]), -1, -1)
         if self.networks:
             return torch.stack([network(own) for network, own in zip(self.networks[copies], inputs, strict=True)])
-        first, shift, second, bias = (layer[copies] for layer in self.layers)
+        first, shift, second, bias = (layer[copies].to(inputs.dtype) for layer in self.layers)
         hidden = nn.functional.silu(torch.baddbmm(shift, inputs, first))
         return nn.functional.silu(torch.baddbmm(bias, hidden, second))
 
@@ -132,8 +133,11 @@ class LearnedFeatures(FeatureMap):
         """Map ``[n, d]`` inputs to the features of some copies, by default all."""
         if not self.trained:
             raise InputError("LearnedFeatures have not been trained. Use MixedAC, or fit a FeatureLearner first.")
-        units = self.units(self.standardized(inputs), copies) - self.offset[copies]
-        return (units @ self.mixing[copies]).mean(0)
+        # The built-in network was trained in float32, and takes a third of the time in it.
+        dtype = self.mixing.dtype if self.networks else torch.float32
+        offset, mixing = self.offset[copies].to(dtype), self.mixing[copies].to(dtype)
+        parts = self.standardized(inputs).to(dtype).split(_ROWS)
+        return torch.cat([((self.units(part, copies) - offset) @ mixing).mean(0) for part in parts]).to(self.mixing)
 
 
 def _inverse_spread(centered: Tensor) -> Tensor:
