@@ -5,6 +5,7 @@ believed only where a far more flexible model of the present does not take its p
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ _NOISE_FLOOR = 0.02
 # With more columns, no model of the present from a few thousand steps could rule out a poor fit.
 _COLUMNS = 512
 _KNOTS, _LANDMARKS, _BINS, _STEPS_EACH = 160, 256, 12, 12
+_KNOWN: WeakKeyDictionary[SelectionSample, float] = WeakKeyDictionary()
 
 
 class _Steps(NamedTuple):
@@ -58,6 +60,12 @@ def past_share(sample: SelectionSample) -> float:
     alone and times the action) are cleared of what the state and the action explain. A score test that allows for
     uneven noise then asks whether the remainders are related.
     """
+    if sample not in _KNOWN:
+        _KNOWN[sample] = _past_share(sample)
+    return _KNOWN[sample]
+
+
+def _past_share(sample: SelectionSample) -> float:
     if not sample.gamma or (steps := _draw(sample)) is None:
         return 0.0
     now, asked = torch.cat([steps.state, steps.action], 1), torch.cat([steps.past, steps.outcome], 1)

@@ -199,7 +199,7 @@ class Refit:
                 responses.append(scaled([by_ridge[ridge] for ridge in ridges], share))
         weights = members.new_tensor([weight for _, weight in self.mixture.members])
         jump = self.sample.reward_unit * (totals.powers[1] / totals.powers[0].clamp(min=1e-300)).sqrt()
-        jump = jump.clamp(min=self.sample.least_jump)
+        jump = jump.clamp(min=self.sample.least_jump) * self.sample.has_jumps
         return Refitted(members, weights, *sum_of(responses), mean_features, totals.asked, totals.steps, jump, doubt)  # type: ignore[call-arg]
 
     def occupancy(self, totals: RefitSums, mean_features: Tensor, batches: Sequence[FoldBatch]) -> list[Tensor]:

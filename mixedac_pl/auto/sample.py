@@ -29,6 +29,8 @@ _AT_LIMIT, _ENDING = 0.1, 0.9
 # A state that leaves less than this share of the time's variance open has a clock of its own.
 _CLOCK = 0.01
 _FEW_LEVELS = 3
+# As a kurtosis, of which a normal has 3.
+_HEAVY_TAILS = 6.0
 _WEAK_OVERLAP = 0.05
 _GROWS_FROM, _MOST_GROWTH = 100_000, 2.5
 
@@ -60,6 +62,7 @@ class SelectionSample:
         has_weak_overlap: Whether that is too little for state values.
         reward_range: The least and the greatest reward.
         reward_unit: The size of the largest, or 1 if all are 0.
+        has_jumps: Whether a step can bring what most do not: an end, a far reward, or another than a usual one.
         least_jump: Where rewards take only a few values, their range. Any step might have had another of them.
         has_terminals: Whether any episode ends.
         on_policy: Whether every ratio is 1.
@@ -130,8 +133,12 @@ class SelectionSample:
         return self._blocks[place, count]
 
     def _measure_rewards(self) -> None:
-        mine = torch.cat([chunk.episodes.reward for chunk in self.folds.chunks]).unique().cpu()
-        levels = torch.cat(self.folds.ranks.gather(mine)).unique().tolist()
+        mine = torch.cat([chunk.episodes.reward for chunk in self.folds.chunks]).cpu()
+        rewards = torch.cat(self.folds.ranks.gather(mine))
+        distinct, counts = rewards.unique(return_counts=True)
+        levels, squares = distinct.tolist(), ((rewards - rewards.mean()) / rewards.std()).square()
+        is_smooth = counts.max() < len(rewards) / 4 and squares.square().mean() < _HEAVY_TAILS
+        self.has_jumps = self.has_terminals or not is_smooth
         self.reward_range = low, high = levels[0], levels[-1]
         self.reward_unit = max(abs(low), abs(high)) or 1.0
         self.least_jump = (high - low or self.reward_unit) * (len(levels) <= _FEW_LEVELS)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
+from mixedac_pl.auto.markov_check import past_share
 from mixedac_pl.auto.network_budget import effort, kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
@@ -37,6 +38,7 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
+_MUCH_HIDDEN = 0.02
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -106,7 +108,9 @@ class Search(Portable):
 
         by_action = sample.probes is not None and bool(self.action_features)
         by_state = bool(self.features or self.history_features or self.adaptive_features) and sample.overlap > 0
-        if by_action and not (sample.on_policy and by_state):
+        # Only state values have a memory and traces, which mend a state that hides much.
+        hides = by_action and by_state and not sample.has_weak_overlap and past_share(sample) > _MUCH_HIDDEN
+        if by_action and not (hides or (sample.on_policy and by_state)):
             rankings.append(self._rank_actions(runner, sample, fitted))
         if by_state and not (rankings and sample.has_weak_overlap):
             fits = fitted(self._fixed_bases(runner, sample))
