@@ -141,13 +141,19 @@ def _locked(scratch: Path) -> Iterator[bool]:
     path = scratch.with_name(f"{scratch.name}.lock")
     lock = FileLock(path)
     try:
-        before = path.stat() if path.exists() else None
-        # Long enough for a run that is only clearing leftovers.
-        lock.acquire(timeout=0.1)
         # The last holder may have removed the file meanwhile, and a lock on a removed file keeps no one out.
-        if not os.path.samestat(now := path.stat(), before or now):
-            raise FileNotFoundError
-    except (Timeout, FileNotFoundError):
+        while not lock.is_locked:
+            with suppress(FileNotFoundError):
+                path.touch()
+                before = path.stat()
+                # Long enough for a run that is only clearing leftovers.
+                lock.acquire(timeout=0.1)
+                if os.path.samestat(path.stat(), before):
+                    break
+            lock.release()
+            if not path.parent.is_dir():
+                raise _BusyError
+    except Timeout:
         lock.release()
         raise _BusyError from None
     except (NotImplementedError, OSError):

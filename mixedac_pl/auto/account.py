@@ -1,7 +1,7 @@
 """What the search tried and chose, as JSON values."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,12 +18,14 @@ def choices(weights: dict[Candidate, float], sample: SelectionSample) -> dict[st
     def mean(setting: Callable[[Candidate], float]) -> float:
         return round(sum(weight * setting(one) for one, weight in weights.items()), 3)
 
-    bases: Counter = Counter()
+    bases = defaultdict[str, float](float)
     for one, weight in weights.items():
         bases[one.fit.basis.name] += weight
     timed = bool(sample.history.time and sample.forgetful.std[-1])
     return {
-        "features": ", ".join(f"{name} ({weight:.0%})" for name, weight in bases.most_common()),
+        "features": ", ".join(
+            f"{name} ({weight:.0%})" for name, weight in sorted(bases.items(), key=lambda item: -item[1])
+        ),
         "action_values": mean(lambda one: one.fit.basis.of_actions),
         "alpha": mean(lambda one: one.alpha),
         "horizon": mean(lambda one: min(_horizon(one), sample.steps)),

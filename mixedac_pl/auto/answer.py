@@ -24,12 +24,13 @@ from mixedac_pl.modules.features.actions import ActionFeatures
 __all__: list[str] = []
 
 # How many pairs of basis and recipe are refitted: usually, and to a log of more than so many steps.
-_FITS, _LARGE_LOG_FITS, _LARGE_LOG = 5, 2, 200_000
+_FITS, _FEW_FITS, _MANY_STEPS = 5, 2, 40_000
+_LARGE_LOG = 200_000
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
 # The target's mean features are regressed on the state over about this many steps.
 _TARGET_STEPS = 3000
-# State or action values with less weight are not worth their pass: usually, and in such a log.
+# State or action values with less weight are not worth their pass: usually, and in a large log.
 _LEAST_SHARE, _LARGE_LOG_SHARE = 0.15, 0.5
 
 
@@ -46,7 +47,9 @@ class Answer:
     ) -> None:
         self.rankings, self.sample, self.data, self.asked = rankings, sample, data, asked
         is_large = sample.steps > data.affordable(_LARGE_LOG, 2**25)
-        mixtures = [ranking.mixture(_LARGE_LOG_FITS if is_large else _FITS) for ranking in rankings]
+        mixtures = [
+            ranking.mixture(_FEW_FITS if is_large or sample.steps > _MANY_STEPS else _FITS) for ranking in rankings
+        ]
         lean = lean_to_actions(mixtures, rankings[0].rule, sample) if len(mixtures) > 1 else 0.0
         least = _LARGE_LOG_SHARE if is_large else _LEAST_SHARE
         kept = [place for place, share in enumerate([1 - lean, lean]) if share >= least]

@@ -64,8 +64,8 @@ class CandidateBasis:
 
     def modules(self, recipe: Recipe, gamma: float, folds: int) -> list[MixedACValueModule]:
         """The value module that sums the steps of each fold."""
-        built = [recipe.module(self.features, gamma, critic) for critic in self.critics or [None]]
-        return built if self.critics else built * folds
+        built = [recipe.module(self.features, gamma, critic) for critic in self.critics]
+        return built or [recipe.module(self.features, gamma)] * folds
 
     def _map(self, without: int | None) -> nn.Module:
         return self.per_fold[without] if self.per_fold and without is not None else self.features

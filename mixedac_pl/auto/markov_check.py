@@ -4,6 +4,7 @@ The past also stands in for whatever a model of the present misses, since the la
 believed only where a far more flexible model of the present does not take its place.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -74,19 +75,18 @@ def _past_share(sample: SelectionSample) -> float:
     if len(size) <= len(now) / 2:
         # Steps with the very same state and action can be compared with no model at all.
         means = asked.new_zeros(len(size), asked.shape[1]).index_add(0, cell, asked) / size[:, None]
-        found = _test(*(asked - means[cell]).split(widths, 1), len(now) - len(size))
+        found = _test((asked - means[cell]).split(widths, 1), len(now) - len(size))
         return float((found.share * found.shown(found.left > 0, _EVIDENCE)).max())
     if now.shape[1] > _COLUMNS:
         return 0.0
     plain = _plain(steps)
     rest, dof = _cleared(asked, plain)
-    past, outcome = rest.split(widths, 1)
-    first = _test(past, outcome, dof)
+    first, outcome = _test(rest.split(widths, 1), dof), rest[:, widths[0] :]
     if not (suspect := first.shown(first.left > 0, _EVIDENCE)).any():
         return 0.0
     flexible = _flexible(now, outcome[:, suspect] * first.share[suspect].clamp(min=0).sqrt())
     rest, dof = _cleared(asked, torch.cat([plain, flexible], 1))
-    second = _test(*rest.split(widths, 1), dof)
+    second = _test(rest.split(widths, 1), dof)
     # A model that gained much by growing has more to gain, which the past may be standing in for.
     lasts = second.share > ((first.left - second.left) / 3).maximum(first.share / 2)
     return float((second.share * second.shown(suspect & lasts, _CONFIRMED)).max())
@@ -171,8 +171,9 @@ def _cleared(rows: Tensor, present: Tensor) -> tuple[Tensor, int]:
     return rows - present @ (root @ (root.T @ (present.T @ rows))), len(rows) - root.shape[1]
 
 
-def _test(past: Tensor, outcome: Tensor, dof: int) -> _Finding:
-    """Relate the remainders of standardized columns."""
+def _test(remainders: Sequence[Tensor], dof: int) -> _Finding:
+    """Relate the remainders of the past and of the outcomes, whose columns were standardized."""
+    past, outcome = remainders
     count, left = len(past), outcome.square().sum(0) / max(dof, 1)
     size, direction = torch.linalg.eigh(past.T @ past)
     kept = size > 1e-6 * count

@@ -200,7 +200,8 @@ class Refit:
         weights = members.new_tensor([weight for _, weight in self.mixture.members])
         jump = self.sample.reward_unit * (totals.powers[1] / totals.powers[0].clamp(min=1e-300)).sqrt()
         jump = jump.clamp(min=self.sample.least_jump) * self.sample.has_jumps
-        return Refitted(members, weights, *sum_of(responses), mean_features, totals.asked, totals.steps, jump, doubt)  # type: ignore[call-arg]
+        looser, light = sum_of(responses)
+        return Refitted(members, weights, looser, light, mean_features, totals.asked, totals.steps, jump, doubt)
 
     def occupancy(self, totals: RefitSums, mean_features: Tensor, batches: Sequence[FoldBatch]) -> list[Tensor]:
         """The weights of some steps in the mean at ``[D]`` features, as the heaviest line has them, in no unit."""

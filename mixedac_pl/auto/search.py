@@ -38,7 +38,7 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
-_MUCH_HIDDEN = 0.02
+_MUCH_HIDDEN, _GOOD_OVERLAP = 0.02, 0.2
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -108,9 +108,7 @@ class Search(Portable):
 
         by_action = sample.probes is not None and bool(self.action_features)
         by_state = bool(self.features or self.history_features or self.adaptive_features) and sample.overlap > 0
-        # Only state values have a memory and traces, which mend a state that hides much.
-        hides = by_action and by_state and not sample.has_weak_overlap and past_share(sample) > _MUCH_HIDDEN
-        if by_action and not (hides or (sample.on_policy and by_state)):
+        if by_action and not (by_state and _states_suffice(sample)):
             rankings.append(self._rank_actions(runner, sample, fitted))
         if by_state and not (rankings and sample.has_weak_overlap):
             fits = fitted(self._fixed_bases(runner, sample))
@@ -195,6 +193,13 @@ class Search(Portable):
             )
             for one in maps
         ]
+
+
+def _states_suffice(sample: SelectionSample) -> bool:
+    """Whether action values would add nothing. Only state values have the memory and traces that mend hidden state."""
+    if sample.on_policy or (not sample.gamma and sample.overlap > _GOOD_OVERLAP):
+        return True
+    return not sample.has_weak_overlap and past_share(sample) > _MUCH_HIDDEN
 
 
 def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:

@@ -10,7 +10,6 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Task, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_of, effective_dof, mean_influence
-from mixedac_pl.metrics.cautions import NARROW, distant_actions
 from mixedac_pl.policies.ratios import require_ratios
 
 # With this many standard errors' worth of one outcome, a 95% interval keeps the rule of three for an unseen event.
@@ -49,7 +48,8 @@ def checked(estimate: Estimate, task: Task, ratios: Ratios | None = None) -> Est
 
     Without ``ratios``, those of discrete actions are worked out: a model of Q extrapolates to them in silence.
     """
-    # This brings in Lightning, which a saved model should not have to wait for.
+    # These bring in Lightning, which a saved model should not have to wait for.
+    from mixedac_pl.metrics.cautions import NARROW, distant_actions
     from mixedac_pl.modules.behavior.checks import action_distance, overlap_cautions
 
     episodes, found = task.episodes, tuple[Caution, ...]()

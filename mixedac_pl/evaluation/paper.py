@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Diagnostics, Estimate, Task, Uncertainty
@@ -41,7 +42,7 @@ class PaperEstimator:
     def __init__(self, tuples_per_episode: int | None = None, **settings: Any) -> None:
         self.tuples_per_episode, self.settings = tuples_per_episode, settings
 
-    def fit(self, task: Task) -> tuple[MixedAC, InMemoryDataModule]:
+    def fit(self, task: Task) -> tuple[MixedAC, EpisodesDataModule]:
         """Run every stage, and return the fitted modules with the data as they saw it."""
         data = InMemoryDataModule(task.episodes, tuples_per_episode=self.tuples_per_episode, seed=task.seed)
         behavior: BehaviorModel | None = None

@@ -34,7 +34,7 @@ def add_sums(total: S | None, sums: S) -> S:
 
 def sum_of(parts: Iterable[S]) -> S:
     """Add up at least one."""
-    return reduce(add_sums, parts)  # type: ignore[arg-type, return-value]
+    return reduce(add_sums, parts)
 
 
 def scaled(sums: S, factor: float) -> S:

@@ -128,7 +128,7 @@ def _checked(name: str, given: Any) -> Any:
 def _names(name: str, given: Any) -> tuple[str, ...]:
     if given is None or isinstance(given, str):
         return () if given is None else (str(given),)
-    if isinstance(given, Iterable) and not isinstance(given, bytes | Mapping) and getattr(given, "ndim", 1):
+    if isinstance(given, Iterable) and not isinstance(given, bytes | Mapping) and getattr(given, "ndim", 1) != 0:
         # Actions, and the columns of a table in memory, may be called by numbers.
         items = [item.item() if getattr(item, "ndim", 1) == 0 and not np.isscalar(item) else item for item in given]
         if all(isinstance(item, str | Real | np.bool_) for item in items):

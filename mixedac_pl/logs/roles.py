@@ -187,7 +187,9 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     state = sorted(given, key=lambda column: natural(plain(column)))
     policies = [
         PolicyColumns(
-            each=each[who], constants=constants, **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS}
+            each=each[who],
+            constants=constants,
+            **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS},  # type: ignore[arg-type]
         )
         for who in ("behavior", "target")
     ]

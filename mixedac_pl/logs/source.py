@@ -78,7 +78,7 @@ class LogSource:
         steps = slice(None) if is_step.all() else is_step
 
         def per_step(values: np.ndarray | None) -> Tensor | None:
-            return None if values is None else torch.from_numpy(np.require(values[steps], requirements="CO"))
+            return None if values is None else torch.from_numpy(np.require(values[steps], requirements=["C", "O"]))
 
         def at_last_state(values: np.ndarray | None) -> Tensor | None:
             if values is None:

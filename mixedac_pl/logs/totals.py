@@ -116,8 +116,10 @@ class _Sums:
                         where = listing(column for _, column in found)
                         _refuse(rows, at, f"{label}this row holds the {kinds} of the other rows in {where}")
         for column in self._keys:
-            spelled = pc.utf8_lower(text(rows.cells[column])) if is_text(rows.cells[column]) else None
-            for at in () if spelled is None else np.flatnonzero(matches(spelled[:most], _LABEL)):
+            if not is_text(rows.cells[column]):
+                continue
+            spelled = pc.utf8_lower(text(rows.cells[column]))
+            for at in np.flatnonzero(matches(spelled[:most], _LABEL)).tolist():
                 # Among names, a word that stands alone counts. "Weekly total" may well be one of them.
                 if (column in self._sums or " " not in spelled[at].as_py()) and _count(spelled, at) == 1:
                     _refuse(rows, at, f"{column} is {show(rows.cells[column][at].as_py())}, which sums up other rows")

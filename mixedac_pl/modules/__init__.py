@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mixedac_pl.modules.features.learned import LearnedFeatures
     from mixedac_pl.modules.portable import Portable
     from mixedac_pl.modules.recipe import Recipe
-    from mixedac_pl.modules.residuals import CenteredResidual, MixedResidual, TracedResidual
+    from mixedac_pl.modules.residuals import CenteredResidual, MixedResidual, Residual, TracedResidual
     from mixedac_pl.modules.selection import SelectionRule, SquaredResidualRule
     from mixedac_pl.modules.solvers import AdamWSolver, ExactSolver, Solver
     from mixedac_pl.modules.value import MixedACValueModule
@@ -42,6 +42,7 @@ __all__ = [
     "QuadraticKernel",
     "RandomFeatures",
     "Recipe",
+    "Residual",
     "SelectionRule",
     "SoftmaxBehavior",
     "Solver",

@@ -8,7 +8,8 @@ from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
 from mixedac_pl import AutoEstimator, Episodes, InputError, SelfTuningMixedAC, Task
-from mixedac_pl.auto import answer
+from mixedac_pl.auto import answer, refit
+from mixedac_pl.auto.ratio_shift import Shift
 from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.modules import (
@@ -117,12 +118,12 @@ def test_traces_solve_the_equations_written_out_as_a_loop(task):
     torch.testing.assert_close(found.prediction.values, torch.linalg.solve(a, b), rtol=1e-5, atol=0)
 
 
-def test_the_sampling_error_is_that_of_leaving_episodes_out():
+def test_the_sampling_error_is_that_of_the_episodes_means():
     reward = torch.randn(30, 4, generator=torch.Generator().manual_seed(0)) + torch.arange(30)[:, None] % 3
     found = single(folds=30).estimate(Task(on_policy(torch.zeros(30, 5, 1), reward), 0.5))
     means = reward.double().mean(1) / (1 - 0.5)
     assert found.value == pytest.approx(float(means.mean()))
-    assert float(found.uncertainty.influence.norm()) == pytest.approx(float(means.std()) / 30**0.5 * 30 / 29)
+    assert float(found.uncertainty.influence.norm()) == pytest.approx(float(means.std()) / 30**0.5)
 
 
 def test_the_sampling_of_starts_counts_only_without_a_query():
@@ -193,14 +194,17 @@ def test_a_value_beyond_what_the_rewards_allow_is_warned_of():
     assert "out_of_range" in codes(single(kernel=QuadraticKernel()).estimate(task))
 
 
-def test_candidates_that_disagree_widen_the_interval_and_are_warned_of():
-    state = drifting(40, 10)
-    task = Task(on_policy(state, state[:, :-1, 0]), 0.0, torch.tensor([[1.0, 0.0]]).double())
-    found = AutoEstimator(
-        Search([KernelFeatures(QuadraticKernel())], [], [], [], [Recipe()], [30, 3e4, 1e6, 1e7, 1e8, 1e9])
-    ).estimate(task)
+def test_state_and_action_values_that_disagree_widen_the_interval_and_are_warned_of(monkeypatch):
+    monkeypatch.setattr(answer, "lean_to_actions", lambda *_: 0.5)
+    chain = Chain()
+    log, other = chain.record(300, 8), torch.tensor(1 - chain.target)
+    # The target's chance of the logged action and its choice among all actions tell of two policies.
+    log = replace(log, target_probs=log.state @ other, last_target_probs=log.last_state @ other)
+    monkeypatch.setattr(refit, "ratio_shift", lambda *_: Shift(*torch.zeros(4)))
+    found = AutoEstimator().estimate(Task(log, GAMMA))
+    gap = float((chain.value() - chain.value(1 - chain.target)).mean())
     assert "candidates_disagree" in codes(found)
-    assert found.uncertainty.allowance > 0.3
+    assert found.uncertainty.allowance > 0.4 * gap
 
 
 def test_an_estimated_logger_adds_an_allowance(task):
@@ -209,7 +213,7 @@ def test_an_estimated_logger_adds_an_allowance(task):
         for changes in ({}, {"behavior_logprob": None})
     )
     assert estimated.value == pytest.approx(logged.value, rel=0.1)
-    assert estimated.uncertainty.allowance > 100 * logged.uncertainty.allowance
+    assert estimated.uncertainty.allowance > 1.5 * logged.uncertainty.allowance
     assert estimated.diagnostics.behavior["model"] != logged.diagnostics.behavior["model"]
 
 

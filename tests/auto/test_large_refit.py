@@ -65,7 +65,9 @@ def moved(plain, quick):
 def test_float32_products_move_no_value_by_a_thousandth_of_its_interval(
     monkeypatch, logs, name, gamma, features, recipe
 ):
-    plain, quick = both(monkeypatch, logs[name], gamma, features, recipe, ridge=1e-5)
+    _, quick = both(monkeypatch, logs[name], gamma, features, recipe, ridge=1e-5)
+    monkeypatch.setattr("mixedac_pl.modules.value._TAME", 0)
+    plain, _ = both(monkeypatch, logs[name], gamma, features, recipe, ridge=1e-5)
     assert moved(plain, quick) < 1e-3
 
 

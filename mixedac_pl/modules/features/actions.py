@@ -85,7 +85,8 @@ class ActionFeatures(FeatureMap):
 
         def fit(inputs: Iterable[Tensor], outputs: Iterable[Tensor]) -> Tensor:
             rows = zip(inputs, outputs, steps, strict=True)
-            return regress(*ranks.total([(x * w).T @ x, (x * w).T @ y] for x, y, (_, w) in rows), _RIDGE)
+            gram, cross = ranks.total([(x * w).T @ x, (x * w).T @ y] for x, y, (_, w) in rows)
+            return regress(gram, cross, _RIDGE)
 
         own = [with_intercept(self.states(tuples.episodes.state)) for tuples, _ in steps]
         self.policy = fit(own, (self._mean_code(tuples.choices[0]) for tuples, _ in steps))  # type: ignore[index]

@@ -96,7 +96,7 @@ class LearnedFeatures(FeatureMap):
             effort: A factor on the width, the steps and the minibatches.
         """
         sizes = (round(size * effort) for size in (self.hidden, self.steps, self.batch_size))
-        other = LearnedFeatures(self.network, *sizes, self.lr, self.weight_decay, copies, self.seed + seed)  # type: ignore[arg-type, call-arg]
+        other = LearnedFeatures(self.network, *sizes, self.lr, self.weight_decay, copies, self.seed + seed)  # type: ignore[call-arg]
         other._added = added
         return other
 
