@@ -11,6 +11,7 @@ from mixedac_pl.auto import review
 from mixedac_pl.auto.account import candidate_rows, choices
 from mixedac_pl.auto.asked import Asked
 from mixedac_pl.auto.log_pass import LogPass
+from mixedac_pl.auto.markov_check import hides_much
 from mixedac_pl.auto.means import Mean, joined, mean_of
 from mixedac_pl.auto.mixture_value import ROUNDING, MixtureValue
 from mixedac_pl.auto.ranking import Ranking, lean_to_actions
@@ -67,13 +68,13 @@ class Answer:
         sample, (totals, *by_group), (main, ranking) = self.sample, self.log_pass.totals, self._main
         fits = [refit.solve(total) for refit, total in zip(self.refits, totals, strict=True)]
         features = [self._query_features(refit, level) for refit in self.refits]
-        means = [mean_of(*each, sample.equations.restarts) for each in zip(fits, features, strict=True)]
+        means = [self._mean(*each) for each in zip(fits, features, strict=True)]
         fit, model = joined(fits, self.shares), self._model(self.refits, level)
         pairs = zip(self.refits, self.shares, strict=True)
         weights = {one: share * own for refit, share in pairs for one, own in refit.mixture.members}
         model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(weights, sample)
         asked = self.asked.mean_features(model)
-        mean = mean_of(fit, asked, sample.equations.restarts)
+        mean = self._mean(fit, asked)
         model.chosen["correction"] = float(f"{mean.value - mean.plain:.3g}")
         asked, own = fit.mean_features if asked is None else asked, features[main]
         occupancy = self.refits[main].occupancy(
@@ -105,13 +106,20 @@ class Answer:
         for sums in by_group:
             part = joined([refit.solve(own) for refit, own in zip(self.refits, sums, strict=True)], self.shares)
             # A group in which nothing rare happened is no safer from it than the rest.
-            own_mean = mean_of(part._replace(jump=part.jump.maximum(fit.jump)), None, sample.equations.restarts)
+            own_mean = self._mean(part._replace(jump=part.jump.maximum(fit.jump)), None)
             groups.append(Estimate(float(own_mean.value), _uncertainty(own_mean, part, doubt, miscalibration)))
         rows = candidate_rows(self.rankings, weights)
         diagnostics = Diagnostics(model.chosen, rows, found.ratio, fitted=found.fitted, residual=found.residual)
         diagnostics, prediction = replace(diagnostics, occupancy=found.occupancy), model.prediction(valued)
         value = float(prediction.values.mean())
         return Estimate(value, error, prediction, model, tuple(cautions), diagnostics, tuple(groups))
+
+    def _mean(self, fit: Refitted, features: Tensor | None) -> Mean:
+        mean = mean_of(fit, features, self.sample.equations.restarts)
+        if self.main.of_actions or not hides_much(self.sample):
+            return mean
+        # The correction carries the log's steps far from where they were taken, as only a Markov state allows.
+        return mean._replace(value=mean.plain, unseen=mean.unseen.hypot(mean.value - mean.plain))
 
     def _model(self, refits: Sequence[Refit], level: float) -> MixtureValue:
         """The model's features. Those of actions learn the target's mean here, so that states alone will do."""

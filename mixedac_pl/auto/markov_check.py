@@ -28,6 +28,7 @@ _NOISE_FLOOR = 0.02
 # With more columns, no model of the present from a few thousand steps could rule out a poor fit.
 _COLUMNS = 512
 _KNOTS, _LANDMARKS, _BINS, _STEPS_EACH = 160, 256, 12, 12
+_MUCH = 0.02
 _KNOWN: WeakKeyDictionary[SelectionSample, float] = WeakKeyDictionary()
 
 
@@ -64,6 +65,11 @@ def past_share(sample: SelectionSample) -> float:
     if sample not in _KNOWN:
         _KNOWN[sample] = _past_share(sample)
     return _KNOWN[sample]
+
+
+def hides_much(sample: SelectionSample) -> bool:
+    """Whether the state leaves out so much that what rests on its being Markov is better left undone."""
+    return past_share(sample) > _MUCH
 
 
 def _past_share(sample: SelectionSample) -> float:

@@ -16,7 +16,7 @@ from mixedac_pl.modules.portable import Portable
 
 __all__: list[str] = []
 
-_ROWS = 2048
+_ROWS, _CELLS = 2048, 2**20
 # Even on an exact log, a value is only known to this share of itself.
 ROUNDING = 1e-7
 
@@ -81,7 +81,7 @@ class MixtureValue(nn.Module, Portable):
 
     def forward(self, state: Tensor, history: Tensor | None = None) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states."""
-        parts = self.history(state.to(self.theta), history).split(_ROWS)
+        parts = self.history(state.to(self.theta), history).split(self._rows)
         return torch.cat([self.basis(part) @ self.theta for part in parts])
 
     def basis(self, extended: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class MixtureValue(nn.Module, Portable):
     @torch.no_grad()
     def assess(self, extended: Tensor) -> Valued:
         """Value states with their memory. The answer is on the CPU."""
-        return Valued(*torch.cat([self._assess(part) for part in extended.split(_ROWS)], 1).cpu())
+        return Valued(*torch.cat([self._assess(part) for part in extended.split(self._rows)], 1).cpu())
 
     def prediction(self, valued: Valued) -> Prediction:
         """Put intervals around values."""
@@ -107,6 +107,10 @@ class MixtureValue(nn.Module, Portable):
     def far_error(self, distance: Tensor) -> Tensor:
         """What states at some distances from the log add to the error."""
         return self.spread.to(distance) * (distance - 1).clamp(0, 3)
+
+    @property
+    def _rows(self) -> int:
+        return min(_ROWS, _CELLS // (len(self.support.center) + 1) + 1)
 
     def _assess(self, extended: Tensor) -> Tensor:
         basis, (support, distance) = self.basis(extended), self.support(extended[:, : len(self.support.center)])

@@ -31,6 +31,8 @@ from mixedac_pl.modules.whole_fit import WholeFit
 __all__ = ["SelfTuningMixedAC"]
 
 FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
+# The search holds several copies of its sample.
+_CELLS = 2**23
 
 
 class SelfTuningMixedAC(WholeFit):
@@ -137,7 +139,7 @@ class SelfTuningMixedAC(WholeFit):
         with torch.no_grad():
             rewards = RewardModel(data, self.folds) if self.missing_reward else None
             data = data if rewards is None else data.with_rewards(rewards)
-            folds = Folds(data, self.folds, data.affordable(round(self.sample * growth_of(data.steps()))))
+            folds = Folds(data, self.folds, data.affordable(round(self.sample * growth_of(data.steps())), _CELLS))
             everywhere = asked.everywhere or self.per_step
             sample = SelectionSample(folds, self.history, equations, data.steps(), asked.query, everywhere)
             answer, ratios = Answer(self.search.run(runner, sample), sample, data, asked, groups), RatioWatch()

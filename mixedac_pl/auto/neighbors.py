@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.batches import StateSummary
+from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.landmarks import squared_distances
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
@@ -11,7 +12,7 @@ from mixedac_pl.modules.portable import Portable
 __all__: list[str] = []
 
 _NEIGHBORS = 10
-_REFERENCE, _PROBES = 2048, 1024
+_REFERENCE, _PROBES, _WIDEST = 2048, 1024, 128
 # Squared distances below this are rounding, and ties must count alike on every machine.
 _TIE = 1e-9
 
@@ -28,10 +29,17 @@ class _Standardized(nn.Module, Portable):
 
     def _place(self, states: StateSummary, points: Tensor) -> None:
         self.center, self.scale = states.mean, states.inverse_std / max(len(states.mean), 1) ** 0.5
+        self.points = points.new_zeros(0, min(len(self.center), _WIDEST))
         self.points = self._scaled(points)
 
     def _scaled(self, state: Tensor) -> Tensor:
-        return ((state - self.center) * self.scale).clamp(-1e3, 1e3)
+        scaled, width = (state - self.center).mul_(self.scale).clamp_(-1e3, 1e3), self.points.shape[1]
+        if scaled.shape[1] == width:
+            return scaled
+        # Adding columns up with random signs keeps distances about as they were.
+        columns = torch.arange(scaled.shape[1], device=scaled.device)
+        scaled.mul_(1 - 2 * (scrambled(columns, columns, 6) < 0.5).to(scaled))
+        return nn.functional.pad(scaled, (0, -len(columns) % width)).unflatten(1, (-1, width)).sum(1)
 
     def _distances(self, state: Tensor) -> Tensor:
         return squared_distances(self._scaled(state), self.points)
@@ -77,7 +85,8 @@ class Support(_Standardized):
         """The ``[m]`` support as in ``Prediction``, and the distance as a multiple of the largest usual one."""
         nearest = torch.cat([self._distances(part).amin(1) for part in state.split(256)]).clamp(min=0)
         # The log says nothing of what happens when a column that it holds fixed moves.
-        moved = ((state - self.center).abs() > 1e-6 * self.center.abs()) & (self.scale == 0)
+        fixed = (self.scale == 0).nonzero()[:, 0]
+        moved = (state[:, fixed] - self.center[fixed]).abs_() > 1e-6 * self.center[fixed].abs()
         nearest = nearest.masked_fill(moved.any(1), torch.inf)
         closer = torch.searchsorted(self.usual, nearest).to(nearest)
         return 1 - closer / len(self.usual), (nearest / self.usual[-1]).sqrt()

@@ -11,7 +11,8 @@ from mixedac_pl.modules.features.kernel import QuadraticKernel
 
 __all__: list[str] = []
 
-_FEW_STEPS = 1000
+# A network needs this many steps, and this many for each input column.
+_FEW_STEPS, _STEPS_EACH = 1000, 10
 # Landmarks lie densely in so many columns of state and action, and closely enough to show a bend in so many.
 _DENSE, _CLOSE = 3, 10
 _EXACT = 1e-4
@@ -22,7 +23,7 @@ _USUAL_STEPS = 6000
 def kernels_suffice(ranking: Ranking, sample: SelectionSample) -> bool:
     """Whether a network would have nothing to add to these action values."""
     inputs = int(sample.forgetful.std.count_nonzero()) + sample.action[0].numel()
-    if sample.is_table or sample.steps < _FEW_STEPS or inputs <= _DENSE:
+    if sample.is_table or sample.steps < _FEW_STEPS or not _DENSE < inputs <= sample.folds.steps / _STEPS_EACH:
         return True
     if not sample.gamma and not sample.has_weak_overlap:
         # The ratios settle a single decision.

@@ -109,7 +109,9 @@ def evidence_of(
         return [cross, weighted.T @ value, weight.sum()]
 
     cross, gram, weight = folds.ranks.total(sums(*each) for each in enumerate(sample.batches))
-    return Evidence(cross / weight.clamp(min=1e-300), gram / weight.clamp(min=1e-300), jackknife_covariance(at_queries))
+    # Among many candidates, some suit a few episodes by chance. Swings from fold to fold then count for more.
+    swings = jackknife_covariance(at_queries) / sample.plenty**3
+    return Evidence(cross / weight.clamp(min=1e-300), gram / weight.clamp(min=1e-300), swings)
 
 
 def long_residual(values: Basis, gamma: float) -> Tensor:

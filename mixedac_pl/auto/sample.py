@@ -28,7 +28,7 @@ _QUERIES, _PROBES, _PAIRS = 256, 128, 2048
 _AT_LIMIT, _ENDING = 0.1, 0.9
 # A state that leaves less than this share of the time's variance open has a clock of its own.
 _CLOCK = 0.01
-_FEW_LEVELS = 3
+_FEW_LEVELS, _ENOUGH_EPISODES = 3, 20
 # As a kurtosis, of which a normal has 3.
 _HEAVY_TAILS = 6.0
 _WEAK_OVERLAP = 0.05
@@ -49,6 +49,7 @@ class SelectionSample:
     Attributes:
         batches: The sample.
         growth: That of ``growth_of``.
+        plenty: Below 1 where episodes are so few that a fit could follow the luck of their starts.
         history: Appends the memory, which is the action history and, where episodes end, the time.
         remembering: The sample's states with their memory. Those that matter to the queries tend to come first.
         forgetful: The same, with the memory marked as constant so that feature maps pass over it. Under a time limit
@@ -78,7 +79,7 @@ class SelectionSample:
         everywhere: bool = False,
     ) -> None:
         self.folds, self.equations, self.gamma, self.steps = folds, equations, equations.discount, steps
-        self.growth = growth_of(steps)
+        self.growth, self.plenty = growth_of(steps), min(folds.groups / _ENOUGH_EPISODES, 1.0)
         self._blocks: dict[tuple[int, int], dict[int, Tensor]] = {}
         # One step must not outweigh a whole log. The limit grows with the log, so its bias vanishes.
         self.log_cap = math.log(max(100, math.sqrt(steps)))
@@ -116,7 +117,8 @@ class SelectionSample:
         occupancy = interest
         if self.interest is not None:
             interest = self.interest(episodes.state)
-            occupancy = carry_forward(interest, self.gamma * (episodes.position > 0).to(interest)) / self._unit
+            occupancy = carry_forward(interest, self.gamma * (episodes.position > 0).to(interest))
+            occupancy = occupancy ** (self.plenty**2) / self._unit
         return self.folds.deal(self.extend(tuples), interest, occupancy, longest, by_fold)
 
     def extend(self, tuples: Tuples) -> Tuples:

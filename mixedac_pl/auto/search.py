@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
-from mixedac_pl.auto.markov_check import past_share
+from mixedac_pl.auto.markov_check import hides_much
 from mixedac_pl.auto.network_budget import effort, kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
@@ -38,7 +38,7 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
-_MUCH_HIDDEN, _GOOD_OVERLAP = 0.02, 0.2
+_GOOD_OVERLAP = 0.2
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -199,7 +199,7 @@ def _states_suffice(sample: SelectionSample) -> bool:
     """Whether action values would add nothing. Only state values have the memory and traces that mend hidden state."""
     if sample.on_policy or (not sample.gamma and sample.overlap > _GOOD_OVERLAP):
         return True
-    return not sample.has_weak_overlap and past_share(sample) > _MUCH_HIDDEN
+    return not sample.has_weak_overlap and hides_much(sample)
 
 
 def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:
