@@ -46,7 +46,9 @@ def mean_of(fit: Refitted, features: Tensor | None = None, restarts: bool = Fals
         shares = (fit.asked[:, 1] + restarts * (response.restart @ asked) * fit.asked[:, 2]) / count.sum().clamp(min=1)
         value, influence = shares.sum() + response.correction @ asked, influence + centered_shares(shares, count)
     squares, mass = (response.leverage @ asked).square().sum(), response.mass @ asked
-    unseen, steps = unseen_jumps(squares, mass, fit.jump).hypot(fit.doubt), mass.square() / squares.clamp(min=1e-300)
+    unseen, steps = unseen_jumps(squares, mass, fit.jump), mass.square() / squares.clamp(min=1e-300)
+    # Too few events show too little variance. As in Wilson's interval, it is taken at the far end.
+    unseen = (unseen * (unseen + influence.norm())).sqrt().hypot(fit.doubt)
     return Mean(value, fit.theta @ asked, influence, unseen, response.sensitivity @ asked, steps)
 
 

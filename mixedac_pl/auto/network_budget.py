@@ -25,7 +25,7 @@ def kernels_suffice(ranking: Ranking, sample: SelectionSample) -> bool:
     inputs = int(sample.forgetful.std.count_nonzero()) + sample.action[0].numel()
     if sample.is_table or sample.steps < _FEW_STEPS or not _DENSE < inputs <= sample.folds.steps / _STEPS_EACH:
         return True
-    if not sample.gamma and not sample.has_weak_overlap:
+    if sample.is_single and not sample.has_weak_overlap:
         # The ratios settle a single decision.
         return True
     if inputs <= _CLOSE and len(ranking.fits) > 1 and ranking.mixture().weight_of(_is_quadratic) > 0.5:

@@ -66,6 +66,7 @@ class SelectionSample:
         has_jumps: Whether a step can bring what most do not: an end, a far reward, or another than a usual one.
         least_jump: Where rewards take only a few values, their range. Any step might have had another of them.
         has_terminals: Whether any episode ends.
+        is_single: Whether nothing after a decision counts.
         on_policy: Whether every ratio is 1.
     """
 
@@ -150,6 +151,7 @@ class SelectionSample:
         logs = [chunk.episodes for chunk in self.folds.chunks]
         mine = [torch.stack([log.first_step + log.length, log.terminal.long()]).cpu() for log in logs]
         end, terminal = torch.cat([part for rank in self.folds.ranks.gather(mine) for part in rank], 1)
+        self.is_single = not self.gamma or bool(terminal.all() and end.max() == 1)
         self.has_terminals, last = bool(terminal.any()), terminal[end == end.max()]
         limited = bool(end.max() > 1 and last.double().mean() > 0.9 and last.sum() >= _AT_LIMIT * len(end))
         return limited, bool(end.max() > 1 and terminal.double().mean() >= _ENDING)

@@ -151,7 +151,7 @@ class Search(Portable):
     def _recipes(self, sample: SelectionSample) -> list[Recipe]:
         """Those that the question allows and that can differ on this log."""
         kept = list(self.recipes)
-        if not sample.equations.any_residual or (not sample.gamma and len(kept) > 1):
+        if not sample.equations.any_residual or (sample.is_single and len(kept) > 1):
             kept = [recipe for recipe in kept if recipe.is_one_step] or [Recipe(kept[0].focus)]
         plain = [recipe for recipe in kept if recipe.is_one_step]
         return [recipe for recipe in kept if recipe not in plain[1:]] if sample.is_even else kept
@@ -162,7 +162,7 @@ class Search(Portable):
         for one in self.history_features:
             name = _name(one) + (" with history" if remembers else "")
             bases.append(CandidateBasis(name, _fitted(one, sample.remembering), recipes, remembers))
-        for one in self.adaptive_features if sample.equations.any_residual and (sample.gamma or not bases) else ():
+        for one in self.adaptive_features if sample.equations.any_residual and not (sample.is_single and bases) else ():
             features = _fitted(one, sample.forgetful)
             critics = cross_fitted_critics(features, sample)
             bases.append(CandidateBasis(f"{_name(one)} with adaptive critic", features, recipes[-1:], critics=critics))
@@ -197,7 +197,7 @@ class Search(Portable):
 
 def _states_suffice(sample: SelectionSample) -> bool:
     """Whether action values would add nothing. Only state values have the memory and traces that mend hidden state."""
-    if sample.on_policy or (not sample.gamma and sample.overlap > _GOOD_OVERLAP):
+    if sample.on_policy or (sample.is_single and sample.overlap > _GOOD_OVERLAP):
         return True
     return not sample.has_weak_overlap and hides_much(sample)
 
