@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
+from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
@@ -60,6 +61,7 @@ class EpisodesDataModule(LightningDataModule):
         self._loaded: dict[str, Any] = {}
         self._encoder: StateEncoder | None = None
         self._behavior: Callable[[Decisions], Tensor] | None = None
+        self._grouping: Grouping | None = None
         self._rewards: Callable[[Tuples], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
 
@@ -74,6 +76,10 @@ class EpisodesDataModule(LightningDataModule):
     def load_encoder(self) -> StateEncoder:
         """How the log's state columns became numbers."""
         return StateEncoder.numeric(self.layout.state.shape[1])
+
+    def load_grouping(self, **question: Any) -> Grouping | None:
+        """The groups to value besides the whole, if the log names any. ``question`` is as in ``grouping_of``."""
+        return None
 
     @property
     def encoder(self) -> StateEncoder:
@@ -185,6 +191,10 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, whose tuples take their rewards from a model."""
         return self._view(_rewards=rewards)
 
+    def with_grouping(self, grouping: Grouping | None) -> Self:
+        """The same log, with each step's group in ``by``."""
+        return self._view(_grouping=grouping)
+
     def with_ranks(self, ranks: Ranks) -> Self:
         """The same log, shared between other processes or served on another device."""
         return self._view(ranks=ranks)
@@ -291,7 +301,8 @@ class EpisodesDataModule(LightningDataModule):
         return groups[torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))]
 
     def _select(self, index: Tensor) -> Episodes:
-        return self.source.select(index).to(self.ranks.device)
+        episodes = self.source.select(index)
+        return (episodes if self._grouping is None else self._grouping.number(episodes)).to(self.ranks.device)
 
     def _members(self, split: str | Tensor) -> tuple[Tensor, Tensor]:
         """Mark the episodes of a split, and those of them that this rank handles."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
+from mixedac_pl.datamodules.groups import Grouping, grouping_of
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
@@ -62,11 +63,23 @@ class CSVDataModule(EpisodesDataModule):
         """Read and check the file, and say on standard error what it held."""
         if self._encoder is not None and self._encoder.names != self._log.encoder.names:
             raise InputError(f"{self.path} has other state columns or categories than the checkpoint was fitted on.")
+        if len(self._log.outcome_names) > 1:
+            raise InputError("A fit holds the model of one reward column. Fit each in turn, or use mixedac evaluate.")
         target = parse_target(self.target) if isinstance(self.target, str) else self.target
         episodes, _, cautions = score_log(self._log, target, self.ranks)
         if self.ranks.rank == 0:
             print(*self._log.summary, *(f"warning: {one.message}" for one in cautions), sep="\n", file=sys.stderr)
         return episodes
+
+    def setup(self, stage: str) -> None:
+        """Refuse groups for a model that would pass over them."""
+        super().setup(stage)
+        if self.reading.by is not None and self.trainer and not hasattr(self.trainer.lightning_module, "grouping"):
+            raise InputError("Only SelfTuningMixedAC values groups. Leave by out of reading, or use that model.")
+
+    def load_grouping(self, **question: Any) -> Grouping | None:
+        """Those of the column ``by``."""
+        return None if self.reading.by is None else grouping_of(self._log, self.ranks, **question)
 
     def load_queries(self) -> Queries:
         """The logged starts, in the file's order."""

@@ -35,7 +35,10 @@ def sensitivity(backups: Backups, estimate: Estimate, strength: float, columns: 
     shift, influence = _shifts(backups, backups.asked.new_tensor(strengths[1:]))
     error, bounds = estimate.uncertainty, []
     assert error is not None
-    for moved, own in zip(shift.tolist(), influence.T.cpu(), strict=True):
+    # A strong confounder drives the backups to where the log has few steps, and there they can overshoot.
+    least, most = (end - estimate.value for end in backups.possible_range())
+    kept = shift.clamp(min(least, 0), max(most, 0))
+    for moved, own in zip(kept.tolist(), torch.where(kept == shift, influence, 0).T.cpu(), strict=True):
         uncertainty = replace(error, influence=error.influence + own)
         bounds.append(Estimate(estimate.value + moved, uncertainty, answerable=estimate.answerable))
     usual, count = Estimate(estimate.value, error, answerable=estimate.answerable), len(strengths) - 1
@@ -51,13 +54,14 @@ def _shifts(backups: Backups, strengths: Tensor) -> tuple[Tensor, Tensor]:
     sign = torch.where(torch.arange(len(odds), device=odds.device) > len(strengths), -1.0, 1.0).float()
     price, start = (1 - steps.chance.float())[:, None] * (odds - 1 / odds), backups.asked.mean(0).float()
     unit = float(backups.difference(0).square().mean().sqrt()) or 1.0
-    after = backups.after
+    after, reach = backups.after, min(backups.count * float(steps.reward.max() - steps.reward.min()) / unit, 1e15)
     if restarts:
         after = after + (1 - after[:, -1:]) * steps.expected[steps.first].mean(0).float()
     quantiles, theta = _Quantiles(steps, 1 / (1 + odds)), start.new_zeros(len(start), len(odds))
     rounds, every, kept = max(_ROUNDS, _FIRST_ROUNDS // backups.count), math.ceil(backups.count / _KEPT), {}
     for time in reversed(range(backups.count)):
-        outcome = sign * (backups.difference(time) / unit).float()[:, None] + gamma * after @ theta
+        later = (after @ theta).clamp_(-reach, reach)
+        outcome = sign * (backups.difference(time) / unit).float()[:, None] + gamma * later
         loss, slope = quantiles.fit(outcome, rounds if time < backups.count - 1 else _FIRST_ROUNDS)
         outcome -= price * loss
         last, theta = theta, backups.smoother @ outcome

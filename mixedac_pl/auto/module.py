@@ -20,8 +20,9 @@ from mixedac_pl.auto.search import Search
 from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.estimates import Diagnostics, Estimate, on_cpu
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
@@ -57,6 +58,7 @@ class SelfTuningMixedAC(WholeFit):
         fitted: The value function, which also gives intervals and support.
         diagnostics: After a fit, what a report draws.
         cautions: After a fit, the reasons to doubt it.
+        grouping: After a fit to a log that was read with ``by``, the groups of ``estimate.groups``.
     """
 
     def __init__(
@@ -100,6 +102,7 @@ class SelfTuningMixedAC(WholeFit):
         self.horizon, self.per_step, self.over = horizon, per_step, over
         self.distribution, self.confounding, self.missing_reward = distribution, confounding, missing_reward
         self.diagnostics = Diagnostics()
+        self.grouping: Grouping | None = None
         self.cautions: tuple[Caution, ...] = ()
 
     @property
@@ -117,7 +120,12 @@ class SelfTuningMixedAC(WholeFit):
         """Fit, from the log and the states to be valued. Their reference values play no part."""
         data, everywhere = data.with_ranks(runner.ranks), self.over == "decisions"
         asked = Asked(data.queries.state if data.has_queries and not everywhere else None, None, everywhere)
-        self.answer(runner, data, asked, columns=data.encoder.slices)
+        immediate = not self.per_step and (self.gamma == 0 or self.horizon == 1)
+        self.grouping = data.load_grouping(over=self.over, per_step=self.per_step, is_immediate=immediate)
+        if self.grouping is not None and asked.query is not None:
+            raise InputError("Groups are those of the logged states. Leave out by or the query.")
+        groups = 0 if self.grouping is None else len(self.grouping.counts)
+        self.answer(runner, data.with_grouping(self.grouping), asked, groups, data.encoder.slices)
 
     def answer(
         self,
@@ -171,7 +179,7 @@ class SelfTuningMixedAC(WholeFit):
         fit = answer.data, answer.sample, answer.main, answer.asked
         if self.distribution:
             backups = Backups(*fit, returns.WIDTH, returns.LEFT, drawn=True)
-            estimate = replace(estimate, distribution=returns.return_curve(backups, estimate))
+            estimate = replace(estimate, distribution=on_cpu(returns.return_curve(backups, estimate)))
         if self.confounding is not None:
             backups = Backups(*fit, confounding.WIDTH, confounding.LEFT)
             estimate = replace(

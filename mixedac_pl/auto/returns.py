@@ -59,7 +59,7 @@ def _one_step(backups: Backups) -> list[Tensor]:
 
 
 def _many_steps(backups: Backups) -> list[Tensor]:
-    low, high, (least, most) = *_likely_range(backups), _possible_range(backups)
+    low, high, (least, most) = *_likely_range(backups), backups.possible_range()
     low, high = max(low, least), min(high, most)
     # This is about the finest detail that the frequencies show. Mass beyond the period would wrap around.
     detail = max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-300) / _FREQUENCIES
@@ -123,20 +123,6 @@ def _likely_range(backups: Backups) -> tuple[float, float]:
     spread = (variance * (backups.mass.abs() @ discounts)).sqrt()
     down, up = ((side * differences).max().add(2 * spread).maximum(_REACH * spread) for side in (-1, 1))
     return float(values.min() - down), float(values.max() + up)
-
-
-def _possible_range(backups: Backups) -> tuple[float, float]:
-    """What the logged rewards could add up to. A reward that only ends an episode counts once."""
-    steps, span = backups.steps, backups.equations.span
-    goes_on = steps.after[:, -1] > 0
-
-    def most(reward: Tensor) -> float:
-        if goes_on.all():
-            return span * float(reward.max())
-        usual, last = (float(torch.where(kept, reward, 0).max().clamp(min=0)) for kept in (goes_on, ~goes_on))
-        return (span * usual if usual else 0.0) + last
-
-    return -most(-steps.reward), most(steps.reward)
 
 
 def _times(real: Tensor, complex_: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
-from mixedac_pl.evaluation.grouping import Grouping
 from mixedac_pl.logs import Episodes, StateEncoder
 from mixedac_pl.results.bounds import bounds_of
 from mixedac_pl.results.distribution import distribution_of

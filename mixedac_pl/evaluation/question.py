@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from mixedac_pl.datamodules.groups import Grouping, grouping_of
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimates import Estimator, Task
 from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.fits import changed
-from mixedac_pl.evaluation.grouping import Grouping, grouping_of
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
 from mixedac_pl.policies.scored import StreamedEpisodes, score_log, shard_of
@@ -68,15 +68,10 @@ class Question:
     @cached_property
     def grouping(self) -> Grouping | None:
         """The groups, where some were asked for."""
-        if self.settings.by is None:
+        settings, immediate = self.settings, self.arguments.is_immediate
+        if settings.by is None:
             return None
-        decisions = self.settings.over == "decisions"
-        return grouping_of(
-            self.log,
-            self.ranks,
-            starts_only=not (decisions or self.settings.per_step),
-            whole_episodes=not (decisions and self.arguments.is_immediate),
-        )
+        return grouping_of(self.log, self.ranks, over=settings.over, per_step=settings.per_step, is_immediate=immediate)
 
     @cached_property
     def valued(self) -> tuple[Query, Any]:

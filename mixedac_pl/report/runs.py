@@ -19,7 +19,7 @@ __all__: list[str] = []
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 
-def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
+def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule, more: Mapping[str, str]) -> None:
     """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
     estimate = model.estimate
     if data.has_queries and not data.queries.reference.isnan().any() and trainer.limit_test_batches:
@@ -31,6 +31,7 @@ def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
         level = getattr(model, "level", 0.95)
         half = estimate.uncertainty.half_width(level)
         _print(trainer, {f"{100 * level:g}% interval": f"{estimate.value - half:.6g} to {estimate.value + half:.6g}"})
+    _print(trainer, more)
 
     paths = [
         getattr(one, f"{kind}_model_path", "") for kind in ("best", "last") for one in trainer.checkpoint_callbacks

@@ -44,7 +44,7 @@ def test_a_deterministic_target_is_valued_without_ratios_and_predicts_without_it
 @pytest.mark.parametrize("network", [None, torch.nn.Sequential(torch.nn.Linear(2, 24), torch.nn.Tanh())])
 def test_learned_features_find_the_closed_form(network):
     log = steered()
-    features = ActionFeatures(LearnedFeatures(network, hidden=24, steps=400, batch_size=64))
+    features = ActionFeatures(LearnedFeatures(network, hidden=64, steps=600, batch_size=64))
     found = only(features, ridges=[1e-6, 1e-3]).estimate(Task(log, 0.8))
     assert found.value == pytest.approx(float(true_value(log.starts).mean()), rel=0.05)
 

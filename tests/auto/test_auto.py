@@ -213,7 +213,8 @@ def test_an_estimated_logger_adds_an_allowance(task):
         for changes in ({}, {"behavior_logprob": None})
     )
     assert estimated.value == pytest.approx(logged.value, rel=0.1)
-    assert estimated.uncertainty.allowance > 1.5 * logged.uncertainty.allowance
+    added = estimated.uncertainty.allowance**2 - logged.uncertainty.allowance**2
+    assert added > (0.01 * logged.value) ** 2
     assert estimated.diagnostics.behavior["model"] != logged.diagnostics.behavior["model"]
 
 

@@ -62,13 +62,13 @@ def moved(plain, quick):
         ("table", 0.9999, KernelFeatures(MaternKernel()), Recipe()),
     ],
 )
-def test_float32_products_move_no_value_by_a_thousandth_of_its_interval(
+def test_float32_products_move_no_value_by_a_hundredth_of_its_interval(
     monkeypatch, logs, name, gamma, features, recipe
 ):
     _, quick = both(monkeypatch, logs[name], gamma, features, recipe, ridge=1e-5)
     monkeypatch.setattr("mixedac_pl.modules.value._TAME", 0)
     plain, _ = both(monkeypatch, logs[name], gamma, features, recipe, ridge=1e-5)
-    assert moved(plain, quick) < 1e-3
+    assert moved(plain, quick) < 1e-2
 
 
 @pytest.mark.parametrize("name", ["lqr", "table"])

@@ -229,3 +229,32 @@ def test_a_killed_fit_resumes_and_prints_its_interval_and_warnings_also_from_its
     again = printed(run(capsys, *command, "--ckpt_path", lines["checkpoint"]))
     assert {**again, "TensorBoard": ""} == {**lines, "TensorBoard": ""}
     assert MeanReward.passes == 1
+
+
+QUESTIONS = """
+model:
+  class_path: mixedac_pl.SelfTuningMixedAC
+  init_args: {gamma: 1, horizon: 2, distribution: true, confounding: 2}
+data: {class_path: CSVDataModule, init_args: {path: log.csv, target: go, reading: {by: site}}}
+"""
+
+
+def test_a_fit_answers_the_other_questions_and_refuses_those_that_it_cannot(capsys):
+    rows = [
+        f"{run},{run % 2},{'ab'[run % 2]},{'go' if (run // 2 + step) % 2 else 'stay'},{1 + 2 * (run % 2)},0,0.5"
+        for run in range(40)
+        for step in range(5)
+    ]
+    Path("log.csv").write_text("\n".join(["episode,state,site,action,reward,cost,behavior_prob", *rows]))
+    Path("asks.yaml").write_text(QUESTIONS)
+    lines = printed(run(capsys, "fit", "--config=asks.yaml"))
+    found = {name: float(lines[name].split()[0]) for name in ("J", "group a", "group b", "10% quantile")}
+    assert found == pytest.approx({"J": 4, "group a": 2, "group b": 6, "10% quantile": 2}, abs=0.1)
+    low, high = map(float, lines["bounds at 2"].split(" to "))
+    assert low < 4 < high
+
+    Path("two.yaml").write_text(QUESTIONS.replace("by: site", "reward: [reward, cost]"))
+    Path("paper.yaml").write_text("model: MixedAC\n" + QUESTIONS[QUESTIONS.index("data:") :])
+    for config, words in (("two.yaml", "one reward column"), ("paper.yaml", "groups")):
+        assert main(["fit", f"--config={config}"]) == 2
+        assert words in capsys.readouterr().err

@@ -13,10 +13,18 @@ from pathlib import Path
 
 import torch
 
-from mixedac_pl import PaperEstimator, evaluate
+from mixedac_pl import AutoEstimator, PaperEstimator, Search, evaluate
 from mixedac_pl.cli import main
 from mixedac_pl.envs import make_problem
-from mixedac_pl.modules import ConditionalMeanModule, MixtureBehavior
+from mixedac_pl.modules import (
+    ActionFeatures,
+    ConditionalMeanModule,
+    KernelFeatures,
+    LearnedFeatures,
+    MixtureBehavior,
+    Recipe,
+)
+from tests.auto.test_questions import logged
 from tests.chains import Chain
 
 ROOT = Path(__file__).parents[2]
@@ -45,6 +53,18 @@ def unlogged_vectors():
     return replace(log, action=log.action.tanh(), behavior_logprob=None)
 
 
+def networks():
+    learned = ActionFeatures(LearnedFeatures(hidden=8, steps=20))
+    return AutoEstimator(Search([KernelFeatures()], [], [], [], [Recipe()], [1.0], action_features=[learned]), folds=2)
+
+
+def risks(accelerator, devices):
+    where = {"accelerator": accelerator, **({"devices": devices} if devices > 1 else {})}
+    log = logged(Chain(ending=0.2), 40, 8)
+    result = evaluate(log, horizon=3, distribution=True, confounding=2, method=networks(), trainer=where)
+    return [result.value, result.distribution.cvar(0.1).value, *result.bounds]
+
+
 def paper():
     behavior, critic = MixtureBehavior(hidden=4, epochs=2), ConditionalMeanModule(hidden=4, epochs=2, batch_size=16)
     return PaperEstimator(behavior=behavior, critic=critic, solver="exact", selection="studentized", ridge=0.1)
@@ -70,6 +90,7 @@ CASES = {
     "fit auto": partial(fit, "auto"),
     "evaluate auto": partial(estimate, unlogged_chain),
     "evaluate paper": partial(estimate, unlogged_vectors, method=paper()),
+    "networks and risks": risks,
     "modules page": modules_page,
     "mistakes": mistakes,
 }

@@ -8,7 +8,7 @@ import pytest
 
 from tests.devices import cases
 
-SHARED = ["evaluate auto", "fit paper"]
+SHARED = ["evaluate auto", "fit paper", "networks and risks"]
 
 
 def launch(folder, devices, names):
@@ -35,7 +35,9 @@ def check(name, found):
 
 # Each launch serves one test, so that workers side by side do not repeat it.
 def test_fits_evaluations_and_the_docs_keep_a_gpus_rules_and_give_the_cpus_numbers(tmp_path):
-    (found,) = launch(tmp_path, 1, [name for name in cases.CASES if name != "evaluate auto"])
+    (found,) = launch(
+        tmp_path, 1, [name for name in cases.CASES if name not in ("evaluate auto", "networks and risks")]
+    )
     assert not (tmp_path / "rank1.json").exists(), "one device is the default"
     mistakes = found.pop("mistakes")
     assert [len(mistakes[kind]) for kind in ("faults", "syncs")] == [2, 2]

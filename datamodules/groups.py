@@ -56,9 +56,10 @@ class Grouping:
         return (Caution("small_groups", message, "Merge small groups, or log more episodes."),) if self.small else ()
 
 
-def grouping_of(log: Log, ranks: Ranks, *, starts_only: bool, whole_episodes: bool) -> Grouping:
-    """Form groups from the rows that the mean is over."""
+def grouping_of(log: Log, ranks: Ranks, *, over: str, per_step: bool, is_immediate: bool) -> Grouping:
+    """Form groups from the rows that the mean is over. Only a single decision's reward can go by its own row."""
     source, labels = log.source, log.by_labels
+    starts_only, whole_episodes = over == "starts" and not per_step, over == "starts" or not is_immediate
 
     def counted(index: Tensor) -> tuple[np.ndarray, np.ndarray]:
         length, (values, _) = source.length[index], source.select_by(index)
