@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -182,17 +183,18 @@ class Refit:
         for line, found in totals.lines.items():
             place, mine = _place(line.fits, self.fits), self._members(line)
             mean_features[place] = found.sums.asked / found.sums.asked[-1].clamp(min=1)
-            for row, one, _ in mine:
-                own = found.sums.of(_place([one.fit], line.fits)) if len(line.fits) > 1 else found.sums
-                members[row, _place([one.fit], self.fits)] = self.equations.solve(*own, one.alpha, one.ridge).answer
+            solutions = []
+            for row, one, weight in mine:
+                within = _place([one.fit], line.fits)
+                own = found.sums.of(within) if len(line.fits) > 1 else found.sums
+                solution = self.equations.solve(*own, one.alpha, one.ridge)
+                members[row, _place([one.fit], self.fits)] = solution.answer
+                solutions.append(map_sums(partial(_padded, within, len(found.sums.asked), 0), scaled(solution, weight)))
             if self.mixture.of_actions:
-                response, doubt = self._balanced(found, mean_features)
+                response, doubt = self._balanced(found, sum_of(solutions), mean_features)
                 responses.append([response, response])
                 continue
-
-            def padded(part: Tensor, place: slice = place) -> Tensor:
-                return torch.nn.functional.pad(part, (place.start, len(mean_features) - place.stop))
-
+            padded = partial(_padded, place, len(mean_features), -1)
             for alpha, share, ridges in self._ridges(line):
                 gains = {ridge: self.equations.gain(*found.sums, alpha, ridge) for ridge in set(ridges)}
                 by_ridge = {ridge: map_sums(padded, _respond(found, alpha, gain)) for ridge, gain in gains.items()}
@@ -271,21 +273,20 @@ class Refit:
             ratio_sums(tuples, critic, clustered[0], weight, self.clusters) if self._shifts else (),
         )
 
-    def _balanced(self, found: LineSums, mean_features: Tensor) -> tuple[Response, Tensor]:
-        """The held-out action values, corrected on all their bases and then by the ratios."""
+    def _balanced(self, found: LineSums, solution: Solution, mean_features: Tensor) -> tuple[Response, Tensor]:
+        """Action values, corrected on all their bases and then by the ratios."""
         gain = self.equations.balance(*found.sums, _BALANCE)
         response, doubt = _respond(found, 0.0, gain), gain.new_zeros(())
+        theta = solution.answer + torch.einsum("hdj,jh->d", gain, self.equations.moments(found.sums.system, solution))
         if self._shifts:
             mass, error = mean_features @ gain @ found.probes[0, :, -2], (response.influence @ mean_features).norm()
             shift = ratio_shift(found.by_ratio, found.sums.system, found.moments[:, 0], mass, error, self.sample.gamma)
+            theta[-1] += shift.value
             response.correction[-1] += shift.value
             response.influence[:, -1] += shift.influence
             response.leverage[:, -1] += shift.leverage
             doubt = shift.doubt
-        held_out = torch.zeros_like(mean_features)
-        for fit, guesses in self._guesses.items():
-            held_out[_place([fit], self.fits)] = torch.stack([one.answer for one in guesses]).mean(0)
-        return response._replace(theta=held_out + response.correction), doubt
+        return response._replace(theta=theta), doubt
 
 
 def _respond(found: LineSums, alpha: float, gain: Tensor) -> Response:
@@ -298,6 +299,11 @@ def _respond(found: LineSums, alpha: float, gain: Tensor) -> Response:
     shares, theta = through(residuals), through(at_alpha(found.sums.system.offset, alpha))
     others = map(through, (signs, tilted, ones, ends))
     return Response(theta, shares.sum(0), centered_shares(shares, found.weight), *others)
+
+
+def _padded(place: slice, width: int, axis: int, part: Tensor) -> Tensor:
+    """Put some features' numbers in their place among all, along an axis."""
+    return torch.nn.functional.pad(part.movedim(axis, -1), (place.start, width - place.stop)).movedim(-1, axis)
 
 
 def _place(some: Sequence[CrossFit], among: Sequence[CrossFit]) -> slice:

@@ -82,6 +82,14 @@ class Discounted:
         """
         return _steadied_inverse(system, system.slope[..., 0, :, :], ridge).unsqueeze(-3)
 
+    def moments(self, system: System, solution: Solution) -> Tensor:
+        """``[J, H]``, the sums of the features times a solution's one-step residuals."""
+        slope, offset = system.slope[..., 0, :, :], system.offset[..., 0, :, :]
+        if self.any_residual:
+            return offset - slope @ solution.now
+        before, after = self._parts(system)
+        return offset + after @ solution.later - before @ solution.now
+
     def _parts(self, system: System) -> tuple[Tensor, Tensor]:
         return system.gram, (system.gram - system.slope[..., 0, :, :]) / self.discount
 

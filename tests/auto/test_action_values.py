@@ -41,12 +41,14 @@ def test_a_deterministic_target_is_valued_without_ratios_and_predicts_without_it
     torch.testing.assert_close(stored.predict(state).values, true_value(state), rtol=0, atol=0.01)
 
 
-@pytest.mark.parametrize("network", [None, torch.nn.Sequential(torch.nn.Linear(2, 24), torch.nn.Tanh())])
-def test_learned_features_find_the_closed_form(network):
-    log = steered()
+@pytest.mark.parametrize("own", [False, True])
+def test_learned_features_find_the_closed_form(own):
+    torch.manual_seed(0)
+    log, network = steered(), torch.nn.Sequential(torch.nn.Linear(2, 24), torch.nn.SiLU()) if own else None
     features = ActionFeatures(LearnedFeatures(network, hidden=64, steps=600, batch_size=64))
     found = only(features, ridges=[1e-6, 1e-3]).estimate(Task(log, 0.8))
     assert found.value == pytest.approx(float(true_value(log.starts).mean()), rel=0.05)
+    assert (found.prediction.values - true_value(log.starts)).square().mean() < 0.05 * true_value(log.starts).var()
 
 
 def test_the_correction_undoes_a_ridge_that_is_far_too_strong():
