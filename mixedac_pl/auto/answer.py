@@ -29,6 +29,8 @@ _FITS, _FEW_FITS, _MANY_STEPS = 5, 2, 40_000
 _LARGE_LOG = 200_000
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
+# Weights that extrapolate are themselves shrunk, and leave a bias of about this share of their correction.
+_UNCORRECTED = 0.4
 # The target's mean features are regressed on the state over about this many steps.
 _TARGET_STEPS = 3000
 # State or action values with less weight are not worth their pass: usually, and in a large log.
@@ -83,7 +85,8 @@ class Answer:
         found = review.review(sample, ranking, self.main, occupancy, float(mean.value - mean.plain))
         values, shares = torch.stack([one.value for one in means]), asked.new_tensor(self.shares)
         apart = float((shares @ (values - mean.value).square()).sqrt())
-        doubt = math.hypot(found.margin, apart)
+        beyond = review.extrapolated(found.occupancy) if self.main.of_actions else []
+        doubt = math.hypot(found.margin, apart, _UNCORRECTED * float(mean.value - mean.plain) * bool(beyond))
         self._fill(model, fit, mean.value - mean.plain, miscalibration, found.spread)
         # A mean is known no better than its states' values, whose stronger ridge would hide that.
         lacking = (fit.light.influence @ asked).square().sum() - (model.influence @ asked).square().sum()
@@ -100,7 +103,7 @@ class Answer:
             *review.out_of_range(float(mean.value), sample),
             *(review.far_queries(valued.distance) if self.asked.query is not None else ()),
             *(review.rare_states(float(mean.effective_steps), sample) if self.asked.query is None else ()),
-            *(review.extrapolated(found.occupancy) if self.main.of_actions else ()),
+            *beyond,
         ]
         groups = []
         for sums in by_group:

@@ -27,6 +27,8 @@ _EVIDENCE, _CONFIRMED = 3.7, 2.0
 _NOISE_FLOOR = 0.02
 # With more columns, no model of the present from a few thousand steps could rule out a poor fit.
 _COLUMNS = 512
+# Each column leaves room for about this much misfit, even in the flexible model.
+_MISFIT_EACH = 5e-4
 _KNOTS, _LANDMARKS, _BINS, _STEPS_EACH = 160, 256, 12, 12
 _MUCH = 0.02
 _KNOWN: WeakKeyDictionary[SelectionSample, float] = WeakKeyDictionary()
@@ -95,7 +97,8 @@ def _past_share(sample: SelectionSample) -> float:
     second = _test(rest.split(widths, 1), dof)
     # A model that gained much by growing has more to gain, which the past may be standing in for.
     lasts = second.share > ((first.left - second.left) / 3).maximum(first.share / 2)
-    return float((second.share * second.shown(suspect & lasts, _CONFIRMED)).max())
+    share = float((second.share * second.shown(suspect & lasts, _CONFIRMED)).max())
+    return share if share > _MISFIT_EACH * now.shape[1] else 0.0
 
 
 def _draw(sample: SelectionSample) -> _Steps | None:

@@ -17,9 +17,9 @@ from mixedac_pl.functional.system import System
 
 __all__: list[str] = []
 
-# The shift that is expected before it is seen, as a share of its sampling variance. For a single decision the ratios
-# are the whole truth, and over many they miss how the states move.
-_PRIOR, _SINGLE_PRIOR = 0.05, 0.5
+# In units of its sampling variance: the square of a shift that is expected before it is seen, and that which chance
+# may explain. For a single decision the ratios are the whole truth, and over many they miss how the states move.
+_FOR_ONE, _FOR_MANY = (0.5, 1.0), (0.02, 4.0)
 
 
 class Shift(NamedTuple):
@@ -38,7 +38,7 @@ def ratio_sums(tuples: Tuples, critic: Tensor, weighted: Tensor, weight: Tensor,
 
 
 def ratio_shift(
-    sums: Sequence[Tensor], system: System, moments: Tensor, mass: Tensor, error: Tensor, gamma: float
+    sums: Sequence[Tensor], system: System, moments: Tensor, mass: Tensor, error: Tensor, is_single: bool
 ) -> Shift:
     """The mean residual under the target's actions, times the ``[H]`` total weight of each equation.
 
@@ -51,8 +51,7 @@ def ratio_shift(
     shares, signs = left[:, :-1] @ mass, left[:, -1] * mass.sum()
     influence = centered_shares(shares, moments.abs().sum((1, 2)).sign())
     value, variance = shares.sum(), influence.square().sum()
-    prior = (
-        (value.square() - variance).clamp(min=0) + error.square() / 2 + (_PRIOR if gamma else _SINGLE_PRIOR) * variance
-    )
+    expected, chance = _FOR_ONE if is_single else _FOR_MANY
+    prior = (value.square() - chance * variance).clamp(min=0) + error.square() / 2 + expected * variance
     kept = torch.where(variance > 0, prior / (prior + variance), 0)
     return Shift(kept * value, kept * influence, kept * signs, (kept * (1 - kept) * variance).sqrt())

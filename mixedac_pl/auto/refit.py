@@ -27,8 +27,8 @@ __all__: list[str] = []
 _LOOSER = 0.1
 # The ridge that predicts best is too strong for a mean. Its correction takes at most this, times (1 - gamma)^2.
 _LIGHT = 1.0
-# The correction of action values takes this one, which is worth about one step.
-_BALANCE = 1.0
+# The correction of action values takes this one for each label, as labels share out the steps, up to so many.
+_BALANCE, _MOST_LABELS = 1 / 3, 30
 _GRAM_STEPS = 50_000
 
 
@@ -158,6 +158,7 @@ class Refit:
         ]
         self.lines = list(dict.fromkeys(self._line_of))
         self._shifts = mixture.of_actions and sample.labels is not None and sample.overlap > 0
+        self._balance = _BALANCE * min(len(sample.labels or [None]), _MOST_LABELS)
         self._guesses = {fit: self._guess(fit) for fit in mixture.shares}
 
     def sums(self, batch: FoldBatch, asked: Tensor) -> RefitSums:
@@ -210,7 +211,9 @@ class Refit:
         line = max(self.lines, key=lambda line: sum(weight for _, _, weight in self._members(line)))
         (alpha, _, (_, ridge)), *_ = self._ridges(line)
         sums, equations = totals.lines[line].sums, self.equations
-        gain = equations.balance(*sums, _BALANCE) if self.mixture.of_actions else equations.gain(*sums, alpha, ridge)
+        gain = (
+            equations.balance(*sums, self._balance) if self.mixture.of_actions else equations.gain(*sums, alpha, ridge)
+        )
         beta, weights = mean_features[_place(line.fits, self.fits)] @ gain.sum(0), []
         for batch in batches:
             basis = side_by_side([fit.basis.evaluate(batch.tuples) for fit in line.fits])
@@ -275,12 +278,14 @@ class Refit:
 
     def _balanced(self, found: LineSums, solution: Solution, mean_features: Tensor) -> tuple[Response, Tensor]:
         """Action values, corrected on all their bases and then by the ratios."""
-        gain = self.equations.balance(*found.sums, _BALANCE)
+        gain = self.equations.balance(*found.sums, self._balance)
         response, doubt = _respond(found, 0.0, gain), gain.new_zeros(())
         theta = solution.answer + torch.einsum("hdj,jh->d", gain, self.equations.moments(found.sums.system, solution))
         if self._shifts:
             mass, error = mean_features @ gain @ found.probes[0, :, -2], (response.influence @ mean_features).norm()
-            shift = ratio_shift(found.by_ratio, found.sums.system, found.moments[:, 0], mass, error, self.sample.gamma)
+            shift = ratio_shift(
+                found.by_ratio, found.sums.system, found.moments[:, 0], mass, error, self.sample.is_single
+            )
             theta[-1] += shift.value
             response.correction[-1] += shift.value
             response.influence[:, -1] += shift.influence

@@ -127,7 +127,7 @@ def extrapolated(occupancy: Tensor) -> list[Caution]:
         return []
     message = (
         "The target acts where the log only comes near, so its value is extrapolated by a model: steps with negative"
-        f" weights make up {negative:.0%} of it. The interval does not show that model's own error."
+        f" weights make up {negative:.0%} of it. The interval may be too narrow for that model's own error."
     )
     return [
         Caution("extrapolated", message, "Check the target with a few episodes of its own, or of a policy near it.")

@@ -38,7 +38,7 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
-_GOOD_OVERLAP = 0.2
+_GOOD_OVERLAP, _AMPLE = 0.2, 200_000
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -161,9 +161,9 @@ class Search(Portable):
         bases = [_basis(one, recipes, runner, sample) for one in self.features]
         for one in self.history_features:
             name = _name(one) + (" with history" if remembers else "")
-            bases.append(CandidateBasis(name, _fitted(one, sample.remembering), recipes, remembers))
+            bases.append(CandidateBasis(name, _fitted(one, sample, sample.remembering), recipes, remembers))
         for one in self.adaptive_features if sample.equations.any_residual and not (sample.is_single and bases) else ():
-            features = _fitted(one, sample.forgetful)
+            features = _fitted(one, sample, sample.forgetful)
             critics = cross_fitted_critics(features, sample)
             bases.append(CandidateBasis(f"{_name(one)} with adaptive critic", features, recipes[-1:], critics=critics))
         return bases
@@ -186,10 +186,10 @@ class Search(Portable):
         return [
             CandidateBasis(
                 f"{_name(one)} {'on learned columns' if one.sparse else 'in a learned metric'}",
-                _fitted(one, states, torch.stack(by_fold).mean(0)),
+                _fitted(one, sample, states, torch.stack(by_fold).mean(0)),
                 [recipe for recipe in self._recipes(sample) if recipe not in self.recipes[2:]] or self.recipes[:1],
                 remembers,
-                per_fold=[_fitted(one, states, gradients) for gradients in by_fold],
+                per_fold=[_fitted(one, sample, states, gradients) for gradients in by_fold],
             )
             for one in maps
         ]
@@ -197,14 +197,15 @@ class Search(Portable):
 
 def _states_suffice(sample: SelectionSample) -> bool:
     """Whether action values would add nothing. Only state values have the memory and traces that mend hidden state."""
-    if sample.on_policy or (sample.is_single and sample.overlap > _GOOD_OVERLAP):
+    # In a large log the ratios' noise averages out, and the error of a model of the actions does not.
+    if sample.on_policy or (sample.overlap > _GOOD_OVERLAP and (sample.is_single or sample.steps > _AMPLE)):
         return True
     return not sample.has_weak_overlap and hides_much(sample)
 
 
 def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:
     """Fit a map to the sample. A network in it becomes one for each fold."""
-    features, states, folds = copy.deepcopy(template), sample.forgetful, sample.folds.count
+    features, states, folds = _copy(template, sample), sample.forgetful, sample.folds.count
     wrapper = features if isinstance(features, ActionFeatures) else None
     inner = features if wrapper is None else wrapper.features
     if isinstance(inner, LearnedFeatures):
@@ -225,8 +226,17 @@ def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sam
     return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
 
 
-def _fitted(template: Map, states: StateSummary, *gradients: Tensor) -> Map:
-    features = copy.deepcopy(template).to(states.mean.device, torch.float64).requires_grad_(False).eval()
+def _copy(template: Map, sample: SelectionSample) -> Map:
+    """A frozen map on the sample's device, whose kernels have as many landmarks as the size of the log is worth."""
+    features = copy.deepcopy(template).to(sample.queries.device, torch.float64).requires_grad_(False).eval()
+    for part in features.modules():
+        if isinstance(part, KernelFeatures):
+            part.growth = sample.growth**2
+    return features
+
+
+def _fitted(template: Map, sample: SelectionSample, states: StateSummary, *gradients: Tensor) -> Map:
+    features = _copy(template, sample)
     features.fit(states, *gradients)
     return features
 

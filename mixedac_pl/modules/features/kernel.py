@@ -101,6 +101,8 @@ class KernelFeatures(FeatureMap):
     mixing: Tensor
     offset: Tensor
     columns: Tensor
+    # A large log is worth more landmarks in few columns.
+    growth: float = 1.0
 
     def __init__(
         self, kernel: Kernel | None = None, landmarks: int | None = None, linear: bool = False, sparse: bool = False
@@ -134,7 +136,11 @@ class KernelFeatures(FeatureMap):
         elif gradients is not None:
             self.rotation = gradient_metric(gradients * states.std, _METRIC_RANK)
         self.scale = self.scale * _inverse_spread(self._project(states.sample))
-        suited = min(round(3 * math.sqrt(len(states.sample))), 64 + 16 * int(states.std.count_nonzero()), 192)
+        suited = min(
+            round(3 * math.sqrt(len(states.sample))),
+            round(self.growth * (64 + 16 * int(states.std.count_nonzero()))),
+            192,
+        )
         count = self.landmarks or max(suited, 64)
         seen = states.sample * (self.scale > 0)
         distinct = distinct_rows(seen[: 2 * max(count, TABLE_LIMIT)])
