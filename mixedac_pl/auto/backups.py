@@ -65,6 +65,7 @@ class Backups:
         left: The share of a discounted sum that lies beyond them.
         mass: ``[count]``, the discounted chance of reaching each step.
         asked: ``[m, D]``, the features of the states that the question is about.
+        value_spread: The standard deviation of the logged states' values.
         smoother: ``[D, n]``, from outcomes to coefficients.
     """
 
@@ -99,6 +100,10 @@ class Backups:
         """The ``[n]`` temporal differences that serve as the rewards of one step of the recursion."""
         steps, now, later = self.steps, *self._values[time : time + 2]
         return steps.reward + self.gamma * steps.after @ later - steps.before @ now
+
+    def forget_values(self) -> None:
+        """Make the differences the rewards themselves. Only what lies past the last backup keeps its value."""
+        self._values = [0 * part for part in self._values[:-1]] + self._values[-1:]
 
     @property
     def start_values(self) -> Tensor:
@@ -139,14 +144,14 @@ class Backups:
         size, directions = torch.linalg.eigh(centered.T @ centered)
         self._directions = directions[:, -width:] * (size > 1e-10 * size[-1])[-width:]
         spread, self._level = torch.std_mean(value, correction=0)
-        self._spread = spread.maximum(1e-6 * self._level.abs()).clamp(min=1e-300)
+        self.value_spread = spread.maximum(1e-6 * self._level.abs()).clamp(min=1e-300)
         shares = torch.linspace(0, 1, _KNOTS + 2)[1 : -1 if self.drawn else 1].to(value)
-        self._knots = ((value - self._level) / self._spread).sort().values[(shares * len(value)).long()]
+        self._knots = ((value - self._level) / self.value_spread).sort().values[(shares * len(value)).long()]
 
     def _compact(self, value: Tensor, features: Tensor) -> Tensor:
         """All features are 0 after a terminal step, where the constant is."""
         constant = features[:, -1:]
-        value = (value.view(-1, 1) - self._level * constant) / self._spread
+        value = (value.view(-1, 1) - self._level * constant) / self.value_spread
         main = (features[:, :-1] - self._center * constant) @ self._directions
         return torch.cat([value, (value - self._knots).relu() * constant, main, constant], 1)
 
@@ -182,7 +187,7 @@ class Backups:
         self.count, self.mass = len(mass), gram.new_tensor(mass)
         self.left = 0.0 if horizon else min(max(float(reaching[-1]), 0.0), 0.9)
         fitted = torch.zeros_like(gram[0])
-        fitted[0], fitted[-1] = self._spread, self._level
+        fitted[0], fitted[-1] = self.value_spread, self._level
         self._values = [0 * fitted] if horizon else [fitted] * (self.count + 1)
         for _ in range(horizon or 0):
             self._values.insert(0, self._exact @ (steps.reward + self.gamma * steps.after @ self._values[0]))

@@ -17,21 +17,16 @@ from mixedac_pl.functional.intervals import effective_dof
 __all__: list[str] = []
 
 WIDTH, LEFT = 40, 0.03
-_FREQUENCIES, _POINTS, _LEVELS = 64, 257, 96
+_FREQUENCIES, _EDGE_FREQUENCIES, _LEVELS = 64, 192, 96
 # The range of returns reaches this many standard deviations past the starts' values.
 _REACH = 5.0
 
 
 def return_curve(backups: Backups, estimate: Estimate) -> ReturnCurve:
     """The distribution function. What ``estimate`` allows for besides sampling may shift it as a whole."""
-    grid, chance, influence, allowance = (_one_step if backups.count == 1 else _many_steps)(backups)
+    grid, chance, influence, allowance = _one_step(backups) if backups.count == 1 else _many_steps(backups, estimate)
     chance[0], chance[-1], influence[:, [0, -1]], allowance[[0, -1]] = 0, 1, 0, 0
     present = int(backups.by_cluster(torch.ones_like(backups.steps.weight)).count_nonzero())
-    if backups.count > 1 and estimate.uncertainty is not None:
-        mean = float(grid[-1] - torch.trapezoid(chance, grid))
-        shift, places = math.hypot(estimate.uncertainty.allowance, mean - estimate.value), grid.contiguous()
-        below, above = (_read(places, chance, places + side * shift) for side in (-1, 1))
-        allowance = allowance.hypot((above - below) / 2 * (places.diff() > 0).all())
     tail = int((chance - 0.1).abs().argmin())
     dof = float(effective_dof(influence[:, tail], present, allowance[tail]))
     return ReturnCurve(grid, chance, influence, allowance, dof)
@@ -58,34 +53,49 @@ def _one_step(backups: Backups) -> list[Tensor]:
     return [levels.repeat_interleave(2), chance, torch.cat(parts, 1), torch.zeros_like(chance)]
 
 
-def _many_steps(backups: Backups) -> list[Tensor]:
-    low, high, (least, most) = *_likely_range(backups), backups.possible_range()
-    low, high = max(low, least), min(high, most)
+def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
+    (low, high, spread), (least, most), steps = _likely_range(backups), backups.possible_range(), backups.steps
+    low, high, frequencies = max(low, least), min(high, most), _FREQUENCIES
+    if not steps.after[:, -1].all() and spread > float(backups.value_spread):
+        # Episodes that end early pile up at an edge, which lies at one return and not at one distance from the value.
+        backups.forget_values()
+        frequencies = _EDGE_FREQUENCIES
     # This is about the finest detail that the frequencies show. Mass beyond the period would wrap around.
-    detail = max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-300) / _FREQUENCIES
-    begin, period = low - 4 * detail, (_FREQUENCIES + 8) * detail
-    order = torch.arange(1, _FREQUENCIES + 1).to(backups.asked)
+    detail = max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-30) / frequencies
+    begin, period = low - 4 * detail, (frequencies + 8) * detail
+    order = torch.arange(1, frequencies + 1).to(backups.asked)
     function, influence = _characteristic(backups, 2 * math.pi / period * order, begin)
-    reward = backups.steps.reward
-    if backups.gamma == 1 and detail < 2 and bool((reward == reward.round()).all()):
+    is_count = backups.gamma == 1 and detail < 1 and bool((steps.reward == steps.reward.round()).all())
+    if is_count:
         whole = torch.arange(math.floor(low), math.ceil(high) + 1).to(order)
         grid, read = whole.repeat_interleave(2), torch.stack([whole - 0.5, whole + 0.5], 1).flatten()
         read = read.clamp(begin, begin + period)
     else:
-        # Many returns may be the very least or the most that is possible.
-        inner = torch.linspace(low, high, _POINTS, dtype=order.dtype).to(order)
-        grid = torch.cat([inner[:1], inner, inner[-1:]])
-        read = grid.clamp(low + detail * (low == least), high - detail * (high == most))
+        inner = torch.linspace(low, high, 3 * frequencies + 1, dtype=order.dtype).to(order)
+        # Where rewards are mostly 0, so are many returns.
+        grid, lump = (
+            torch.cat([inner[:1], inner, inner[-1:]]),
+            detail * bool((steps.reward == 0).double().mean() > 0.25),
+        )
+        read = grid.clamp(low + lump * (low == 0), high - lump * (high == 0))
     share, angle = (read - begin) / period, 2 * math.pi * order[:, None] * (read - begin) / period
     waves = torch.stack([angle.sin(), 1 - angle.cos()], 1) / (math.pi * order[:, None, None])
 
-    def inverse(frequencies: int) -> Tensor:
-        """From the characteristic function to the chances. Its upper half is tapered, against ripples."""
-        taper = (math.pi / 2 * (2 * order / frequencies - 1).clamp(0, 1)).cos().square()
+    def inverse(band: int) -> Tensor:
+        """From the characteristic function to the chances. The band's upper half is tapered, against ripples."""
+        taper = (math.pi / 2 * (2 * order / band - 1).clamp(0, 1)).cos().square()
         return (waves * taper[:, None, None]).flatten(0, 1)
 
-    fine, rough = inverse(_FREQUENCIES), inverse(_FREQUENCIES // 2)
-    return [grid, share + function @ fine, influence @ fine, (function @ (fine - rough)).abs() / 2]
+    fine, rough = inverse(frequencies), inverse(frequencies // 2)
+    chance, allowance = share + function @ fine, (function @ (fine - rough)).abs() / 2
+    if not is_count and estimate.uncertainty is not None:
+        gap = float(grid[-1] - torch.trapezoid(chance, grid)) - estimate.value
+        shift = math.hypot(estimate.uncertainty.allowance, gap)
+        # Toward an end that no return can pass, there is less and less room for a shift.
+        room = torch.stack([(grid - least) / (estimate.value - least), (most - grid) / (most - estimate.value)])
+        shifts = shift * room.nan_to_num(1).amin(0).clamp(0, 1) + detail / 8
+        allowance = allowance.hypot((_read(grid, chance, grid + shifts) - _read(grid, chance, grid - shifts)) / 2)
+    return [grid, chance, influence @ fine, allowance]
 
 
 def _characteristic(backups: Backups, frequency: Tensor, origin: float) -> tuple[Tensor, Tensor]:
@@ -115,14 +125,15 @@ def _characteristic(backups: Backups, frequency: Tensor, origin: float) -> tuple
     return at_asked.double().mean(0), backups.influence(_parts(terms), at_asked)
 
 
-def _likely_range(backups: Backups) -> tuple[float, float]:
+def _likely_range(backups: Backups) -> tuple[float, float, float]:
+    """Its ends, and the standard deviation of a return given its start."""
     weight, values = backups.steps.weight, backups.start_values
     differences = torch.stack([backups.difference(time)[weight > 0] for time in (0, backups.count // 2)])
     variance = (differences.square() @ weight[weight > 0]).max() / weight.sum()
     discounts = backups.gamma ** torch.arange(backups.count).to(weight)
     spread = (variance * (backups.mass.abs() @ discounts)).sqrt()
     down, up = ((side * differences).max().add(2 * spread).maximum(_REACH * spread) for side in (-1, 1))
-    return float(values.min() - down), float(values.max() + up)
+    return float(values.min() - down), float(values.max() + up), float(spread)
 
 
 def _times(real: Tensor, complex_: Tensor) -> Tensor:
