@@ -15,7 +15,8 @@ from mixedac_pl.auto.markov_check import hides_much
 from mixedac_pl.auto.means import Mean, joined, mean_of
 from mixedac_pl.auto.mixture_value import ROUNDING, MixtureValue
 from mixedac_pl.auto.ranking import Ranking, lean_to_actions
-from mixedac_pl.auto.refit import Refit, Refitted
+from mixedac_pl.auto.refit import Refit
+from mixedac_pl.auto.refit_parts import Refitted
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.estimates import Diagnostics, Estimate, Uncertainty

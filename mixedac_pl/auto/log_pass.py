@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from mixedac_pl.auto.refit import Refit, RefitSums
+from mixedac_pl.auto.refit import Refit
+from mixedac_pl.auto.refit_parts import RefitSums
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples

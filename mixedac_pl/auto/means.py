@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.refit import Refitted
+from mixedac_pl.auto.refit_parts import Refitted
 from mixedac_pl.functional.intervals import centered_shares, unseen_jumps
 from mixedac_pl.functional.sums import map_sums, scaled, sum_of
 

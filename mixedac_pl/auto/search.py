@@ -1,27 +1,24 @@
 """The candidates that the self-tuning estimator tries, and the search among them."""
 
-import copy
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import count
-from typing import TypeVar
 
 import torch
-from torch import Tensor
 
+from mixedac_pl.auto.bases import candidate_basis, fitted_map, name_of, stage_of
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
 from mixedac_pl.auto.markov_check import hides_much
-from mixedac_pl.auto.network_budget import effort, kernels_suffice
+from mixedac_pl.auto.network_budget import kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
 from mixedac_pl.auto.sample import SelectionSample
-from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.actions import ActionFeatures, has_structure
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel, QuadraticKernel
-from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
+from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.residuals import TracedResidual
@@ -29,8 +26,6 @@ from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.selection import SelectionRule
 
 __all__ = ["Search"]
-
-Map = TypeVar("Map", bound=FeatureMap)
 
 RIDGES = tuple(10.0**power for power in range(-7, 4))
 _GRADIENT_ROWS = 512
@@ -128,7 +123,7 @@ class Search(Portable):
     @property
     def trained_stages(self) -> list[str]:
         """The names of the stages that train networks."""
-        return [_stage(one) for one in (*self.features, *self.action_features) if learner_of(one, 0.0) is not None]
+        return [stage_of(one) for one in (*self.features, *self.action_features) if learner_of(one, 0.0) is not None]
 
     def _rank_actions(
         self, runner: StageRunner, sample: SelectionSample, fitted: Callable[[Iterable[CandidateBasis]], list[CrossFit]]
@@ -138,14 +133,14 @@ class Search(Portable):
         fixed = [one for one in self.action_features if one not in networks]
         if not has_structure(sample.labels):
             fixed = [one for one in fixed if one.ordered is not False] or fixed
-        fits = fitted(_basis(one, recipes, runner, sample) for one in fixed)
+        fits = fitted(candidate_basis(one, recipes, runner, sample) for one in fixed)
         ranking, ordered = Ranking(fits, self.rule, sample) if fits else None, True
         if ranking is not None:
             if not networks or kernels_suffice(ranking, sample):
                 return ranking
             ordered = ranking.mixture().weight_of(lambda basis: basis.features.ordered is False) < 0.5
         networks = [ActionFeatures(one.features, ordered) if one.ordered is None else one for one in networks]
-        fits += fitted(_basis(one, recipes, runner, sample) for one in networks)
+        fits += fitted(candidate_basis(one, recipes, runner, sample) for one in networks)
         return Ranking(fits, self.rule, sample)
 
     def _recipes(self, sample: SelectionSample) -> list[Recipe]:
@@ -158,14 +153,16 @@ class Search(Portable):
 
     def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
         recipes, remembers = self._recipes(sample), sample.history.width > 0
-        bases = [_basis(one, recipes, runner, sample) for one in self.features]
+        bases = [candidate_basis(one, recipes, runner, sample) for one in self.features]
         for one in self.history_features:
-            name = _name(one) + (" with history" if remembers else "")
-            bases.append(CandidateBasis(name, _fitted(one, sample, sample.remembering), recipes, remembers))
+            name = name_of(one) + (" with history" if remembers else "")
+            bases.append(CandidateBasis(name, fitted_map(one, sample, sample.remembering), recipes, remembers))
         for one in self.adaptive_features if sample.equations.any_residual and not (sample.is_single and bases) else ():
-            features = _fitted(one, sample, sample.forgetful)
+            features = fitted_map(one, sample, sample.forgetful)
             critics = cross_fitted_critics(features, sample)
-            bases.append(CandidateBasis(f"{_name(one)} with adaptive critic", features, recipes[-1:], critics=critics))
+            bases.append(
+                CandidateBasis(f"{name_of(one)} with adaptive critic", features, recipes[-1:], critics=critics)
+            )
         return bases
 
     def _metric_bases(self, sample: SelectionSample, pilots: Sequence[Mixture]) -> list[CandidateBasis]:
@@ -185,11 +182,11 @@ class Search(Portable):
         states = states if remembers else sample.forgetful
         return [
             CandidateBasis(
-                f"{_name(one)} {'on learned columns' if one.sparse else 'in a learned metric'}",
-                _fitted(one, sample, states, torch.stack(by_fold).mean(0)),
+                f"{name_of(one)} {'on learned columns' if one.sparse else 'in a learned metric'}",
+                fitted_map(one, sample, states, torch.stack(by_fold).mean(0)),
                 [recipe for recipe in self._recipes(sample) if recipe not in self.recipes[2:]] or self.recipes[:1],
                 remembers,
-                per_fold=[_fitted(one, sample, states, gradients) for gradients in by_fold],
+                per_fold=[fitted_map(one, sample, states, gradients) for gradients in by_fold],
             )
             for one in maps
         ]
@@ -201,53 +198,3 @@ def _states_suffice(sample: SelectionSample) -> bool:
     if sample.on_policy or (sample.overlap > _GOOD_OVERLAP and (sample.is_single or sample.steps > _AMPLE)):
         return True
     return not sample.has_weak_overlap and hides_much(sample)
-
-
-def _basis(template: FeatureMap, recipes: list[Recipe], runner: StageRunner, sample: SelectionSample) -> CandidateBasis:
-    """Fit a map to the sample. A network in it becomes one for each fold."""
-    features, states, folds = _copy(template, sample), sample.forgetful, sample.folds.count
-    wrapper = features if isinstance(features, ActionFeatures) else None
-    inner = features if wrapper is None else wrapper.features
-    if isinstance(inner, LearnedFeatures):
-        added = range(len(states.mean) - sample.history.width, len(states.mean))
-        inner = inner.for_folds(folds, sample.folds.seed, added, effort(sample))
-        features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
-    features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
-    if isinstance(features, ActionFeatures):
-        features.fit_actions(states, sample.action, sample.labels)
-    else:
-        features.fit(states)
-    if not isinstance(inner, LearnedFeatures) or (learner := learner_of(features, sample.gamma)) is None:
-        return CandidateBasis(_name(features), features, recipes)
-    learner.take([(batch.tuples, batch.fold) for batch in sample.batches], runner.ranks)
-    runner.train(_stage(features), learner, learner.batches(), learner.epochs)
-    copies = [OneCopy(inner, fold) for fold in range(folds)]
-    per_fold = [features.around(one) for one in copies] if isinstance(features, ActionFeatures) else copies
-    return CandidateBasis(_name(features), features, recipes, per_fold=per_fold)
-
-
-def _copy(template: Map, sample: SelectionSample) -> Map:
-    """A frozen map on the sample's device, whose kernels have as many landmarks as the size of the log is worth."""
-    features = copy.deepcopy(template).to(sample.queries.device, torch.float64).requires_grad_(False).eval()
-    for part in features.modules():
-        if isinstance(part, KernelFeatures):
-            part.growth = sample.growth**2
-    return features
-
-
-def _fitted(template: Map, sample: SelectionSample, states: StateSummary, *gradients: Tensor) -> Map:
-    features = _copy(template, sample)
-    features.fit(states, *gradients)
-    return features
-
-
-def _stage(features: FeatureMap) -> str:
-    return "action-features" if isinstance(features, ActionFeatures) else "features"
-
-
-def _name(features: object) -> str:
-    if isinstance(features, ActionFeatures):
-        return f"{_name(features.features)} of state and {'unordered ' * (features.ordered is False)}action"
-    if isinstance(features, KernelFeatures):
-        return str(features.kernel)
-    return "Network" if isinstance(features, LearnedFeatures) else type(features).__name__

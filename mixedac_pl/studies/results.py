@@ -20,7 +20,7 @@ from mixedac_pl.studies.summaries import across, with_interval, with_stderr
 
 STUDIES = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "dice_updates", "ratios", "scaling")
 _HEADING = "# Results\n\n<!-- Written by `mixedac study --page`. Edit mixedac_pl/studies/templates/results.md. -->"
-_ON_REPLICA = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "ratios")
+_ON_REPLICA = ("pointwise", "alpha", "critic", "selection", "scalar", "ratios")
 # The default estimator has a section of its own. Its rows in a stored study may be those of any earlier release.
 _LEFT_OUT = ["auto", "auto_logged"]
 _FAR_OFF = 3
