@@ -31,9 +31,11 @@ class Asked(NamedTuple):
 
     def valued(self, model: MixtureValue, data: EpisodesDataModule) -> Valued:
         """The value of each, in the order of the queries or the episodes. Every rank gets all."""
-        mine = [(place.cpu(), torch.stack(model.assess(state))) for place, state in self._parts(model, data)]
-        places, columns = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
-        return Valued(*torch.cat(columns, 1)[:, torch.cat(places).argsort()])
+        mine = [(place.cpu(), *model.assess(state)) for place, state in self._parts(model, data)]
+        places, *fields = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
+        order = torch.cat(places).argsort()
+        # Field by field, as there may be millions of states, and only some fields are kept.
+        return Valued(*(torch.cat(field)[order] for field in fields))
 
     def far(self, distance: Tensor, data: EpisodesDataModule) -> Tensor:
         """The queries' distances from the sample, but 0 for a far one that is a row of the whole log."""
