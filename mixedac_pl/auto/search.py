@@ -8,7 +8,7 @@ import torch
 
 from mixedac_pl.auto.bases import candidate_basis, fitted_map, name_of, stage_of
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
-from mixedac_pl.auto.markov_check import hides_much
+from mixedac_pl.auto.markov_check import hides_much, past_share
 from mixedac_pl.auto.network_budget import kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
@@ -152,11 +152,13 @@ class Search(Portable):
         return [recipe for recipe in kept if recipe not in plain[1:]] if sample.is_even else kept
 
     def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
-        recipes, remembers = self._recipes(sample), sample.history.width > 0
+        # On a table the test for hidden state needs no model. Without a sign of any, a memory could only win by luck.
+        remembers = sample.history.width > 0 and (not sample.is_table or past_share(sample) > 0)
+        recipes, states = self._recipes(sample), sample.remembering if remembers else sample.forgetful
         bases = [candidate_basis(one, recipes, runner, sample) for one in self.features]
         for one in self.history_features:
             name = name_of(one) + (" with history" if remembers else "")
-            bases.append(CandidateBasis(name, fitted_map(one, sample, sample.remembering), recipes, remembers))
+            bases.append(CandidateBasis(name, fitted_map(one, sample, states), recipes, remembers))
         for one in self.adaptive_features if sample.equations.any_residual and not (sample.is_single and bases) else ():
             features = fitted_map(one, sample, sample.forgetful)
             critics = cross_fitted_critics(features, sample)
