@@ -93,12 +93,13 @@ class Backups:
         else:
             state = thinned(sample.history(asked.query.to(steps.reward), asked.history), _QUERIES)
             self.asked = self._compact(mixture.averaged_value(state), self._basis.at_states(state))
+        self._values: list[Tensor] = []
         self._fit_regression(left)
         self.smoother, self.before, self.after = self._exact.float(), steps.before.float(), steps.after.float()
 
     def difference(self, time: int) -> Tensor:
         """The ``[n]`` temporal differences that serve as the rewards of one step of the recursion."""
-        steps, now, later = self.steps, *self._values[time : time + 2]
+        steps, now, later = self.steps, self._values[time], self._values[time + 1]
         return steps.reward + self.gamma * steps.after @ later - steps.before @ now
 
     def forget_values(self) -> None:
