@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import binom
 
-from mixedac_pl import Task
+from mixedac_pl import Task, compare
 from mixedac_pl.results.distribution import Returns
 from mixedac_pl.results.quantities import Ruler
 from tests.auto.test_auto import on_policy
@@ -73,3 +74,17 @@ def test_a_single_decision_has_the_weighted_distribution_of_its_rewards():
     assert found.below(0).value == pytest.approx(float(weight[log.reward == 0].sum() / weight.sum()))
     assert found.quantile(0.5).value == 0
     assert found.mean.value == pytest.approx(float(weight @ log.reward / weight.sum()), rel=0.01)
+
+
+def test_of_two_policies_with_one_mean_the_safer_ranks_first():
+    random = np.random.default_rng(0)
+    bold = random.random(1500) < 0.5
+    log = {
+        "episode": np.arange(1500) // 10,
+        "state": random.integers(2, size=1500),
+        "action": np.where(bold, "bold", "safe"),
+    }
+    log["reward"] = 1 + np.where(bold, 3, 0.3) * random.normal(size=1500)
+    asked = {"gamma": 0.7, "behavior_prob": 0.5, "method": FAMILIES["states"], "distribution": True, "rank_by": "cvar"}
+    found = compare(pd.DataFrame(log), targets={"bold": "bold", "safe": "safe"}, **asked)
+    assert found.to_frame().policy.tolist() == ["safe", "logger", "bold"]
