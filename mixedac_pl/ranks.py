@@ -1,6 +1,6 @@
 """The processes that share one fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -81,6 +81,15 @@ class Ranks:
         if self.size > 1:
             dist.all_gather_object(everyone, local)
         return everyone
+
+    def in_order(self, parts: Iterable[Sequence[Tensor]], most: int | None = None) -> list[Tensor]:
+        """The rows of all ranks' parts, on the CPU. A part is a key to sort by, and then the fields to return."""
+
+        def lowest(some: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+            index = torch.cat([key for key, *_ in some]).argsort(stable=True)[:most]
+            return [torch.cat(field)[index].cpu() for field in zip(*some, strict=True)]
+
+        return lowest(self.gather(lowest(list(parts))))[1:]
 
 
 def require_ddp(strategy: Any) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,13 +9,13 @@ from torch import Tensor
 from mixedac_pl.auto import review
 from mixedac_pl.auto.account import candidate_rows, choices
 from mixedac_pl.auto.asked import Asked
+from mixedac_pl.auto.candidates import Candidate
 from mixedac_pl.auto.log_pass import LogPass
-from mixedac_pl.auto.markov_check import hides_much
 from mixedac_pl.auto.means import Mean, joined, mean_of
-from mixedac_pl.auto.mixture_value import ROUNDING, MixtureValue
+from mixedac_pl.auto.mixture_value import ROUNDING, MixtureValue, Valued
 from mixedac_pl.auto.ranking import Ranking, lean_to_actions
 from mixedac_pl.auto.refit import Refit
-from mixedac_pl.auto.refit_parts import Refitted
+from mixedac_pl.auto.refit_parts import RefitSums, Refitted
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.estimates import Diagnostics, Estimate, Uncertainty
@@ -25,13 +24,10 @@ from mixedac_pl.modules.features.actions import ActionFeatures
 
 __all__: list[str] = []
 
-# How many pairs of basis and recipe are refitted: usually, and to a log of more than so many steps.
+# How many pairs of basis and recipe are refitted. Few serve the logger's own value and many steps, and one a large log.
 _FITS, _FEW_FITS, _MANY_STEPS = 5, 2, 40_000
-_LARGE_LOG = 200_000
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
-# Weights that extrapolate are themselves shrunk, and leave a bias of about this share of their correction.
-_UNCORRECTED = 0.4
 # The target's mean features are regressed on the state over about this many steps.
 _TARGET_STEPS = 3000
 # State or action values with less weight are not worth their pass: usually, and in a large log.
@@ -50,16 +46,15 @@ class Answer:
         self, rankings: Sequence[Ranking], sample: SelectionSample, data: EpisodesDataModule, asked: Asked, groups: int
     ) -> None:
         self.rankings, self.sample, self.data, self.asked = rankings, sample, data, asked
-        is_large = sample.steps > data.affordable(_LARGE_LOG, 2**25)
-        mixtures = [
-            ranking.mixture(_FEW_FITS if is_large or sample.steps > _MANY_STEPS else _FITS) for ranking in rankings
-        ]
+        is_large = sample.is_large
+        most = 1 if is_large else _FEW_FITS if sample.on_policy or sample.steps > _MANY_STEPS else _FITS
+        mixtures = [ranking.mixture(most) for ranking in rankings]
         lean = lean_to_actions(mixtures, rankings[0].rule, sample) if len(mixtures) > 1 else 0.0
         least = _LARGE_LOG_SHARE if is_large else _LEAST_SHARE
         kept = [place for place, share in enumerate([1 - lean, lean]) if share >= least]
         self.shares = [1 - lean, lean] if len(kept) > 1 else [1.0]
         self.refits = [
-            Refit(mixtures[place], sample, data.clusters, is_large, () if is_large else rankings[place].rivals())
+            Refit(mixtures[place], sample, data.clusters, () if is_large else rankings[place].rivals())
             for place in kept
         ]
         main = self.shares.index(max(self.shares))
@@ -69,65 +64,61 @@ class Answer:
     def estimate(self, level: float, miscalibration: float) -> Estimate:
         """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""
         sample, (totals, *by_group), (main, ranking) = self.sample, self.log_pass.totals, self._main
-        fits = [refit.solve(total) for refit, total in zip(self.refits, totals, strict=True)]
-        features = [self._query_features(refit, level) for refit in self.refits]
-        means = [self._mean(*each) for each in zip(fits, features, strict=True)]
-        fit, model = joined(fits, self.shares), self._model(self.refits, level)
-        pairs = zip(self.refits, self.shares, strict=True)
-        weights = {one: share * own for refit, share in pairs for one, own in refit.mixture.members}
-        model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(weights, sample)
-        asked = self.asked.mean_features(model)
-        mean = self._mean(fit, asked)
-        model.chosen["correction"] = float(f"{mean.value - mean.plain:.3g}")
-        asked, own = fit.mean_features if asked is None else asked, features[main]
-        occupancy = self.refits[main].occupancy(
-            totals[main], fits[main].mean_features if own is None else own, sample.batches
-        )
-        found = review.review(sample, ranking, self.main, occupancy, float(mean.value - mean.plain))
-        values, shares = torch.stack([one.value for one in means]), asked.new_tensor(self.shares)
-        apart = float((shares @ (values - mean.value).square()).sqrt())
-        beyond = review.extrapolated(found.occupancy) if self.main.of_actions else []
-        doubt = math.hypot(found.margin, apart, _UNCORRECTED * float(mean.value - mean.plain) * bool(beyond))
-        self._fill(model, fit, mean.value - mean.plain, miscalibration, found.spread)
-        # A mean is known no better than its states' values, whose stronger ridge would hide that.
-        lacking = (fit.light.influence @ asked).square().sum() - (model.influence @ asked).square().sum()
-        model.margin = (lacking.clamp(min=0) + found.margin**2).sqrt()
-        valued = self.asked.valued(model, self.data)
-        shift = float(mean.value) - float(valued.value[self._in_pass()].mean())
-        model.theta[-1] += shift
-        valued = valued._replace(value=valued.value + shift, distance=self.asked.far(valued.distance, self.data))
-        far = float(model.far_error(valued.distance).mean()) if self.asked.query is not None else 0.0
-        error = _uncertainty(mean, fit, math.hypot(doubt, far), miscalibration)
-        cautions = [
+        fits, model = self._solved(totals), self._model(level)
+        fit, queried = joined(fits, self.shares), self.asked.mean_features(model)
+        asked = fit.mean_features if queried is None else queried
+        parts = asked.split([len(one.mean_features) for one in fits])
+        mean = self._mean(fit, queried)
+        apart = [self._mean(one, None if queried is None else part) for one, part in zip(fits, parts, strict=True)]
+        values, shares = torch.stack([one.value for one in apart]), asked.new_tensor(self.shares)
+        occupancy = self.refits[main].occupancy(totals[main], parts[main], sample.batches)
+        found = review.review(sample, ranking, self.main, occupancy, mean)
+        doubt = math.hypot(found.margin, float((shares @ (values - mean.value).square()).sqrt()))
+        self._fill(model, fit, mean, asked, found, miscalibration)
+        valued = self._centered(model, float(mean.value))
+        far = 0.0 if queried is None else float(model.far_error(valued.distance).mean())
+        cautions = (
             *found.cautions,
             *review.disagreement(values, shares, float(mean.influence.norm())),
             *review.out_of_range(float(mean.value), sample),
-            *(review.far_queries(valued.distance) if self.asked.query is not None else ()),
-            *(review.rare_states(float(mean.effective_steps), sample) if self.asked.query is None else ()),
-            *beyond,
-        ]
-        groups = []
-        for sums in by_group:
-            part = joined([refit.solve(own) for refit, own in zip(self.refits, sums, strict=True)], self.shares)
-            # A group in which nothing rare happened is no safer from it than the rest.
-            own_mean = self._mean(part._replace(jump=part.jump.maximum(fit.jump)), None)
-            groups.append(Estimate(float(own_mean.value), _uncertainty(own_mean, part, doubt, miscalibration)))
-        rows = candidate_rows(self.rankings, weights)
-        diagnostics = Diagnostics(model.chosen, rows, found.ratio, fitted=found.fitted, residual=found.residual)
-        diagnostics, prediction = replace(diagnostics, occupancy=found.occupancy), model.prediction(valued)
-        value = float(prediction.values.mean())
-        return Estimate(value, error, prediction, model, tuple(cautions), diagnostics, tuple(groups))
+            *(review.rare_states(float(mean.effective_steps), sample) if queried is None else ()),
+            *(() if queried is None else review.far_queries(valued.distance)),
+        )
+        groups = tuple(self._of_group(sums, fit.jump, doubt, miscalibration) for sums in by_group)
+        diagnostics = Diagnostics(
+            model.chosen,
+            candidate_rows(self.rankings, self._weights()),
+            found.ratio,
+            fitted=found.fitted,
+            residual=found.residual,
+            occupancy=found.occupancy,
+        )
+        error, prediction = _uncertainty(mean, fit, math.hypot(doubt, far), miscalibration), model.prediction(valued)
+        return Estimate(float(prediction.values.mean()), error, prediction, model, cautions, diagnostics, groups)
+
+    def _solved(self, totals: Sequence[RefitSums]) -> list[Refitted]:
+        return [refit.solve(total) for refit, total in zip(self.refits, totals, strict=True)]
+
+    def _weights(self) -> dict[Candidate, float]:
+        pairs = zip(self.refits, self.shares, strict=True)
+        return {one: share * own for refit, share in pairs for one, own in refit.mixture.members}
+
+    def _of_group(self, totals: Sequence[RefitSums], jump: Tensor, doubt: float, miscalibration: float) -> Estimate:
+        fit = joined(self._solved(totals), self.shares)
+        # A group in which nothing rare happened is no safer from it than the rest.
+        mean = self._mean(fit._replace(jump=fit.jump.maximum(jump)), None)
+        return Estimate(float(mean.value), _uncertainty(mean, fit, doubt, miscalibration))
 
     def _mean(self, fit: Refitted, features: Tensor | None) -> Mean:
         mean = mean_of(fit, features, self.sample.equations.restarts)
-        if self.main.of_actions or not hides_much(self.sample):
+        if self.main.of_actions or not self.sample.hides_much:
             return mean
         # The correction carries the log's steps far from where they were taken, as only a Markov state allows.
-        return mean._replace(value=mean.plain, unseen=mean.unseen.hypot(mean.value - mean.plain))
+        return mean._replace(value=mean.plain, unseen=mean.unseen.hypot(mean.correction))
 
-    def _model(self, refits: Sequence[Refit], level: float) -> MixtureValue:
+    def _model(self, level: float) -> MixtureValue:
         """The model's features. Those of actions learn the target's mean here, so that states alone will do."""
-        sample, maps = self.sample, [fit.basis.features for refit in refits for fit in refit.fits]
+        sample, maps = self.sample, [fit.basis.features for refit in self.refits for fit in refit.fits]
         folds = sample.folds.count * (1 if sample.is_table else _TARGET_STEPS / sample.folds.steps)
         for features in maps:
             if isinstance(features, ActionFeatures) and not features.fitted:
@@ -135,18 +126,30 @@ class Answer:
                 features.fit_target(sample.forgetful, batches, sample.folds.ranks)
         return MixtureValue(maps, sample.history, sample.support, 0, level, {})
 
-    def _query_features(self, refit: Refit, level: float) -> Tensor | None:
-        return None if self.asked.query is None else self.asked.mean_features(self._model([refit], level))
-
-    def _fill(self, model: MixtureValue, fit: Refitted, shift: Tensor, miscalibration: float, spread: float) -> None:
+    def _fill(
+        self, model: MixtureValue, fit: Refitted, mean: Mean, asked: Tensor, found: review.Review, miscalibration: float
+    ) -> None:
+        """Give the model its coefficients and their errors. ``asked`` has the features that ``mean`` is taken at."""
+        model.clusters, model.chosen = int(fit.steps.count_nonzero()), choices(self._weights(), self.sample)
+        model.chosen["correction"] = float(f"{mean.correction:.3g}")
         theta, looser = fit.theta, fit.looser
         apart = fit.weights.sqrt()[:, None] * (fit.members - theta)
         model.theta, model.influence, model.jump = theta, looser.influence, fit.jump
         shrinkage = theta - looser.theta
-        shrinkage[-1] += shift
+        shrinkage[-1] += mean.correction
         model.doubts = torch.cat([apart, shrinkage[None], miscalibration * looser.sensitivity[None]])
         signs = [part.sum(0) for part in looser.leverage.tensor_split(_SIGN_SUMS)]
-        model.weighting, model.spread = torch.stack([looser.mass, *signs]), theta.new_tensor(spread)
+        model.weighting, model.spread = torch.stack([looser.mass, *signs]), theta.new_tensor(found.spread)
+        # A mean is known no better than its states' values, whose stronger ridge would hide that.
+        lacking = (fit.light.influence @ asked).square().sum() - (model.influence @ asked).square().sum()
+        model.margin = (lacking.clamp(min=0) + found.margin**2).sqrt()
+
+    def _centered(self, model: MixtureValue, mean: float) -> Valued:
+        """Shift the model so that the values asked for average to the corrected mean, and return those."""
+        valued = self.asked.valued(model, self.data)
+        shift = mean - float(valued.value[self._in_pass()].mean())
+        model.theta[-1] += shift
+        return valued._replace(value=valued.value + shift, distance=self.asked.far(valued.distance, self.data))
 
     def _in_pass(self) -> Tensor | slice:
         """Which of the valued states the pass saw. A start with no step is not among them."""

@@ -34,7 +34,7 @@ def candidate_basis(
         added = range(len(states.mean) - sample.history.width, len(states.mean))
         inner = inner.for_folds(folds, sample.folds.seed, added, effort(sample))
         features = inner if wrapper is None else ActionFeatures(inner, wrapper.ordered)
-    features.to(states.mean.device, torch.float64).requires_grad_(False).eval()
+        _frozen(features, sample)
     if isinstance(features, ActionFeatures):
         features.fit_actions(states, sample.action, sample.labels)
     else:
@@ -50,11 +50,15 @@ def candidate_basis(
 
 def _copy(template: Map, sample: SelectionSample) -> Map:
     """A frozen map on the sample's device, whose kernels have as many landmarks as the size of the log is worth."""
-    features = copy.deepcopy(template).to(sample.queries.device, torch.float64).requires_grad_(False).eval()
+    features = _frozen(copy.deepcopy(template), sample)
     for part in features.modules():
         if isinstance(part, KernelFeatures):
             part.growth = sample.growth**2
     return features
+
+
+def _frozen(features: Map, sample: SelectionSample) -> Map:
+    return features.to(sample.queries.device, torch.float64).requires_grad_(False).eval()
 
 
 def fitted_map(template: Map, sample: SelectionSample, states: StateSummary, *gradients: Tensor) -> Map:

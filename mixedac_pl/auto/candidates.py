@@ -167,6 +167,7 @@ class Mixture:
     Attributes:
         members: The candidates with any weight, and their weights.
         shares: For each of their fits, the ``[J]`` weights of its candidates.
+        main: The fit with the most weight.
     """
 
     def __init__(self, candidates: Sequence[Candidate], weights: Tensor) -> None:
@@ -175,6 +176,7 @@ class Mixture:
         for one, weight in self.members:
             shares[one.fit][one.column] = weight
         self.shares = {fit: weights.new_tensor(share) for fit, share in shares.items()}
+        self.main = max(shares, key=lambda fit: sum(shares[fit]))
         self.of_actions = self.members[0][0].fit.basis.of_actions
         self._folds = range(len(self.members[0][0].fit.theta))
 

@@ -36,7 +36,7 @@ class LogPass(SummingStage):
 
     def batches(self, data: EpisodesDataModule) -> Chunks[Tuples]:
         """The whole log."""
-        return data.tuples("all", _CHUNK if self.refits[0].is_large else None)
+        return data.tuples("all", _CHUNK if self.sample.is_large else None)
 
     def sums(self, batch: Tuples) -> list[list[RefitSums]]:
         """One chunk's part of ``totals``."""
@@ -52,7 +52,7 @@ class LogPass(SummingStage):
                 refit.sums(batch, batch.tuples.counted & (self.everywhere | (batch.tuples.time == 0)))
                 for refit in self.refits
             ]
-            for batch in self.sample.deal(tuples, _LONGEST, by_fold=not self.refits[0].is_large)
+            for batch in self.sample.deal(tuples, _LONGEST, by_fold=not self.sample.is_large)
         )
 
 

@@ -6,16 +6,15 @@ believed only where a far more flexible model of the present does not take its p
 
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.batches import StateSummary
-from mixedac_pl.datamodules.folds import FoldBatch
+from mixedac_pl.datamodules.folds import FoldBatch, Folds
 from mixedac_pl.functional.landmarks import inverse_root
 from mixedac_pl.modules.features.basis import with_intercept
+from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel
 
 __all__: list[str] = []
@@ -30,8 +29,6 @@ _COLUMNS = 512
 # Each column leaves room for about this much misfit, even in the flexible model.
 _MISFIT_EACH = 5e-4
 _KNOTS, _LANDMARKS, _BINS, _STEPS_EACH = 160, 256, 12, 12
-_MUCH = 0.02
-_KNOWN: WeakKeyDictionary[SelectionSample, float] = WeakKeyDictionary()
 
 
 class _Steps(NamedTuple):
@@ -57,25 +54,14 @@ class _Finding(NamedTuple):
         return among & (self.score > torch.where(together > evidence, 1.0, evidence))
 
 
-def past_share(sample: SelectionSample) -> float:
+def past_share(folds: Folds, batches: Sequence[FoldBatch], states: StateSummary, history: ActionHistory) -> float:
     """The largest share of an outcome's variance that only the past explains, or 0 if chance or a poor fit could.
 
     The outcomes are the reward and the change of state. They and the past (the action history, and the last outcomes
     alone and times the action) are cleared of what the state and the action explain. A score test that allows for
     uneven noise then asks whether the remainders are related.
     """
-    if sample not in _KNOWN:
-        _KNOWN[sample] = _past_share(sample)
-    return _KNOWN[sample]
-
-
-def hides_much(sample: SelectionSample) -> bool:
-    """Whether the state leaves out so much that what rests on its being Markov is better left undone."""
-    return past_share(sample) > _MUCH
-
-
-def _past_share(sample: SelectionSample) -> float:
-    if not sample.gamma or (steps := _draw(sample)) is None:
+    if (steps := _draw(folds, batches, states, history)) is None:
         return 0.0
     now, asked = torch.cat([steps.state, steps.action], 1), torch.cat([steps.past, steps.outcome], 1)
     widths = [steps.past.shape[1], steps.outcome.shape[1]]
@@ -101,9 +87,8 @@ def _past_share(sample: SelectionSample) -> float:
     return share if share > _MISFIT_EACH * now.shape[1] else 0.0
 
 
-def _draw(sample: SelectionSample) -> _Steps | None:
+def _draw(folds: Folds, batches: Sequence[FoldBatch], states: StateSummary, history: ActionHistory) -> _Steps | None:
     """Some steps, the same for any number of ranks, with standardized columns. None if there are too few."""
-    states, history = sample.forgetful, sample.history
     varying = states.std > 0
     scaled = ((states.sample[:512] - states.mean) * states.inverse_std)[:, varying]
     main = scaled.new_zeros(len(varying), 0)
@@ -120,12 +105,12 @@ def _draw(sample: SelectionSample) -> _Steps | None:
         kept = (log.position > 0) & ~log.is_terminal
         return [kept, log.state[:, varying], history.encode(log.action), memory, outcome.roll(1, 0), outcome]
 
-    kept, *drawn = sample.folds.draw([(batch.tuples, fields(batch)) for batch in sample.batches])
+    kept, *drawn = folds.draw([(batch.tuples, fields(batch)) for batch in batches])
     if kept.sum() < 2 * _STEPS_EACH:
         return None
     state, action, memory, last, outcome = (_standardized(rows[kept]) for rows in drawn)
     # Of the centered marks of some labels, the last follows from the others.
-    action = action[:, : action.shape[1] - sample.batches[0].tuples.episodes.discrete]
+    action = action[:, : action.shape[1] - batches[0].tuples.episodes.discrete]
     return _Steps(state, action, torch.cat([memory, last, _by_action(last[:, :-1], action)], 1), outcome)
 
 

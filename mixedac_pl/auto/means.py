@@ -22,6 +22,7 @@ class Mean(NamedTuple):
         influence: ``[C]``, each cluster's share of the sampling error of ``value``.
         unseen: An allowance for rare residuals that the weighted steps happened to miss, and for the fit's doubt.
         sensitivity: How ``value`` moves as all ratios are raised to a power just above 1.
+        mass: The sum of the steps' weights in it.
         effective_steps: How many steps of equal weight would serve as well.
     """
 
@@ -30,7 +31,13 @@ class Mean(NamedTuple):
     influence: Tensor
     unseen: Tensor
     sensitivity: Tensor
+    mass: Tensor
     effective_steps: Tensor
+
+    @property
+    def correction(self) -> Tensor:
+        """How far the weights moved the mean."""
+        return self.value - self.plain
 
 
 def mean_of(fit: Refitted, features: Tensor | None = None, restarts: bool = False) -> Mean:
@@ -49,7 +56,7 @@ def mean_of(fit: Refitted, features: Tensor | None = None, restarts: bool = Fals
     unseen, steps = unseen_jumps(squares, mass, fit.jump), mass.square() / squares.clamp(min=1e-300)
     # Too few events show too little variance. As in Wilson's interval, it is taken at the far end.
     unseen = (unseen * (unseen + influence.norm())).sqrt().hypot(fit.doubt)
-    return Mean(value, fit.theta @ asked, influence, unseen, response.sensitivity @ asked, steps)
+    return Mean(value, fit.theta @ asked, influence, unseen, response.sensitivity @ asked, mass, steps)
 
 
 def joined(fits: Sequence[Refitted], shares: Sequence[float]) -> Refitted:

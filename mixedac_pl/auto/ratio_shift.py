@@ -31,10 +31,10 @@ class Shift(NamedTuple):
     doubt: Tensor
 
 
-def ratio_sums(tuples: Tuples, critic: Tensor, weighted: Tensor, weight: Tensor, clusters: int) -> list[Tensor]:
-    """Times the ratios, the sum of the features, and each cluster's of ``[n, H + 1]`` weighted residuals and signs."""
-    ratio = tuples.log_ratio.exp()
-    return [(weight * ratio) @ critic, cluster_sums(weighted * ratio[:, None], tuples.group, clusters)]
+def ratio_sums(tuples: Tuples, critic: Tensor, residual: Tensor, weight: Tensor, clusters: int) -> list[Tensor]:
+    """Times the ratios, the sum of the features, and each cluster's of ``[n, H + 1]`` residuals and signs."""
+    ratio = weight * tuples.log_ratio.exp()
+    return [ratio @ critic, cluster_sums(residual * ratio[:, None], tuples.group, clusters)]
 
 
 def ratio_shift(

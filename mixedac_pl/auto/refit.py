@@ -1,7 +1,7 @@
 """The sums and solves that take a mixture from the sample to the whole log, with its correction and sampling error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import torch
@@ -11,6 +11,7 @@ from mixedac_pl.auto.candidates import Candidate, CrossFit, Mixture, Sums
 from mixedac_pl.auto.ratio_shift import ratio_shift, ratio_sums
 from mixedac_pl.auto.refit_parts import Line, LineSums, RefitSums, Refitted, Response
 from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.auto.target_weights import TargetWeights
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.equations import Solution
@@ -41,7 +42,6 @@ class Refit:
         mixture: What to fit.
         sample: What it was chosen on.
         clusters: How many the log has.
-        is_large: Whether to take the short cuts of a large log.
         rivals: For action values, bases that were not chosen. The correction balances their features too, since
             weights from a fit's own features cannot see what those leave out.
 
@@ -50,17 +50,19 @@ class Refit:
     """
 
     def __init__(
-        self, mixture: Mixture, sample: SelectionSample, clusters: int, is_large: bool, rivals: Sequence[CrossFit] = ()
+        self, mixture: Mixture, sample: SelectionSample, clusters: int, rivals: Sequence[CrossFit] = ()
     ) -> None:
-        self.mixture, self.sample, self.clusters, self.is_large = mixture, sample, clusters, is_large
+        self.mixture, self.sample, self.clusters = mixture, sample, clusters
         self.equations, self.fits = sample.equations, tuple(dict.fromkeys([*mixture.shares, *rivals]))
-        self.gram_share = min(_GRAM_STEPS / sample.steps, 0.999) if is_large and self.equations.any_residual else 1.0
+        thins = sample.is_large and self.equations.any_residual
+        self.gram_share = min(_GRAM_STEPS / sample.steps, 0.999) if thins else 1.0
         self._line_of = [
             Line(self.fits if mixture.of_actions else (one.fit,), one.recipe) for one, _ in mixture.members
         ]
         self.lines = list(dict.fromkeys(self._line_of))
         self._shifts = mixture.of_actions and sample.labels is not None and sample.overlap > 0
         self._balance = _BALANCE * min(len(sample.labels or [None]), _MOST_LABELS)
+        self._toward = TargetWeights(mixture, sample, self._balance) if mixture.of_actions else None
         self._guesses = {fit: self._guess(fit) for fit in mixture.shares}
 
     def sums(self, batch: FoldBatch, asked: Tensor) -> RefitSums:
@@ -69,10 +71,7 @@ class Refit:
         change, values = sum_of(self._held_out(fit, batch, bases[fit]) for fit in self._guesses)
         tuples = bases[self.fits[0]].tuples
         residual = (tuples.episodes.reward[:, None] + change) * tuples.counted[:, None]
-        lines = {
-            line: self._line_sums(line, batch, side_by_side([bases[fit] for fit in line.fits]), residual, asked)
-            for line in self.lines
-        }
+        lines = {line: self._line_sums(line, batch, bases, residual, asked) for line in self.lines}
         columns = torch.cat([tuples.counted[:, None], asked[:, None], values * asked[:, None]], 1)
         columns = cluster_sums(columns, tuples.group, self.clusters)
         squares = (residual[:, -1] / self.sample.reward_unit).square()
@@ -118,9 +117,10 @@ class Refit:
         )
         beta, weights = mean_features[_place(line.fits, self.fits)] @ gain.sum(0), []
         for batch in batches:
-            basis = side_by_side([fit.basis.evaluate(batch.tuples) for fit in line.fits])
-            critic = line.fits[0].modules[line.recipe][batch.fold].critic_features(basis)
-            weights.append(critic @ beta * batch.weight(line.recipe.focus))
+            _, critic, weight = self._weighted(
+                line, batch, {fit: fit.basis.evaluate(batch.tuples) for fit in line.fits}
+            )
+            weights.append(critic @ beta * weight)
         return weights
 
     def _members(self, line: Line) -> list[tuple[int, Candidate, float]]:
@@ -139,7 +139,7 @@ class Refit:
     def _guess(self, fit: CrossFit) -> Sequence[Solution]:
         """One basis's share of the mixture's solution, without each fold."""
         by_fold, mine = fit.sums, [(one, weight) for one, weight in self.mixture.members if one.fit is fit]
-        if self.is_large:
+        if self.sample.is_large:
             recipes = list(dict.fromkeys(one.recipe for one, _ in mine))
             parts = (fit.sum(batch, fit.basis.evaluate(batch.tuples), recipes) for batch in self.sample.batches)
             by_fold = [self.sample.folds.ranks.total(parts)]
@@ -156,26 +156,39 @@ class Refit:
     def _held_out(self, fit: CrossFit, batch: FoldBatch, basis: Basis) -> list[Tensor]:
         """One basis's share of the ``[n, H]`` changes of value over each step, and of the values in ``asked``."""
         now, later, answer = self._guesses[fit][batch.fold]
-        if fit.basis.per_fold and not self.is_large:
+        if fit.basis.per_fold and not self.sample.is_large:
             basis = fit.basis.evaluate(batch.tuples, batch.fold)
         return [basis.after @ later - basis.before @ now, basis.expected @ torch.stack([answer, later[:, -1]], 1)]
 
-    def _line_sums(self, line: Line, batch: FoldBatch, basis: Basis, residual: Tensor, asked: Tensor) -> LineSums:
+    def _weighted(self, line: Line, batch: FoldBatch, bases: Mapping[CrossFit, Basis]) -> tuple[Basis, Tensor, Tensor]:
+        """A line's features on a batch, its critic, and the steps' weights."""
+        basis, toward = side_by_side([bases[fit] for fit in line.fits]), self._toward
+        weight = batch.weight(line.recipe.focus) if toward is None else toward(batch, bases[toward.fit].before)
+        critic = line.fits[0].modules[line.recipe][batch.fold].critic_features(basis)
+        return basis, critic, weight * basis.tuples.counted
+
+    def _line_sums(
+        self, line: Line, batch: FoldBatch, bases: Mapping[CrossFit, Basis], residual: Tensor, asked: Tensor
+    ) -> LineSums:
+        basis, critic, weight = self._weighted(line, batch, bases)
         tuples, module = basis.tuples, line.fits[0].modules[line.recipe][batch.fold]
-        weight, critic = batch.weight(line.recipe.focus) * tuples.counted, module.critic_features(basis)
         sign = 1 - 2 * (scrambled(tuples.group, tuples.time, 2) < 0.5).to(weight)[:, None]
         tilt = 0 if tuples.given_action else tuples.log_ratio.clamp(min=-50)[:, None]
         columns = torch.cat([residual, sign, residual * tilt, sign.abs(), tuples.episodes.is_terminal[:, None]], 1)
         # Residuals are linear, so these can stand in for the rewards of a value of 0.
         zero = torch.zeros_like(sign)
-        ends = line.recipe.residual(tuples, basis.ratios, columns, zero, zero, self.sample.gamma) * weight[:, None]
-        clustered, summed = ends.tensor_split([residual.shape[1] + 1], 2)
+        ends = line.recipe.residual(tuples, basis.ratios, columns, zero, zero, self.sample.gamma)
+        clustered, summed = (ends * weight[:, None]).tensor_split([residual.shape[1] + 1], 2)
+        # The ratios stand for the target's actions only under weights that do not depend on the action.
+        by_state = batch.weight(line.recipe.focus) * tuples.counted
         return LineSums(
             Sums(module.system(basis, weight, self.gram_share), asked.to(weight) @ basis.expected),
             cluster_sums(weight, tuples.group, self.clusters),
             cluster_moments(critic, clustered, tuples.group, self.clusters),
             critic_moment(critic, summed),
-            ratio_sums(tuples, critic, clustered[0], weight, self.clusters) if self._shifts else (),
+            ratio_sums(tuples, critic, ends[0, :, : clustered.shape[2]], by_state, self.clusters)
+            if self._shifts
+            else (),
         )
 
     def _balanced(self, found: LineSums, solution: Solution, mean_features: Tensor) -> tuple[Response, Tensor]:

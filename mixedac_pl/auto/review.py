@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import Mixture
-from mixedac_pl.auto.markov_check import past_share
+from mixedac_pl.auto.extrapolation import extrapolation
+from mixedac_pl.auto.means import Mean
 from mixedac_pl.auto.ranking import Ranking, long_residual
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.errors import Caution
@@ -28,7 +29,6 @@ _RANGE_SLACK = 0.02
 _FEW_STEPS, _LEAST_SHARE = 100, 0.05
 # A query is far if its distance from the log is this multiple of the largest among logged states.
 _FAR = 1.25
-_NEGATIVE = 0.2
 
 
 class Review(NamedTuple):
@@ -43,17 +43,15 @@ class Review(NamedTuple):
     cautions: tuple[Caution, ...]
 
 
-def review(
-    sample: SelectionSample, ranking: Ranking, mixture: Mixture, occupancy: list[Tensor], correction: float
-) -> Review:
-    """Look for hidden state and a poor fit.
+def review(sample: SelectionSample, ranking: Ranking, mixture: Mixture, occupancy: list[Tensor], mean: Mean) -> Review:
+    """Look for hidden state, a poor fit and extrapolation.
 
     Args:
         sample: The steps to look at.
         ranking: The candidates that ``mixture`` was chosen from.
         mixture: The values that have the most weight.
         occupancy: For each batch, its steps' weights in the mean.
-        correction: How far those weights moved the mean.
+        mean: That mean.
     """
     folds, gamma, rows, sums = sample.folds, sample.gamma, [], []
     for place, batch in enumerate(sample.batches):
@@ -68,16 +66,19 @@ def review(
     ratio, fitted, residual, weights = (field.cpu() for field in folds.draw(rows))
     gap, reach = _mean_with_reach(*folds.ranks.total(sums).T)
     margin, cautions, unit = 0.0, [], sample.equations.unit
-    if (share := past_share(sample)) > _PAST_SHARE:
+    if (share := sample.past_share) > _PAST_SHARE:
         # A memory of actions mends only a part of what is hidden. What it did mend shows the size of the rest.
         forgetful = ranking.among(lambda one: not one.fit.basis.remembers) or mixture
         margin = unit * math.hypot(gap, float(mixture.at_queries.mean() - forgetful.at_queries.mean()))
         cautions.append(_hidden_state(share))
-    left = min(abs(gap), abs(gap - correction / unit))
+    left = min(abs(gap), abs(gap - float(mean.correction) / unit))
     if left > max(reach, _GAP_SHARE * float(fitted.square().mean().sqrt())):
         margin = max(margin, unit * left)
         cautions.append(_poor_fit(gap))
     weights = weights / weights.mean().abs().clamp(min=1e-300)
+    if mixture.of_actions:
+        allowance, beyond = extrapolation(sample, ranking, mixture, occupancy, float(mean.mass))
+        margin, cautions = math.hypot(margin, allowance), cautions + beyond
     spread = unit * float(fitted.std(correction=0))
     return Review(None if ratio.isnan().any() else ratio, fitted, residual, weights, margin, spread, tuple(cautions))
 
@@ -119,19 +120,6 @@ def rare_states(effective: float, sample: SelectionSample) -> list[Caution]:
         f" {effective:,.0f} for its value. What happens there is partly extrapolated."
     )
     return [Caution("rare_states", message, "Log episodes that go where the target does. The report shows how few do.")]
-
-
-def extrapolated(occupancy: Tensor) -> list[Caution]:
-    """Warn where the mean lies beyond the logged steps: only then do many of them get a negative weight in it."""
-    if (negative := float(occupancy.clamp(max=0).mean().neg())) <= _NEGATIVE:
-        return []
-    message = (
-        "The target acts where the log only comes near, so its value is extrapolated by a model: steps with negative"
-        f" weights make up {negative:.0%} of it. The interval may be too narrow for that model's own error."
-    )
-    return [
-        Caution("extrapolated", message, "Check the target with a few episodes of its own, or of a policy near it.")
-    ]
 
 
 def far_queries(distance: Tensor) -> list[Caution]:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from mixedac_pl.auto.markov_check import past_share
 from mixedac_pl.auto.neighbors import Interest, Support, thinned
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
@@ -32,6 +34,9 @@ _FEW_LEVELS, _ENOUGH_EPISODES = 3, 20
 # As a kurtosis, of which a normal has 3.
 _HEAVY_TAILS = 6.0
 _WEAK_OVERLAP = 0.05
+_MUCH_HIDDEN = 0.02
+# A log is large past this many steps, or this many numbers in its states.
+_LARGE_LOG, _LARGE_CELLS = 200_000, 2**25
 _GROWS_FROM, _MOST_GROWTH = 100_000, 2.5
 
 
@@ -48,6 +53,7 @@ class SelectionSample:
 
     Attributes:
         batches: The sample.
+        is_large: Whether the whole log is worth short cuts.
         growth: That of ``growth_of``.
         plenty: Below 1 where episodes are so few that a fit could follow the luck of their starts.
         history: Appends the memory, which is the action history and, where episodes end, the time.
@@ -81,6 +87,7 @@ class SelectionSample:
     ) -> None:
         self.folds, self.equations, self.gamma, self.steps = folds, equations, equations.discount, steps
         self.growth, self.plenty = growth_of(steps), min(folds.groups / _ENOUGH_EPISODES, 1.0)
+        self.is_large = steps > folds.data.affordable(_LARGE_LOG, _LARGE_CELLS)
         self._blocks: dict[tuple[int, int], dict[int, Tensor]] = {}
         # One step must not outweigh a whole log. The limit grows with the log, so its bias vanishes.
         self.log_cap = math.log(max(100, math.sqrt(steps)))
@@ -94,8 +101,9 @@ class SelectionSample:
         self.support, self.interest = Support(), None
         self.support.fit(states, group)
         self.is_even = everywhere or (query is None and not time.any())
+        self._of_starts = query is None and not everywhere and not time.all()
         if query is None:
-            query = state if everywhere or time.all() else state[time == 0]
+            query = state[time == 0] if self._of_starts else state
         query = thinned(query, _QUERIES).to(state)
         self.queries, self._unit = self.history(query), 1.0
         if not self.is_even:
@@ -112,6 +120,16 @@ class SelectionSample:
         self._measure_rewards()
         self.on_policy = float(off) < 1e-5 * folds.steps
 
+    @cached_property
+    def past_share(self) -> float:
+        """How much of some outcome only the past explains. It is 0 for a Markov state."""
+        return past_share(self.folds, self.batches, self.forgetful, self.history) if self.gamma else 0.0
+
+    @property
+    def hides_much(self) -> bool:
+        """Whether the state leaves out so much that what rests on its being Markov is better left undone."""
+        return self.past_share > _MUCH_HIDDEN
+
     def deal(self, tuples: Tuples, longest: int = 2**62, by_fold: bool = True) -> Iterator[FoldBatch]:
         """A chunk's batches, with at most ``longest`` steps of each episode in one."""
         episodes, interest = tuples.episodes, torch.ones_like(tuples.log_ratio)
@@ -121,6 +139,10 @@ class SelectionSample:
             occupancy = carry_forward(interest, self.gamma * (episodes.position > 0).to(interest))
             occupancy = occupancy ** (self.plenty**2) / self._unit
         return self.folds.deal(self.extend(tuples), interest, occupancy, longest, by_fold)
+
+    def asked(self, batch: FoldBatch) -> Tensor:
+        """The ``[n]`` weights of the logged states that stand in for those that the question is about."""
+        return (batch.tuples.time == 0).to(batch.interest) if self._of_starts else batch.interest
 
     def extend(self, tuples: Tuples) -> Tuples:
         """The same steps with their memory, and with their ratios capped."""

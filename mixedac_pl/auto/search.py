@@ -8,7 +8,6 @@ import torch
 
 from mixedac_pl.auto.bases import candidate_basis, fitted_map, name_of, stage_of
 from mixedac_pl.auto.candidates import CandidateBasis, CrossFit, Mixture
-from mixedac_pl.auto.markov_check import hides_much, past_share
 from mixedac_pl.auto.network_budget import kernels_suffice
 from mixedac_pl.auto.ranking import Ranking
 from mixedac_pl.auto.ridge_critic import cross_fitted_critics
@@ -33,7 +32,7 @@ _GRADIENT_ROWS = 512
 _MEMORY_WEIGHT = 0.1
 # They take their metric from a network too, if the action values give it this much.
 _NETWORK_WEIGHT = 0.3
-_GOOD_OVERLAP, _AMPLE = 0.2, 200_000
+_GOOD_OVERLAP = 0.2
 _FEW_COLUMNS, _MANY_COLUMNS = 8, 512
 
 
@@ -93,9 +92,9 @@ class Search(Portable):
         self.recipes, self.ridges, self.rule = recipes, ridges, rule or SelectionRule()
         self.action_features = action_features or []
 
-    def run(self, runner: StageRunner, outlook: SelectionSample) -> list[Ranking]:
+    def run(self, runner: StageRunner, sample: SelectionSample) -> list[Ranking]:
         """Rank the state values and the action values on a sample, as far as the log allows either."""
-        sample, rankings, numbers = outlook, [], count(1)
+        rankings, numbers = [], count(1)
 
         def fitted(bases: Iterable[CandidateBasis]) -> list[CrossFit]:
             named = ((basis, partial(runner.remember, f"candidates{next(numbers)}")) for basis in bases)
@@ -153,7 +152,7 @@ class Search(Portable):
 
     def _fixed_bases(self, runner: StageRunner, sample: SelectionSample) -> list[CandidateBasis]:
         # On a table the test for hidden state needs no model. Without a sign of any, a memory could only win by luck.
-        remembers = sample.history.width > 0 and (not sample.is_table or past_share(sample) > 0)
+        remembers = sample.history.width > 0 and (not sample.is_table or sample.past_share > 0)
         recipes, states = self._recipes(sample), sample.remembering if remembers else sample.forgetful
         bases = [candidate_basis(one, recipes, runner, sample) for one in self.features]
         for one in self.history_features:
@@ -173,7 +172,8 @@ class Search(Portable):
         maps = [one for one in self.learned_features if not one.sparse or columns > _FEW_COLUMNS]
         if not maps or columns > _MANY_COLUMNS:
             return []
-        pilot, *others = pilots
+        # The logger's own value rests on the logged returns, and gains little from a choice of metrics.
+        maps, (pilot, *others) = maps[-1:] if sample.on_policy else maps, pilots
         learners = [one for one in others if one.weight_of(lambda basis: bool(basis.per_fold)) > _NETWORK_WEIGHT]
         # A metric that had seen a fold's rewards would win on that fold by fitting its noise.
         states, by_fold = sample.remembering, []
@@ -197,6 +197,6 @@ class Search(Portable):
 def _states_suffice(sample: SelectionSample) -> bool:
     """Whether action values would add nothing. Only state values have the memory and traces that mend hidden state."""
     # In a large log the ratios' noise averages out, and the error of a model of the actions does not.
-    if sample.on_policy or (sample.overlap > _GOOD_OVERLAP and (sample.is_single or sample.steps > _AMPLE)):
+    if sample.on_policy or (sample.overlap > _GOOD_OVERLAP and (sample.is_single or sample.is_large)):
         return True
-    return not sample.has_weak_overlap and hides_much(sample)
+    return not sample.has_weak_overlap and sample.hides_much

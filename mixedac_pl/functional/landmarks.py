@@ -51,3 +51,9 @@ def column_relevance(gradients: Tensor) -> Tensor:
     """``[d]`` factors, the largest 1, that all but remove the columns in which ``[n, d]`` gradients are small."""
     size = gradients.square().sum(0)
     return torch.where(size.max() > 0, size / size.max(), 1)
+
+
+def inverse_spread(points: Tensor) -> Tensor:
+    """The factor that gives ``[n, d]`` points a total variance of 1, or 1 if they are all the same."""
+    spread = (points - points[0]).var(0, correction=0).sum().sqrt()
+    return torch.where(spread > 1e-12, 1 / spread, 1)

@@ -81,9 +81,8 @@ class FeatureLearner(Stage):
 
     def take(self, batches: Iterable[tuple[Tuples, int]], ranks: Ranks) -> None:
         """Train on these steps, each batch with the place of the copy that must not see it."""
-        mine = [[tuples.luck.cpu(), *(part.cpu() for part in self._rows(tuples, fold))] for tuples, fold in batches]
-        luck, *fields = map(torch.cat, zip(*(part for rank in ranks.gather(mine) for part in rank), strict=True))
-        steps = _Steps(*(field[luck.argsort()].to(ranks.device) for field in fields))
+        fields = ranks.in_order([tuples.luck, *self._rows(tuples, fold)] for tuples, fold in batches)
+        steps = _Steps(*(field.to(ranks.device) for field in fields))
         # The learned features are the same for rewards in any unit.
         unit = steps.reward.std(correction=0).maximum(1e-4 * steps.reward.abs().max()).clamp(min=1e-300)
         # Values spread more widely than rewards, and the more so the farther they look ahead.

@@ -9,6 +9,7 @@ from lightning.pytorch import Trainer
 
 from mixedac_pl import AutoEstimator, Episodes, InputError, SelfTuningMixedAC, Task
 from mixedac_pl.auto import answer, refit
+from mixedac_pl.auto import sample as auto_sample
 from mixedac_pl.auto.ratio_shift import Shift
 from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules import InMemoryDataModule
@@ -227,7 +228,7 @@ def test_the_shipped_config_spells_out_the_defaults():
 
 
 def test_a_large_log_is_selected_on_a_sample_and_refitted_whole(monkeypatch, estimate):
-    monkeypatch.setattr(answer, "_LARGE_LOG", 1000)
+    monkeypatch.setattr(auto_sample, "_LARGE_LOG", 1000)
     chain = Chain(ending=0.2)
     log = chain.record(2000, 12)
     found = AutoEstimator(sample=500).estimate(Task(log, GAMMA, CELLS))

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from mixedac_pl import AutoEstimator, Search, Task
-from mixedac_pl.auto import answer, refit
+from mixedac_pl.auto import refit
+from mixedac_pl.auto import sample as auto_sample
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
     GaussianKernel,
@@ -37,7 +38,7 @@ def both(monkeypatch, log, gamma, features, recipe, ridge):
     estimator = AutoEstimator(Search([features], [], [], [], [recipe], [ridge]), sample=1500)
     task = Task(log, gamma, query=log.starts[:50])
     plain = estimator.estimate(task)
-    monkeypatch.setattr(answer, "_LARGE_LOG", 0)
+    monkeypatch.setattr(auto_sample, "_LARGE_LOG", 0)
     return plain, estimator.estimate(task)
 
 

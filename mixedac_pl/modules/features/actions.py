@@ -158,9 +158,8 @@ def has_structure(labels: Sequence[str] | None) -> bool:
 
 def sample_steps(chunks: Iterable[Tuples], ranks: Ranks, count: int) -> list[Tensor]:
     """The states and actions of some steps, the same for any number of ranks."""
-    mine = [[chunk.luck.cpu(), chunk.episodes.state.cpu(), chunk.episodes.action.cpu()] for chunk in chunks]
-    luck, *fields = map(torch.cat, zip(*(part for rank in ranks.gather(mine) for part in rank), strict=True))
-    return [field[luck.argsort()[:count]].to(ranks.device) for field in fields]
+    parts = ([chunk.luck, chunk.episodes.state, chunk.episodes.action] for chunk in chunks)
+    return [field.to(ranks.device) for field in ranks.in_order(parts, count)]
 
 
 def _structure(labels: Sequence[str]) -> list[Tensor]:

@@ -12,6 +12,7 @@ from mixedac_pl.functional.landmarks import (
     distinct_rows,
     gradient_metric,
     inverse_root,
+    inverse_spread,
     squared_distances,
 )
 from mixedac_pl.modules.features.fixed import FeatureMap
@@ -135,7 +136,7 @@ class KernelFeatures(FeatureMap):
             self.scale = self.scale * column_relevance(gradients * states.std)
         elif gradients is not None:
             self.rotation = gradient_metric(gradients * states.std, _METRIC_RANK)
-        self.scale = self.scale * _inverse_spread(self._project(states.sample))
+        self.scale = self.scale * inverse_spread(self._project(states.sample))
         suited = min(
             round(3 * math.sqrt(len(states.sample))),
             round(self.growth * (64 + 16 * int(states.std.count_nonzero()))),
@@ -151,7 +152,7 @@ class KernelFeatures(FeatureMap):
         self.mixing = inverse_root(self.kernel(self.points, self.points))
 
         features = self.kernel(self._project(states.sample[:1024]), self.points) @ self.mixing
-        factor = _inverse_spread(features)
+        factor = inverse_spread(features)
         self.mixing, self.offset = self.mixing * factor, -features.mean(0) * factor
         varying = self.points.ne(0).any(0).nonzero()[:, 0]
         if self.linear and not is_table and self.mixing.shape[1] > count // 2 and len(varying) <= _LINEAR_LIMIT:
@@ -175,8 +176,3 @@ class KernelFeatures(FeatureMap):
     def _project(self, state: Tensor) -> Tensor:
         points = (state - self.center).mul_(self.scale)
         return points @ self.rotation if self.rotation.numel() else points
-
-
-def _inverse_spread(points: Tensor) -> Tensor:
-    spread = (points - points[0]).var(0, correction=0).sum().sqrt()
-    return torch.where(spread > 1e-12, 1 / spread, 1)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.landmarks import inverse_spread
 from mixedac_pl.functional.moments import whitener
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.networks import placeholder
@@ -126,8 +127,8 @@ class LearnedFeatures(FeatureMap):
         together = units.transpose(0, 1).flatten(1)
         main = together @ torch.linalg.eigh(together.T @ together).eigenvectors[:, -units.shape[2] :]
         root = whitener(units.mT @ units)
-        to_main = root.mT @ (root @ (units.mT @ (main * _inverse_spread(main))))
-        self.mixing = torch.cat([to_main, _VALUE_SPREAD * _inverse_spread((units @ head).mean(0)) * head], 2)
+        to_main = root.mT @ (root @ (units.mT @ (main * inverse_spread(main))))
+        self.mixing = torch.cat([to_main, _VALUE_SPREAD * inverse_spread((units @ head).mean(0)) * head], 2)
 
     def forward(self, inputs: Tensor, copies: slice = slice(None)) -> Tensor:
         """Map ``[n, d]`` inputs to the features of some copies, by default all."""
@@ -138,11 +139,6 @@ class LearnedFeatures(FeatureMap):
         offset, mixing = self.offset[copies].to(dtype), self.mixing[copies].to(dtype)
         parts = self.standardized(inputs).to(dtype).split(_ROWS)
         return torch.cat([((self.units(part, copies) - offset) @ mixing).mean(0) for part in parts]).to(self.mixing)
-
-
-def _inverse_spread(centered: Tensor) -> Tensor:
-    spread = centered.square().mean(0).sum().sqrt()
-    return torch.where(spread > 1e-12, 1 / spread, 1)
 
 
 class OneCopy(nn.Module):
