@@ -6,7 +6,8 @@ python benchmarks/suite.py runs/suite --summary
 
 import argparse
 import json
-from collections.abc import Callable
+from contextlib import nullcontext
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,11 @@ import torch
 from suite_fit import fit, warm_up
 from suite_release import Release
 from suite_summary import KEY, stored, summary
+from suite_variants import VARIANTS, variant
 
-from mixedac_pl import AutoEstimator, Search
 from mixedac_pl.envs import make_problem
 from mixedac_pl.envs.suite import SETTINGS, SUITE
-from mixedac_pl.estimates import Estimator
 from mixedac_pl.evaluation.methods import named_methods
-
-# The default with one part changed, by the name that --methods takes.
-VARIANTS: dict[str, Callable[[], Estimator]] = {
-    "no_action_values": lambda: AutoEstimator(Search(action_features=[])),
-    "no_network": lambda: AutoEstimator(Search(action_features=Search().action_features[:-1])),
-    "no_state_values": lambda: AutoEstimator(Search([], [], [], [], action_features=Search().action_features)),
-}
 
 _FIRST_SEED = {"development": 0, "final": 1000}
 
@@ -70,7 +63,13 @@ def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, r
         asked["state"], known["state_truth"] = states[[seed % len(states)]], float(values[seed % len(states)])
     if method == "release":
         return known | release.fit(log, problem.action_space, **asked)
-    return known | fit(log, target=problem.target, method=VARIANTS[method]() if method in VARIANTS else method, **asked)
+    with variant(method, _searched(name, seed)) if method in VARIANTS else nullcontext(method) as estimator:
+        return known | fit(log, target=problem.target, method=estimator, **asked)
+
+
+@lru_cache(maxsize=1)
+def _searched(name: str, seed: int) -> list[Any]:
+    return []
 
 
 def _run(arguments: argparse.Namespace, release: Release) -> None:

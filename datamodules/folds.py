@@ -61,7 +61,7 @@ class Folds:
                 f"The log has {len(everyone)} independent episodes with steps, and holding some out takes at least 2."
                 " Log more episodes, or cut a long one into parts with the episode column."
             )
-        self.ranks, self.seed, self.count = data.ranks, data.seed, min(count, len(everyone))
+        self.data, self.ranks, self.seed, self.count = data, data.ranks, data.seed, min(count, len(everyone))
         self.order = torch.zeros(int(source.group.max()) + 1, dtype=torch.long, device=data.ranks.device)
         self.order[everyone] = torch.arange(len(everyone), device=data.ranks.device)
         sampled = data.bounded("all", steps, least=max(_LEAST_GROUPS, count))
@@ -90,15 +90,11 @@ class Folds:
         Some starts are always among them, however long the episodes are.
         """
 
-        def lowest(fields: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-            index = torch.cat([key for key, *_ in fields]).argsort(stable=True)[:_DRAWN]
-            return [torch.cat(field)[index].cpu() for field in zip(*fields, strict=True)]
-
         def priority(tuples: Tuples) -> Tensor:
             place = self.order[tuples.group]
             return scrambled(place, tuples.time, 3) - ((tuples.episodes.position == 0) & (place < _DRAWN_STARTS)).long()
 
-        _, *drawn = lowest(self.ranks.gather(lowest([[priority(tuples), *rows] for tuples, rows in parts])))
+        drawn = self.ranks.in_order(([priority(tuples), *rows] for tuples, rows in parts), _DRAWN)
         order = torch.randperm(len(drawn[0]), generator=torch.Generator().manual_seed(self.seed))
         return [field[order].to(self.ranks.device) for field in drawn]
 
