@@ -43,5 +43,8 @@ floors:
 	.venv-d3rlpy/bin/pip install d3rlpy==2.8.1
 	touch $@
 
-benchmark: install .venv-d3rlpy/installed
+.first-release:
+	git archive --prefix=$@/ c4a438c mixedac_pl | tar -x
+
+benchmark: install .venv-d3rlpy/installed .first-release
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -35,11 +36,11 @@ class Run(NamedTuple):
     said: Any
 
 
-def run_python(*arguments: object) -> Run:
-    """Measure a fresh interpreter."""
+def run_python(*arguments: object, folder: Path | str | None = None) -> Run:
+    """Measure a fresh interpreter that is started in ``folder``."""
     command, began = [sys.executable, *map(str, arguments)], time.perf_counter()
     with tempfile.TemporaryFile() as output:
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output).pid, 0)
+        _, status, usage = os.wait4(subprocess.Popen(command, stdout=output, cwd=folder).pid, 0)
         seconds = time.perf_counter() - began
         if status:
             raise RuntimeError(f"{' '.join(command)} failed")

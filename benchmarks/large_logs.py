@@ -1,4 +1,4 @@
-"""``mixedac evaluate`` on large Parquet logs: against itself at a tenth of the size, and on two ranks against one."""
+"""``mixedac evaluate`` on large Parquet logs: against the first release, and on two ranks against one."""
 
 import json
 import os
@@ -11,17 +11,21 @@ from pathlib import Path
 from common import Line, run_python
 from linear_log import GAMMA, TRUE_VALUE, write
 
+RELEASE = os.environ.get("RELEASE_CHECKOUT", ".first-release")
+
 
 def rows() -> Iterator[Line]:
     """The whole command, which also fits the logger's own value, in CPU seconds."""
-    runs = []
-    for size in (10**7, 10**6):
-        with tempfile.TemporaryDirectory() as folder:
-            log = write(Path(folder, "log.parquet"), size)
-            runs.append(run_python("-m", "mixedac_pl", "evaluate", log, f"--gamma={GAMMA}", "--json", "--quiet"))
+    if not Path(RELEASE, "mixedac_pl").is_dir():
+        raise SystemExit(f"{RELEASE} holds no checkout of the first release. Run: make .first-release")
+    with tempfile.TemporaryDirectory() as folder:
+        log = write(Path(folder, "log.parquet"), 10**7)
+        command = "-m", "mixedac_pl", "evaluate", log, f"--gamma={GAMMA}", "--json", "--quiet"
+        # With -m, the working folder comes first among the places to import from.
+        runs = [run_python(*command, folder=checkout) for checkout in (Path(__file__).parents[1], RELEASE)]
     sides = (f"{one.cpu:.0f} s, {one.peak:.0f} MiB, error of J {one.said['value'] - TRUE_VALUE:+.3f}" for one in runs)
-    ratio = f"{runs[0].cpu / runs[1].cpu:.1f} times the time"
-    yield Line("`evaluate` on 10 million rows, against 1 million", *sides, ratio)
+    ratio = f"{runs[1].cpu / runs[0].cpu:.2f} times faster"
+    yield Line("`evaluate` on 10 million rows, against the first release", *sides, ratio)
 
 
 def ranks() -> Iterator[Line]:

@@ -17,7 +17,7 @@ from mixedac_pl import Episodes, evaluate
 from mixedac_pl.envs import Problem, make_problem
 
 PYTHON = os.environ.get("D3RLPY_PYTHON", ".venv-d3rlpy/bin/python")
-SEEDS, MOST_STEPS = range(1000, 1005), 20_000
+SEEDS, MOST_STEPS = range(1000, 1003), 20_000
 
 
 def write_task(path: Path, problem: Problem, log: Episodes, goal: float) -> None:
@@ -39,7 +39,7 @@ def write_task(path: Path, problem: Problem, log: Episodes, goal: float) -> None
 
 
 def measure(name: str) -> Iterator[Line]:
-    """Medians over five logs. Errors are pointwise MSEs, less the references' own variance."""
+    """Medians over three logs. Errors are pointwise MSEs, less the references' own variance."""
     problem = make_problem(name)
     query, reference, stderr = problem.reference()
     evaluate(problem.record(episodes=10, seed=SEEDS[0]), problem.gamma)  # Imports are not timed on either side.

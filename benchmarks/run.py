@@ -23,6 +23,8 @@ BENCHMARKS = {
     "rows": _lazily("large_logs", function="rows"),
     "memory": _lazily("memory"),
     "ranks": _lazily("large_logs", function="ranks"),
+    "one_more": _lazily("more_work", function="one_more"),
+    "fqe": _lazily("more_work", function="fqe"),
     "reading": _lazily("reading"),
     "references": _lazily("references"),
     "startup": _lazily("startup"),
