@@ -1,0 +1,71 @@
+"""A straight line through a curved reward: where it is fitted, and how much its interval admits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from mixedac_pl import Task
+from mixedac_pl.modules import ActionFeatures
+from tests.auto.test_action_values import only
+from tests.auto.test_auto import on_policy
+
+ACTIONS = np.random.default_rng(0).standard_normal(4000)
+
+
+class Action(torch.nn.Module):
+    def forward(self, inputs):
+        return inputs[:, -1:]
+
+
+def estimate(reward, target):
+    log = on_policy(torch.zeros(len(ACTIONS), 2, 1), torch.tensor(reward)[:, None], terminal=True)
+    draws = torch.full((len(ACTIONS), 1, 1), target, dtype=torch.float64)
+    bare = {"action_labels": None, "behavior_logprob": None, "target_logprob": None}
+    log = replace(log, action=torch.tensor(ACTIONS)[:, None], target_draws=draws, last_target_draws=draws, **bare)
+    return only(ActionFeatures(Action())).estimate(Task(log, 0.0))
+
+
+def line_weights(weight, target):
+    """Those of the rewards in the value at ``target`` of a weighted least-squares line."""
+    design = np.column_stack([ACTIONS, np.ones_like(ACTIONS)])
+    return weight * (design @ np.linalg.solve(design.T @ (design * weight[:, None]), [target, 1]))
+
+
+def leaning_weights(target):
+    even = line_weights(np.ones_like(ACTIONS), target)
+    return line_weights((even / even.mean()).clip(0, 5) + 0.2, target)
+
+
+@pytest.mark.parametrize("target", [-1.5, 0.5, 2.0])
+def test_the_line_is_fitted_where_the_target_acts(target):
+    reward = -(ACTIONS**2)
+    assert estimate(reward, target).value == pytest.approx(leaning_weights(target) @ reward, abs=0.01)
+
+
+def test_leaning_toward_the_target_halves_the_error_of_an_even_fit():
+    reward = -(ACTIONS**2)
+    even = line_weights(np.ones_like(ACTIONS), 2.0) @ reward
+    assert abs(estimate(reward, 2.0).value + 4) < abs(even + 4) / 2
+
+
+def test_the_allowance_is_half_the_negative_weight_times_the_misfit():
+    reward = -(ACTIONS**2)
+    weights, misfit = leaning_weights(2.5), reward - np.polyval(np.polyfit(ACTIONS, reward, 1), ACTIONS)
+    expected = -weights.clip(max=0).sum() * np.average(misfit**2, weights=abs(weights)) ** 0.5 / 2
+    found = estimate(reward, 2.5)
+    assert found.uncertainty.allowance == pytest.approx(expected, rel=0.05)
+    assert "extrapolated" in [caution.code for caution in found.warnings]
+
+
+def test_an_exact_fit_extrapolates_with_no_allowance():
+    found = estimate(3 * ACTIONS + 1, 2.5)
+    assert found.value == pytest.approx(8.5, abs=1e-3)
+    assert found.uncertainty.half_width() < 0.01
+
+
+def test_a_target_amid_the_log_gets_no_allowance_or_warning():
+    found = estimate(-(ACTIONS**2), 0.0)
+    assert "extrapolated" not in [caution.code for caution in found.warnings]
+    assert found.uncertainty.allowance < found.uncertainty.influence.norm()
