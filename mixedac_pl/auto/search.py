@@ -92,9 +92,10 @@ class Search(Portable):
         self.recipes, self.ridges, self.rule = recipes, ridges, rule or SelectionRule()
         self.action_features = action_features or []
 
-    def run(self, runner: StageRunner, sample: SelectionSample) -> list[Ranking]:
+    def run(self, runner: StageRunner, outlook: SelectionSample) -> list[Ranking]:
         """Rank the state values and the action values on a sample, as far as the log allows either."""
-        rankings, numbers = [], count(1)
+        # Callers may pass the sample by its released name.
+        sample, rankings, numbers = outlook, [], count(1)
 
         def fitted(bases: Iterable[CandidateBasis]) -> list[CrossFit]:
             named = ((basis, partial(runner.remember, f"candidates{next(numbers)}")) for basis in bases)
