@@ -1,8 +1,9 @@
 """The error of a mean that lies beyond the logged steps.
 
 A corrected mean errs by the fit's Bellman error, summed with the gap between the true weights and the estimated ones.
-True weights are never negative, so the negative part of the estimated ones is a floor under that gap. The allowance is
-its product with the size of the Bellman error: it vanishes where the log covers the target, and where the fit is exact.
+True weights are never negative and both kinds have one sum, so the gap is at least twice the negative part of the
+estimated ones. An interval of two standard errors reaches that floor times the size of the Bellman error. The allowance
+vanishes where the log covers the target, and where the fit is exact.
 """
 
 import torch
@@ -16,8 +17,6 @@ from mixedac_pl.functional.residuals import td_error
 
 __all__: list[str] = []
 
-# Errors of both signs partly cancel. As a standard error, about this share of the product is left.
-_ALIGNED = 0.5
 _WARNED = 0.2
 
 
@@ -35,7 +34,7 @@ def extrapolation(
     """
     below, total = sample.folds.ranks.total([part.clamp(max=0).sum(), part.sum()] for part in occupancy)
     negative = float(-below / total.abs().clamp(min=1e-300))
-    allowance = _ALIGNED * negative * abs(mass) * _bellman_error(sample, ranking, mixture, occupancy)
+    allowance = negative * abs(mass) * _bellman_error(sample, ranking, mixture, occupancy)
     if negative <= _WARNED:
         return allowance, []
     message = (

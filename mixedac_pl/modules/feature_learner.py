@@ -131,6 +131,7 @@ class FeatureLearner(Stage):
         luck = torch.rand(learned.copies, _ROUND * learned.batch_size, dtype=total.dtype, generator=generator)
         rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
         self._drawn = rows.to(self.device).split(learned.batch_size, 1)
+        self._pairs = _weights(*self._slow), _weights(self.learned, self.head)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The mean squared temporal difference, with the next values held fixed."""
@@ -138,20 +139,20 @@ class FeatureLearner(Stage):
         with torch.no_grad():
             target, chance = steps.reward[rows] - self._level, steps.chance[rows]
             if chance.shape[2]:
-                for behind, ahead in zip(_weights(*self._slow), _weights(self.learned, self.head), strict=True):
+                for behind, ahead in zip(*self._pairs, strict=True):
                     behind.lerp_(ahead, _SLOW)
                 later = _values(*self._slow, steps.following[rows].flatten(1, 2)) + self._level
                 later = later.clamp(*self._possible)
                 target += self.gamma * (later.view_as(chance) * chance).sum(2)
         error = target - _values(self.learned, self.head, steps.inputs[rows])
         mean = error.detach().mean(1, keepdim=True)
-        self._level += (_FOLLOW if self.global_step else 1) * mean / self._leak
+        self._level.add_((_FOLLOW if self.global_step else 1) * mean / self._leak)
         return self.log_loss((error - mean).square().mean())
 
     def on_train_end(self) -> None:
         """Freeze the features, and let go of the sample."""
         self.learned.freeze(self._steps.inputs[:4096].to(self.device), self.head.detach())
-        del self._steps, self._seen, self._drawn, self._slow
+        del self._steps, self._seen, self._drawn, self._slow, self._pairs
 
     def _rows(self, tuples: Tuples, fold: int) -> _Steps:
         log, standardized = tuples.episodes, self.learned.standardized

@@ -50,10 +50,10 @@ def test_leaning_toward_the_target_halves_the_error_of_an_even_fit():
     assert abs(estimate(reward, 2.0).value + 4) < abs(even + 4) / 2
 
 
-def test_the_allowance_is_half_the_negative_weight_times_the_misfit():
+def test_the_allowance_is_the_negative_weight_times_the_misfit():
     reward = -(ACTIONS**2)
     weights, misfit = leaning_weights(2.5), reward - np.polyval(np.polyfit(ACTIONS, reward, 1), ACTIONS)
-    expected = -weights.clip(max=0).sum() * np.average(misfit**2, weights=abs(weights)) ** 0.5 / 2
+    expected = -weights.clip(max=0).sum() * np.average(misfit**2, weights=abs(weights)) ** 0.5
     found = estimate(reward, 2.5)
     assert found.uncertainty.allowance == pytest.approx(expected, rel=0.05)
     assert "extrapolated" in [caution.code for caution in found.warnings]
