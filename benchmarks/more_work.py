@@ -19,7 +19,7 @@ def one_more() -> Iterator[Line]:
     warm_up()
     with tempfile.TemporaryDirectory() as folder:
         log = pd.read_parquet(write(Path(folder, "log.parquet"), 10**5))[:20_000].drop(columns="target_prob")
-    log["cost"], first, second = log.state_1.square() + log.action, {0: 0.2, 1: 0.8}, {0: 0.7, 1: 0.3}
+    log["cost"], first, second = log.state_1**2 + log.action, {0: 0.2, 1: 0.8}, {0: 0.7, 1: 0.3}
     alone, result = cpu_seconds(partial(evaluate, log, GAMMA, target=first))
     logger, _ = cpu_seconds(lambda: result.difference)
     policies, _ = cpu_seconds(partial(compare, log, {"first": first, "second": second}, GAMMA))

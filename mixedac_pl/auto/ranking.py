@@ -47,13 +47,17 @@ class Ranking:
 
     def mixture(self, most_fits: int | None = None) -> Mixture:
         """The chosen average. ``most_fits`` limits its pairs of basis and recipe, each of which costs a pass's sums."""
+        whole = Mixture(self.candidates, self.choice.weights)
         totals: Counter = Counter()
-        for one, weight in zip(self.candidates, self.choice.weights.tolist(), strict=True):
+        for one, weight in whole.members:
             totals[one.fit, one.recipe] += weight
-        if most_fits is None or len(+totals) <= most_fits:
-            return Mixture(self.candidates, self.choice.weights)
+        if most_fits is None or len(totals) <= most_fits:
+            return whole
+        if most_fits == 1:
+            # A basis whose weight is split among recipes must not lose to a worse one that has a single recipe.
+            totals = Counter({pair: weight for pair, weight in totals.items() if pair[0] is whole.main})
         kept = dict(totals.most_common(most_fits))
-        return self.among(lambda one: (one.fit, one.recipe) in kept) or self.mixture()
+        return self.among(lambda one: (one.fit, one.recipe) in kept) or whole
 
     def log(self, board: Board) -> None:
         """Send each basis's best score and total weight to the loggers."""
