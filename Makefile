@@ -44,7 +44,7 @@ floors:
 	touch $@
 
 .first-release:
-	git archive --prefix=$@/ c4a438c mixedac_pl | tar -x
+	git archive --prefix=$@/ c4a438c | tar -x
 
 benchmark: install .venv-d3rlpy/installed .first-release
 	$(BIN)/python benchmarks/run.py $(ONLY)
