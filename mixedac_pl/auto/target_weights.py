@@ -3,6 +3,8 @@
 Features that cannot be right everywhere are best made right there, as errors elsewhere never reach the target's value.
 """
 
+from typing import Any
+
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import Mixture
@@ -25,13 +27,13 @@ class TargetWeights:
     def __init__(self, mixture: Mixture, sample: SelectionSample, ridge: float) -> None:
         self.fit, (self._recipe,) = mixture.main, mixture.main.basis.recipes
 
-        def sums(batch: FoldBatch) -> list:
+        def sums(batch: FoldBatch) -> list[Any]:
             basis, weight = self.fit.basis.evaluate(batch.tuples), batch.weight(self._recipe.focus)
             near = (sample.asked(batch) * basis.tuples.counted) @ basis.expected
             return [self.fit.sum(batch, basis)[self._recipe], near, (weight * basis.tuples.counted) @ basis.before]
 
         own, near, seen = sample.folds.ranks.total(map(sums, sample.batches))
-        beta = near @ sample.equations.balance(*own, ridge).sum(0)
+        beta = near @ sample.equations.balance(own.system, own.asked, ridge).sum(0)
         mean = beta @ seen / sample.folds.steps
         self._beta = (beta / mean).nan_to_num(0, 0, 0) * (mean > 0)
 
