@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import Mixture
-from mixedac_pl.auto.ranking import Ranking
+from mixedac_pl.auto.ranking import Ranking, short_residual
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.errors import Caution
-from mixedac_pl.functional.residuals import td_error
 
 __all__: list[str] = []
 
@@ -55,8 +54,7 @@ def _bellman_error(sample: SelectionSample, ranking: Ranking, mixture: Mixture, 
 
     def residual(values: Mixture, place: int) -> Tensor:
         held = values.held_out(place)
-        reward, counted = held.tuples.episodes.reward, held.tuples.counted
-        return td_error(reward, held.before[:, 0], held.after[:, 0], gamma=sample.gamma) * counted
+        return short_residual(held, sample.gamma)[:, 0] * held.tuples.counted
 
     def squares(place: int) -> list[Tensor]:
         own = residual(mixture, place)

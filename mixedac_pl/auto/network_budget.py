@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from mixedac_pl.auto.candidates import CandidateBasis
-from mixedac_pl.auto.ranking import Ranking
+from mixedac_pl.auto.ranking import Ranking, short_residual
 from mixedac_pl.auto.sample import SelectionSample
-from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.features.basis import side_by_side
 from mixedac_pl.modules.features.kernel import QuadraticKernel
 
@@ -33,8 +32,7 @@ def kernels_suffice(ranking: Ranking, sample: SelectionSample) -> bool:
 
     def squares(place: int) -> list[Tensor]:
         values = side_by_side([fit.held_out[place] for fit in ranking.fits])
-        reward, counted = values.tuples.episodes.reward[:, None], values.tuples.counted.to(values.before)
-        return [counted @ td_error(reward, values.before, values.after, gamma=sample.gamma).square()]
+        return [values.tuples.counted.to(values.before) @ short_residual(values, sample.gamma).square()]
 
     (left,) = sample.folds.ranks.total(map(squares, range(len(sample.batches))))
     return bool(left.min() < _EXACT * left.max())

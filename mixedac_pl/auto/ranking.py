@@ -12,6 +12,7 @@ from mixedac_pl.callbacks.board import Board
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.ratios import step_ratios
+from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.functional.stacking import jackknife_covariance, stable_mixture
 from mixedac_pl.modules.features.basis import Basis, side_by_side
 from mixedac_pl.modules.residuals import TracedResidual
@@ -116,6 +117,11 @@ def evidence_of(
     # Among many candidates, some suit a few episodes by chance. Swings from fold to fold then count for more.
     swings = jackknife_covariance(at_queries) / sample.plenty**3
     return Evidence(cross / weight.clamp(min=1e-300), gram / weight.clamp(min=1e-300), swings)
+
+
+def short_residual(values: Basis, gamma: float) -> Tensor:
+    """The ``[n, J]`` one-step residuals of values, with no ratios."""
+    return td_error(values.tuples.episodes.reward[:, None], values.before, values.after, gamma=gamma)
 
 
 def long_residual(values: Basis, gamma: float) -> Tensor:

@@ -179,16 +179,17 @@ class Refit:
         zero = torch.zeros_like(sign)
         ends = line.recipe.residual(tuples, basis.ratios, columns, zero, zero, self.sample.gamma)
         clustered, summed = (ends * weight[:, None]).tensor_split([residual.shape[1] + 1], 2)
-        # The ratios stand for the target's actions only under weights that do not depend on the action.
-        by_state = batch.weight(line.recipe.focus) * tuples.counted
+        by_ratio: Sequence[Tensor] = ()
+        if self._shifts:
+            # The ratios stand for the target's actions only under weights that do not depend on the action.
+            by_state = batch.weight(line.recipe.focus) * tuples.counted
+            by_ratio = ratio_sums(tuples, critic, ends[0, :, : clustered.shape[2]], by_state, self.clusters)
         return LineSums(
             Sums(module.system(basis, weight, self.gram_share), asked.to(weight) @ basis.expected),
             cluster_sums(weight, tuples.group, self.clusters),
             cluster_moments(critic, clustered, tuples.group, self.clusters),
             critic_moment(critic, summed),
-            ratio_sums(tuples, critic, ends[0, :, : clustered.shape[2]], by_state, self.clusters)
-            if self._shifts
-            else (),
+            by_ratio,
         )
 
     def _balanced(self, found: LineSums, solution: Solution, mean_features: Tensor) -> tuple[Response, Tensor]:

@@ -9,12 +9,11 @@ from torch import Tensor
 from mixedac_pl.auto.candidates import Mixture
 from mixedac_pl.auto.extrapolation import extrapolation
 from mixedac_pl.auto.means import Mean
-from mixedac_pl.auto.ranking import Ranking, long_residual
+from mixedac_pl.auto.ranking import Ranking, long_residual, short_residual
 from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import t_quantile
 from mixedac_pl.functional.intervals import centered_shares, cluster_count, cluster_sums, effective_dof
-from mixedac_pl.functional.residuals import td_error
 
 __all__: list[str] = []
 
@@ -56,8 +55,7 @@ def review(sample: SelectionSample, ranking: Ranking, mixture: Mixture, occupanc
     folds, gamma, rows, sums = sample.folds, sample.gamma, [], []
     for place, batch in enumerate(sample.batches):
         values, tuples = mixture.held_out(place), batch.tuples
-        error = td_error(tuples.episodes.reward, values.before[:, 0], values.after[:, 0], gamma=gamma)
-        residual = error * values.ratios[0] * values.tuples.counted
+        residual = short_residual(values, gamma)[:, 0] * values.ratios[0] * values.tuples.counted
         rows.append((tuples, [tuples.log_ratio.exp(), values.expected[:, 0], residual, occupancy[place]]))
         # For action values, only the steps on which the logger acted as the target would bear on the value.
         weight = batch.interest * (tuples.log_ratio.exp().nan_to_num(0).clamp(max=1) if mixture.of_actions else 1)
