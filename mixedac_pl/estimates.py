@@ -1,5 +1,6 @@
 """What every estimator takes and gives."""
 
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Protocol
@@ -13,7 +14,17 @@ from mixedac_pl.functional.intervals import standard_error
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
 
-__all__ = ["Caution", "Diagnostics", "Estimate", "Estimator", "Prediction", "Task", "Uncertainty", "ValueModel"]
+__all__ = [
+    "Caution",
+    "Check",
+    "Diagnostics",
+    "Estimate",
+    "Estimator",
+    "Prediction",
+    "Task",
+    "Uncertainty",
+    "ValueModel",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +115,13 @@ class Uncertainty:
         influence: ``[C]``, each cluster's share of the sampling error. See ``functional.intervals.cluster_of``.
         dof: The effective degrees of freedom.
         allowance: The size of errors that sampling does not show, on the scale of a standard error.
+        parts: Named standard errors whose squares add up to that of ``allowance``. Empty where it has no parts.
     """
 
     influence: Tensor
     dof: float
     allowance: float = 0.0
+    parts: dict[str, float] = field(default_factory=dict)
 
     def half_width(self, level: float = 0.95) -> float:
         """Half the length of the interval."""
@@ -183,6 +196,27 @@ class Sensitivity:
     columns: dict[str, float] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Check:
+    """A figure of the fit beside what the log says of it with no model of the state.
+
+    Attributes:
+        name: What is compared.
+        expected: What the log says.
+        found: What the fit says.
+        holds: Whether they agree.
+        margin: How far chance could part them.
+        outcome: Where they do not agree, a sentence on what was done about it.
+    """
+
+    name: str
+    expected: float
+    found: float
+    holds: bool
+    margin: float = math.nan
+    outcome: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """An estimator's answer.
@@ -197,6 +231,8 @@ class Estimate:
         sensitivity: The bounds, where the task asks for them.
         answerable: False where the log cannot speak for the target, so that no verdict may rest on the interval. A
             warning says why.
+        checks: Each comparison of the fit with the log itself.
+        limits: The least and the most that the logged rewards could add up to.
     """
 
     value: float
@@ -209,6 +245,8 @@ class Estimate:
     distribution: ReturnCurve | None = None
     sensitivity: Sensitivity | None = None
     answerable: bool = True
+    checks: tuple[Check, ...] = ()
+    limits: tuple[float, float] = (-math.inf, math.inf)
 
 
 class Estimator(Protocol):

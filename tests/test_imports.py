@@ -20,6 +20,7 @@ LAYERS = (
     ("results",),
     ("report",),
     ("auto", "baselines"),
+    ("risk",),
     ("modules", "callbacks"),
     ("datamodules", "metrics"),
     ("envs", "estimates"),

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto import confounding, returns
 from mixedac_pl.auto.answer import Answer
 from mixedac_pl.auto.asked import Asked
-from mixedac_pl.auto.backups import Backups
 from mixedac_pl.auto.log_checks import with_log_checks
 from mixedac_pl.auto.missing_rewards import RewardModel
 from mixedac_pl.auto.mixture_value import MixtureValue
@@ -22,12 +20,13 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Diagnostics, Estimate, on_cpu
+from mixedac_pl.estimates import Diagnostics, Estimate
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
 from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.risk.questions import with_risks
 
 __all__ = ["SelfTuningMixedAC"]
 
@@ -176,16 +175,19 @@ class SelfTuningMixedAC(WholeFit):
             raise InputError("confounding bounds the odds of discrete actions, and this log's are continuous.")
 
     def _with_risks(self, estimate: Estimate, answer: Answer, columns: Mapping[str, slice]) -> Estimate:
-        fit = answer.data, answer.sample, answer.main, answer.asked
-        if self.distribution:
-            backups = Backups(*fit, returns.WIDTH, returns.LEFT, drawn=True)
-            estimate = replace(estimate, distribution=on_cpu(returns.return_curve(backups, estimate)))
-        if self.confounding is not None:
-            backups = Backups(*fit, confounding.WIDTH, confounding.LEFT)
-            estimate = replace(
-                estimate, sensitivity=confounding.sensitivity(backups, estimate, self.confounding, columns)
-            )
-        return estimate
+        mixture, sample = answer.main, answer.sample
+        fit: Any = SimpleNamespace(
+            equations=sample.equations,
+            sees_action=mixture.of_actions,
+            extend=sample.extend,
+            extend_states=sample.history,
+            values=mixture.averaged,
+            values_at=mixture.averaged_value,
+            basis=mixture.main.basis.evaluate,
+            basis_at=mixture.main.basis.at_states,
+        )
+        asks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
+        return with_risks(estimate, fit, answer.data, answer.asked, **asks)
 
     def _logger_model(self, data: EpisodesDataModule) -> BehaviorModel | None:
         if not data.has_ratios:

@@ -13,10 +13,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.backups import Backups, Steps
-from mixedac_pl.auto.column_strengths import column_strengths
 from mixedac_pl.estimates import Estimate, Sensitivity
 from mixedac_pl.functional.landmarks import inverse_root
+from mixedac_pl.risk.backups import Backups, Steps
+from mixedac_pl.risk.column_strengths import column_strengths
 
 __all__: list[str] = []
 

@@ -9,10 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.asked import Asked
-from mixedac_pl.auto.candidates import Mixture
-from mixedac_pl.auto.neighbors import thinned
-from mixedac_pl.auto.sample import SelectionSample
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import Folds
@@ -20,12 +16,16 @@ from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.equations import FiniteHorizon
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums, mean_influence
 from mixedac_pl.functional.solvers import regress
+from mixedac_pl.risk.fit import Fit
 
 __all__: list[str] = []
 
-# Steps times backups, which sets the size of the sample, and the most of either.
-_WORK, _MOST_STEPS, _MOST_BACKUPS = 2_500_000, 100_000, 1500
+# Steps times backups, which sets the size of the sample, and the limits of either.
+_WORK, _LEAST_STEPS, _MOST_STEPS, _MOST_BACKUPS = 2_500_000, 12_000, 100_000, 1500
 _QUERIES, _KNOTS = 4096, 8
+
+# The ``[m, d]`` queries, their history, and without any, whether all logged states are asked about or only the starts.
+Where = tuple[Tensor | None, Tensor | None, bool]
 
 
 class Steps(NamedTuple):
@@ -53,9 +53,8 @@ class Backups:
 
     Args:
         data: The log.
-        sample: What ``mixture`` was chosen on.
-        mixture: The values. The features are the main directions of its heaviest basis.
-        asked: The states that the question is about.
+        fit: The values. The features are the main directions of its basis.
+        where: The states that the question is about.
         width: How many directions.
         left: The backups go on until this share of a reward would be left.
         drawn: For outcomes that are not linear in the value: draw the target's action, and add bends of the value.
@@ -70,29 +69,23 @@ class Backups:
     """
 
     def __init__(
-        self,
-        data: EpisodesDataModule,
-        sample: SelectionSample,
-        mixture: Mixture,
-        asked: Asked,
-        width: int,
-        left: float,
-        drawn: bool = False,
+        self, data: EpisodesDataModule, fit: Fit, where: Where, width: int, left: float, drawn: bool = False
     ) -> None:
-        self.equations, self.gamma, self.clusters = sample.equations, sample.equations.gamma, data.clusters
-        self.mixture, self.drawn, self.sampled = mixture, drawn, asked.query is None
-        self._basis = max(mixture.shares, key=lambda fit: float(mixture.shares[fit].sum())).basis
-        self._fit_features(sample, width)
-        everywhere, reach = asked.everywhere or self.equations.restarts, 3 / max(1 - sample.gamma, 0.01)
-        size = min(max(int(_WORK / reach), sample.folds.steps), data.affordable(_MOST_STEPS, 2**22))
-        mine = [self._steps(sample.extend(chunk), everywhere) for chunk in Folds(data, 2, size).chunks]
+        query, history, everywhere = where
+        self.equations, self.gamma, self.clusters = fit.equations, fit.equations.gamma, data.clusters
+        self.fit, self.drawn, self.sampled = fit, drawn, query is None
+        self._fit_features(Folds(data, 2, data.affordable(_LEAST_STEPS, 2**22)), width)
+        everywhere, reach = everywhere or self.equations.restarts, 3 / max(1 - self.equations.discount, 0.01)
+        size = min(max(int(_WORK / reach), _LEAST_STEPS), data.affordable(_MOST_STEPS, 2**22))
+        mine = [self._steps(fit.extend(chunk), everywhere) for chunk in Folds(data, 2, size).chunks]
         parts = [part for rank in data.ranks.gather([[one.cpu() for one in part] for part in mine]) for part in rank]
         self.steps = steps = Steps(*(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True)))
-        if asked.query is None:
+        if query is None:
             self.asked = steps.expected[steps.asked]
         else:
-            state = thinned(sample.history(asked.query.to(steps.reward), asked.history), _QUERIES)
-            self.asked = self._compact(mixture.averaged_value(state), self._basis.at_states(state))
+            some = torch.randperm(len(query), generator=torch.Generator().manual_seed(0))[:_QUERIES]
+            state = fit.extend_states(query[some].to(steps.reward), None if history is None else history[some])
+            self.asked = self._compact(fit.values_at(state), fit.basis_at(state))
         self._values: list[Tensor] = []
         self._fit_regression(left)
         self.smoother, self.before, self.after = self._exact.float(), steps.before.float(), steps.after.float()
@@ -134,12 +127,10 @@ class Backups:
         """Add up ``[n, ...]`` terms."""
         return cluster_sums(terms, self.steps.group, self.clusters).double()
 
-    def _fit_features(self, sample: SelectionSample, width: int) -> None:
-        rows = [
-            (one.tuples, [self._basis.evaluate(one.tuples).before, self.mixture.held_out(place).before[:, 0]])
-            for place, one in enumerate(sample.batches)
-        ]
-        features, value = sample.folds.draw(rows)
+    def _fit_features(self, folds: Folds, width: int) -> None:
+        chunks = [self.fit.extend(chunk) for chunk in folds.chunks]
+        rows = [(one, [self.fit.basis(one).before, self.fit.values(one).before[:, 0]]) for one in chunks]
+        features, value = folds.draw(rows)
         self._center = features[:, :-1].mean(0)
         centered = features[:, :-1] - self._center
         size, directions = torch.linalg.eigh(centered.T @ centered)
@@ -158,11 +149,11 @@ class Backups:
 
     def _steps(self, tuples: Tuples, everywhere: bool) -> Steps:
         log = tuples.episodes
-        if self.drawn and self.mixture.of_actions and tuples.choices is not None:
+        if self.drawn and self.fit.sees_action and tuples.choices is not None:
             lucks = scrambled(tuples.group, tuples.time, 4), scrambled(log.group, log.length, 5)
             here, at_end = (choices.thinned(1, luck) for choices, luck in zip(tuples.choices, lucks, strict=True))
             tuples = Tuples(log, tuples.log_ratio, tuples.counted, (here, at_end))
-        values, basis = self.mixture.averaged(tuples), self._basis.evaluate(tuples)
+        values, basis = self.fit.values(tuples), self.fit.basis(tuples)
         features = [self._compact(*pair) for pair in zip(values[1:4], basis[1:4], strict=True)]
         weight, first = basis.ratios[0] * basis.tuples.counted, tuples.time == 0
         chance = torch.ones_like(weight) if log.behavior_logprob is None else log.behavior_logprob.exp()

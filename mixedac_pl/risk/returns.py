@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.backups import Backups
 from mixedac_pl.estimates import Estimate, ReturnCurve
 from mixedac_pl.functional.intervals import effective_dof
+from mixedac_pl.risk.backups import Backups
 
 __all__: list[str] = []
 

@@ -1,0 +1,1 @@
+"""The spread of returns and bounds under hidden confounding, from any fitted values."""
