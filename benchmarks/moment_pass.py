@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from mixedac_pl import MixedAC, SelfTuningMixedAC, read_log
 from mixedac_pl.datamodules import EpisodesDataModule, InMemoryDataModule
 from mixedac_pl.modules import ConditionalMeanModule
-from mixedac_pl.modules.runner import StageRunner
-from mixedac_pl.modules.stage import Stage, SummingStage
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.modules.training.stage import Stage, SummingStage
 
 ROWS = 10**6
 

@@ -12,7 +12,7 @@ from mixedac_pl.callbacks import SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import RandomFeatures
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 # 345 episodes of 58 tuples are 20,010 tuples. The other settings are the paper's for Env I.
 EPISODES, TUPLES, GAMMA, RIDGE, ALPHAS = 345, 58, 0.9, 10.0, (0, 0.25, 0.5, 0.75, 1)

@@ -16,7 +16,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
-from mixedac_pl.policies.ratios import require_ratios
+from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["EpisodesDataModule"]

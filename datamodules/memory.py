@@ -10,7 +10,7 @@ from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
 from mixedac_pl.policies import parse_target
-from mixedac_pl.policies.scored import score_log, shard_of
+from mixedac_pl.policies.scoring.scored import score_log, shard_of
 
 __all__ = ["CSVDataModule", "InMemoryDataModule"]
 

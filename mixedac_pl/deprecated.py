@@ -19,12 +19,18 @@ MOVED = {
     "evaluation.result": "results.result",
     "evaluation.search": "auto.search",
     "evaluation.self_tuning": "auto.module",
-    "evaluation.staged": "modules.whole_fit",
-    "evaluation.staged:StagedModule": "modules.whole_fit:WholeFit",
+    "evaluation.staged": "modules.training.whole_fit",
+    "evaluation.staged:StagedModule": "modules.training.whole_fit:WholeFit",
     "evaluation.storage": "results.storage",
+    "logs.scan": "logs.assembly.scan",
+    "logs.source": "logs.assembly.source",
     "modules.candidates": "modules.recipe",
     "modules.cross_fit": "modules.behavior.stacked",
     "modules.kernel_features": "modules.features.kernel",
+    "modules.runner": "modules.training.runner",
+    "modules.stage": "modules.training.stage",
+    "modules.whole_fit": "modules.training.whole_fit",
+    "policies.attach": "policies.scoring.attach",
 }
 
 _ROOT = "mixedac_pl."

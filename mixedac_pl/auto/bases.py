@@ -16,7 +16,7 @@ from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import KernelFeatures
 from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
 from mixedac_pl.modules.recipe import Recipe
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__: list[str] = []
 

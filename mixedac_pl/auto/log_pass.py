@@ -13,7 +13,7 @@ from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import window
 from mixedac_pl.datamodules.loaders import Chunks
 from mixedac_pl.functional.sums import sum_of
-from mixedac_pl.modules.stage import SummingStage
+from mixedac_pl.modules.training.stage import SummingStage
 
 __all__: list[str] = []
 

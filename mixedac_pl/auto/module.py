@@ -24,8 +24,8 @@ from mixedac_pl.estimates import Diagnostics, Estimate
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
-from mixedac_pl.modules.runner import StageRunner
-from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.risk.questions import with_risks
 
 __all__ = ["SelfTuningMixedAC"]

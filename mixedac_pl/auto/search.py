@@ -21,8 +21,8 @@ from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.residuals import TracedResidual
-from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.selection import SelectionRule
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__ = ["Search"]
 

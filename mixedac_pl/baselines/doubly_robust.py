@@ -14,7 +14,7 @@ from mixedac_pl.baselines.yardsticks import require_starts
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.functional.residuals import td_error
-from mixedac_pl.policies.ratios import require_ratios
+from mixedac_pl.policies.scoring.ratios import require_ratios
 
 
 @dataclass(frozen=True)

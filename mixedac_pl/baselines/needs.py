@@ -10,7 +10,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Prediction, Task, Uncertainty
 from mixedac_pl.functional.intervals import cluster_count, cluster_of, effective_dof, mean_influence
-from mixedac_pl.policies.ratios import require_ratios
+from mixedac_pl.policies.scoring.ratios import require_ratios
 
 # With this many standard errors' worth of one outcome, a 95% interval keeps the rule of three for an unseen event.
 _UNSEEN = 1.55
@@ -35,7 +35,7 @@ def ratios_of(task: Task, method: str) -> Ratios:
     if episodes.behavior_logprob is None:
         # These bring in Lightning, which a saved model should not have to wait for.
         from mixedac_pl.modules.behavior.stacked import estimate_behavior
-        from mixedac_pl.modules.runner import StageRunner
+        from mixedac_pl.modules.training.runner import StageRunner
 
         with StageRunner.for_task(task) as runner:
             episodes, report, cautions = estimate_behavior(episodes, seed=task.seed, runner=runner)

@@ -4,7 +4,7 @@ from lightning import LightningModule
 
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.estimates import Task
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__: list[str] = []
 

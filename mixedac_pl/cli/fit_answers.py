@@ -1,7 +1,7 @@
 """The lines of ``mixedac fit`` on groups and risk."""
 
 from mixedac_pl.datamodules import EpisodesDataModule
-from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.results.bounds import bounds_of
 from mixedac_pl.results.distribution import Returns
 from mixedac_pl.results.quantities import Quantity, Ruler, jointly

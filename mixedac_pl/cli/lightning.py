@@ -17,10 +17,10 @@ from mixedac_pl.cli.fit_answers import further_answers
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.lazy import import_parts
-from mixedac_pl.modules.checkpoints import difference, header, is_portable, read_file
 from mixedac_pl.modules.portable import describe, foreign
-from mixedac_pl.modules.runner import failing_on_signals, quiet_lightning
-from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.modules.training.checkpoints import difference, header, is_portable, read_file
+from mixedac_pl.modules.training.runner import failing_on_signals, quiet_lightning
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 

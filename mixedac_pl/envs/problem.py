@@ -14,8 +14,8 @@ from torch.distributions import Categorical
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.distributions import is_deterministic
-from mixedac_pl.policies.draws import with_target_draws
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.scoring.draws import with_target_draws
 
 # Rollouts for an uncut value stop once the discount falls below this: what is left out is this share of a value.
 _NEGLIGIBLE = 1e-5

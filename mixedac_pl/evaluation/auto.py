@@ -11,7 +11,7 @@ from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.modules.behavior.base import BehaviorModel
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__ = ["AutoEstimator"]
 

@@ -11,7 +11,7 @@ from mixedac_pl.estimates import Estimate, Estimator, Task
 from mixedac_pl.evaluation.methods import run
 from mixedac_pl.logs import Episodes
 from mixedac_pl.logs.episodes import split_by_steps
-from mixedac_pl.policies.scored import StreamedEpisodes
+from mixedac_pl.policies.scoring.scored import StreamedEpisodes
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []

@@ -64,7 +64,7 @@ def join_ranks(method: str | Estimator, trainer: Mapping[str, Any]) -> Ranks:
     """Start the processes that ``trainer`` asks for, or find this one's place among them."""
     if not trainer:
         return Ranks()
-    from mixedac_pl.modules.runner import quiet_lightning
+    from mixedac_pl.modules.training.runner import quiet_lightning
 
     is_alone = trainer.get("devices", 1) == 1 and trainer.get("num_nodes", 1) == 1
     if not is_alone and not streams(estimator_of(method)):
@@ -101,7 +101,7 @@ def contained(seed: int) -> Iterator[None]:
     """Keep a fit and its caller apart: random streams, gradient mode, autocast, and Lightning's chatter."""
     from lightning.pytorch.utilities.seed import isolate_rng
 
-    from mixedac_pl.modules.runner import quiet_lightning
+    from mixedac_pl.modules.training.runner import quiet_lightning
 
     with (
         # Asking CUDA for its random state would start it on every device.

@@ -17,7 +17,7 @@ from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.linear_value import LinearValue
 from mixedac_pl.modules.mixed_ac import MixedAC
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__ = ["PaperEstimator"]
 

@@ -18,7 +18,7 @@ from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.fits import changed
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
-from mixedac_pl.policies.scored import StreamedEpisodes, score_log, shard_of
+from mixedac_pl.policies.scoring.scored import StreamedEpisodes, score_log, shard_of
 from mixedac_pl.ranks import Ranks
 from mixedac_pl.results.quantities import Ruler
 from mixedac_pl.results.result import Settings

@@ -13,21 +13,21 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.blocks import MIN_GROUPS, split_into_blocks
-from mixedac_pl.logs.boundaries import Finding
+from mixedac_pl.logs.assembly.blocks import MIN_GROUPS, split_into_blocks
+from mixedac_pl.logs.assembly.fingerprint import shuffle, sort_order
+from mixedac_pl.logs.assembly.layout import PIECE
+from mixedac_pl.logs.assembly.pieces import Survey, survey
+from mixedac_pl.logs.assembly.scan import Shard, scan
+from mixedac_pl.logs.assembly.source import LogSource
+from mixedac_pl.logs.assembly.store import Sorter
+from mixedac_pl.logs.checks.boundaries import Finding
+from mixedac_pl.logs.checks.summary import cautions, describe, require_enough
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.finder import Finder, plain
-from mixedac_pl.logs.fingerprint import shuffle, sort_order
 from mixedac_pl.logs.formats import open_table
-from mixedac_pl.logs.layout import PIECE
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
-from mixedac_pl.logs.pieces import Survey, survey
-from mixedac_pl.logs.records import Parser, Seen
-from mixedac_pl.logs.roles import POLICY_FORMS, find_roles
-from mixedac_pl.logs.scan import Shard, scan
-from mixedac_pl.logs.source import LogSource
-from mixedac_pl.logs.store import Sorter
-from mixedac_pl.logs.summary import cautions, describe, require_enough
+from mixedac_pl.logs.parsing.finder import Finder, plain
+from mixedac_pl.logs.parsing.records import Parser, Seen
+from mixedac_pl.logs.parsing.roles import POLICY_FORMS, find_roles
 from mixedac_pl.logs.table import Table
 
 __all__ = ["Log", "open_log", "read_log"]

@@ -14,7 +14,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.finder import suffix
+from mixedac_pl.logs.parsing.finder import suffix
 
 __all__ = ["write_log", "write_states"]
 

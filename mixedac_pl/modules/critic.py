@@ -13,7 +13,7 @@ from mixedac_pl.functional.ratios import second_step
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.networks import Perceptron
-from mixedac_pl.modules.stage import Stage
+from mixedac_pl.modules.training.stage import Stage
 
 __all__ = ["ConditionalMeanModule"]
 

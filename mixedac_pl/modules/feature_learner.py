@@ -16,7 +16,7 @@ from mixedac_pl.functional.choices import Choices
 from mixedac_pl.modules.features.actions import ActionFeatures, sample_steps
 from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.networks import placeholder
-from mixedac_pl.modules.stage import Stage
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["FeatureLearner"]

@@ -20,10 +20,10 @@ from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.fixed import RandomFeatures
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import Residual
-from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.solvers import Solver
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.modules.value import ALPHA_GRID, MixedACValueModule
-from mixedac_pl.modules.whole_fit import WholeFit
 
 __all__ = ["MixedAC"]
 

@@ -23,7 +23,7 @@ from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import MixedResidual, Residual
 from mixedac_pl.modules.solvers import NAMED_SOLVERS, Solver
-from mixedac_pl.modules.stage import SummingStage
+from mixedac_pl.modules.training.stage import SummingStage
 
 __all__ = ["MixedACValueModule"]
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.policies.calling import Caller, Output
+from mixedac_pl.policies.calling.functions import Caller, Output
+from mixedac_pl.policies.calling.observations import Part
 from mixedac_pl.policies.distributions import ClippedNormal
-from mixedac_pl.policies.observations import Part
 
 __all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
 

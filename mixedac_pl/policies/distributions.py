@@ -6,7 +6,7 @@ from torch.distributions import Distribution, Normal
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.densities import censored_normal_logprob
-from mixedac_pl.policies.ratios import DETERMINISTIC
+from mixedac_pl.policies.scoring.ratios import DETERMINISTIC
 
 __all__: list[str] = []
 

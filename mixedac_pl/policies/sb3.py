@@ -10,8 +10,8 @@ from torch.distributions import Distribution
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
+from mixedac_pl.policies.calling.observations import Part
 from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
-from mixedac_pl.policies.observations import Part
 
 __all__ = ["from_sb3"]
 

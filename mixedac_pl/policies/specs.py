@@ -13,7 +13,7 @@ from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing, TargetColumns
-from mixedac_pl.policies.labels import suggestion
+from mixedac_pl.policies.calling.labels import suggestion
 from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from mixedac_pl.callbacks.evaluation import EvaluationMetrics
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.report.records import csv_text
 from mixedac_pl.report.text import warnings_text
 

@@ -14,7 +14,7 @@ from mixedac_pl.evaluation.paper import PaperEstimator
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.fixed import RandomFeatures
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.studies.building import build
 from mixedac_pl.studies.study import Method, Trial
 

@@ -9,7 +9,7 @@ import torch
 
 from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
 from mixedac_pl.datamodules.memory import InMemoryDataModule
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.modules.value import MixedACValueModule
 from mixedac_pl.studies.outputs import Output, Table, number
 from mixedac_pl.studies.protocol import answer, fitted_logprob, recipe_of, squared_error

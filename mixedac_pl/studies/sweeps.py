@@ -17,9 +17,9 @@ from mixedac_pl.estimates import Task
 from mixedac_pl.functional.moments import Moments
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.networks import Perceptron
-from mixedac_pl.modules.runner import StageRunner
 from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver
-from mixedac_pl.modules.stage import Stage
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.modules.value import MixedACValueModule
 from mixedac_pl.studies.protocol import PaperRecipe
 

@@ -22,7 +22,7 @@ from mixedac_pl.modules import (
     TracedResidual,
 )
 from mixedac_pl.modules.portable import describe, rebuild
-from mixedac_pl.modules.runner import quiet_lightning
+from mixedac_pl.modules.training.runner import quiet_lightning
 from tests.chains import GAMMA, Chain
 
 CELLS = torch.eye(4, dtype=torch.float64)

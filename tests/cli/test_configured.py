@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from mixedac_pl.cli import main
 from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
-from mixedac_pl.modules.whole_fit import WholeFit
+from mixedac_pl.modules.training.whole_fit import WholeFit
 from tests.chains import Chain
 
 CONFIGS = sorted(

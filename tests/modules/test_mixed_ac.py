@@ -8,8 +8,9 @@ from lightning.pytorch import Trainer
 from mixedac_pl import InputError, MixedAC, PaperEstimator, Task
 from mixedac_pl.callbacks import AlphaSelection, SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule
-from mixedac_pl.modules import ConditionalMeanModule, RandomFeatures, SoftmaxBehavior, runner
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules import ConditionalMeanModule, RandomFeatures, SoftmaxBehavior
+from mixedac_pl.modules.training import runner
+from mixedac_pl.modules.training.runner import StageRunner
 from tests.chains import GAMMA, Chain
 
 LOG = Chain(ending=0.2).record(45, 8)

@@ -9,7 +9,7 @@ from mixedac_pl.callbacks import AlphaSelection, EvaluationMetrics, SelfNormaliz
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.functional import moment_loss
 from mixedac_pl.modules import AdamWSolver, CenteredResidual, ConditionalMeanModule, MixedACValueModule, RandomFeatures
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 from tests.chains import GAMMA, Chain, literal_loss, literal_scores, literal_terms
 
 STATES = torch.eye(4, dtype=torch.float64)

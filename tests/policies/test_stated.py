@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import read_log
 from mixedac_pl.policies import TargetScorer, UsualCare, WhereAvailable, attach_target, parse_target
-from mixedac_pl.policies.ratios import require_ratios
+from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.policies.specs import split_name
 from mixedac_pl.policies.targets import describe_target
 

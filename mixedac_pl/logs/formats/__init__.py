@@ -21,7 +21,7 @@ from mixedac_pl.logs.formats.parquet import ParquetTable, find_shards
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.formats.workbook import read_workbook
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.roles import header_score
+from mixedac_pl.logs.parsing.roles import header_score
 from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
 from mixedac_pl.logs.writer import to_columns
 

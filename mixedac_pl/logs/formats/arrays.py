@@ -9,8 +9,8 @@ import pyarrow as pa
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.finder import squash
 from mixedac_pl.logs.limits import check_width
+from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, listing, to_array
 
 __all__: list[str] = []

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.finder import squash
 from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes
 from mixedac_pl.logs.formats.delimited import clean_name
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
+from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, Table, to_array
 
 __all__: list[str] = []

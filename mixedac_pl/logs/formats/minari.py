@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.cells import natural
 from mixedac_pl.logs.formats.archives import damage_reported, member, open_hdf5, read_group
 from mixedac_pl.logs.formats.arrays import episode_columns, stack
+from mixedac_pl.logs.parsing.cells import natural
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten
 
 __all__: list[str] = []

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.cells import HIVE_NULL, natural
 from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
+from mixedac_pl.logs.parsing.cells import HIVE_NULL, natural
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []

@@ -10,7 +10,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.networks import Perceptron, placeholder
-from mixedac_pl.modules.stage import Stage
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.policies.known import SquashedGaussianMixture
 
 __all__ = ["BehaviorModel", "MixtureBehavior", "SoftmaxBehavior"]

@@ -23,7 +23,7 @@ from mixedac_pl.modules.behavior.checks import behavior_cautions, behavior_repor
 from mixedac_pl.modules.behavior.inputs import StepEncoder, Steps
 from mixedac_pl.modules.behavior.linear import ALL, LinearLabels, LinearModels, LinearVectors, Pick
 from mixedac_pl.modules.behavior.networks import FoldNetworks
-from mixedac_pl.modules.runner import StageRunner
+from mixedac_pl.modules.training.runner import StageRunner
 
 __all__ = ["CrossFitBehavior"]
 

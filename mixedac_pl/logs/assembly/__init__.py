@@ -1,0 +1,1 @@
+"""From rows to episodes: the pass over a table, their order, and where they wait."""

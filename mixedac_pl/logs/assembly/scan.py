@@ -1,0 +1,144 @@
+"""The pass over a table, of which each rank takes its own share."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.assembly.store import Sorter, drained
+from mixedac_pl.logs.checks.boundaries import Finding, stuck_terminal
+from mixedac_pl.logs.checks.totals import without_totals
+from mixedac_pl.logs.limits import check_loaded
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import is_empty
+from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.parsing.roles import Roles
+from mixedac_pl.logs.table import Batch, Table, Wanted
+
+__all__ = ["Shard"]
+
+T = TypeVar("T")
+
+_HELD_BYTES = 2**26
+
+
+def _alone(value: Any) -> list[Any]:
+    return [value]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One of several processes that read a log together.
+
+    Attributes:
+        gather: Takes a small object from every rank and gives each the list of them, in the order of the ranks.
+    """
+
+    rank: int = 0
+    world_size: int = 1
+    gather: Callable[[Any], list[Any]] = _alone
+
+    def together(self, work: Callable[[], T]) -> list[T]:
+        """Gather the result of ``work``. Bad input on one rank is raised on all, so that none is left waiting."""
+        outcome: T | InputError
+        try:
+            outcome = work()
+        except InputError as error:
+            outcome = error
+        outcomes = self.gather(outcome)
+        for other in outcomes:
+            if isinstance(other, InputError):
+                raise other
+        return outcomes
+
+
+def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
+    """Drop the rows that have nothing in any of these columns."""
+    for batch in batches:
+        blank = np.arange(len(batch))
+        for column in columns:
+            cells = batch.cells[column]
+            blank = blank[is_empty(cells if len(blank) == len(batch) else cells.take(blank))]
+            if not len(blank):
+                break
+        if len(blank) < len(batch):
+            yield batch.take(np.delete(np.arange(len(batch)), blank)) if len(blank) else batch
+
+
+def scan(
+    table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
+) -> tuple[Parser, Sorter, Finding | None]:
+    """Parse the rows of this rank's units. The finding is from the one check that needs other ranks' rows too."""
+    batches = without_totals(filled(table.batches(roles.used), roles.used), roles, options)
+    head = list(islice(batches, 1) if stream else _bounded(batches))
+    if not head:
+        raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
+    sample = Batch.join(head)
+    parser = Parser(sample, roles, options, gamma, whole=not stream)
+    # A table of few columns takes several times its size as records.
+    spills = may_spill and len(sample) * parser.dtype.itemsize > _HELD_BYTES
+    sorter = Sorter(parser.dtype, on_disk=stream or spills)
+    if "episode" not in roles.single and parser.steps is not None:
+        head = _by_step(parser, sample, stream) or head
+    del sample
+
+    owners = None
+    if shard.world_size > 1 and table.seekable and "episode" in roles.single:
+        owners, wanted = _deal(parser, shard)
+        head, batches = [], filled(table.batches(roles.used, wanted), roles.used)
+    finding, ends_by_flag = None, "terminal" in roles.single and "episode" not in roles.single
+    for number, batch in enumerate(chain(drained(head), batches)):
+        unit, episode = parser.keys(batch)
+        if number == 0 and ends_by_flag and not parser.single_decisions:
+            finding = stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)
+        mine = np.flatnonzero((unit % shard.world_size if owners is None else owners[unit]) == shard.rank)
+        if len(mine):
+            own = batch if len(mine) == len(batch) else batch.take(mine)
+            sorter.add(parser.parse(own, unit[mine], episode[mine]))
+    pa.default_memory_pool().release_unused()
+    return parser, sorter, finding
+
+
+def _bounded(batches: Iterable[Batch]) -> Iterator[Batch]:
+    size = 0
+    for batch in batches:
+        size += 8 * len(batch) * len(batch.cells)
+        check_loaded(batch.table.name, size)
+        yield batch
+
+
+def _by_step(parser: Parser, sample: Batch, stream: bool) -> list[Batch] | None:
+    """Where steps never restart and there are no ids, the flags cut episodes in the order of the steps."""
+    assert parser.steps is not None
+    steps = parser.steps.read(sample)
+    if (np.diff(steps) > 0).all() or len(np.unique(steps)) < len(steps):
+        return None
+    if stream:
+        raise InputError(
+            f"{sample.table.name} has no episode column and is not sorted by {parser.steps.column}, and it is too "
+            "large to sort in memory. Sort it, or name the episodes with --episode COLUMN."
+        )
+    return [sample.take(steps.argsort())]
+
+
+def _deal(parser: Parser, shard: Shard) -> tuple[np.ndarray, Wanted]:
+    """Read the ids alone, and give each rank a run of units with an equal share of the rows."""
+    ids = [parser.roles.single[role] for role in ("episode", "cluster") if role in parser.roles.single]
+    sizes, spans = np.zeros(0, np.int64), []
+    for batch in parser.table.batches(ids):
+        for named in filled([batch], ids):
+            unit = parser.keys(named)[0]
+            counts = np.bincount(unit, minlength=len(sizes))
+            sizes = counts + np.pad(sizes, (0, len(counts) - len(sizes)))
+            if len(named) == len(batch):
+                spans.append((batch.rows[0], batch.rows[-1] + 1, unit.min(), unit.max()))
+    owners = (sizes.cumsum() - sizes) * shard.world_size // max(sizes.sum(), 1)
+    first, end, low, high = np.array(spans, np.int64).reshape(-1, 4).T
+    theirs = (owners[high] < shard.rank) | (shard.rank < owners[low])
+    first, end = first[theirs], end[theirs]
+    # Rows are skipped only if they are known to be another rank's, so that one without an id is still refused.
+    return owners, lambda start, stop: (np.minimum(end, stop) - np.maximum(first, start)).clip(0).sum() < stop - start

@@ -1,0 +1,171 @@
+"""Checked episodes that are encoded when they are asked for."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixedac_pl.logs.assembly.layout import Ending
+from mixedac_pl.logs.assembly.store import PART_BYTES, Store
+from mixedac_pl.logs.episodes import Episodes, split_by_steps
+from mixedac_pl.logs.limits import CHUNK_BYTES
+from mixedac_pl.logs.parsing.records import Parser
+
+__all__ = ["LogSource"]
+
+_MOST_STEPS = 2**16
+
+
+class LogSource:
+    """The ``EpisodeSource`` of a log. Its tensors are those of ``Episodes``, and cover every rank's episodes.
+
+    Attributes:
+        owned: ``[E]`` bool, the episodes that this process can select. A group is never split between ranks.
+        encoded_bytes: About what all the episodes would take in memory, once a target has scored them.
+        chunk_steps: How many steps to select at once, so that this stays near 64 MiB.
+    """
+
+    def __init__(self, store: Store, parser: Parser, pieces: np.ndarray, group: np.ndarray, rank: int) -> None:
+        self._store, self._parser = store, parser
+        self._begin, self._ending = pieces["begin"].copy(), pieces["ending"].copy()
+        self.length, self.first_step = _tensor(pieces["length"]), _tensor(pieces["first_step"])
+        self.group, self.owned = _tensor(group), _tensor(pieces["owner"] == rank)
+        self.terminal = _tensor(self._ending == Ending.NOWHERE)
+        self.steps = int(self.length.sum())
+        self.action_labels, self.discrete = parser.encoder.action_labels, parser.discrete
+        # Each step and each last state has a dense state, a probability for every action, and a few more numbers.
+        tables = 1 + bool(parser.behavior.columns.each)
+        width = parser.encoder.width + (tables * len(self.action_labels or ()) or len(parser.roles.action)) + 5
+        self.encoded_bytes = 8 * width * (self.steps + len(self))
+        self.chunk_steps = max(1, min(_MOST_STEPS, CHUNK_BYTES * self.steps // self.encoded_bytes))
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @cached_property
+    def starts(self) -> Tensor:
+        """The logged start states of the owned episodes, ``[m, d]``."""
+        return self._parser.encoder.expand(self._read_start_codes())
+
+    @cached_property
+    def start_codes(self) -> np.ndarray:
+        """``starts`` as ``StateEncoder.expand`` takes them, with one number for each of the user's columns."""
+        return self._read_start_codes()
+
+    @cached_property
+    def start_by(self) -> Tensor | None:
+        """``Episodes.by`` at each of ``starts``, ``[m]``."""
+        if (by := self._parser.by) is None:
+            return None
+        return torch.from_numpy(np.concatenate([by.values(records["by"]) for records in self._start_records()]))
+
+    @property
+    def step_codes(self) -> np.ndarray:
+        """The codes of the state at every step of the owned episodes, in their order. They are read anew each time."""
+        return np.concatenate([self._parser.states(state) for state in self._step_field("state")])
+
+    @property
+    def step_rows(self) -> np.ndarray:
+        """The table's row for each of those steps, counted from 0."""
+        return np.concatenate(list(self._step_field("row")))
+
+    def select(self, index: Tensor) -> Episodes:
+        """Load the episodes at ``index``, in that order."""
+        index, records, is_step, last = self._read(index)
+        parser, ending = self._parser, self._ending[index.numpy()]
+        steps = slice(None) if is_step.all() else is_step
+
+        def per_step(values: np.ndarray | None) -> Tensor | None:
+            return None if values is None else torch.from_numpy(np.require(values[steps], requirements=["C", "O"]))
+
+        def at_last_state(values: np.ndarray | None) -> Tensor | None:
+            if values is None:
+                return None
+            ends = values[last]
+            ends[(ending != Ending.NEXT_ROW) | np.isnan(ends).any(tuple(range(1, ends.ndim)))] = np.nan
+            return torch.from_numpy(ends)
+
+        after = records["state"][last]
+        if (in_field := ending == Ending.NEXT_STATE).any():
+            after[in_field] = records["next_state"][last[in_field]]
+        state = self._encode(records["state"][steps])
+        # Each single decision's filler is its own state, which need not be held twice.
+        alone = len(records) == len(index) and bool((ending == Ending.NOWHERE).all())
+        action = records["action"][steps]
+        target_probs = parser.target.every(records, parser.actions)
+        draws = records["target_draws"][:, None] if parser.target.draws else None
+        return Episodes(
+            state=state,
+            action=_tensor(parser.actions.places(action[:, 0]).astype(np.int64) if self.discrete else action),
+            reward=_tensor(records["reward"][steps, 0]),
+            length=self.length[index],
+            last_state=state if alone else self._encode(after),
+            terminal=self.terminal[index],
+            group=self.group[index],
+            first_step=self.first_step[index],
+            action_labels=self.action_labels,
+            behavior_logprob=per_step(parser.behavior.logprob(records, parser.actions)),
+            target_logprob=per_step(parser.target.logprob(records, parser.actions)),
+            behavior_probs=per_step(parser.behavior.every(records, parser.actions)),
+            target_probs=per_step(target_probs),
+            last_target_probs=at_last_state(target_probs),
+            target_draws=per_step(draws),
+            last_target_draws=at_last_state(draws),
+            outcomes=per_step(records["reward"][:, 1:] if len(parser.roles.rewards) > 1 else None),
+            by=per_step(parser.by.values(records["by"]) if parser.by else None),
+        )
+
+    def select_by(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``by`` column alone: at each step of these episodes, and at their last states (NaN if in no row)."""
+        if self._parser.by is None:
+            raise ValueError("The log was read without a by column.")
+        index, records, is_step, last = self._read(index)
+        values = self._parser.by.values(records["by"])
+        return torch.from_numpy(values[is_step]), torch.from_numpy(np.where(is_step[last], np.nan, values[last]))
+
+    def where(self, step: int) -> str:
+        """Name the row that a step came from, such as ``log.csv, line 41``. Steps are counted over all episodes."""
+        ends = self.length.cumsum(0).numpy()
+        piece = int(np.searchsorted(ends, int(step), side="right"))
+        if not self.owned[piece]:
+            return self._parser.table.name
+        begin = self._begin[[piece]] + int(step) - ends[piece] + int(self.length[piece])
+        return self._parser.table.where(int(self._store.read(begin, np.ones_like(begin))["row"][0]))
+
+    def close(self) -> None:
+        """Free the records. Nothing can be selected afterwards."""
+        self._store.close()
+
+    def _read(self, index: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
+        """The index as numbers, those episodes' records, which of them are steps, and each episode's last."""
+        index = torch.arange(len(self))[index.cpu()] if index.dtype == torch.bool else index.cpu().long()
+        if not self.owned[index].all():
+            raise IndexError("Some of these episodes belong to another rank. Select only those that are owned.")
+        in_row = self._ending[index.numpy()] == Ending.NEXT_ROW
+        count = self.length[index].numpy() + in_row
+        records, last = self._store.read(self._begin[index.numpy()], count), count.cumsum() - 1
+        is_step = np.ones(len(records), bool)
+        is_step[last[in_row]] = False
+        return index, records, is_step, last
+
+    def _step_field(self, name: str) -> Iterator[np.ndarray]:
+        index = self.owned.nonzero()[:, 0]
+        for part in split_by_steps(index, self.length[index], max(1, PART_BYTES // self._store.dtype.itemsize)):
+            yield self._store.read(self._begin[part.numpy()], self.length[part].numpy())[name].copy()
+
+    def _start_records(self) -> Iterator[np.ndarray]:
+        begin = self._begin[(self.owned & (self.first_step == 0)).numpy()]
+        for part in np.array_split(begin, len(begin) * self._store.dtype.itemsize // PART_BYTES + 1):
+            yield self._store.read(part, np.ones_like(part))
+
+    def _read_start_codes(self) -> np.ndarray:
+        return np.concatenate([self._parser.states(records["state"]).copy() for records in self._start_records()])
+
+    def _encode(self, codes: np.ndarray) -> Tensor:
+        return self._parser.encoder.expand(self._parser.states(codes))
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.copy())

@@ -1,0 +1,175 @@
+"""What to tell the user about a log that has been read, and whether it holds enough."""
+
+import re
+
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.assembly.pieces import Survey
+from mixedac_pl.logs.limits import MIN_STEPS
+from mixedac_pl.logs.parsing.cells import tidy
+from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.table import listing
+
+__all__: list[str] = []
+
+_MANY_GAPS = 0.2
+_ORDER_ONLY = "If the steps are times, or count in larger strides, set --step-type time."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
+    """Refuse a log from which no value can be had at this discount."""
+    name, counts, steps = parser.table.name, found.counts, int(found.pieces["length"].sum())
+    if steps < MIN_STEPS:
+        remedy = "Log more episodes."
+        if counts["rows"] >= MIN_STEPS and counts["gaps"]:
+            remedy = f"{parser.roles.single['step']} skips numbers, and each gap cuts an episode. {_ORDER_ONLY}"
+        elif counts["rows"] >= MIN_STEPS and counts["unused"]:
+            remedy = (
+                "Its episodes stop after one row with no terminal flag, so what followed is unknown. If each decision "
+                "stands alone, set --gamma 0 or add a terminal column of 1s. If not, add next_state_* columns."
+            )
+        raise InputError(
+            f"{name} has too little data: {_count(steps, 'step')} with a known outcome in "
+            f"{_count(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
+        )
+    for column, missing in zip(parser.roles.rewards, found.unrecorded.tolist(), strict=True):
+        if steps - missing < MIN_STEPS:
+            raise InputError(
+                f"{name} has too little data: {column} is recorded for {steps - missing} of {_count(steps, 'step')}, "
+                f"where at least {MIN_STEPS} are needed. Check that it is the right column."
+            )
+    if gamma == 1 and not counts["terminal"]:
+        raise InputError(
+            f"{name}: no episode ends in a terminal step, so with gamma 1 the sum of rewards has no end. "
+            "Mark the true ends in a terminal column, or choose a gamma below 1."
+        )
+
+
+def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ...]:
+    """Say what was read: how much, from which columns, and on what assumptions."""
+    table, roles, counts, encoder = parser.table, parser.roles, found.counts, parser.encoder
+    steps = int(found.pieces["length"].sum())
+    amount = (
+        f"Read {table.name}: {_count(counts['episodes'], 'episode')} ({counts['terminal']:,} terminal, "
+        f"{counts['episodes'] - counts['terminal']:,} cut off), {_count(steps, 'step')}."
+    )
+    if parser.single_decisions:
+        amount = f"Read {table.name}: {_count(steps, 'single decision')}, as gamma is 0 and no column names episodes."
+    elif counts["unused"]:
+        amount += f" {_count(counts['unused'], 'last row')} gave only a next state."
+
+    def part(role: str, names: str) -> str:
+        return names if names == role else f"{role} = {names}"
+
+    labels = encoder.action_labels
+    parts = [part(role, listing([column])) for role, column in roles.single.items()]
+    parts.append(part("state", listing(roles.given)))
+    parts += [part("next state", listing(roles.next_state, 3))] * bool(roles.next_state)
+    parts.append(f"{part('action', listing(roles.action))} ({'continuous' if labels is None else listing(labels)})")
+    parts.append(part("reward", listing(roles.rewards)))
+    parts += [part("by", listing([roles.by]))] if roles.by else []
+    for policy in (parser.behavior, parser.target):
+        if policy.name:
+            each = list(policy.columns.each) if len(policy.columns.each) == 1 else []
+            each = each if policy.name in policy.columns.each.values() else []
+            name = policy.name.replace(f"{policy.who}_prob=", "always ")
+            parts.append(f"{policy.who} = {name}{f' (the chance of action {each[0]})' if each else ''}")
+    columns = f"Columns: {'; '.join(parts)}."
+    spare = {*roles.behavior.names, *roles.target.names}
+    used = (set(roles.used) - spare) | {*parser.behavior.columns.names, *parser.target.columns.names}
+    if ignored := [column if column.strip() else "(unnamed)" for column in table.columns if column not in used]:
+        columns += f" Ignored: {listing(ignored)}."
+
+    merged = [label for labels in (parser.actions, *parser.categories.values()) for label in labels.merged]
+    categories = [f"{column.name} ({len(column.categories)})" for column in encoder.columns if column.categories]
+    imputed = [column.name for column in encoder.columns if column.fill is not None]
+    commas = any(parser.numbers.mark(column) == "," for column in roles.used)
+    shares = zip(roles.rewards, found.unrecorded.tolist(), strict=True)
+    unrecorded = [f"{listing([name])} in {_count(n, 'step')} ({100 * n / steps:.3g}%)" for name, n in shares if n]
+    notes = {
+        f"Not recorded, and so modelled: {'; '.join(unrecorded)}.": unrecorded,
+        "Rows up to the same flag are not taken to be independent.": parser.single_decisions and parser.tied,
+        "Commas are read as decimal marks.": commas,
+        f"Categories: {listing(categories)}.": categories,
+        f"Missing values of {listing(imputed)} are imputed and marked.": imputed,
+        f"Letter case is ignored in {listing(merged)} (see --match-case).": merged,
+        f"Episodes are cut at {_count(counts['gaps'], 'gap')} in their steps.": counts["gaps"],
+        f"Episodes are cut at {_count(counts['resumed'], 'timeout')} with rows after them.": counts["resumed"],
+        f"With so few independent episodes, the log is split into {blocks} blocks.": blocks,
+        "The behavior policy is not logged, so it is estimated.": parser.behavior.name is None,
+    }
+    assumed = " ".join([*table.notes, *(note for note, applies in notes.items() if applies)])
+    return (amount, columns, assumed) if assumed else (amount, columns)
+
+
+def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
+    """Reasons to think that the log was not read as it was meant. Raises where the target has no overlap with it."""
+    table, counts = parser.table, found.counts
+    raised: list[Caution] = []
+    if parser.target.name and not parser.target.draws:
+        raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
+    # A column that is wrong throughout has been named already.
+    if found.frequencies and parser.behavior.name and not raised:
+        raised += found.frequencies.check(parser.behavior.name, parser.actions.labels)
+    for finding in {finding.code: finding for finding in sorted(found.findings, reverse=True)}.values():
+        raised.append(Caution(finding.code, f"{table.where(finding.row)}: {finding.message}", finding.remedy))
+    if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
+        message = (
+            f"By {parser.target.name}, {share:.0%} of the target's choices are actions that the log never shows "
+            f"({listing(parser.unlogged)})."
+        )
+        raised.append(Caution("unlogged_actions", message, "Check their spelling. The log cannot tell what they do."))
+    if (found.pieces["first_step"] == 0).sum() == 1:
+        message = f"All of {table.name} is one episode, so the value is that of a single start: its first row."
+        remedy = (
+            "If the log holds several episodes, name their ids with --episode COLUMN, or mark each reset with "
+            "--terminal or --timeout. If each row is a decision of its own, set --gamma 0 and name no episode column."
+        )
+        raised.append(Caution("single_start", message, remedy))
+    if counts["jumps"]:
+        message = (
+            f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
+            f"{table.where(found.examples['jumps'])}. The next_state columns are trusted, and episodes are cut there."
+        )
+        remedy = "Check the episode and step columns. If these rows end episodes, mark them; if not, supply a query."
+        raised.append(Caution("next_state_mismatch", message, remedy))
+    if counts["gaps"] > _MANY_GAPS * counts["rows"]:
+        message = (
+            f"{parser.roles.single['step']} skips numbers in {_count(counts['gaps'], 'place')}, first after "
+            f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
+        )
+        raised.append(Caution("many_gaps", message, _ORDER_ONLY))
+    if parser.whole_parts and not parser.discrete and parser.behavior.name is None:
+        message = f"{listing(parser.roles.action)} hold only whole numbers, but are modelled as a continuous action."
+        raised.append(Caution("whole_number_actions", message, "If they are choices, set --action-type discrete."))
+    labelled = {column.name: column.categories for column in parser.encoder.columns}
+    for column, labels in (labelled | {listing(parser.roles.action): parser.encoder.action_labels}).items():
+        if alike := _alike(labels or ()):
+            message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
+            raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
+    for column, (one, other) in parser.twins.items():
+        message = f"{column} has both {one} and {other}, which are read as one number."
+        flag = f"--categorical {column}" if column in parser.roles.state else "--action-type discrete"
+        raised.append(Caution("similar_labels", message, f"If they are different labels, set {flag}."))
+    for column, flag in parser.roles.doubts.items():
+        if parser.single_decisions:
+            # Single decisions need no order, but those of one person are not independent.
+            if flag == "--step" or (flag == "--episode" and "cluster" in parser.roles.single):
+                continue
+            flag = flag.replace("--episode", "--cluster")
+        message = f"The column {column} is not used, though its name suggests that it should be."
+        raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
+    return tuple(raised)
+
+
+def _alike(labels: tuple[str, ...]) -> tuple[str, str] | None:
+    """Two labels that differ only in what joins their words, or in a mark or a fraction's zeros at their end."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault(re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|[.,;:]+$", "", tidy(label)), label)
+        if other != label:
+            return other, label
+    return None

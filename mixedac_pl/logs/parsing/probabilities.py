@@ -1,0 +1,211 @@
+"""A policy's columns in any of their forms, and whether the two policies fit together."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.parsing.cells import Numbers, is_missing, match_label
+from mixedac_pl.logs.parsing.roles import PolicyColumns
+from mixedac_pl.logs.parsing.vocabulary import Vocabulary
+from mixedac_pl.logs.table import Batch, Table, listing
+
+__all__: list[str] = []
+
+_SLACK = 1e-6  # What float32 arithmetic leaves.
+_ROUNDING = 0.005  # What two decimals leave.
+
+
+class PolicyReader:
+    """Reads the columns of the ``behavior`` or the ``target`` policy into the record fields of that name."""
+
+    def __init__(self, who: str, columns: PolicyColumns, table: Table, logged: list[str] | None) -> None:
+        """``logged`` holds a sample of the discrete actions. It is None for continuous ones."""
+        whole = columns.prob or columns.logprob or columns.action
+        if whole and all(match_label(label, logged or []) is None for label in columns.each):
+            columns = replace(columns, each={})  # They are other policies' columns, such as target_prob_b.
+        if logged is None and columns.action:
+            columns = replace(columns, action=None, parts=(columns.action,))
+        if columns.parts and logged is not None and len(columns.parts) == 1:
+            columns = replace(columns, action=columns.parts[0], parts=())
+        if columns.parts and logged is None and (columns.prob or columns.logprob):
+            raise InputError(
+                f"{table.name} has both the action of a deterministic target ({listing(columns.parts)}) and a density "
+                f"({columns.prob or columns.logprob}). A policy has one or the other: leave one out with --ignore."
+            )
+        for name in filter(columns.constants.__contains__, [columns.prob, *columns.each.values()]):
+            if logged is not None and columns.constants[name or ""] > 1:
+                raise InputError(f"{name} is no probability. Give a number from 0 to 1, such as 0.5 or 1/3.")
+        if logged is None and columns.each:
+            raise InputError(
+                f"{table.name} has a probability for each action ({listing(columns.each.values())}), but the actions "
+                f"are continuous. Give the density of the whole logged action as {who}_prob."
+            )
+        self.who, self.columns, self._table, self._discrete = who, columns, table, logged is not None
+        self._chosen = [columns.action] if columns.action else list(columns.parts)
+        self.draws = bool(columns.parts) and logged is None
+        self.name = columns.prob or columns.logprob or listing(self._chosen or columns.each.values()) or None
+
+    @property
+    def fields(self) -> list[tuple]:
+        """The record fields that it fills."""
+        columns = self.columns
+        present = {"prob": columns.prob, "logprob": columns.logprob, "action": self._chosen and not self.draws}
+        fields: list[tuple] = [(f"{self.who}_{form}", "f8") for form, column in present.items() if column]
+        fields += [(f"{self.who}_draws", "f8", (len(columns.parts),))] * self.draws
+        return [*fields, (f"{self.who}_each", "f8", (len(columns.each),))] if columns.each else fields
+
+    def parse(self, batch: Batch, records: np.ndarray, numbers: Numbers, actions: Vocabulary) -> None:
+        """Fill the fields, and check each cell by itself."""
+        who, columns, acting = self.who, self.columns, ~records["closing"]
+        empty = f"Every row with an action needs the {who} policy's value. Fill it in, or --ignore the column."
+        for place, column in enumerate([*columns.each.values(), *filter(None, [columns.prob])]):
+            constant = columns.constants.get(column)
+            values = numbers.finite(batch, column) if constant is None else np.full(len(batch), constant)
+            batch.refuse(np.isnan(values) & acting, column, empty)
+            batch.refuse(values < 0, column, f"For log-probabilities, name the column {who}_logprob.")
+            if self._discrete:
+                remedy = (
+                    "A probability lies between 0 and 1. Write percentages with their % sign, "
+                    "and for densities set --action-type continuous."
+                )
+                batch.refuse(values > 1 + _SLACK, column, remedy)
+            if place < len(columns.each):
+                records[f"{who}_each"][:, place] = values
+            else:
+                records[f"{who}_prob"] = values
+        if columns.logprob:
+            column = columns.logprob
+            records[f"{who}_logprob"] = values = numbers.read(batch, column)
+            batch.refuse(np.isnan(values) & acting, column, empty)
+            batch.refuse(values == np.inf, column, "Write a finite number.")
+            if self._discrete:
+                remedy = f"A log-probability is at most 0. For probabilities, name the column {who}_prob."
+                batch.refuse(values > _SLACK, column, remedy)
+        if self.draws:
+            for place, column in enumerate(columns.parts):
+                records[f"{who}_draws"][:, place] = values = numbers.finite(batch, column)
+                batch.refuse(np.isnan(values) & acting, column, empty)
+        elif self._chosen:
+            skip = ~acting & is_missing(batch.cells[self._chosen[0]])
+            records[f"{who}_action"] = codes = actions.read(batch, self._chosen, skip)
+            batch.refuse(np.isnan(codes) & acting, self._chosen[0], empty)
+
+    def logprob(self, records: np.ndarray, actions: Vocabulary) -> np.ndarray | None:
+        """The log-probability of each logged action, where it is known."""
+        who, columns, rows = self.who, self.columns, records["row"]
+        forms: list[tuple[str, np.ndarray]] = []
+        with np.errstate(divide="ignore"):
+            if columns.logprob:
+                forms.append((columns.logprob, records[f"{who}_logprob"]))
+            if columns.prob:
+                forms.append((columns.prob, np.log(records[f"{who}_prob"].copy())))
+            if self._discrete and (self._chosen or columns.each):
+                taken = np.nan_to_num(actions.places(records["action"][:, 0])).astype(np.int64)
+            if self._discrete and self._chosen:
+                chosen = actions.places(records[f"{who}_action"])
+                forms.append((listing(self._chosen), np.log(np.where(np.isnan(chosen), np.nan, chosen == taken))))
+            if columns.each:
+                given, places = self._each(records, actions.labels)
+                column = np.full(len(actions.labels), -1)
+                column[places] = np.arange(len(places))
+                chance = np.where(column[taken] < 0, 0, given[np.arange(len(rows)), column[taken]])
+                forms.append((listing(columns.each.values()), np.log(chance)))
+        if not forms:
+            return None
+        (name, logprob), acting = forms[0], ~records["closing"]
+        for other, values in forms[1:]:
+            differ = ~np.isclose(np.exp(logprob), np.exp(values), rtol=0.02, atol=2 * _ROUNDING) & acting
+            problem = f"{name} and {other} disagree on the logged action. Correct them, or --ignore one."
+            self._table.refuse(rows, differ, lambda _, problem=problem: problem)  # type: ignore[misc]
+        if who == "behavior":
+            problem = (
+                f"by {name}, the logged action had probability 0, so it could not have been taken. "
+                "Check that the column describes the policy that made the log, and that it was not rounded to 0."
+            )
+            self._table.refuse(rows, (logprob == -np.inf) & acting, lambda _: problem)
+        return logprob
+
+    def every(self, records: np.ndarray, actions: Vocabulary) -> np.ndarray | None:
+        """The probability of every action, ``[n, A]``, where it is known."""
+        if self.columns.each:
+            given, places = self._each(records, actions.labels)
+            every = np.zeros((len(given), len(actions.labels)))
+            every[:, places] = given
+            # One action at less than 1: the rest belongs to actions that the log never names.
+            return None if every.shape[1] == 1 and (every < 1 - _SLACK).any() else every
+        if self._discrete and self._chosen:
+            chosen = actions.places(records[f"{self.who}_action"])[:, None]
+            return np.where(np.isnan(chosen), np.nan, chosen == np.arange(len(actions.labels)))
+        return None
+
+    def expected(self, records: np.ndarray, actions: Vocabulary, rows: np.ndarray) -> np.ndarray | None:
+        """The sum of ``every`` over some rows, ``[A]``, without its table, which many actions would make huge."""
+        if self.columns.each:
+            given, places = self._each(records, actions.labels)
+            return np.bincount(places, given[rows].sum(0), len(actions.labels))
+        if self._discrete and self._chosen:
+            chosen = actions.places(records[f"{self.who}_action"][rows]).astype(np.int64)
+            return np.bincount(chosen, minlength=len(actions.labels)).astype(np.float64)
+        return None
+
+    def _each(self, records: np.ndarray, labels: tuple[str, ...]) -> tuple[np.ndarray, list[int]]:
+        """Columns of probabilities that sum to 1, with the place of each one's action."""
+        given, names = records[f"{self.who}_each"], listing(self.columns.each.values())
+        places = [place for label in self.columns.each if (place := match_label(label, labels)) is not None]
+        if len(set(places)) < len(self.columns.each):
+            raise InputError(f"{self._table.name}: two of {names} are for the same action. Remove one.")
+        if len(places) == 1 and len(labels) <= 2:
+            both = np.c_[given, 1 - np.minimum(given, 1)]
+            return both[:, : len(labels)], [places[0], 1 - places[0]][: len(labels)]
+        lacking = [labels[place] for place in np.setdiff1d(np.arange(len(labels)), places)]
+        total = given.sum(1)
+        remedy = f"Add {self.who}_prob_<action> for {listing(lacking)}." if lacking else "Correct them."
+        self._table.refuse(
+            records["row"],
+            np.abs(total - 1) > min(_ROUNDING * len(places), 0.03) + _SLACK,
+            lambda at: f"the probabilities in {names} sum to {total[at]:.6g}, not 1. {remedy}",
+        )
+        return given / np.where(np.abs(total - 1) <= _SLACK, 1, total)[:, None], places
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Sums over steps that tell whether a target can be evaluated from a log."""
+
+    steps: int = 0
+    possible: int = 0
+    ratios: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, target_logprob: np.ndarray, behavior_logprob: np.ndarray | None) -> "Overlap":
+        """Sum over some steps."""
+        ratio = np.zeros(0) if behavior_logprob is None else np.exp(np.minimum(target_logprob - behavior_logprob, 200))
+        return cls(len(target_logprob), int((target_logprob > -np.inf).sum()), ratio.sum(), (ratio**2).sum())
+
+    def __add__(self, other: "Overlap") -> "Overlap":
+        return Overlap(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def check(self, log: str, target: str, behavior: str | None) -> tuple[Caution, ...]:
+        """Refuse a target that never acts as the log does. Warn where the ratios do not average 1, as they must."""
+        if not self.possible:
+            raise InputError(
+                f"{log}: by {target}, the target policy never takes a logged action. With no overlap, the log says "
+                "nothing about it. Check how its actions are spelled, or evaluate a policy nearer to the logger's."
+            )
+        mean = self.ratios / self.steps
+        error = math.sqrt(max(self.squares / self.steps - mean**2, 0) / self.steps)
+        # A few huge ratios swell the standard error as much as the mean, so a mean past 5 counts by itself.
+        if behavior is None or (abs(mean - 1) <= max(0.1, 4 * error) and mean < 5):
+            return ()
+        return (
+            Caution(
+                "ratio_mean",
+                f"The ratio of {target} to {behavior} averages {mean:.3g}, where it should average 1.",
+                f"Check that {behavior} is the logger's probability of the action in its own row; for the chance of "
+                "one fixed action, use behavior_prob_<action>. If it is right, the target often takes actions that "
+                "the logger hardly does.",
+            ),
+        )

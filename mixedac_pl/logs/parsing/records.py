@@ -1,0 +1,328 @@
+"""From a batch of cells to records of numbers, one a row, with every check that needs no other row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs import limits
+from mixedac_pl.logs.assembly.blocks import MIN_GROUPS
+from mixedac_pl.logs.encoder import StateColumn, StateEncoder
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import (
+    BLANK,
+    MISSING,
+    Numbers,
+    among,
+    is_missing,
+    match_label,
+    matches,
+    number_twins,
+    read_flags,
+    spelling,
+    text,
+    truth_words,
+)
+from mixedac_pl.logs.parsing.grouping import Grouping
+from mixedac_pl.logs.parsing.probabilities import PolicyReader
+from mixedac_pl.logs.parsing.roles import Roles
+from mixedac_pl.logs.parsing.steps import DATE, LAST, Steps
+from mixedac_pl.logs.parsing.vocabulary import Ids, Vocabulary
+from mixedac_pl.logs.table import Batch, listing, suggestion
+
+__all__: list[str] = []
+
+_FEW_LEVELS = 12
+_NOT_A_NUMBER = "The rest of the column holds numbers. Correct it, or set --categorical if they are labels."
+
+
+def _transpose(columns: np.ndarray, rows: np.ndarray) -> None:
+    """Copy ``[k, n]`` into ``[n, k]``, a block that fits the cache at a time."""
+    for start in range(0, len(rows), 512):
+        rows[start : start + 512] = columns[:, start : start + 512].T
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What one reader met, of all that must be known before anything is encoded."""
+
+    categories: dict[int, list[str]]
+    actions: list[str]
+    logged: set[str]
+    sums: np.ndarray
+    counts: np.ndarray
+    missing: np.ndarray
+    groups: list[str]
+
+
+class Parser:
+    """Decides from a sample what each column holds, then reads batches that way.
+
+    Labels are held as codes until every batch is read. ``settle`` then fixes their order and makes the ``encoder``.
+
+    Attributes:
+        single_decisions: Whether each row is an episode of its own, as it is with gamma 0 and no ids.
+        tied: Whether flags join rows into episodes or, for single decisions, into independent units.
+        twins: For columns of numbers, two spellings of one value that may have been meant as two labels.
+        unlogged: The actions that only a policy names.
+        whole_parts: Whether an action in parts holds nothing but whole numbers.
+    """
+
+    encoder: StateEncoder
+    unlogged: list[str]
+    whole_parts = False
+
+    def __init__(self, sample: Batch, roles: Roles, options: LogOptions, gamma: float | None, *, whole: bool) -> None:
+        self.table, self.roles, self.options = sample.table, roles, options
+        sample.require_flat(roles.used)
+        single = roles.single
+        ids = {single.get("episode"), single.get("cluster")} - set(roles.state)
+        self.numbers = Numbers(sample, [column for column in roles.used if column not in ids], options)
+        self.single_decisions = gamma == 0 and "episode" not in single
+        self.tied = not self.single_decisions or ("cluster" not in single and self._has_runs(sample))
+        timed = "step" in single and self.tied
+        self.steps = Steps(sample, single["step"], self.numbers, options, whole=whole) if timed else None
+        self.by = None if roles.by is None else Grouping(sample, roles, self.numbers, options)
+        self.episode_ids, self._cluster_ids = Ids(), Ids()
+        self._episodes, self._after_flag, self._after_closing = 0, False, False
+        self._decisions = 0
+
+        remedy = "Merge the rare ones, or leave the column out with --ignore."
+        self.categories = {
+            place: Vocabulary(limits.MAX_CATEGORIES, remedy, match_case=options.match_case)
+            for place, column in enumerate(roles.state)
+            if self._is_categorical(sample, column)
+        }
+        numeric = all(self.numbers.holds_numbers(sample, column) for column in roles.action)
+        self.discrete = self._is_discrete(sample, numeric)
+        amounts = [column for place, column in enumerate(roles.state) if place not in self.categories]
+        amounts += [] if self.discrete else roles.action
+        self.twins = {column: twins for column in amounts if (twins := number_twins(sample.cells[column]))}
+        declared = options.action_type == "discrete" or options.actions
+        # Doing nothing is often called "none" or "null".
+        blank = set(MISSING if numeric and not declared else (*BLANK, "na", "n/a"))
+        blank -= {label.casefold() for label in options.actions}
+        self._no_action = {*blank, "null"}
+        if options.missing_reward and "null" not in blank:
+            # An empty reward no longer tells a closing row from a step with an action of that name.
+            named = among(sample.cells[roles.action[0]], ["null"]) & ~is_missing(sample.cells[roles.rewards[0]])
+            self._no_action -= {"null"} if named.any() else set()
+        remedy = "If the actions are amounts, set --action-type continuous."
+        self.actions = Vocabulary(limits.MAX_ACTIONS, remedy, match_case=options.match_case, blank=blank)
+        self._logged: set[float] = set()
+        if self.discrete:
+            self.actions.read(sample, roles.action, self._closing(sample))
+        logged = [*self.actions.spellings, *options.actions] if self.discrete else None
+        self.behavior = PolicyReader("behavior", roles.behavior, self.table, logged)
+        self.target = PolicyReader("target", roles.target, self.table, logged)
+        if self.target.draws and len(self.target.columns.parts) != len(roles.action):
+            raise InputError(
+                f"{self.table.name}: {self.target.name} is one number, but the action has the parts "
+                f"{listing(roles.action)}. Give target_action_<part> for each of them."
+            )
+
+        width = len(roles.state)
+        self._sums, self._counts, self._missing = np.zeros(width), np.zeros(width), np.zeros(width, bool)
+        self.dtype = np.dtype(
+            [
+                *((name, "i8") for name in ("row", "unit", "episode", "step")),
+                *([("offset", "f8")] if "offset" in single else []),
+                ("state", "f8", (width,)),
+                *([("next_state", "f8", (width,))] if roles.next_state else []),
+                ("action", "f8", (1 if self.discrete else len(roles.action),)),
+                ("reward", "f8", (len(roles.rewards),)),
+                *([("by", "f8")] if self.by else []),
+                *self.behavior.fields,
+                *self.target.fields,
+                *((name, "?") for name in ("terminal", "timeout", "closing")),
+            ],
+            align=True,
+        )
+
+    def _has_runs(self, sample: Batch) -> bool:
+        """Whether flags mark enough runs of rows to serve as the independent units."""
+        ends = self._flag(sample, "terminal") | self._flag(sample, "timeout")
+        return MIN_GROUPS <= ends.sum() < len(sample)
+
+    def _is_categorical(self, sample: Batch, column: str) -> bool:
+        cells = sample.cells[column]
+        if column in self.roles.categorical or column in self.table.categorical:
+            return True
+        if not pa.types.is_temporal(cells.type) and self.numbers.holds_numbers(sample, column):
+            return False
+        remedy = "A state cannot be a date. Give a number, such as the day of the week, or set --categorical."
+        sample.refuse(matches(text(cells), DATE), column, remedy)
+        return True
+
+    def _is_discrete(self, sample: Batch, numeric: bool) -> bool:
+        roles = self.roles
+        if self.options.action_type:
+            return self.options.action_type == "discrete"
+        if not numeric or self.options.actions:
+            return True
+        remedy = "The other actions are numbers. Correct it, or set --action-type discrete if it is a label."
+        parts = {column: self.numbers.finite(sample, column, remedy) for column in roles.action}
+        for column, part in parts.items():
+            # Among 0 and 1, a yes would be a third action.
+            words = truth_words(sample.cells[column], part)
+            numerals = ~words & ~np.isnan(part)
+            sample.refuse(words & (words.sum() <= numerals.sum()), column, remedy)
+            sample.refuse(numerals & words.any(), column, remedy.replace("are numbers", "are yes and no"))
+        values = np.concatenate(list(parts.values()))
+        values = values[~np.isnan(values)]
+        levels, whole = len(np.unique(values)), bool((values % 1 == 0).all())
+        if roles.vector:
+            self.whole_parts = whole and levels > 1
+            return self.whole_parts and len(roles.action) == 1
+        # Doses such as 0.5, 1 and 1.5 are levels. A continuous action hardly ever repeats.
+        return whole or levels <= min(_FEW_LEVELS, len(values) / 4)
+
+    def _closing(self, batch: Batch) -> np.ndarray:
+        closing = np.logical_and.reduce([is_missing(batch.cells[column]) for column in self.roles.rewards])
+        at = np.flatnonzero(closing)
+        for column in self.roles.action:
+            closing[at] &= among(batch.cells[column].take(at), self._no_action)
+        return closing
+
+    def _flag(self, batch: Batch, role: str) -> np.ndarray:
+        column = self.roles.single.get(role)
+        return np.zeros(len(batch), bool) if column is None else read_flags(batch, column)
+
+    def keys(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Number each row's independent unit and its episode. Without ids, every batch must pass through, in order."""
+        single = self.roles.single
+        if "episode" in single:
+            episode = self.episode_ids.read(batch, single["episode"])
+        elif self.tied:
+            closing, flagged = self._closing(batch), self._flag(batch, "terminal") | self._flag(batch, "timeout")
+            begins = np.r_[self._after_closing, closing[:-1]] | (np.r_[self._after_flag, flagged[:-1]] & ~closing)
+            episode = self._episodes + begins.cumsum()
+            self._episodes, self._after_flag, self._after_closing = episode[-1], flagged[-1], closing[-1]
+        else:
+            episode = self._decisions + np.arange(len(batch))
+        unit = self._cluster_ids.read(batch, single["cluster"]) if "cluster" in single else episode
+        if self.single_decisions:
+            episode = self._decisions + np.arange(len(batch))
+            self._decisions += len(batch)
+        return unit, episode
+
+    def parse(self, batch: Batch, unit: np.ndarray, episode: np.ndarray, *, own: bool = True) -> np.ndarray:
+        """Read a batch into records of ``dtype``. Rows that are not this reader's ``own`` add nothing to its means."""
+        roles, records = self.roles, np.zeros(len(batch), self.dtype)
+        records["row"], records["unit"], records["episode"] = batch.rows, unit, episode
+        records["terminal"], records["timeout"] = self._flag(batch, "terminal"), self._flag(batch, "timeout")
+        records["closing"] = closing = self._closing(batch)
+        if self.single_decisions:
+            records["terminal"] = ~closing
+        records["step"] = batch.rows if self.steps is None else self.steps.read(batch)
+        if self.steps is not None:
+            batch.refuse((records["step"] == LAST) & ~closing, self.steps.column, "Give every row its step.")
+        if not self.single_decisions and (column := roles.single.get("offset")):
+            records["offset"] = offset = self.numbers.finite(batch, column)
+            batch.refuse(~((offset >= 0) & (offset < 2**53)), column, "Write how many steps came before the episode.")
+
+        remedy = "Fill it in. A row that only holds an episode's last state leaves both action and reward empty."
+        keep = "Fill it in, or set --missing-reward model to use the steps whose reward was not recorded."
+        for place, column in enumerate(roles.rewards):
+            records["reward"][:, place] = reward = self.numbers.finite(batch, column)
+            if not self.options.missing_reward:
+                batch.refuse(np.isnan(reward) & ~closing, column, keep)
+        if self.by:
+            records["by"] = self.by.read(batch, closing)
+        if self.discrete:
+            records["action"][:, 0] = codes = self.actions.read(batch, roles.action, closing)
+            self._logged.update(np.unique(codes[~np.isnan(codes)]))
+        for place, column in enumerate(roles.action[: records["action"].shape[1]]):
+            if not self.discrete:
+                records["action"][:, place] = self.numbers.finite(batch, column)
+            batch.refuse(np.isnan(records["action"][:, place]) & ~closing, column, remedy)
+
+        state = self._states(batch, roles.state, None)
+        _transpose(state, records["state"])
+        if self.options.impute and own:
+            self._sums += np.nansum(state, 1)
+            self._counts += (~np.isnan(state)).sum(1)
+            self._missing |= np.isnan(state).any(1)
+        if roles.next_state:
+            following = self._states(batch, roles.next_state, records["terminal"] | closing)
+            _transpose(following, records["next_state"])
+            self._missing |= (np.isnan(following) & ~np.isnan(following).all(0)).any(1) & self.options.impute
+        for policy in (self.behavior, self.target):
+            policy.parse(batch, records, self.numbers, self.actions)
+        return records
+
+    def _states(self, batch: Batch, columns: list[str], skip: np.ndarray | None) -> np.ndarray:
+        values = np.empty((len(columns), len(batch)))
+        for place, column in enumerate(columns):
+            if place in self.categories:
+                values[place] = self.categories[place].read(batch, [column], skip)
+            else:
+                values[place] = self.numbers.finite(batch, column, _NOT_A_NUMBER)
+        if skip is not None:
+            values[:, skip] = np.nan
+        return values
+
+    @property
+    def seen(self) -> Seen:
+        """What the batches so far held."""
+        spellings = self.actions.spellings
+        categories = {place: vocabulary.spellings for place, vocabulary in self.categories.items()}
+        logged = {spellings[int(code)] for code in self._logged}
+        groups = self.by.seen if self.by else []
+        return Seen(categories, spellings, logged, self._sums, self._counts, self._missing, groups)
+
+    def settle(self, seen: Sequence[Seen]) -> None:
+        """Fix the labels and the encoding, from what every reader of the table has seen."""
+        roles, columns = self.roles, []
+        # Rounded, so that the order in which rows were added up leaves no trace.
+        means = sum(part.sums for part in seen) / np.maximum(sum(part.counts for part in seen), 1)
+        for place, name in enumerate(roles.state):
+            fill = float(f"{means[place]:.6g}") if any(part.missing[place] for part in seen) else None
+            if vocabulary := self.categories.get(place):
+                vocabulary.settle(vocabulary.distinct(label for part in seen for label in part.categories[place]))
+                numbered = name in self.table.categorical and name not in roles.categorical
+                columns.append(StateColumn(name, vocabulary.labels, None if fill is None else 0.0, numbered))
+            else:
+                columns.append(StateColumn(name, None, fill))
+        if self.by:
+            self.by.settle([label for part in seen for label in part.groups])
+        self.unlogged = self._settle_actions(seen) if self.discrete else []
+        labels = self.actions.labels if self.discrete else None
+        self.encoder = StateEncoder(tuple(columns), tuple(roles.given), labels, tuple(roles.action))
+        if self.encoder.width > limits.MAX_STATE_WIDTH:
+            raise InputError(
+                f"{self.table.name}: the state takes {self.encoder.width:,} columns once its categories are "
+                f"encoded, and the limit is {limits.MAX_STATE_WIDTH:,}. Choose fewer with --state or --ignore."
+            )
+
+    def _settle_actions(self, seen: Sequence[Seen]) -> list[str]:
+        logged = {label for part in seen for label in part.logged}
+        headers = [spelling(label) for policy in (self.behavior, self.target) for label in policy.columns.each]
+        named = sorted({*headers, *(label for part in seen for label in part.actions)} - logged)
+        labels = tuple(self.options.actions)
+        if not labels:
+            known = self.actions.distinct(logged)
+            labels = self.actions.distinct([*logged, *(name for name in named if match_label(name, known) is None)])
+        elif len(set(map(spelling, labels))) < len(labels):
+            raise InputError(f"--actions names an action twice: {listing(labels)}. Name each once.")
+        exact = {label: place for place, label in enumerate(labels)}
+        places = {}
+        for label in (*sorted(logged), *named):
+            if (place := exact[label] if label in exact else match_label(label, labels)) is None:
+                raise InputError(
+                    f"{self.table.name} has the action {label!r}, which is not among --actions "
+                    f"({listing(labels)}).{suggestion(label, labels)} List every action."
+                )
+            places[label] = place
+        self.actions.settle(labels, [places[label] for label in self.actions.spellings])
+        taken = {places[label] for label in logged}
+        return [label for place, label in enumerate(labels) if place not in taken]
+
+    def states(self, codes: np.ndarray) -> np.ndarray:
+        """A state field, with places among the final categories in place of codes."""
+        values = codes.copy() if self.categories else codes
+        for place, vocabulary in self.categories.items():
+            values[:, place] = vocabulary.places(codes[:, place])
+        return values

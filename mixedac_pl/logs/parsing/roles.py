@@ -1,0 +1,327 @@
+"""Which column plays which part."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import natural
+from mixedac_pl.logs.parsing.finder import Finder, plain, squash, suffix
+from mixedac_pl.logs.table import Table, listing, nearest
+
+__all__: list[str] = []
+
+POLICY_FORMS = ("prob", "logprob", "action")
+
+_NAMES = {
+    "terminal": ("terminal", "terminated"),
+    "timeout": ("timeout", "truncated"),
+    "cluster": ("episode_cluster",),
+    "offset": ("episode_offset",),
+    "behavior_prob": ("behavior_prob", "behaviour_prob", "behavior_probs"),
+    "behavior_logprob": ("behavior_logprob", "behaviour_logprob"),
+    "target_prob": ("target_prob", "target_probs"),
+}
+# The names of D4RL, Minari and Gymnasium, which apply where the state is called an observation.
+_ARRAY_NAMES = {
+    "state": ("observations", "observation", "obs", "states"),
+    "next_state": ("next_observations", "next_observation", "next_obs", "next_states"),
+    "action": ("actions",),
+    "reward": ("rewards",),
+    "terminal": ("terminals", "terminations"),
+    "timeout": ("timeouts", "truncations"),
+    "behavior_logprob": ("infos_action_log_probs",),
+}
+_OPTIONAL = {
+    "episode": "--episode",
+    "step": "--step",
+    "terminal": "--terminal",
+    "timeout": "--timeout",
+    "behavior_prob": "--behavior-prob",
+    "behavior_logprob": "--behavior-logprob",
+    "target_prob": "--target-prob-column",
+    "target_logprob": "--target-logprob-column",
+    "target_action": "--target-action-column",
+}
+_SYNONYMS = {
+    "episode": r"(user|subject|patient|participant|customer|session|traj|trajectory|ep|run)(id|idx|index)?",
+    "step": r"t|time|timestep|timestamp|date|datetime|stepid|stepindex",
+    "terminal": r"(is)?dones?",
+    "behavior_prob": r"(action|logging)?prob(ability)?|propensity(score)?|pscore|behaviou?rprobability",
+    "behavior_logprob": r"(action)?logp(robs?)?",
+}
+
+
+@dataclass(frozen=True)
+class PolicyColumns:
+    """The columns that describe one policy.
+
+    Attributes:
+        each: The column for each action, as the header spells it.
+        parts: The parts of a deterministic continuous action, in the order of the logged one's.
+        constants: The numbers that stand in for columns, under the names that ``prob`` or ``each`` give them.
+    """
+
+    prob: str | None = None
+    logprob: str | None = None
+    action: str | None = None
+    each: dict[str, str] = field(default_factory=dict)
+    parts: tuple[str, ...] = ()
+    constants: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """Those that the table holds."""
+        names = (self.prob, self.logprob, self.action, *self.each.values(), *self.parts)
+        return [name for name in names if name is not None and name not in self.constants]
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns of a log by their part. ``state`` is in canonical order, and ``given`` in the user's.
+
+    ``vector`` tells parts of an action from one plain column. ``doubts`` are unused columns that may have been meant
+    for a part that nothing plays, each with the flag that would say so.
+    """
+
+    state: list[str]
+    given: list[str]
+    next_state: list[str]
+    action: list[str]
+    vector: bool
+    rewards: list[str]
+    single: dict[str, str]
+    behavior: PolicyColumns
+    target: PolicyColumns
+    categorical: list[str]
+    doubts: dict[str, str]
+    by: str | None
+
+    @property
+    def used(self) -> list[str]:
+        """Every column that is read."""
+        names = [*self.single.values(), *self.state, *self.next_state, *self.action, *self.rewards]
+        return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names, *filter(None, [self.by])]))
+
+
+def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[str] = ()) -> int:
+    """How many cells of a row look like the names of a log's columns."""
+    rewards = options.reward if isinstance(options.reward, tuple) else [options.reward]
+    given = [options.episode, options.step, *rewards, *options.action, *options.state, *expected]
+    names = {squash(name) for name in (*given, *_OPTIONAL, "action", "reward", "state") if name}
+    return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in set(cells))
+
+
+def find_roles(table: Table, options: LogOptions) -> Roles:
+    """Match a table's columns to their parts, or say what is missing."""
+    finder = Finder(table, options.ignore)
+    arrays = not (finder.one(["state"]) or finder.parts(["state"])) and bool(
+        finder.one(_ARRAY_NAMES["state"]) or finder.parts(_ARRAY_NAMES["state"])
+    )
+
+    def names(role: str) -> tuple[str, ...]:
+        return _NAMES.get(role, (role,)) + (_ARRAY_NAMES.get(role, ()) if arrays else ())
+
+    def vector(role: str) -> list[str]:
+        for name in names(role):
+            column = finder.one([name])
+            if found := [column] * (column is not None) + list(finder.parts([name])):
+                return finder.claim(found)  # type: ignore[arg-type]
+        return []
+
+    # What the user named comes first, so that no default takes it away.
+    single: dict[str, str] = {}
+    flags = _OPTIONAL | {"cluster": "--cluster"}
+    constants: dict[str, float] = {}
+    for role, flag in flags.items():
+        name = getattr(options, role)
+        if name is None or isinstance(name, dict):
+            continue
+        if role.endswith("_prob") and (constant := _constant(finder, role, name, constants)):
+            single[role] = constant
+        elif not (role.endswith(("_prob", "_action")) and not finder.one([name]) and finder.parts([name])):
+            single[role] = finder.named(name, flag)
+    each = {
+        who: _named_each(finder, getattr(options, f"{who}_prob"), who, single, constants)
+        for who in ("behavior", "target")
+    }
+    rewards = finder.claim(_named_rewards(finder, options.reward))
+    named_parts = options.target_action is not None and "target_action" not in single
+    target_parts = finder.parts([options.target_action]) if named_parts and options.target_action else {}
+    finder.claim(list(target_parts))
+    action = finder.expand(options.action, "--action")
+    finder.claim([*single.values(), *action, *each["behavior"].values(), *each["target"].values()])
+    next_state = finder.claim(finder.expand(options.next_state, "--next-state"))
+
+    settled = {who for who in each if each[who] or any(role.startswith(who) for role in single)}
+    settled |= {"target"} if named_parts else set()
+    if not rewards and (column := finder.one(names("reward"))):
+        rewards = finder.claim([column])
+    for role in (*flags, "offset"):
+        if role not in single and role.partition("_")[0] not in settled and (column := finder.one(names(role))):
+            single[role] = finder.claim([column])[0]
+    for who in each.keys() - settled:
+        each[who] = {label: column for column, label in finder.parts(names(f"{who}_prob")[::-1]).items()}
+        finder.claim(list(each[who].values()))
+    if not action and (column := finder.one(names("action"))):
+        action = finder.claim([column])
+    is_vector = len(action) != 1 or finder.one([*options.action, *names("action")], action) is None
+    # A state that is named outright is no part of the action, and one that a pattern finds takes no other's column.
+    finder.claim([column for name in options.state if (column := finder.one([name]))])
+    action = sorted(action or vector("action"), key=lambda column: natural(plain(column)))
+    if "target" not in settled and is_vector and "target_action" not in single:
+        target_parts = finder.parts(["target_action"])
+    parts = finder.claim(_target_parts(finder, action, target_parts, required=named_parts))
+    given = finder.claim(finder.expand(options.state, "--state")) or vector("state")
+
+    if not rewards:
+        raise finder.absent("reward", "Name the rewards with --reward COLUMN.")
+    if not action:
+        raise finder.absent("action", "Name the actions with --action COLUMN.")
+    if not given:
+        raise finder.absent("state_*", "Name the state with --state COLUMN,COLUMN or a pattern such as --state 'x*'.")
+    following = _pair(finder, given, next_state, names("next_state"), names("state"))
+    given = [column for column in given if column not in following.values()]
+    state = sorted(given, key=lambda column: natural(plain(column)))
+    policies = [
+        PolicyColumns(
+            each=each[who],
+            constants=constants,
+            **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS},  # type: ignore[arg-type]
+        )
+        for who in ("behavior", "target")
+    ]
+    policies[1] = replace(policies[1], parts=tuple(parts))
+    absent = PolicyColumns(constants=constants)
+    played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy != absent)}
+    doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
+    by = None if options.by is None else finder.named(options.by, "--by")
+    if by is not None and table.columns.count(by) > 1:
+        raise InputError(f"{table.name} has the column {by} twice. Rename or remove one of them.")
+    finder.free = [*state, *filter(None, [by])]
+    return Roles(
+        state=state,
+        given=given,
+        next_state=[following[column] for column in state] if following else [],
+        action=action,
+        vector=is_vector,
+        rewards=rewards,
+        single=single,
+        behavior=policies[0],
+        target=policies[1],
+        categorical=finder.expand(options.categorical, "--categorical"),
+        doubts=doubts,
+        by=by,
+    )
+
+
+def _named_rewards(finder: Finder, given: str | tuple[str, ...] | None) -> list[str]:
+    names: list[str] = []
+    for name in [given] if isinstance(given, str) else given or ():
+        # A comma divides names, unless a column has it in its own.
+        whole = "," not in name or any(plain(name) == plain(column) for column in finder.table.columns)
+        names += [name] if whole else filter(str.strip, name.split(","))
+    columns = [finder.named(name.strip(), "--reward") for name in names]
+    if len(set(columns)) < len(columns):
+        raise InputError(f"--reward names a column twice: {listing(columns)}. Name each once.")
+    return columns
+
+
+def _constant(finder: Finder, role: str, given: str | float, constants: dict[str, float]) -> str | None:
+    """Enter a number such as 0.5, 1/3 or 25% in ``constants``, and return its name. A column so called comes first."""
+    if isinstance(given, str):
+        found = re.fullmatch(r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(?:/\s*([\d.]+)|(%))?\s*", given, re.IGNORECASE)
+        if not found or given in finder.table.columns:
+            return None
+        try:
+            value = float(found[1]) / (100 if found[3] else float(found[2] or 1))
+        except (ValueError, ZeroDivisionError):
+            value = float("nan")
+    else:
+        value = given
+    if not 0 <= value < float("inf"):
+        raise InputError(f"{role} is {given}. Give a probability, such as 0.5 or 1/3, or the name of a column.")
+    name = f"{role}={value:.10g}"
+    constants[name] = value
+    return name
+
+
+def _named_each(
+    finder: Finder, given: Any, who: str, single: dict[str, str], constants: dict[str, float]
+) -> dict[str, str]:
+    role = f"{who}_prob"
+    if isinstance(given, dict):
+        return {
+            label: _constant(finder, role, name, constants) or finder.named(name, _OPTIONAL[role])
+            for label, name in given.items()
+        }
+    if given is None or role in single:
+        return {}
+    return {label: column for column, label in finder.parts([given]).items()}
+
+
+def _target_parts(finder: Finder, action: list[str], found: dict[str, str], *, required: bool) -> list[str]:
+    """The target's column for each part of the action, told by how their names end."""
+    if not found:
+        return []
+    by_part = {plain(rest): column for column, rest in found.items()}
+    own = [plain(suffix(column, "actions") or suffix(column, "action") or column) for column in action]
+    lacking = [column for column, part in zip(action, own, strict=True) if part not in by_part]
+    if lacking and (required or len(lacking) < len(action)):
+        raise InputError(
+            f"{finder.table.name} has the target's action in {listing(found)}, but nothing for {listing(lacking)}. "
+            "Give one column for each part of the action, and end their names alike."
+        )
+    return [] if lacking else [by_part[part] for part in own]
+
+
+def _pair(
+    finder: Finder, state: list[str], named: list[str], prefixes: Sequence[str], own: Sequence[str]
+) -> dict[str, str]:
+    """The column that holds the next value of each state column: of all of them, or of none."""
+    if named:
+        if len(named) != len(state):
+            raise InputError(f"--next-state names {len(named)} columns for the {len(state)} of the state. Match them.")
+        return dict(zip(state, named, strict=True))
+    inside = {plain(column): column for column in state}
+    forms = ("{}_next", "next_{}")
+    twins = {column: inside[key] for column in state for form in forms if (key := plain(form.format(column))) in inside}
+    if 2 * len(twins) == len(state):
+        return twins
+    free = {key(column): column for key in (squash, plain) for column in finder.free}
+    rests = finder.parts(own, state)
+    pairs = {}
+    for column in state:
+        rest = rests.get(column, "" if finder.one(own, [column]) else column)
+        spellings = [f"next_{column}", f"{column}_next", *(f"{prefix}_{rest}" for prefix in prefixes)]
+        if twin := next((free[k] for key in (plain, squash) for k in map(key, spellings) if k in free), None):
+            pairs[column] = twin
+    if pairs and len(pairs) < len(state):
+        lacking = next(column for column in state if column not in pairs)
+        finder.claim(list(pairs.values()))
+        remedy = f"Give every state column its next value, or leave out {listing(pairs.values())} with --ignore."
+        raise finder.absent(f"next_{lacking}", remedy)
+    finder.claim(list(pairs.values()))
+    return pairs
+
+
+def _doubts(finder: Finder, unplayed: list[str]) -> dict[str, str]:
+    """Refuse what looks like a slip in a name, as passing over it would change the answer. List weaker likenesses."""
+    doubts = {}
+    for column in finder.free:
+        meant = nearest(plain(column), unplayed, cutoff=0.9 if plain(column).startswith("target_") else 0.82)
+        like = next((role for role in unplayed if re.fullmatch(_SYNONYMS.get(role, "-"), squash(column))), None)
+        meant = meant or (like if like == "terminal" else None)
+        # Names such as target_b_prob or target_prob_b tell several targets apart.
+        if meant and not re.fullmatch(r"target_.+_.+", plain(column)):
+            raise InputError(
+                f"{finder.table.name} has no column {meant}, but it has {column}. If that is the one, rename it or set "
+                f"{_OPTIONAL[meant]} {column}. If not, set --ignore {column}."
+            )
+        if like:
+            doubts[column] = _OPTIONAL[like]
+        elif (word := plain(column).partition("_"))[2] and word[0] != "state" and nearest(word[0], ["state"], 0.85):
+            doubts[column] = "--state 'state_*' --state"
+    return doubts

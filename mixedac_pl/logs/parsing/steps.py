@@ -1,0 +1,130 @@
+"""The step column: counts, or times in the usual spellings."""
+
+import re
+import warnings
+
+import numpy as np
+import pyarrow as pa
+
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import Numbers, is_missing, is_text, matches, text
+from mixedac_pl.logs.table import Batch
+
+__all__: list[str] = []
+
+LAST = np.iinfo(np.int64).max
+"""The step of a row that has none, which sorts it to its episode's end."""
+
+DATE = r"^\d{4}-\d\d-\d\d|^\d{1,2}[/.-]\d{1,2}[/.-]\d{4}"
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
+_DATE_LIKE = re.compile(r"\d{4}|\d:\d\d|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_CLOCK_SINCE_1970 = 1e8
+_REMEDY = "Write a whole number, or a time such as 2024-03-31 14:05."
+
+
+class Steps:
+    """Turns a step column into int64 keys that sort like it.
+
+    Attributes:
+        counts: Whether the keys are the steps themselves, so that a skipped number is a gap.
+    """
+
+    def __init__(self, sample: Batch, column: str, numbers: Numbers, options: LogOptions, *, whole: bool) -> None:
+        self.column, self._numbers = column, numbers
+        cells = sample.cells[column]
+        self._numeric = not pa.types.is_temporal(cells.type) and numbers.holds_numbers(sample, column)
+        self._order: str | None = options.date_order
+        self._integer = self.counts = False
+        if self._numeric:
+            values = numbers.finite(sample, column, _REMEDY)
+            values = np.unique(values[~np.isnan(values)])
+            self._integer = options.step_type == "count" or bool((values % 1 == 0).all())
+            self.counts = options.step_type == "count" or (
+                options.step_type is None and self._integer and not _are_times(values)
+            )
+        elif self._order is None and not pa.types.is_temporal(cells.type):
+            self._order = self._find_order(sample, whole)
+
+    def read(self, batch: Batch) -> np.ndarray:
+        """The key of each row, ``LAST`` where it has no step."""
+        cells = batch.cells[self.column]
+        if pa.types.is_temporal(cells.type) and not (pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type)):
+            ticks = cells.view(pa.int32() if cells.type.bit_width == 32 else pa.int64())
+            return ticks.cast(pa.int64()).fill_null(LAST).to_numpy()
+        if not self._numeric:
+            keys = _times(cells, self._order)
+            batch.refuse((keys == LAST) & ~is_missing(cells), self.column, _REMEDY)
+            return keys
+        if self._integer and (pa.types.is_integer(cells.type) or is_text(cells)):
+            try:  # Nanoseconds since 1970 have more digits than a float keeps.
+                return cells.cast(pa.int64()).fill_null(LAST).to_numpy()
+            except pa.ArrowException:
+                pass
+        values = self._numbers.finite(batch, self.column, _REMEDY)
+        empty, values = np.isnan(values), np.nan_to_num(values) + 0.0
+        if not self._integer:
+            return np.where(empty, LAST, np.abs(values).view(np.int64) * np.sign(values).astype(np.int64))
+        remedy = "Other steps are whole numbers. If they are times, set --step-type time."
+        batch.refuse((values % 1 != 0) | (np.abs(values) >= 2.0**63), self.column, remedy)
+        return np.where(empty, LAST, values.astype(np.int64))
+
+    def _find_order(self, sample: Batch, whole: bool) -> str | None:
+        spelled = text(sample.cells[self.column])
+        numeric = matches(spelled, r"^\d{1,2}[/.-] ?\d{1,2}[/.-] ?\d\d")
+        if not numeric.any():
+            return None
+        distinct = spelled.filter(numeric).unique()
+        # Dots mean that the day comes first in every country that writes them.
+        orders = ["dmy"] if matches(distinct, r"^\d+\.").all() else ["dmy", "mdy"]
+        readings = {order: _times(distinct, order) for order in orders}
+        valid = [order for order in orders if (readings[order] != LAST).all()]
+        if len(valid) < 2:
+            return min(orders, key=lambda order: (readings[order] == LAST).sum())
+        # Only the order of the rows matters, so two readings that agree on it leave nothing to ask.
+        ranks = [np.unique(_times(spelled, order), return_inverse=True)[1] for order in orders]
+        remedy = "The day or the month may come first. Say which with --date-order dmy or --date-order mdy."
+        sample.refuse(ranks[0] != ranks[1] if whole else numeric, self.column, remedy)
+        return orders[0]
+
+
+def _are_times(values: np.ndarray) -> bool:
+    """Whether sorted whole numbers are a clock's readings, or dates such as 20240331."""
+    if len(values) < 2:
+        return False
+    if values[0] >= _CLOCK_SINCE_1970:
+        return True
+    month, day = values // 100 % 100, values % 100
+    return bool(((values // 10**4 >= 1900) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+
+
+def _times(cells: pa.Array, order: str | None) -> np.ndarray:
+    """Nanoseconds since 1970, ``LAST`` where a cell is no time."""
+    for zone in (None, "UTC"):
+        try:
+            return cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).fill_null(LAST).to_numpy()
+        except pa.ArrowException:
+            pass
+    import pandas as pd
+
+    coded = text(cells).dictionary_encode()
+    spelled = pd.Series([_year_first(cell, order) for cell in coded.dictionary.to_pylist()], dtype=object)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        times = pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce")
+    valid = (times.dt.year.between(1678, 2261)).to_numpy()
+    keys = np.full(len(times), LAST)
+    keys[valid] = times[valid].dt.tz_localize(None).to_numpy().astype("datetime64[ns]").view(np.int64)
+    return keys[coded.indices.to_numpy()]
+
+
+def _year_first(cell: str, order: str | None) -> str:
+    """Spell a date so that it has one reading, or as nothing if it is no date."""
+    cell = re.sub(r"^(\d{4})年(\d+)月(\d+)日", r"\1-\2-\3 ", " ".join(cell.split()))
+    found = _NUMERIC_DATE.fullmatch(cell)
+    if not found:
+        return cell if _DATE_LIKE.search(cell) else ""
+    if order is None:
+        return ""
+    part = dict(zip(order, map(int, found.group(1, 3, 4)), strict=True))
+    year = part["y"] if part["y"] >= 100 else part["y"] + (2000 if part["y"] < 69 else 1900)
+    return f"{year}-{part['m']:02}-{part['d']:02} {found[5].strip()}".strip() if part["m"] <= 12 else ""

@@ -1,0 +1,1 @@
+"""Running stages under a Trainer, and their checkpoints."""

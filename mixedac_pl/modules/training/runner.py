@@ -1,0 +1,353 @@
+"""Run stages one after another: those with an optimizer under a fresh Trainer, and sums as plain passes."""
+
+import logging
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from lightning.fabric.utilities.distributed import _sync_ddp_if_available
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
+from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.profilers import PassThroughProfiler, Profiler
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch import Tensor
+from tqdm import tqdm
+
+from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.oversight import Oversight
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.estimates import Task
+from mixedac_pl.files import atomic_file
+from mixedac_pl.modules.training.stage import SingleEpochStage, Stage, SummingStage
+from mixedac_pl.ranks import Ranks
+
+__all__ = ["StageRunner"]
+
+T = TypeVar("T")
+
+# Seconds between the saves from which a killed stage resumes.
+SAVE_EVERY = 2.0
+
+
+@dataclass
+class StageRunner:
+    """Trains stages inside processes that are already running.
+
+    Attributes:
+        ranks: The processes that share the work.
+        logger: One or several, to get each stage's metrics under the stage's name.
+        progress: Whether long stages show a bar on standard error.
+        resume_dir: Where stages save their state, and pick it up again after a kill.
+        profiler: Times each stage's actions, under the stage's name.
+        oversight: The settings and callbacks of the user's Trainer, for the stages that take optimizer steps.
+    """
+
+    ranks: Ranks = field(default_factory=Ranks)
+    logger: Logger | Sequence[Logger] | None = None
+    progress: bool = False
+    resume_dir: Path | None = None
+    profiler: Profiler = field(default_factory=PassThroughProfiler)
+    oversight: Oversight | None = None
+
+    @classmethod
+    @contextmanager
+    def for_task(cls, task: Task) -> Iterator["StageRunner"]:
+        """A runner with the devices, events folder and progress that a task asks for."""
+        with quiet_lightning():
+            ranks = Ranks.launch(**task.trainer)
+        logger = None
+        if task.log_dir is not None and ranks.rank == 0:
+            logger = TensorBoardLogger(task.log_dir, name="", version="", default_hp_metric=False)
+        try:
+            yield cls(ranks, logger, task.progress)
+        finally:
+            if logger is not None:
+                logger.finalize("success")
+
+    def board(self, name: str) -> Board:
+        """The ranks, with loggers that file metrics under a stage's name."""
+        shared = [self.logger] if isinstance(self.logger, Logger) else self.logger or ()
+        return Board(self.ranks, [_StageLogger(one, name) for one in shared if self.ranks.rank == 0])
+
+    def remember(self, name: str, compute: Callable[[], T]) -> T:
+        """The result of ``compute``, or the one that it gave before the fit was killed.
+
+        That result is tensors and JSON values, the same on every rank. ``name`` must be unique within the fit.
+        """
+        if (saved := self._saved(f"{name}.pt")) is not None:
+            return saved["result"]
+        with self.profiler.profile(name):
+            result = compute()
+        if self.resume_dir is not None and self.ranks.rank == 0:
+            with atomic_file(self.resume_dir / f"{name}.pt", overwrite=True) as scratch, scratch.open("wb") as file:
+                torch.save({"result": result}, file)
+        return result
+
+    def fit(self, name: str, stage: Stage, data: EpisodesDataModule, callbacks: Sequence[Any] = ()) -> None:
+        """Train a stage for its ``epochs``. ``name`` must be unique within the fit."""
+        data.ranks = self.ranks
+        stage.to(self.ranks.device)
+        resumes, trained = self.resume_dir is not None and stage.resumable, False
+
+        def train() -> dict[str, Tensor]:
+            nonlocal trained
+            stage.prepare(data)
+            saving, partial = [], None
+            if self.resume_dir is not None and resumes and stage.pausable:
+                saving = [_Saver(self.resume_dir / f"{name}.ckpt")]
+                partial = saving[0].path if self._saved(saving[0].path.name) else None
+            self.train(name, stage, stage.batches(data), stage.epochs, [*callbacks, *saving], partial)
+            trained = True
+            return stage.state_dict() if resumes else {}
+
+        state = self.remember(name, train) if resumes else train()
+        if not trained:
+            stage.load_state_dict(state)
+            stage.prepare(data)
+
+    def train(
+        self,
+        name: str,
+        module: LightningModule,
+        batches: Iterable[Any],
+        epochs: int = 1,
+        callbacks: Sequence[Any] = (),
+        checkpoint: Path | None = None,
+    ) -> None:
+        """Train any LightningModule on any batches. A ``SummingStage`` gets a Trainer only if a callback needs one."""
+        if isinstance(module, SummingStage) and all(hasattr(callback, "watch") for callback in callbacks):
+            board = self.board(name)
+            with self.profiler.profile(f"{name}/pass"):
+                total = len(batches) if isinstance(batches, Sized) else None
+                for callback in callbacks:
+                    batches = callback.watch(board, module, batches)
+                module.reduce(_bar(name, batches, total=total) if self._shows_progress else batches, board)
+            return
+        arguments: dict[str, Any] = {"max_epochs": epochs, "limit_val_batches": 0}
+        if self.oversight is not None and not isinstance(module, SingleEpochStage):
+            settings, lent = self.oversight.lend(name, batches, epochs)
+            arguments, callbacks = arguments | settings, [*lent, *callbacks]
+        with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
+            trainer = self._trainer(name, callbacks, arguments)
+            with failing_on_signals(trainer):
+                trainer.fit(module.train(), batches, ckpt_path=checkpoint, weights_only=True)
+
+    def validate(
+        self, name: str, module: LightningModule, batches: Iterable[Any], callbacks: Sequence[Callback] = ()
+    ) -> None:
+        """Run a module's validation steps."""
+        with quiet_lightning():
+            trainer = self._trainer(name, callbacks, {})
+            with failing_on_signals(trainer):
+                trainer.validate(module, batches, verbose=False)
+
+    @property
+    def _shows_progress(self) -> bool:
+        return self.progress and self.ranks.rank == 0
+
+    def _trainer(self, name: str, callbacks: Sequence[Callback], arguments: dict[str, Any]) -> Trainer:
+        loggers = list(self.board(name).loggers)
+        if self.logger and not loggers:
+            # Callbacks that need a logger must find one on every rank.
+            loggers = [DummyLogger()]
+        return Trainer(
+            accelerator=self.ranks.device.type,
+            devices=1,
+            strategy=_JoinedStrategy(self.ranks, listening=bool(loggers)),
+            plugins=[LightningEnvironment()],
+            logger=loggers or False,
+            profiler=None if isinstance(self.profiler, PassThroughProfiler) else _StageProfiler(self.profiler, name),
+            callbacks=[*callbacks, *([_Progress(name)] if self._shows_progress else [])],
+            inference_mode=False,
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+            **{"log_every_n_steps": 1, **arguments},
+        )
+
+    def _saved(self, name: str) -> Any:
+        """What a file in ``resume_dir`` holds, if every rank can read it."""
+        if self.resume_dir is None:
+            return None
+        path, saved, device = self.resume_dir / name, None, str(self.ranks.device)
+        places = {self.ranks.gather(device)[0]: device}
+        if path.exists():
+            try:
+                saved = torch.load(path, map_location=places, weights_only=True)
+            except Exception:
+                warnings.warn(f"{path} is cut off or damaged, so that stage starts again.", stacklevel=1)
+        if not all(self.ranks.gather(saved is not None)):
+            return None
+        if self._shows_progress:
+            print(f"Resuming from {path}", file=sys.stderr)
+        return saved
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners, tips and advice, which concern Trainers that the user never configured."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    # What profilers and callbacks report, the user has asked for.
+    loggers += [logging.getLogger(f"lightning.pytorch.{name}") for name in ("profilers", "callbacks")]
+    levels = [logger.level for logger in loggers]
+    wanted = [logging.ERROR] * 2 + [logger.getEffectiveLevel() for logger in loggers[2:]]
+    try:
+        for logger, level in zip(loggers, wanted, strict=True):
+            logger.setLevel(level)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def failing_on_signals(trainer: Trainer) -> Iterator[None]:
+    """End as killed or interrupted. Lightning would exit with 0 or 1, or miss a signal that comes in its last step."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise error.__context__ from None
+    finally:
+        if trainer.received_sigterm:
+            raise SystemExit(128 + signal.SIGTERM)
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """End the process at once on SIGTERM. Lightning would wait for the step to end, and this one is a whole fit."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(number: int, frame: Any) -> None:
+        if callable(previous):
+            previous(number, frame)
+        raise SystemExit(128 + number)
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+class _JoinedStrategy(SingleDeviceStrategy):
+    """Data parallelism in a process group that an outer DDP launch has set up and will tear down."""
+
+    def __init__(self, ranks: Ranks, *, listening: bool) -> None:
+        super().__init__(ranks.device)
+        self.listening = listening
+        self.ranks, self.global_rank, self.world_size = ranks, ranks.rank, ranks.size
+
+    @property
+    def is_global_zero(self) -> bool:
+        return self.global_rank == 0
+
+    def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:
+        if self.world_size == 1 or not isinstance(tensor, Tensor):
+            return tensor
+        return _sync_ddp_if_available(tensor, group, reduce_op)
+
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        return (min if all else max)(self.ranks.gather(decision))
+
+    def post_backward(self, closure_loss: Tensor) -> None:
+        if self.world_size > 1 and self.lightning_module is not None:
+            gradients = [p.grad for p in self.lightning_module.parameters() if p.grad is not None]
+            for gradient, total in zip(gradients, self.ranks.sum_all(gradients), strict=True):
+                gradient.copy_(total / self.world_size)
+
+    def teardown(self) -> None:
+        """Leave the module on its device for the next stage."""
+
+
+class _StageLogger(Logger):
+    """Files a stage's metrics under its name, and keeps the shared logger open when the stage ends."""
+
+    def __init__(self, shared: Logger, stage: str) -> None:
+        super().__init__()
+        self.shared, self.stage = shared, stage
+
+    @property
+    def name(self) -> str | None:
+        return self.shared.name
+
+    @property
+    def version(self) -> int | str | None:
+        return self.shared.version
+
+    @property
+    def experiment(self) -> Any:
+        return getattr(self.shared, "experiment", None)
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.shared.log_metrics(
+            {f"{self.stage}/{key}": value for key, value in metrics.items() if key != "epoch"}, step
+        )
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The outer run records them once."""
+
+
+class _StageProfiler(Profiler):
+    """Files a stage's actions under its name, and leaves the summary to the outer run."""
+
+    def __init__(self, shared: Profiler, stage: str) -> None:
+        super().__init__()
+        self.shared, self.stage = shared, stage
+
+    def start(self, action_name: str) -> None:
+        self.shared.start(f"{self.stage}/{action_name}")
+
+    def stop(self, action_name: str) -> None:
+        self.shared.stop(f"{self.stage}/{action_name}")
+
+
+class _Saver(Checkpoint):
+    def __init__(self, path: Path) -> None:
+        self.path, self.saved_at = path, time.monotonic()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A checkpoint does not record a wish to stop early, so none is taken once there is one.
+        if trainer.is_global_zero and not trainer.should_stop and time.monotonic() - self.saved_at >= SAVE_EVERY:
+            with atomic_file(self.path, overwrite=True) as scratch:
+                trainer.save_checkpoint(scratch, weights_only=False)
+            self.saved_at = time.monotonic()
+
+
+def _bar(name: str, batches: Any = None, **counts: Any) -> Any:
+    return tqdm(batches, desc=name, delay=1, leave=False, disable=None, **counts)
+
+
+class _Progress(Callback):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        steps = trainer.num_training_batches
+        total, done = (trainer.max_epochs or 1) * steps, trainer.current_epoch * steps
+        self.bar = _bar(self.name, total=total, initial=done)
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.close()

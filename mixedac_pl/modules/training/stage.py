@@ -1,0 +1,162 @@
+"""What the LightningModules of all stages share."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from torch import Tensor, nn
+
+from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.oversight import require_saving
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.errors import InputError
+from mixedac_pl.functional.sums import add_sums
+from mixedac_pl.modules.training.checkpoints import Checkpointed
+from mixedac_pl.ranks import Ranks
+
+__all__ = ["Stage", "SummingStage"]
+
+# The features of this many steps stay in the processor's cache, which nearly halves the time of a pass.
+_CACHED_STEPS = 2048
+
+
+class Stage(Checkpointed):
+    """One stage of a fit. It trains under a plain ``Trainer`` or a ``StageRunner``, on one process or many.
+
+    Attributes:
+        epochs: How long a ``StageRunner`` trains it.
+        resumable: Whether its state dict holds the whole of its result, and is worth saving against a kill.
+        pausable: Whether its training can also go on from the state dict of any epoch.
+        freezes_features: False for a stage that trains its attribute ``features``.
+    """
+
+    epochs: int = 1
+    resumable: bool = True
+    pausable: bool = True
+    freezes_features: bool = True
+    _board: Board | None = None
+
+    def prepare(self, data: EpisodesDataModule) -> None:
+        """Take shapes and scales from the data, unless that is done already."""
+
+    def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """The batches to train on."""
+        return data.tuples("fit", _CACHED_STEPS)
+
+    def setup(self, stage: str) -> None:
+        """Check the Trainer, and prepare from its data module."""
+        trainer, strategy = self.trainer, self.trainer.strategy
+        if trainer.precision not in ("32-true", "64-true") or strategy.root_device.type == "mps":
+            found = "MPS has none" if strategy.root_device.type == "mps" else f"precision is {trainer.precision}"
+            raise InputError(f"These modules compute in float64, and {found}. Use cpu or cuda, with precision unset.")
+        if isinstance(strategy, DeepSpeedStrategy) or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
+            raise InputError(f"{type(strategy).__name__} is not supported. Use ddp.")
+        data = getattr(trainer, "datamodule", None)
+        if stage == "fit" and isinstance(data, EpisodesDataModule):
+            self.to(data.ranks.device).prepare(data)
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode of all parts but the frozen feature map, whose batch norm or dropout would change the basis."""
+        super().train(mode)
+        if self.freezes_features and isinstance(features := getattr(self, "features", None), nn.Module):
+            features.eval()
+        return self
+
+    @property
+    def board(self) -> Board:
+        """The ranks and loggers of the pass or the Trainer that is running this module."""
+        return self._board or (Board() if self._trainer is None else Board.of(self.trainer))
+
+    @property
+    def ranks(self) -> Ranks:
+        """The processes that are training this module."""
+        return self.board.ranks
+
+    def global_mean(self, losses: Tensor, count: Tensor | None = None) -> Tensor:
+        """The mean of per-row losses over all ranks' rows, scaled so that DDP's averaged gradient is its gradient.
+
+        ``count`` is the number of local rows, if not all of ``losses`` are in use.
+        """
+        ranks, local = self.ranks, losses.sum()
+        count = local.new_tensor(losses.numel()) if count is None else count
+        if ranks.size == 1:
+            return local / count.clamp(min=1)
+        total, count = ranks.sum_all([local, count])
+        return (total + ranks.size * (local - local.detach())) / count.clamp(min=1)
+
+    def log_loss(self, loss: Tensor) -> Tensor:
+        """Log a loss that is the same on every rank, where anything is listening, and hand it back."""
+        if getattr(self.trainer.strategy, "listening", True):
+            self.log("loss", loss.detach().float(), batch_size=1, prog_bar=True)
+        return loss
+
+
+class SingleEpochStage(Stage):
+    """A stage that finishes in one epoch, by its own means."""
+
+    resumable = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # DDP refuses a module with nothing to train.
+        self.anchor = nn.Parameter(torch.zeros(1))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """An optimizer with nothing to do: Lightning counts progress, and saves checkpoints, by its steps."""
+        return torch.optim.SGD([self.anchor], lr=0.0)
+
+    def finish(self) -> None:
+        """Count a step, and end the training however many epochs the Trainer allows."""
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop = True
+
+
+class SummingStage(SingleEpochStage):
+    """A stage that adds up sums over one pass of all ranks' batches, and then works from the totals alone."""
+
+    def sums(self, batch: Any) -> Any:
+        """One batch's sums. The batch may be empty."""
+        raise NotImplementedError
+
+    def conclude(self, *totals: Tensor) -> None:
+        """Finish the stage. Every rank gets the same totals."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def reduce(self, batches: Iterable[Any], board: Board) -> None:
+        """Do the whole stage, with no Trainer."""
+        self._board = board
+        try:
+            self.conclude(*board.ranks.total(map(self.sums, batches)))
+        finally:
+            self._board = None
+
+    def setup(self, stage: str) -> None:
+        """Refuse a Trainer that would cut the pass short, or not save its result."""
+        if stage == "fit":
+            if self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+                self.trainer.limit_train_batches = 1.0
+            if repr(self.trainer.limit_train_batches) != "1.0":
+                raise InputError(f"{type(self).__name__} adds up every batch. Leave limit_train_batches unset.")
+            require_saving(self.trainer)
+        super().setup(stage)
+
+    def on_train_epoch_start(self) -> None:
+        """Begin the pass."""
+        self._totals: Any = None
+
+    @torch.no_grad()
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        """Add a batch, and conclude after the last."""
+        self._totals = add_sums(self._totals, self.sums(batch))
+        if self.trainer.is_last_batch:
+            totals, self._totals = self.ranks.sum_all(self._totals), None
+            self.conclude(*totals)
+            self.finish()
+
+    def on_train_end(self) -> None:
+        """Refuse to pass for fitted after half a pass."""
+        if getattr(self, "_totals", None) is not None:
+            raise InputError(f"The Trainer stopped {type(self).__name__} before its last batch, so it is not fitted.")

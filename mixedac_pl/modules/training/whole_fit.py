@@ -1,0 +1,221 @@
+"""A LightningModule whose training is a sequence of stages."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import astuple, fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback
+from torch import Tensor, nn
+
+from mixedac_pl.callbacks.evaluation import EvaluationMetrics
+from mixedac_pl.callbacks.oversight import Oversight
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import Queries
+from mixedac_pl.datamodules.loaders import Batches
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimates import Estimate, Uncertainty
+from mixedac_pl.modules.portable import describe, foreign, rebuild
+from mixedac_pl.modules.training.checkpoints import difference, header
+from mixedac_pl.modules.training.runner import StageRunner, stoppable
+from mixedac_pl.modules.training.stage import SingleEpochStage
+
+__all__ = ["WholeFit"]
+
+_FIT_ANEW = "Fit anew without it, or load it with its own settings."
+
+
+class WholeFit(SingleEpochStage):
+    """A whole estimator. ``Trainer.fit`` starts the processes and the loggers, and governs each stage that trains.
+
+    While it runs, stages save their state under the Trainer's root directory. The same fit, started again, picks up
+    from there.
+
+    Attributes:
+        holds_out: Whether it wants a validation split.
+        reads_queries: Whether the fit depends on the states to value.
+        fitted: For a subclass whose fitted structure depends on the data: a portable module, restored on load.
+        estimate: After a fit that gives one, the mean value with its uncertainty and warnings. Checkpoints keep it.
+        config: The YAML that built it, if the command line did.
+    """
+
+    holds_out: bool = False
+    reads_queries: bool = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.fitted: nn.Module | None = None
+        self.estimate: Estimate | None = None
+        self.config: str | None = None
+        self._oversight: Oversight | None = None
+        self._conditions: str | None = None
+        self._resume_dir: Path | None = None
+        self._unfinished = self._restored = False
+
+    def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
+        """Fit, from the log alone."""
+        raise NotImplementedError
+
+    def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
+        """The names of the stages that may take optimizer steps."""
+        return ()
+
+    def validation_scores(self, data: EpisodesDataModule) -> Sequence[str]:
+        """The names of what the validation run after a fit logs."""
+        return ()
+
+    def attach(self, data: EpisodesDataModule) -> None:
+        """Hand a data module what it needs of the fitted model, such as the behavior probabilities."""
+
+    def view_of(self, data: EpisodesDataModule) -> EpisodesDataModule:
+        """The log as this model sees it, with its splits and its behavior probabilities. ``data`` stays as it is."""
+        view = data.with_validation(self.holds_out)
+        self.attach(view)
+        return view
+
+    def chosen(self) -> dict[str, Any]:
+        """What the fit selected, by name."""
+        raise NotImplementedError
+
+    def forward(self, state: Tensor) -> Tensor:
+        """The ``[m]`` values of ``[m, d]`` states."""
+        raise NotImplementedError
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Score test runs, and put the Trainer in charge of the stages."""
+        given = self.trainer.callbacks  # type: ignore[attr-defined]
+        added: list[Callback] = (
+            [] if any(isinstance(one, EvaluationMetrics) for one in given) else [EvaluationMetrics()]
+        )
+        # No other hook comes before Lightning checks the Trainer against the model.
+        self._oversight = Oversight(self.trainer) if self.trainer.state.fn == "fit" else None
+        return added if self._oversight is None else [*added, self._oversight]
+
+    def setup(self, stage: str) -> None:
+        """Check the Trainer against the stages to come."""
+        data = self._data
+        super().setup(stage)
+        # There is nothing to check before the stages have run.
+        self.trainer.num_sanity_val_steps, self._restored = 0, False
+        if self._oversight is not None:
+            self._oversight.check(self.trained_stages(data), self.validation_scores(self.view_of(data)))
+
+    def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """One batch, for the one step."""
+        return Batches(0)
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        """Run every stage."""
+        trainer: Any = self.trainer
+        if not self._restored:
+            self._unfinished, self._resume_dir = True, None
+            with stoppable():
+                self._conditions = self._digest_conditions()
+                if not trainer.fast_dev_run:
+                    self._resume_dir = Path(trainer.default_root_dir) / "unfinished" / self._fingerprint()
+                progress = trainer.progress_bar_callback is not None
+                runner = StageRunner(
+                    self.ranks, trainer.loggers, progress, self._resume_dir, trainer.profiler, self._oversight
+                )
+                self.run_stages(runner, self._data.with_validation(self.holds_out))
+            self._unfinished = False
+        self.finish()
+
+    def on_fit_end(self) -> None:
+        """Drop the stages' own saves, now that the checkpoint is written."""
+        folder, self._resume_dir, self._oversight = self._resume_dir, None, None
+        if self._conditions is None and not self._restored:
+            raise InputError("The Trainer stopped before the fit began. Raise its limits.")
+        if self.trainer.is_global_zero and folder is not None and folder.exists():
+            shutil.rmtree(folder)
+            # Another fit may be using it.
+            with suppress(OSError):
+                folder.parent.rmdir()
+
+    def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
+        """The values that ``EvaluationMetrics`` scores."""
+        return {"value": self(batch.state)}
+
+    def predict_step(self, batch: Queries, batch_idx: int) -> Tensor:
+        """The values."""
+        return self(batch.state)
+
+    def notes(self) -> dict[str, Any]:
+        """How to build ``fitted`` again, and the estimate."""
+        notes = {"fitted": describe(self.fitted, foreign), "conditions": self._conditions}
+        if (found := self.estimate) is not None:
+            error = found.uncertainty
+            notes["estimate"] = {
+                "value": float(found.value),
+                "uncertainty": error and (error.influence.cpu(), float(error.dof), float(error.allowance)),
+                "warnings": [astuple(caution) for caution in found.warnings],
+                "answerable": bool(found.answerable),
+            }
+        return notes
+
+    def take_notes(self, notes: dict[str, Any]) -> None:
+        """Build ``fitted``, and take the estimate unless it is the one at hand, which holds more."""
+        if notes["fitted"] != describe(self.fitted, foreign):
+            self.fitted = notes["fitted"] and rebuild(notes["fitted"]).to(self.device)
+        self._conditions, found = notes.get("conditions"), notes.get("estimate")
+        if found is None:
+            self.estimate = None
+        elif self.estimate is None or self.estimate.value != found["value"]:
+            error = found["uncertainty"] and Uncertainty(*found["uncertainty"])
+            cautions = tuple(Caution(*caution) for caution in found["warnings"])
+            self.estimate = Estimate(found["value"], error, warnings=cautions, answerable=found["answerable"])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the notes and the config."""
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["mixedac"] |= self.notes()
+        checkpoint["mixedac"] |= {"fitted": describe(self.fitted), "config": self.config, "partial": self._unfinished}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Refuse weights that were fitted with other settings, or to go on from a fit to other data."""
+        stored = header(checkpoint)
+        if stored.get("partial"):
+            raise InputError("The checkpoint is of a fit that did not end. Start that fit again without it, to resume.")
+        if changed := difference(stored["module"], describe(self, foreign)):
+            raise InputError(f"The checkpoint was fitted with other settings: {changed}. {_FIT_ANEW}")
+        self._restored = self._trainer is not None and self.trainer.state.fn == "fit" and self._oversight is not None
+        if self._restored and stored.get("conditions") not in (None, self._digest_conditions()):
+            raise InputError(f"The checkpoint was fitted with other data, splits or Trainer settings. {_FIT_ANEW}")
+        self.take_notes(stored)
+
+    @property
+    def _data(self) -> EpisodesDataModule:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, EpisodesDataModule):
+            raise InputError(f"{type(self).__name__} needs one of the data modules in mixedac_pl.datamodules.")
+        return data
+
+    def _digest_conditions(self) -> str:
+        """A name for all that a fit depends on besides the model: the whole log, its splits and the Trainer."""
+        data = self._data.with_validation(self.holds_out)
+
+        def tensors() -> Iterable[Any]:
+            yield from (data.source.length, *(data._splits or {}).values())
+            if self.reads_queries and data.has_queries:
+                yield data.queries.state
+            for episodes in data.with_ranks(replace(data.ranks, device=torch.device("cpu"))).episodes("all"):
+                yield from (getattr(episodes, field.name) for field in fields(episodes))
+
+        limits = self._oversight and self._oversight.conditions()
+        return self._digest([data.validation, data.tuples_per_episode, data.seed, limits], tensors())
+
+    def _fingerprint(self) -> str:
+        """A name for this model under these conditions, so that no other fit resumes from its stages."""
+        return self._digest([describe(self, repr), self._conditions, self.device.type], self.state_dict().values())
+
+    def _digest(self, settings: Any, tensors: Iterable[Any]) -> str:
+        digest = hashlib.sha256(json.dumps(settings).encode())
+        for tensor in tensors:
+            if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor):
+                digest.update(tensor.detach().cpu().numpy().tobytes())
+        return hashlib.sha256(b"".join(self.ranks.gather(digest.digest()))).hexdigest()[:16]

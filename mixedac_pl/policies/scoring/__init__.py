@@ -1,0 +1,1 @@
+"""Writing a target's choices into a log."""

@@ -1,0 +1,175 @@
+"""Whether a log holds the actions that a target takes."""
+
+import copy
+import shlex
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs.parsing.probabilities import Overlap
+from mixedac_pl.policies.calling.labels import listing, suggestion
+from mixedac_pl.policies.scoring.draws import rows_at_once
+
+__all__: list[str] = []
+
+# Shares of the target's decisions that the log says nothing about.
+_WARN_ABOVE = 0.001
+_REFUSE_ABOVE = 0.1
+# A range only bounds a continuous logger's support roughly, so these are looser.
+_WARN_OUTSIDE = 0.05
+_REFUSE_OUTSIDE = 0.9
+_SAMPLE = 20_000
+_REMEDY = "Evaluate a target that keeps to the logger's actions, or log with a policy that also tries these."
+
+
+class Coverage:
+    """Sums and small samples over chunks of a log, which say at the end whether the target can be evaluated on it.
+
+    Attributes:
+        unknown: The target's actions that are not among the log's labels, as keys.
+        unmade: On how many steps a change to the logged action would have led to one of them.
+        certain: On how many steps a ``target_prob`` column, for two actions, is 1.
+    """
+
+    def __init__(self, labels: tuple[str, ...] | None, *, changes_actions: bool = False) -> None:
+        self.changes_actions = changes_actions
+        self.labels, self.overlap = labels, Overlap()
+        self.unknown: dict[str, None] = {}
+        self.unmade, self.certain = 0.0, 0
+        self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
+        self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64)
+        self.extremes: list[Tensor] = []
+        self.draws: list[Tensor] = []
+        self.logged: list[Tensor] = []
+
+    def __add__(self, other: "Coverage") -> "Coverage":
+        total = copy.copy(self)
+        total.unknown = self.unknown | other.unknown
+        for name in vars(self).keys() - {"labels", "unknown", "changes_actions"}:
+            setattr(total, name, getattr(self, name) + getattr(other, name))
+        return total
+
+    def sampled(self, rows: Tensor) -> Tensor:
+        """The few of a chunk's rows that are still of use as a sample."""
+        return rows[:: 1 + len(rows) // 2000] if sum(map(len, self.logged)) < _SAMPLE else rows[:0]
+
+    def update(self, chunk: Episodes, *, kept: Tensor | None = None) -> None:
+        """Add a scored chunk, and the target's ``[n]`` mass on the log's labels."""
+        if not chunk.steps:
+            return
+        self.without_ratio += chunk.target_logprob is None
+        target, logger = torch.zeros(chunk.steps, dtype=torch.float64), None
+        if chunk.target_logprob is not None:
+            target, logger = chunk.target_logprob.cpu(), chunk.behavior_logprob
+        kept = torch.ones_like(target) if kept is None else kept.cpu()
+        self.overlap += Overlap.of(target.numpy(), None if logger is None else logger.cpu().numpy())
+        self.dropped += float((1 - kept).sum())
+        self.covered += 0.0 if logger is None else float((kept * (target - logger.cpu()).exp()).nansum())
+        self.estimated += logger is None
+        if not chunk.discrete:
+            self.extremes = list(torch.cat([chunk.action.cpu(), *self.extremes]).aminmax(dim=0, keepdim=True))
+            if chunk.target_draws is not None and len(draws := self.sampled(chunk.target_draws[:, 0])):
+                self.draws.append(draws.to("cpu", copy=True))
+            self.logged.append(self.sampled(chunk.action).to("cpu", copy=True))
+        elif chunk.target_probs is not None:
+            self.taken += chunk.action.bincount(minlength=len(self.taken)).cpu()
+            self._tally(chunk, chunk.target_probs, kept)
+
+    def _tally(self, chunk: Episodes, probs: Tensor, kept: Tensor) -> None:
+        """Sum the target's probability of each action, apart for the rows on which the logger could not take it."""
+        size, barred = rows_at_once(probs.shape[1]), torch.zeros_like(self.barred)
+        wanted = probs[0].cpu() * kept.sum() if probs.stride(0) == 0 else kept @ probs.cpu()
+        if chunk.behavior_probs is not None:
+            for own, logger, share in zip(
+                *(rows.split(size) for rows in (probs, chunk.behavior_probs, kept)), strict=True
+            ):
+                barred += share @ (own * (logger == 0)).cpu()
+        elif chunk.behavior_logprob is not None:
+            # A logger that was certain of its action gave no chance to any other.
+            for rows in (chunk.behavior_logprob >= 0).nonzero()[:, 0].split(size):
+                barred += kept[rows.cpu()] @ probs[rows].scatter_(1, chunk.action[rows, None], 0).cpu()
+        self.wanted += (wanted - barred).clamp(min=0)
+        self.barred += barred
+
+    def verdict(self, log: str, target: str, behavior: str | None) -> tuple[Caution, ...]:
+        """Refuse a target that the log cannot speak for, and warn of smaller gaps. The arguments are names."""
+        if not self.overlap.steps:
+            return ()
+        finding, serious, fatal = self._beyond_range() if self.labels is None else self._untaken(self.labels)
+        remedy = self._remedy()
+        if fatal:
+            raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {remedy}")
+        cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
+        if self.certain == self.overlap.steps and self.estimated and self.taken.all():
+            message = f"{target} is 1 on every row, which says that the target takes each logged action for certain."
+            advice = "For a target that always takes one action, name that action as the target, or use target_action."
+            cautions += (Caution("target_is_logger", message, advice),)
+        if clipping := self._clipping():
+            return (*cautions, clipping)
+        if not serious:
+            return cautions
+        meaning = "The value is that of the target when it keeps to the logger's actions."
+        if self.without_ratio and self.labels is None:
+            meaning = "What those actions earn is extrapolated."
+        return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", remedy))
+
+    def _remedy(self) -> str:
+        if self.changes_actions:
+            return "Keep the changed actions among the logged ones, as with bounds=(LOW, HIGH) or ',bounds=LOW/HIGH'."
+        if self.labels is not None and self.barred.any():
+            wanted = self.labels[int(self.barred.argmax())]
+            other = self.labels[int(self.taken.index_fill(0, self.barred.argmax(), -1).argmax())]
+            spec = shlex.quote(f"{wanted},otherwise={other}")
+            return (
+                f"To take {wanted!r} only where the logger's probabilities (behavior_prob) allow it, use "
+                f"WhereAvailable({wanted!r}, otherwise={other!r}), or --target {spec}."
+            )
+        return _REMEDY
+
+    def _untaken(self, labels: tuple[str, ...]) -> tuple[str, bool, bool]:
+        steps, unseen = self.overlap.steps, self.wanted * (self.taken == 0)
+        barred = float(self.barred.sum()) / steps
+        share = barred + (self.dropped + self.unmade + float(unseen.sum())) / steps
+        missing = [*self.unknown, *(labels[at] for at in (unseen + self.barred).nonzero()[:, 0])]
+        taken = [label for label, count in zip(labels, self.taken, strict=True) if count]
+        finding = (
+            f"gives {share:.1%} of its probability to actions that the logger never takes"
+            + (" in those states" if barred else "")
+            + (f" ({listing(missing)})" if missing else "")
+            + f". The logged actions are {listing(taken)}."
+            + (suggestion(missing[0], taken) if self.unknown else "")
+        )
+        # Among very many actions some go unseen by chance. Logged probabilities show it: the ratios still average 1.
+        by_chance = (self.covered - self.unmade) / steps > 1 - _REFUSE_ABOVE and barred <= _REFUSE_ABOVE
+        return finding, share > _WARN_ABOVE, share > _REFUSE_ABOVE and not by_chance
+
+    def _beyond_range(self) -> tuple[str, bool, bool]:
+        if not self.draws:
+            return "", False, False
+        draws, (low, high) = torch.cat(self.draws), torch.cat(self.extremes).aminmax(dim=0)
+        share = float(((draws < low) | (draws > high)).any(-1).double().mean())
+        # Even the logger's own next action is outside with a chance of up to 2 / n in each part.
+        chance = 2 * draws.shape[1] / self.overlap.steps
+        finding = f"takes {share:.0%} of its actions outside the range of the logged ones."
+        return finding, share - 3 * chance > _WARN_OUTSIDE, share > _REFUSE_OUTSIDE and chance < 0.25
+
+    def _clipping(self) -> Caution | None:
+        """Logged actions that pile up on a bound have a probability there, which no density can be divided by."""
+        if not self.extremes:
+            return None
+        logged, bounds = torch.cat(self.logged), torch.stack(tuple(torch.cat(self.extremes).aminmax(dim=0)))
+        piled = (logged == bounds[:, None]).sum(1) > max(5, 0.01 * len(logged))
+        if self.draws:
+            draws = torch.cat(self.draws)
+            on_bound = torch.isclose(draws, bounds[:, None], rtol=1e-6, atol=0).any(1)
+            piled &= torch.stack([draws < bounds[0], draws > bounds[1]]).any(1) & ~on_bound
+            fault, remedy = "the target's are not", "Give the target the same bounds (bounds=LOW/HIGH)"
+        else:
+            piled &= self.estimated > 0
+            fault, remedy = "target_prob must there be the chance of being clipped, not a density", "Check that it is"
+        if not piled.any():
+            return None
+        message = f"The logged actions are clipped (at {bounds[piled][0]:g}), and {fault}."
+        return Caution("clipped_actions", message, f"{remedy}, or log the actions before they are clipped.")

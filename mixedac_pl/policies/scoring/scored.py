@@ -1,0 +1,85 @@
+"""A log under a target policy, without holding it in memory."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.errors import Caution
+from mixedac_pl.logs import Episodes, Log, Shard
+from mixedac_pl.logs.episodes import split_by_steps
+from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.scoring.attach import TargetScorer
+from mixedac_pl.ranks import Ranks
+
+__all__: list[str] = []
+
+# The numbers in a chunk that is checked, and in the largest table of the target's that is kept in memory.
+_CHUNK_CELLS = 2**22
+_RESIDENT_CELLS = 2**25
+
+
+class StreamedEpisodes:
+    """An ``EpisodeSource`` that loads and scores episodes when asked."""
+
+    def __init__(self, log: Log, select: Callable[[Tensor], Episodes], starts: Callable[[], Tensor]) -> None:
+        source = log.source
+        self.log, self.select, self._starts = log, select, starts
+        self.length, self.group, self.first_step = source.length, source.group, source.first_step
+        self.terminal, self.owned, self.steps = source.terminal, source.owned, source.steps
+        self.action_labels, self.discrete = source.action_labels, source.discrete
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @property
+    def starts(self) -> Tensor:
+        """The start states of all ranks. They are encoded when they are first asked for."""
+        return self._starts()
+
+    def map(self, change: Callable[[Episodes], Episodes]) -> "StreamedEpisodes":
+        """The same episodes, changed as they are loaded."""
+        return StreamedEpisodes(self.log, lambda index: change(self.select(index)), self._starts)
+
+
+class Scored(NamedTuple):
+    """Episodes with the target's probabilities, the target itself where it is known, and the warnings so far."""
+
+    episodes: Episodes | StreamedEpisodes
+    policy: Policy | None
+    cautions: tuple[Caution, ...]
+
+
+def shard_of(ranks: Ranks) -> Shard:
+    """This rank's share in reading a log."""
+    return Shard(ranks.rank, ranks.size, ranks.gather)
+
+
+def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
+    """Check a log against a target. One that is small and not shared between ranks comes back in memory."""
+    scorer, source = TargetScorer(log, target), log.source
+    if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
+        return Scored(scorer(log.episodes), scorer.policy, (*log.warnings, *scorer.check()))
+
+    def check() -> None:
+        index, width = source.owned.nonzero()[:, 0], log.encoder.width + scorer.table_width
+        for part in split_by_steps(
+            index, source.length[index], min(_CHUNK_CELLS // (width + 1) + 1, source.chunk_steps)
+        ):
+            scorer.select(part)
+
+    shard_of(ranks).together(check)
+    cautions = (*log.warnings, *scorer.check(ranks.gather))
+    return Scored(StreamedEpisodes(log, scorer.select, _starts_of(log, ranks)), scorer.policy, cautions)
+
+
+def _starts_of(log: Log, ranks: Ranks) -> Callable[[], Tensor]:
+    source = log.source
+    if ranks.size == 1:
+        return lambda: source.starts
+    # Their codes are shared now, since later only one rank may ask.
+    mine, own = source.owned[source.first_step == 0], torch.from_numpy(source.start_codes)
+    codes = ranks.sum(own.new_zeros(len(mine), own.shape[1]).index_put_((mine,), own)).cpu().numpy()
+    return cache(lambda: log.encoder.expand(codes))

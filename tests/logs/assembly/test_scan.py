@@ -1,0 +1,130 @@
+import pickle
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import torch
+
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, table
+from mixedac_pl.logs.assembly import store
+from mixedac_pl.logs.formats import delimited
+
+IMPUTE = LogOptions(impute=True)
+
+
+@pytest.fixture(autouse=True)
+def _small_batches(monkeypatch):
+    monkeypatch.setattr(table, "BATCH_CELLS", 16 * 37)
+    monkeypatch.setattr(store, "PART_BYTES", 5000)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 3000)
+
+
+@pytest.fixture
+def awkward(make_frame):
+    """With gaps, missing states, and a category and an action that appear only near the end."""
+    frame = make_frame(episodes=30, steps=7).sample(frac=0.97, random_state=0).sort_index()
+    late = frame.episode > 26
+    return frame.assign(
+        state_kind=np.where(late, "a", "b"),
+        action=frame.action - late,
+        state_x=frame.state_x.mask(frame.index % 50 == 9),
+    )
+
+
+LAYOUTS = {
+    "grouped": lambda f: f,
+    "shuffled": lambda f: f.sample(frac=1, random_state=0),
+    "by time": lambda f: f.sort_values("step"),
+    "without ids": lambda f: f.assign(timeout=f.episode != f.episode.shift(-1)).drop(columns="episode"),
+    "one episode": lambda f: f.assign(episode=0, step=range(len(f)), terminal=0),
+}
+
+
+def saved(frame, path):
+    frame.to_csv(path, index=False) if path.suffix == ".csv" else frame.to_parquet(path, row_group_size=20)
+    return path
+
+
+def on_ranks(world_size, work):
+    barrier, board = threading.Barrier(world_size, timeout=30), {}
+
+    def run(rank):
+        def gather(value):
+            board[rank] = pickle.dumps(value)
+            barrier.wait()
+            values = [pickle.loads(board[other]) for other in range(world_size)]
+            barrier.wait()
+            return values
+
+        return work(Shard(rank, world_size, gather))
+
+    with ThreadPoolExecutor(world_size) as pool:
+        return list(pool.map(run, range(world_size)))
+
+
+@pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_streams_and_ranks_give_the_episodes_of_one_reader_in_memory(layout, name, awkward, tmp_path, same):
+    path = saved(LAYOUTS[layout](awkward), tmp_path / name)
+    whole = read_log(path, IMPUTE)
+    with open_log(path, IMPUTE, stream=True) as streamed:
+        same(streamed, whole)
+        same(streamed.source.select(torch.arange(0)), whole.episodes.select(torch.arange(0)))
+
+    logs = on_ranks(3, lambda shard: open_log(path, IMPUTE, shard=shard, stream=True))
+    assert (sum(log.source.owned.int() for log in logs) == 1).all()
+    for log in logs:
+        owned = log.source.owned.nonzero().flatten()
+        same(log.source.select(owned.flip(0)), whole.episodes.select(owned.flip(0)))
+        assert torch.equal(log.source.starts, whole.episodes.select(owned).starts)
+        assert torch.equal(torch.isin(log.source.group, log.source.group[owned]), log.source.owned)
+        assert (log.summary, log.encoder, log.start_ids) == (whole.summary, whole.encoder, whole.start_ids)
+
+
+def test_a_rank_reads_only_its_own_row_groups(make_frame, tmp_path, monkeypatch):
+    path, read, original = saved(make_frame(episodes=100), tmp_path / "log.parquet"), {}, pq.ParquetFile.iter_batches
+
+    def spy(file, size, groups, columns, **how):
+        if "reward" in columns:
+            read[threading.get_ident()] = groups  # The last call counts: the first only takes a sample.
+        return original(file, size, groups, columns, **how)
+
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", spy)
+    logs = on_ranks(2, lambda shard: open_log(path, shard=shard, stream=True))
+    assert [10 <= len(groups) <= 12 for groups in read.values()] == [True, True]
+    with pytest.raises(IndexError, match="another rank"):
+        logs[0].source.select(logs[1].source.owned.nonzero().flatten())
+
+
+@pytest.mark.parametrize(("column", "value"), [("reward", np.nan), ("step", 0), ("episode", np.nan)])
+def test_bad_input_on_one_rank_is_raised_on_all(column, value, make_frame, tmp_path):
+    frame = make_frame(episodes=50).astype(float)
+    frame.loc[181, column] = value
+    path = saved(frame, tmp_path / "log.parquet")
+
+    def read(shard):
+        with pytest.raises(InputError) as raised:
+            open_log(path, shard=shard, stream=True)
+        return str(raised.value)
+
+    assert all(f"row 182: {column} is" in message for message in on_ranks(2, read))
+
+
+@pytest.mark.parametrize("layout", ["grouped", "shuffled"])
+def test_memory_does_not_grow_with_the_rows(layout, make_frame, tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "BATCH_CELLS", 16 * 2000)
+    monkeypatch.setattr(store, "PART_BYTES", 200_000)
+
+    def peak(episodes):
+        LAYOUTS[layout](make_frame(episodes=episodes, steps=500)).to_parquet(tmp_path / "log.parquet")
+        tracemalloc.start()
+        open_log(tmp_path / "log.parquet", stream=True).close()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(80) < 1.5 * peak(12)
