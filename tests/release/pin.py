@@ -1,8 +1,8 @@
 """Write what the tests in this folder hold the code to: ``python -m tests.release.pin FOLDER``.
 
 Run it in a checkout of the release, with this file and ``probes.py`` copied in.
-``saved/`` came from commit c4a438c, and its ``*-v1`` files from the first code that wrote each format. Never write them
-again. A later release adds a folder of its own.
+``saved-9901d81/`` came from that commit. ``saved/`` came from c4a438c, by an earlier version of this file, and its
+``*-v1`` files from the first code that wrote each format. Never write them again. A later release adds a folder.
 """
 
 import inspect
@@ -21,18 +21,19 @@ import pandas as pd
 
 import mixedac_pl
 from mixedac_pl.baselines import FQE
+from mixedac_pl.modules import ActionFeatures, KernelFeatures, LearnedFeatures
 from tests.release import probes
 
 SIMULATED = "--data.episodes=9 --data.horizon=8 --data.reference_states=3 --data.rollouts=2 --model.gamma=0.3"
+OF_LOG = "--data=CSVDataModule --data.path=log.csv"
 FITS = {
-    "paper": f"--config=env1 {SIMULATED} --model.critic.epochs=3",
-    "paper-continuous": "--model=MixedAC --model.gamma=0.5 --model.critic=current --model.solver=exact "
-    "--model.selection=null --model.behavior=MixtureBehavior --model.behavior.epochs=3 "
-    "--data=CSVDataModule --data.path=bounded.csv",
-    "paper-kernel": "--model=MixedAC --model.gamma=0.5 --model.critic=current --model.solver=exact "
-    "--model.features=mixedac_pl.modules.KernelFeatures --model.residual=CenteredResidual --model.intercept=true "
-    "--model.whiten=true --data=CSVDataModule --data.path=log.csv",
+    "paper": f"--config=env1 {SIMULATED} --model.critic.epochs=3 --model.critic.hidden=4",
+    "paper-network": "--model=MixedAC --model.gamma=0.5 --model.critic=current --model.features=ActionFeatures "
+    "--model.features.features=LearnedFeatures --model.features.features.hidden=6 --model.features.features.steps=20 "
+    f"{OF_LOG} --data.target=call",
     "auto": f"--config=auto {SIMULATED} --model.behavior=CrossFitBehavior",
+    "auto-risk": "--model=SelfTuningMixedAC --model.gamma=1 --model.horizon=3 --model.distribution=true "
+    f"--model.confounding=2 {OF_LOG} --data.target=call --data.reading.by=state_plan",
 }
 
 
@@ -72,14 +73,16 @@ def write_log():
     cells = {"episode": episode, "step": step, "state_need": need, "state_plan": random.choice(["basic", "pro"], shape)}
     cells |= {"action": np.where(calls, "call", "wait"), "reward": reward.round(3)}
     cells |= {"behavior_prob": np.full(shape, 0.5), "target_prob": np.where(calls, 0.9, 0.1)}
+    cells |= {"cost": (calls * random.random(shape)).round(3)}
     pd.DataFrame({name: column.ravel() for name, column in cells.items()}).to_csv("log.csv", index=False)
     Path("states.csv").write_text("name,state_plan,state_need\nb,pro,0.9\na,basic,0.1\nfar,pro,7\n")
+    Path("history.csv").write_text("state_plan,state_need,previous_action\npro,0.5,call\npro,0.5,wait\npro,0.5,\n")
 
 
 def write_results():
     for command in (
         "record lqr --episodes=12 --set=horizon=6 --set=reference_states=3 --out=recording",
-        "evaluate log.csv --gamma=0.5 --out=run",
+        "evaluate log.csv --gamma=0.5 --reward=reward,cost --by=state_plan --distribution --confounding=2 --out=run",
         "compare log.csv --gamma=0.5 --method=paper --target=call --target=wait --out=comparison",
     ):
         probes.printed(*command.split())
@@ -88,8 +91,22 @@ def write_results():
         (folder / "report.html").unlink()
         settings = json.loads((folder / "settings.json").read_text()) | {"directory": "."}
         (folder / "settings.json").write_text(json.dumps(settings) + "\n")
+    network, log = LearnedFeatures(hidden=6, steps=20), pd.read_csv("log.csv")
+    kernel, by_action = searching(KernelFeatures(landmarks=8)), searching(ActionFeatures(KernelFeatures(landmarks=8)))
+    width = mixedac_pl.read_log("recording/log.csv").episodes.action.shape[1]
+    gaps = log.assign(reward=log.reward.where(log.index % 7 > 0))
     results = {
-        "auto-continuous": mixedac_pl.evaluate("recording/log.csv", 0.5, query="recording/states.csv"),
+        "auto-continuous": mixedac_pl.evaluate(
+            "recording/log.csv",
+            0.5,
+            lambda state: np.zeros((len(state), width)),
+            method=by_action,
+            query="recording/states.csv",
+        ),
+        "auto-network": mixedac_pl.evaluate(log, 0.5, method=searching(network)),
+        "auto-action-network": mixedac_pl.evaluate(log, 0.5, "call", method=searching(ActionFeatures(network))),
+        "auto-horizon": mixedac_pl.evaluate(log, target="call", method=by_action, horizon=3, over="decisions"),
+        "auto-per-step": mixedac_pl.evaluate(gaps, method=kernel, per_step=True, missing_reward="model"),
         "fqe": mixedac_pl.evaluate("log.csv", 0.5, {"call": 0.9, "wait": 0.1}, method=FQE(hidden=8, iterations=8)),
         "kernel_brm": mixedac_pl.evaluate("log.csv", 0.5, method="kernel_brm"),
         "pdis": mixedac_pl.evaluate("log.csv", 0.5, method="pdis"),
@@ -104,13 +121,14 @@ def write_results():
             result.model.target = probes.eager
         predicted = None if result.model is None else probes.columns(result.predict_frame(states))
         expected[path.as_posix()] = {"record": result.to_dict(), "states": states, "predicted": predicted}
+    write_json("answers.json", {name: probes.answers(one) for name, one in mixedac_pl.load("run").outcomes.items()})
     return expected
 
 
-def write_bounded_log():
-    """Continuous actions that the paper's model of the logger can cover."""
-    log = pd.read_csv("recording/log.csv").filter(regex="^(?!behavior)")
-    log.assign(**np.tanh(log.filter(regex="^action") / 3)).round(3).to_csv("bounded.csv", index=False)
+def searching(features):
+    """The default method, held to one feature map so that the stored model has it."""
+    states, actions = ([], [features]) if isinstance(features, ActionFeatures) else ([features], [])
+    return mixedac_pl.AutoEstimator(mixedac_pl.Search(states, [], [], [], action_features=actions), folds=2)
 
 
 def write_checkpoints():
@@ -121,10 +139,12 @@ def write_checkpoints():
         written.rename(f"{name}.ckpt")
         shutil.rmtree("fit")
         given = f"--ckpt_path={name}.ckpt"
-        expected[f"{name}.ckpt"] = {"predict": probes.table("predict", given)}
+        predict = "predict" if SIMULATED in arguments else "predict --data.query=states.csv"
+        expected[f"{name}.ckpt"] = {predict: probes.table(*predict.split(), given)}
         if SIMULATED in arguments:
             expected[f"{name}.ckpt"]["test"] = probes.scores("test", given)
     expected["paper.ckpt"]["validate"] = probes.scores("validate", "--ckpt_path=paper.ckpt")
+    write_json("estimates.json", {name: probes.estimate_in(name) for name in expected if name.startswith("auto")})
     return expected
 
 
@@ -152,9 +172,7 @@ def main():
     shutil.copytree(str(files("mixedac_pl.configs")), "configs", ignore=shutil.ignore_patterns("__*"))
     write_log()
     write_json("results.json", write_results())
-    write_bounded_log()
     write_json("checkpoints.json", write_checkpoints())
-    write_json("paper.json", {case: probes.paper_numbers(case, Path()) for case in probes.PAPER_CASES})
     write_study()
 
 

@@ -1,15 +1,29 @@
-"""What the release did, as ``pin.py`` wrote it down."""
+"""What the releases did, as ``pin.py`` wrote it down."""
 
 import json
 from pathlib import Path
 
 import pytest
 
-SAVED = Path(__file__).with_name("saved")
+FIRST, SECOND = "c4a438c", "9901d81"
+SAVED = {FIRST: Path(__file__).with_name("saved"), SECOND: Path(__file__).with_name(f"saved-{SECOND}")}
+
+of_each_release = pytest.mark.parametrize("release", SAVED)
 
 
-def pinned(name):
-    return json.loads((SAVED / name).read_text(encoding="utf-8"))
+def pinned(release, name):
+    return json.loads((SAVED[release] / name).read_text(encoding="utf-8"))
+
+
+def entries(name):
+    """Each release with each key of one of its files."""
+    return [(release, key) for release in SAVED for key in pinned(release, name)]
+
+
+def files(pattern):
+    """The files of all releases that match."""
+    found = ((release, path) for release, folder in SAVED.items() for path in sorted(folder.glob(pattern)))
+    return [pytest.param(path, id=f"{release}-{path.stem}") for release, path in found]
 
 
 def assert_holds(found, released, rel=1e-6, place="the top"):

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch.distributions import Categorical
 
-from mixedac_pl import PaperEstimator, evaluate
+from mixedac_pl import PaperEstimator, SelfTuningMixedAC, evaluate
 from mixedac_pl.cli import main
 from mixedac_pl.modules import ConditionalMeanModule, MixtureBehavior, SoftmaxBehavior
 
@@ -87,6 +87,27 @@ def table(*argv):
 
 def columns(frame):
     return frame.astype(object).where(frame.notna(), None).to_dict("list")
+
+
+def answers(result):
+    """What a result with groups, a distribution and bounds tells when it is asked."""
+    sides = result.distribution, result.distribution.logger, result.distribution.difference
+    tails = [found for side in sides for found in (side.quantile(0.3), side.cvar(0.2), side.below(1.5))]
+    return {
+        "groups": columns(result.groups),
+        "gains_differ": result.gains_differ,
+        "tails": [[one.value, *one.interval] for one in tails],
+        "bounds": columns(result.bounds.to_frame()),
+        "columns": result.bounds.columns,
+        "after_actions": columns(result.predict_frame("history.csv")),
+    }
+
+
+def estimate_in(checkpoint):
+    """The answer that a checkpoint of the default method holds."""
+    found = SelfTuningMixedAC.load_from_checkpoint(checkpoint).estimate
+    warnings = [[one.code, one.message] for one in found.warnings]
+    return {"value": found.value, "half_width": found.uncertainty.half_width(), "warnings": warnings}
 
 
 def eager(state):

@@ -1,8 +1,8 @@
-"""A program, a command line or a config that was written for the release still works."""
+"""A program, a command line or a config that was written for a release still works."""
 
 import inspect
 from importlib import import_module
-from operator import attrgetter
+from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
@@ -13,11 +13,12 @@ from mixedac_pl import compare, evaluate
 from mixedac_pl.cli import main
 from mixedac_pl.studies.config import load_plan, shipped_studies
 from tests.release import probes
-from tests.release.pinned import SAVED, pinned
+from tests.release.pinned import FIRST, SAVED, entries, files, of_each_release, pinned
 from tests.samples import MeanOnly, shop
 
 pytestmark = pytest.mark.filterwarnings("ignore:mixedac_pl.* has moved:DeprecationWarning")
 
+ROOT = Path(__file__).parents[2]
 # These defaults now depend on the question. A test below shows that the released calls still get theirs.
 DECIDED_LATER = {"mixedac_pl:evaluate": "gamma", "mixedac_pl:compare": "gamma"}
 # Another shows that this flag does not swallow a log that follows it.
@@ -63,9 +64,10 @@ def test_only_additions_count_as_compatible(current, fits):
     assert (not list(breaks(["a", "b=1", "*", "k=3", "**rest"], current.split()))) == fits
 
 
-def test_every_public_name_can_be_imported_from_where_it_was():
+@of_each_release
+def test_every_public_name_can_be_imported_from_where_it_was(release):
     missing = []
-    for path, names in pinned("names.json").items():
+    for path, names in pinned(release, "names.json").items():
         try:
             module = import_module(path)
         except ModuleNotFoundError:
@@ -75,9 +77,10 @@ def test_every_public_name_can_be_imported_from_where_it_was():
     assert not missing, "Add these to mixedac_pl/deprecated.py:\n" + "\n".join(missing)
 
 
-def test_every_function_class_and_method_takes_the_arguments_that_it_did():
-    faults = []
-    for path, released in pinned("signatures.json").items():
+@of_each_release
+def test_every_function_class_and_method_takes_the_arguments_that_it_did(release):
+    faults, exempt = [], DECIDED_LATER if release == FIRST else {}
+    for path, released in pinned(release, "signatures.json").items():
         try:
             part = resolve_name(path)
         except (AttributeError, ModuleNotFoundError):
@@ -85,9 +88,7 @@ def test_every_function_class_and_method_takes_the_arguments_that_it_did():
                 faults.append(f"{path} is gone")
             continue
         if released is not None:
-            faults += [
-                f"{path} {fault}" for fault in breaks(released, probes.arguments_of(part), DECIDED_LATER.get(path))
-            ]
+            faults += [f"{path} {fault}" for fault in breaks(released, probes.arguments_of(part), exempt.get(path))]
     assert not faults, "\n".join(faults)
 
 
@@ -105,35 +106,35 @@ def test_the_discount_is_still_nine_tenths_unless_given():
     assert compare(shop(), ["call", "wait"], method=MeanOnly()).results.popitem()[1].settings.gamma == 0.9
 
 
-@pytest.mark.parametrize("command", pinned("flags.json"))
-def test_a_command_has_the_flags_that_it_had(command):
+@pytest.mark.parametrize(("release", "command"), entries("flags.json"))
+def test_a_command_has_the_flags_that_it_had(release, command):
     current = probes.flags_of(command)
-    for flag, released in pinned("flags.json")[command].items():
+    for flag, released in pinned(release, "flags.json")[command].items():
         now = current[flag]
         assert now["default"] == released["default"], flag
-        assert now["nargs"] == released["nargs"] or flag == NOW_TAKES_SEVERAL, flag
+        assert now["nargs"] == released["nargs"] or (release, flag) == (FIRST, NOW_TAKES_SEVERAL), flag
         assert not now["choices"] or set(now["choices"]) >= set(released["choices"] or [None]), flag
-    required = {flag for flag, released in pinned("flags.json")[command].items() if released["required"]}
+    required = {flag for flag, released in pinned(release, "flags.json")[command].items() if released["required"]}
     assert {flag for flag, now in current.items() if now["required"]} <= required
 
 
 @pytest.mark.parametrize("command", [["evaluate"], ["compare", "--target=call"]], ids=lambda command: command[0])
 def test_the_log_may_still_follow_the_name_of_the_reward(command):
-    command, log = [*command, "--gamma=0.5", "--method=pdis"], SAVED / "log.csv"
+    command, log = [*command, "--gamma=0.5", "--method=pdis"], SAVED[FIRST] / "log.csv"
     after = probes.printed(*command, NOW_TAKES_SEVERAL, "reward", log)
     assert after == probes.printed(*command, log, NOW_TAKES_SEVERAL, "reward")
 
 
-@pytest.mark.parametrize("command", pinned("config_flags.json"))
-def test_a_command_with_a_config_has_the_flags_that_it_had(command):
-    assert set(probes.config_flags_of(command)) >= set(pinned("config_flags.json")[command])
+@pytest.mark.parametrize(("release", "command"), entries("config_flags.json"))
+def test_a_command_with_a_config_has_the_flags_that_it_had(release, command):
+    assert set(probes.config_flags_of(command)) >= set(pinned(release, "config_flags.json")[command])
 
 
 class BuiltError(BaseException):
     """Carries what a config built past the command line's handlers."""
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("configs/*.yaml")), ids=attrgetter("stem"))
+@pytest.mark.parametrize("path", [*files("configs/*.yaml"), *files("configs/replica/*.yaml")])
 def test_a_released_config_builds_what_it_names(path, tmp_path, monkeypatch):
     def stop(trainer, model, datamodule, **_):
         raise BuiltError({"model": model, "data": datamodule})
@@ -146,10 +147,10 @@ def test_a_released_config_builds_what_it_names(path, tmp_path, monkeypatch):
     for section in ("model", "data"):
         assert isinstance(built[section], resolve_name(config[section]["class_path"]))
     assert built["model"].gamma == config["model"]["init_args"]["gamma"]
-    assert (SAVED.parents[2] / "configs" / path.name).exists()
+    assert (ROOT / Path(*path.relative_to(Path(__file__).parent).parts[1:])).exists()
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("configs/studies/*.yaml")), ids=attrgetter("stem"))
+@pytest.mark.parametrize("path", files("configs/studies/*.yaml"))
 def test_a_released_study_builds_with_all_its_methods(path):
     plan = load_plan(path, smoke=True)
     assert isinstance(plan.build(), resolve_name(plan.class_path))

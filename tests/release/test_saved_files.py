@@ -1,4 +1,4 @@
-"""What the release stored opens whole, and gives the release's numbers."""
+"""What a release stored opens whole, and gives that release's numbers."""
 
 import json
 from pathlib import Path
@@ -13,14 +13,14 @@ from mixedac_pl import MixedAC, SelfTuningMixedAC, load, read_log
 from mixedac_pl.logs import read_query
 from mixedac_pl.studies.building import build
 from tests.release import probes
-from tests.release.pinned import SAVED, assert_holds, pinned
+from tests.release.pinned import FIRST, SAVED, SECOND, assert_holds, entries, of_each_release, pinned
 
 pytestmark = pytest.mark.usefixtures("_in_a_copy")
 
 
-@pytest.mark.parametrize("name", pinned("results.json"))
-def test_a_saved_result_has_its_numbers_and_predicts_what_it_did(name):
-    released, result = pinned("results.json")[name], load(name)
+@pytest.mark.parametrize(("release", "name"), entries("results.json"))
+def test_a_saved_result_has_its_numbers_and_predicts_what_it_did(release, name):
+    released, result = pinned(release, "results.json")[name], load(name)
     assert_holds(result.to_dict(), released["record"])
     if name == "fqe.npz":
         result.model.target = probes.eager
@@ -30,60 +30,89 @@ def test_a_saved_result_has_its_numbers_and_predicts_what_it_did(name):
         assert_holds(probes.columns(result.predict_frame(released["states"])), released["predicted"], rel=1e-5)
 
 
-def test_the_folder_of_an_evaluation_predicts_and_agrees_with_its_own_files():
-    assert_holds(probes.table("predict", "run", "states.csv"), pinned("results.json")["run/model.npz"]["predicted"])
+@of_each_release
+def test_the_folder_of_an_evaluation_predicts_and_agrees_with_its_own_files(release):
+    assert_holds(
+        probes.table("predict", "run", "states.csv"), pinned(release, "results.json")["run/model.npz"]["predicted"]
+    )
     result = load("run")
-    assert_holds(result.to_dict(), pinned("run/result.json"))
+    assert_holds(result.to_dict(), pinned(release, "run/result.json"))
     assert_holds(
         probes.columns(result.to_frame()), probes.columns(pd.read_csv("run/values.csv", dtype={"episode": str}))
     )
 
 
-def test_a_saved_result_can_be_shown_and_saved_again():
+@of_each_release
+def test_a_saved_result_can_be_shown_and_saved_again(release):
     load("run").write("again")
-    assert_holds(json.loads(Path("again/result.json").read_text()), pinned("run/result.json"))
+    assert_holds(json.loads(Path("again/result.json").read_text()), pinned(release, "run/result.json"))
     assert probes.table("predict", "again", "states.csv") == probes.table("predict", "run", "states.csv")
     assert "log.csv" in Path("again/report.html").read_text(encoding="utf-8")
 
 
-def test_the_folder_of_a_comparison_holds_each_policys_result():
-    models, released = pinned("comparison/settings.json")["models"], pinned("comparison/result.json")["results"]
+@pytest.mark.parametrize("release", [SECOND])
+def test_groups_outcomes_distributions_and_bounds_answer_as_they_did_also_when_saved_again(release):
+    load("run").save("again.npz")
+    for path in ("run", "again.npz"):
+        found = {name: probes.answers(result) for name, result in load(path).outcomes.items()}
+        assert_holds(found, pinned(release, "answers.json"), rel=1e-5)
+
+
+@of_each_release
+def test_the_folder_of_a_comparison_holds_each_policys_result(release):
+    models, released = (
+        pinned(release, "comparison/settings.json")["models"],
+        pinned(release, "comparison/result.json")["results"],
+    )
     assert_holds({name: load(Path("comparison", path)).to_dict() for name, path in models.items()}, released)
 
 
 @pytest.mark.parametrize(
-    ("name", "command"), [(name, command) for name, ran in pinned("checkpoints.json").items() for command in ran]
+    ("release", "name", "command"),
+    [(*at, ran) for at in entries("checkpoints.json") for ran in pinned(at[0], "checkpoints.json")[at[1]]],
 )
-def test_a_checkpoint_runs_from_its_stored_config(name, command):
-    found = (probes.table if command == "predict" else probes.scores)(command, f"--ckpt_path={name}")
-    assert_holds(found, pinned("checkpoints.json")[name][command], rel=2e-5)
+def test_a_checkpoint_runs_from_its_stored_config(release, name, command):
+    found = (probes.table if "predict" in command else probes.scores)(*command.split(), f"--ckpt_path={name}")
+    assert_holds(found, pinned(release, "checkpoints.json")[name][command], rel=2e-5)
 
 
 @pytest.mark.parametrize(("kind", "name"), [(MixedAC, "paper.ckpt"), (SelfTuningMixedAC, "auto.ckpt")])
-def test_a_checkpoint_loads_in_python(kind, name):
-    released, model = pd.DataFrame(pinned("checkpoints.json")[name]["predict"]), kind.load_from_checkpoint(name)
+@of_each_release
+def test_a_checkpoint_loads_in_python(release, kind, name):
+    released, model = (
+        pd.DataFrame(pinned(release, "checkpoints.json")[name]["predict"]),
+        kind.load_from_checkpoint(name),
+    )
     assert isinstance(model, LightningModule)
     assert model.gamma == 0.3
     states = torch.tensor(released.drop(columns="value").to_numpy())
     assert model(states).tolist() == pytest.approx(released["value"].tolist(), rel=1e-5)
 
 
-def test_a_recording_reads_as_the_problem_that_it_names():
-    manifest, log = pinned("recording/problem.json"), read_log("recording/log.csv")
+@pytest.mark.parametrize("release", [SECOND])
+def test_a_checkpoint_holds_its_estimate(release):
+    released = pinned(release, "estimates.json")
+    assert_holds({name: probes.estimate_in(name) for name in released}, released)
+
+
+@of_each_release
+def test_a_recording_reads_as_the_problem_that_it_names(release):
+    manifest, log = pinned(release, "recording/problem.json"), read_log("recording/log.csv")
     problem = build(**manifest["problem"])
     assert sorted(log.episodes.reward.tolist()) == pytest.approx(sorted(problem.record(seed=0).reward.tolist()))
     truth = read_query("recording/states.csv", log.encoder).extras["reference_value"]
     np.testing.assert_allclose(truth, problem.reference().values)
 
 
-def test_a_study_resumes_and_reports_what_it_did():
+@of_each_release
+def test_a_study_resumes_and_reports_what_it_did(release):
     folder = Path("studies/pointwise-smoke")
     for table in folder.glob("*.csv"):
         table.unlink()
     (folder / "units/env1/mixed_ac/1001.json").unlink()
     probes.printed(*probes.STUDY, "--out=studies")
     for table in ("mse.csv", "paired_mse.csv", "rows.csv"):
-        found, released = (pd.read_csv(top / folder / table) for top in (Path(), SAVED))
+        found, released = (pd.read_csv(top / folder / table) for top in (Path(), SAVED[release]))
         released = released.drop(columns="seconds", errors="ignore")
         assert_holds(probes.columns(found), probes.columns(released), rel=1e-4)
 
@@ -95,11 +124,13 @@ def test_a_study_resumes_and_reports_what_it_did():
         (SelfTuningMixedAC, "auto-v1.ckpt", [-1.9036151302187805, -3.6213407334503525]),
     ],
 )
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_first_checkpoints_of_format_1_predict_what_they_did(kind, name, values):
     assert kind.load_from_checkpoint(name)(torch.eye(5).double()[:2]).tolist() == pytest.approx(values, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["auto-v1.npz", "paper-v1.npz"])
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_first_results_of_format_1_predict_what_they_did(name):
     query = pd.DataFrame({"name": ["b", "a"], "state_plan": ["pro", "basic"], "state_need": [0.9, 0.1]})
     result = load(name)
