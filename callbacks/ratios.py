@@ -39,9 +39,10 @@ class SelfNormalizedRatios(Callback):
         self.measure("fit", board, module, batches)
         return batches
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the fit split."""
-        self.measure("fit", Board.of(trainer), pl_module, trainer.train_dataloader or ())
+        loader = trainer.train_dataloader or ()
+        self.measure("fit", Board.of(trainer), pl_module, getattr(loader, "source", loader))
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the validation split."""

@@ -8,13 +8,13 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
+from mixedac_pl.datamodules.batches import Decisions, Queries, QueriesWithHistory, StateSummary, Tuples
 from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
-from mixedac_pl.logs import Episodes, EpisodeSource, StateEncoder, read_query
+from mixedac_pl.logs import Episodes, EpisodeSource, Query, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
@@ -96,8 +96,12 @@ class EpisodesDataModule(LightningDataModule):
         """The states to value."""
         if self.query is None:
             return self.load_queries()
-        asked = read_query(self.query, self.encoder)
-        return Queries.of(asked.states, asked.extras.get("reference_value"))
+        return Queries.of(self._query.states, self._query.extras.get("reference_value"))
+
+    @property
+    def query_history(self) -> Tensor | None:
+        """The actions that led to each query, as in ``Task.query_history``, if its table has them."""
+        return None if self.query is None or "queries" in vars(self) else self._query.history
 
     @of_log
     def layout(self) -> Episodes:
@@ -257,8 +261,9 @@ class EpisodesDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Iterable[Any]:
         """The batches that the module in training asks for, or the fit split's tuples."""
-        batches = getattr(self.trainer and self.trainer.lightning_module, "batches", None)
-        return self.tuples("fit") if batches is None else batches(self)
+        module: Any = self.trainer and self.trainer.lightning_module
+        batches = module.batches(self) if hasattr(module, "batches") else self.tuples("fit")
+        return module.steps_over(batches) if hasattr(module, "steps_over") else batches
 
     def val_dataloader(self) -> Iterable[Tuples]:
         """The validation split's tuples, if there is one, as the module in training sees them."""
@@ -266,17 +271,23 @@ class EpisodesDataModule(LightningDataModule):
         data = self if view_of is None else view_of(self)
         return data.tuples("val") if data.validates else []
 
-    def test_dataloader(self) -> Iterable[Queries]:
+    def test_dataloader(self) -> Iterable[Any]:
         """This rank's share of the queries."""
-        state, reference = self.queries
-        if reference.isnan().any():
+        if self.queries.reference.isnan().any():
             raise InputError("There are no reference values to test against. Use predict to get the values alone.")
-        mine = slice(self.ranks.rank, None, self.ranks.size)
-        return Batches(Queries(state[mine], reference[mine]))
+        return self._query_batch(slice(self.ranks.rank, None, self.ranks.size))
 
-    def predict_dataloader(self) -> Iterable[Queries]:
+    def predict_dataloader(self) -> Iterable[Any]:
         """All the queries, on every rank."""
-        return Batches(self.queries)
+        return self._query_batch(slice(None))
+
+    def _query_batch(self, rows: slice) -> Iterable[Any]:
+        queries, history = Queries(*(field[rows] for field in self.queries)), self.query_history
+        return Batches(queries if history is None else QueriesWithHistory(*queries, history[rows]))
+
+    @of_question
+    def _query(self) -> Query:
+        return read_query(self.query, self.encoder)
 
     @property
     def _loads_queries(self) -> bool:

@@ -144,6 +144,14 @@ class Queries(NamedTuple):
             raise InputError(f"reference_value must hold one number for each of the {len(state)} queries.") from error
 
 
+class QueriesWithHistory(NamedTuple):
+    """A batch of ``Queries`` with the ``[m, h, k]`` actions that led to them, as in ``Task.query_history``."""
+
+    state: Tensor
+    reference: Tensor
+    history: Tensor
+
+
 class StateSummary(NamedTuple):
     """What is needed to scale states, the same on every rank.
 

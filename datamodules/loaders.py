@@ -1,6 +1,6 @@
 """Loaders that shard by episode, repeat no row, and give every rank the same number of batches."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -94,3 +94,11 @@ class Batches(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         return iter(self.batches)
+
+
+class FullBatchSteps(Batches[int]):
+    """The numbers of ``count`` optimizer steps, each of which rests on the sums over all of ``source``."""
+
+    def __init__(self, source: Iterable[Any], count: int) -> None:
+        super().__init__(*range(count))
+        self.source = source

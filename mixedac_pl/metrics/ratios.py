@@ -41,9 +41,9 @@ class RatioStatistics(SummedMetric):
         """Add ``[n]`` ratios."""
         ratio = ratio.double()
         bins = ((ratio.log() + _LOG_REACH) * _BINS / (2 * _LOG_REACH)).clamp(0, _BINS - 1).long()
-        self.accumulate(
-            counts=bins.bincount(minlength=_BINS), mass=bins.bincount(ratio, _BINS), squares=ratio.square().sum()
-        )
+        # With weights, bincount has no deterministic kernel on CUDA.
+        mass = ratio.new_zeros(_BINS).index_add_(0, bins, ratio)
+        self.accumulate(counts=bins.bincount(minlength=_BINS), mass=mass, squares=ratio.square().sum())
         self.largest = torch.cat([ratio, self.largest[None]]).max()
 
     def compute(self) -> dict[str, Tensor]:

@@ -98,18 +98,19 @@ class MixedAC(WholeFit):
             data.require_ratios()
         if self.holds_out and not data.with_validation(True).validates:
             raise InputError("The critic_scaled rule needs a third split. Set the data module's validation to true.")
-        layout = data.layout
+        layout, self.encoder = data.layout, data.encoder
         if self.behavior is not None or layout.behavior_logprob is not None or not data.has_ratios:
             self.fitted = None
         elif self.fitted is None:
             self.fitted = SoftmaxBehavior() if layout.discrete else MixtureBehavior(seed=data.seed)
 
     def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
-        """The behavior model, learned features and the critic, if there are any."""
+        """The behavior model, learned features, the critic and the value module under AdamW, if there are any."""
         stages = {
             "behavior": self._behavior,
             "features": learner_of(self.features, self.gamma),
             "critic": self.value.critic,
+            "value": self.value if self.value.automatic_optimization else None,
         }
         return [name for name, stage in stages.items() if stage is not None]
 
@@ -148,7 +149,7 @@ class MixedAC(WholeFit):
 
     def forward(self, state: Tensor) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states at the selected alpha."""
-        return self.value(state)
+        return self.value.forward(state)
 
     def normalize_ratios(self, mean: Tensor) -> None:
         """Pass the normalizers on to the value module."""

@@ -1,9 +1,11 @@
 """Store a model as JSON and tensors, so that loading one runs no code from the file."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -35,6 +37,8 @@ def describe(value: Any, fallback: Callable[[Any], Any] | None = None) -> Any:
         names = [name for name in names if fallback is None or hasattr(value, name)]
         arguments = {name: describe(getattr(value, name), fallback) for name in names}
         return {"class": _name(type(value)), "arguments": arguments}
+    if isinstance(value, np.generic | np.ndarray):
+        return describe(value.tolist(), fallback)
     if isinstance(value, list | tuple | nn.ModuleList):
         return [describe(item, fallback) for item in value]
     if isinstance(value, dict):
@@ -51,16 +55,23 @@ def foreign(part: Any) -> dict[str, Any]:
     return {"class": type(part).__qualname__, "arguments": {}, "foreign": True}
 
 
-def rebuild(description: Any, state: Mapping[str, Tensor] | None = None) -> Any:
-    """Undo ``describe``, and load ``state`` into the result."""
-    built = _rebuilt(description, {}, "")
+def borrowed(part: Any) -> dict[str, Any]:
+    """Describe a copy of a part that is not portable, well enough to find the original among its owner's settings."""
+    return foreign(part) | {"borrowed": repr(part) if isinstance(part, nn.Module) else type(part).__qualname__}
+
+
+def rebuild(description: Any, state: Mapping[str, Tensor] | None = None, owner: Any = None) -> Any:
+    """Undo ``describe``, and load ``state`` into the result. Parts described by ``borrowed`` come from ``owner``."""
+    parts: dict[str, Any] = {}
+    describe(owner, lambda part: parts.setdefault(borrowed(part)["borrowed"], part))
+    built = _rebuilt(description, parts, "")
     if state is not None and isinstance(built, nn.Module):
         restore(built, state)
     return built
 
 
 def build(kind: type, described: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
-    """Call a constructor with described arguments. Those ``given`` replace them, and foreign parts at any depth."""
+    """Call a constructor with described arguments. Those ``given`` replace them, and their like at any depth."""
     taken = inspect.signature(kind).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
     names = [name for name in {**described, **given} if name in taken or takes_all]
@@ -76,6 +87,10 @@ def _rebuilt(description: Any, given: Mapping[str, Any], name: str) -> Any:
         return description
     if "items" in description:
         return {key: _rebuilt(item, given, name) for key, item in description["items"].items()}
+    if description.get("borrowed") in given:
+        return copy.deepcopy(given[description["borrowed"]])
+    if name in given and describe(given[name], foreign) == description:
+        return given[name]
     if not description.get("foreign"):
         arguments = {key: _rebuilt(item, given, key) for key, item in description["arguments"].items()}
         return known_class(description["class"])(**arguments)

@@ -42,14 +42,18 @@ class AdamWSolver(Solver):
     def __init__(self, lr: float = 0.005, iterations: int = 1000) -> None:
         self.lr, self.iterations = lr, iterations
 
+    def optimizer(self, theta: Tensor) -> torch.optim.AdamW:
+        """What a Trainer steps, and ``solve`` too."""
+        return torch.optim.AdamW([theta], lr=self.lr, weight_decay=0.0, fused=True)
+
     def solve(self, moments: Moments, ridge: Tensor | float, watch: Watcher | None = None) -> Tensor:
-        """Return the ``[..., D]`` coefficients after the last iteration."""
+        """Return the ``[..., D]`` coefficients after the last iteration, without the cost of a Trainer."""
         a, b = moments
         ridge = torch.as_tensor(ridge, dtype=a.dtype, device=a.device)
         # The loss is quadratic, so its gradient is one small product.
         hessian, pull = 2 * a.mT @ a, 2 * (b.unsqueeze(-2) @ a).squeeze(-2)
         theta = torch.zeros_like(pull + ridge)
-        optimizer = torch.optim.AdamW([theta], lr=self.lr, weight_decay=0.0, fused=True)
+        optimizer = self.optimizer(theta)
         for iteration in range(1, self.iterations + 1):
             # Where candidates share a Hessian, einsum makes one product of them, and matmul would copy it for each.
             slope = torch.einsum("...d,...de->...e", theta, hessian).contiguous()

@@ -1,18 +1,20 @@
 """The value stage of Mixed-AC."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
+from mixedac_pl.datamodules.loaders import FullBatchSteps
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums
-from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment
+from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment, moment_loss
 from mixedac_pl.functional.ratios import self_normalize
 from mixedac_pl.functional.scores import ScoreSums, score_sums
 from mixedac_pl.functional.solvers import ridge_inverse
@@ -22,8 +24,9 @@ from mixedac_pl.modules.features.basis import Basis, basis_of, with_intercept
 from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.residuals import MixedResidual, Residual
-from mixedac_pl.modules.solvers import NAMED_SOLVERS, Solver
+from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver, Solver
 from mixedac_pl.modules.training.stage import SummingStage
+from mixedac_pl.modules.training.value_function import ValueFunction
 
 __all__ = ["MixedACValueModule"]
 
@@ -32,11 +35,12 @@ ALPHA_GRID = (0.0, 0.25, 0.5, 0.75, 1.0)
 _TAME = 100.0
 
 
-class MixedACValueModule(SummingStage):
+class MixedACValueModule(ValueFunction, SummingStage):
     """Fits ``V(s) = theta . phi(s)`` by minimizing ``|mean z(S) r_alpha(theta)|^2 + ridge |theta|^2``.
 
     The residual is affine in ``theta``, so one pass over the fit split gives the loss for every ``theta`` and
-    every alpha. Training is that pass, followed by the solver.
+    every alpha. Training is that pass, and then one epoch in which the Trainer steps AdamW on this loss. Any other
+    solver is called once.
 
     Args:
         features: The feature map ``phi``. ``ActionFeatures`` give action values, whose first step needs no ratio.
@@ -50,11 +54,10 @@ class MixedACValueModule(SummingStage):
         whiten: Decorrelate the critic's coordinates, so that each direction counts alike.
 
     Attributes:
-        theta: ``[K, D]``, one row for each alpha.
+        theta: The ``[K, D]`` parameter, one row for each alpha. It takes gradients only while it trains.
         selected: The index of the alpha that ``forward`` uses.
     """
 
-    theta: Tensor
     selected: Tensor
     ratio_mean: Tensor
     a: Tensor
@@ -74,7 +77,7 @@ class MixedACValueModule(SummingStage):
         whiten: bool = False,
     ) -> None:
         super().__init__()
-        self.alphas = tuple(sorted(map(float, alphas if isinstance(alphas, Sequence) else [alphas])))
+        self.alphas = tuple(sorted(map(float, np.ravel(alphas))))
         if not self.alphas or not all(0 <= weight <= 1 for weight in (gamma, *self.alphas)) or not ridge >= 0:
             raise InputError(
                 f"gamma and each alpha must lie in [0, 1], and ridge must not be negative. Got {gamma=},"
@@ -83,7 +86,9 @@ class MixedACValueModule(SummingStage):
         self.features, self.gamma, self.critic, self.ridge = features, gamma, critic, ridge
         self.solver = NAMED_SOLVERS[solver]() if isinstance(solver, str) else solver
         self.residual, self.intercept, self.whiten = residual or MixedResidual(), intercept, whiten
-        self.register_buffer("theta", placeholder())
+        self.automatic_optimization = self._adamw is not None
+        del self.anchor
+        self.theta = nn.Parameter(placeholder(), requires_grad=False)
         self.register_buffer("selected", torch.tensor(0))
         self.register_buffer("ratio_mean", torch.ones(2, dtype=torch.float64), persistent=False)
         for name in ("a", "b", "weighting"):
@@ -124,9 +129,9 @@ class MixedACValueModule(SummingStage):
         """Fit the feature map."""
         if self.needs_ratios:
             data.require_ratios()
-        size = fit_features(self.features, data)
+        size, self.encoder = fit_features(self.features, data), data.encoder
         if not self.theta.numel():
-            self.theta = self.theta.new_zeros(len(self.alphas), size + self.intercept)
+            self.theta = nn.Parameter(self.theta.new_zeros(len(self.alphas), size + self.intercept), False)
 
     def sums(self, batch: Tuples) -> System:
         """A batch's share of the moment equations."""
@@ -162,12 +167,64 @@ class MixedACValueModule(SummingStage):
         return adaptive_critic(basis.before, ahead[:, 0], ahead[:, 1], gamma=self.gamma)
 
     def conclude(self, *totals: Tensor) -> None:
-        """Mix the moments for each alpha, and solve."""
-        system = System(*totals)
-        alphas, self.weighting = system.slope.new_tensor(self.alphas)[:, None, None], system.weighting()
-        self.a = self.weighting @ at_alpha(system.slope, alphas)
-        self.b = (self.weighting @ at_alpha(system.offset, alphas))[..., 0]
-        self.theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.board.loggers else None)
+        """Mix the moments for each alpha, and call the solver."""
+        self._mix(System(*totals))
+        theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.board.loggers else None)
+        self.theta = nn.Parameter(theta, requires_grad=False)
+
+    def steps_over(self, batches: Iterable[Tuples]) -> Iterable[Any]:
+        """What a Trainer goes through: AdamW's iterations, each on all of the batches."""
+        return batches if self._adamw is None else FullBatchSteps(batches, self._adamw.iterations)
+
+    def configure_optimizers(self) -> Any:
+        """AdamW on ``theta``. A scheduler for it needs ``interval="step"``."""
+        return super().configure_optimizers() if self._adamw is None else self._adamw.optimizer(self.theta)
+
+    def setup(self, stage: str) -> None:
+        """Leave only ``theta`` to train, since DDP would wait for the critic's gradients."""
+        super().setup(stage)
+        if stage == "fit":
+            self._held = [part.requires_grad_(False) for part in self.parameters() if part.requires_grad]
+            self.theta.requires_grad_()
+
+    @torch.no_grad()
+    def on_train_start(self) -> None:
+        """Sum the moments. With a loader that did not come from ``steps_over``, the solver is called instead."""
+        while self._held:
+            self._held.pop().requires_grad_()
+        steps: Any = self.trainer.train_dataloader
+        self.automatic_optimization = isinstance(steps, FullBatchSteps)
+        if self.automatic_optimization:
+            self._mix(self.ranks.total(map(self.sums, self._on_device(steps.source))))
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Start from 0, whatever was fitted before."""
+        if batch_idx == 0:
+            self.theta.detach().zero_()
+            self.trainer.optimizers[0].state.clear()
+
+    def training_step(self, batch: Any, batch_idx: int) -> Any:
+        """The sum of all alphas' losses. It is the same on every rank."""
+        if not self.automatic_optimization:
+            return super().training_step(batch, batch_idx)
+        losses = moment_loss(self.moments.at(self.theta), self.theta, self._ridges())
+        if self.board.loggers and (batch_idx + 1) % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            self._log_losses(self.global_step, losses)
+        return self.log_loss(losses.sum())
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        """End after one epoch, with the validation run that selects alpha."""
+        self.trainer.should_stop |= self.trainer.is_last_batch or self.global_step == self.trainer.max_steps
+
+    def teardown(self, stage: str) -> None:
+        """Give values without gradients from now on."""
+        self.theta.requires_grad_(False).grad = None
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Pass over the optimizer of format 1, which was not AdamW."""
+        super().on_load_checkpoint(checkpoint)
+        if "anchor" in checkpoint["state_dict"]:
+            checkpoint["optimizer_states"] = []
 
     def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
         """The sums from which ``AlphaSelection`` scores each alpha."""
@@ -184,10 +241,6 @@ class MixedACValueModule(SummingStage):
         values = self.values(batch.state)
         each = {f"alpha={alpha:g}": column for alpha, column in zip(self.alphas, values.T, strict=True)}
         return {"value": values[:, int(self.selected)], **each}
-
-    def predict_step(self, batch: Queries, batch_idx: int) -> Tensor:
-        """The values at the selected alpha."""
-        return self(batch.state)
 
     @torch.no_grad()
     def influence(self, data: EpisodesDataModule, *, self_normalized: bool) -> Tensor:
@@ -216,6 +269,21 @@ class MixedACValueModule(SummingStage):
             moment = moment - (weights[:, :2] - size) @ through_ratios / size.sum()
         gain = ridge_inverse(self.a[int(self.selected)], self._ridges()) @ self.weighting
         return centered_shares(moment, size[:, 0]) @ gain.T
+
+    @property
+    def _adamw(self) -> AdamWSolver | None:
+        """The solver, if a Trainer can take its steps."""
+        solver: Any = self.solver
+        return solver if type(solver).solve is AdamWSolver.solve and solver.iterations else None
+
+    def _mix(self, system: System) -> None:
+        alphas, self.weighting = system.slope.new_tensor(self.alphas)[:, None, None], system.weighting()
+        self.a = self.weighting @ at_alpha(system.slope, alphas)
+        self.b = (self.weighting @ at_alpha(system.offset, alphas))[..., 0]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        state_dict.pop(f"{prefix}anchor", None)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _basis(self, batch: Tuples) -> Basis:
         basis = basis_of(self.features, batch, self.intercept)

@@ -16,12 +16,13 @@ from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from tests.chains import Chain
+from tests.release.pinned import FIRST, SAVED
 
 CONFIGS = sorted(
     path.name.removesuffix(".yaml") for path in files("mixedac_pl.configs").iterdir() if path.name.endswith(".yaml")
 )
 TINY = ["--data.episodes=9", "--data.horizon=8", "--data.reference_states=3", "--data.rollouts=2", "--model.gamma=0.3"]
-QUICK = [*TINY, "--model.critic.epochs=3"]
+QUICK = [*TINY, "--model.critic.epochs=3", "--model.solver=AdamWSolver", "--model.solver.iterations=20"]
 
 
 def printed(text):
@@ -68,9 +69,13 @@ def test_one_checkpoint_serves_the_other_commands_and_tensorboard_shows_each_sta
     assert run(capsys, "predict", *checkpoint, "--data.query=states.csv") == table
 
     tags = EventAccumulator(fitted["TensorBoard"]).Reload().Tags()
-    assert {"behavior/loss", "critic/loss", "value/loss/alpha=0", "selection/alpha_score/critic_scaled"} <= set(
-        tags["scalars"]
-    )
+    assert {
+        "behavior/loss",
+        "critic/loss",
+        "value/loss/alpha=0",
+        "J/value",
+        "selection/alpha_score/critic_scaled",
+    } <= set(tags["scalars"])
     assert {"ratios/fit/one_step", "ratios/fit/two_step"} <= set(tags["histograms"])
     assert "test/estimated_against_true" in tags["images"]
 
@@ -114,6 +119,7 @@ def test_a_file_gives_the_same_fit_on_two_processes_and_predicts_without_the_log
     [
         (None, "Cannot read"),
         (b"not a checkpoint", "damaged"),
+        pytest.param((SAVED[FIRST] / "paper-v1.ckpt").read_bytes()[:9000], "damaged", id="cut off"),
         ({"state_dict": {}}, "not written by mixedac fit"),
         ({"mixedac": {"format": 99}}, "Upgrade"),
         ({"mixedac": {"format": 1, "config": FILE_CONFIG.replace("mixedac_pl.MixedAC", "mine.Model")}}, "outside"),
@@ -189,7 +195,7 @@ def test_trainer_flags_work_on_a_file_without_behavior_probabilities(capsys, tmp
     output, notes = capsys.readouterr()
     assert "warning: max_epochs=3 has no effect" in notes
     assert Path(printed(output)["checkpoint"]).exists()
-    assert "behavior/run_training_batch" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
+    assert "behavior/training" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
     assert "only show" in printed(run(capsys, "fit", "--config=file.yaml", "--trainer.fast_dev_run=1"))["checkpoint"]
 
 
@@ -225,6 +231,9 @@ def test_a_killed_fit_resumes_and_prints_its_interval_and_warnings_also_from_its
     lines = printed(run(capsys, *command))
     low, high = map(float, lines["95% interval"].split(" to "))
     assert (low + 0.98, high - 0.98) == pytest.approx([float(log.reward.mean())] * 2, abs=1e-3)
+    events = EventAccumulator(lines["TensorBoard"]).Reload()
+    drawn = [events.Scalars(f"J/{part}")[0].value for part in ("low", "value", "high")]
+    assert drawn == pytest.approx([low, float(lines["J"]), high], rel=1e-5)
     assert lines["warning (crude)"] == "It is only a mean. Fit more."
     again = printed(run(capsys, *command, "--ckpt_path", lines["checkpoint"]))
     assert {**again, "TensorBoard": ""} == {**lines, "TensorBoard": ""}
@@ -252,6 +261,8 @@ def test_a_fit_answers_the_other_questions_and_refuses_those_that_it_cannot(caps
     assert found == pytest.approx({"J": 4, "group a": 2, "group b": 6, "10% quantile": 2}, abs=0.1)
     low, high = map(float, lines["bounds at 2"].split(" to "))
     assert low < 4 < high
+    again = printed(run(capsys, "fit", "--ckpt_path", lines["checkpoint"]))
+    assert {**again, "TensorBoard": ""} == {**lines, "TensorBoard": ""}
 
     Path("two.yaml").write_text(QUESTIONS.replace("by: site", "reward: [reward, cost]"))
     Path("paper.yaml").write_text("model: MixedAC\n" + QUESTIONS[QUESTIONS.index("data:") :])

@@ -12,6 +12,7 @@ from mixedac_pl.callbacks import SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
+    AdamWSolver,
     ConditionalMeanModule,
     MixedACValueModule,
     MixtureBehavior,
@@ -48,10 +49,13 @@ def fit_all(devices, folder):
     alone = ConditionalMeanModule(RandomFeatures(4, 2), hidden=4, batch_size=20)
     return {
         "studentized": fit(staged(SoftmaxBehavior(), selection="studentized", solver="exact"), discrete),
-        "empty shards": fit(staged(MixtureBehavior(hidden=8, epochs=3, batch_size=4)), continuous),
+        "empty shards": fit(
+            staged(MixtureBehavior(hidden=8, epochs=3, batch_size=4), solver=AdamWSolver(iterations=20)), continuous
+        ),
         "critic alone": fit(alone, discrete, epochs=3),
+        "exact value alone": fit(MixedACValueModule(alone.features, 0.8, critic=alone, solver="exact"), discrete),
         "value alone": fit(
-            MixedACValueModule(alone.features, 0.8, critic=alone, solver="exact"),
+            MixedACValueModule(alone.features, 0.8, critic=alone, solver=AdamWSolver(iterations=20)),
             discrete,
             callbacks=[SelfNormalizedRatios()],
         ),

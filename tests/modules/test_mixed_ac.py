@@ -8,8 +8,7 @@ from lightning.pytorch import Trainer
 from mixedac_pl import InputError, MixedAC, PaperEstimator, Task
 from mixedac_pl.callbacks import AlphaSelection, SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule
-from mixedac_pl.modules import ConditionalMeanModule, RandomFeatures, SoftmaxBehavior
-from mixedac_pl.modules.training import runner
+from mixedac_pl.modules import ConditionalMeanModule, MixedACValueModule, RandomFeatures, SoftmaxBehavior
 from mixedac_pl.modules.training.runner import StageRunner
 from tests.chains import GAMMA, Chain
 
@@ -57,7 +56,7 @@ def test_ties_go_to_the_smaller_alpha():
 def test_the_checkpoint_alone_predicts(tmp_path):
     model = small_model()
     path = fit(model, tmp_path)
-    assert torch.load(path, weights_only=True)["mixedac"]["format"] == 1
+    assert torch.load(path, weights_only=True)["mixedac"]["format"] == 2
     assert torch.equal(MixedAC.load_from_checkpoint(path)(STATES), model(STATES))
     with pytest.raises(InputError, match="other settings"):
         MixedAC.load_from_checkpoint(path, gamma=0.5)
@@ -75,21 +74,18 @@ def test_an_interrupted_fit_resumes_to_the_same_result_but_only_on_the_same_log(
     log = LOG if same_log else replace(LOG, state=LOG.state.roll(1, 1))
     whole = small_model()
     fit(whole, tmp_path / "whole", log)
-    epochs, step = [], ConditionalMeanModule.training_step
+    trained, step = [], ConditionalMeanModule.training_step
 
-    def dying_step(module, batch, index):
-        epochs.append(module.current_epoch)
-        if epochs.count(4) == 2 and module.current_epoch == 4:
-            raise MemoryError
-        return step(module, batch, index)
+    def die(*_):
+        raise MemoryError
 
-    monkeypatch.setattr(runner, "SAVE_EVERY", 0)
-    monkeypatch.setattr(ConditionalMeanModule, "training_step", dying_step)
-    with pytest.raises(MemoryError):
-        fit(small_model(), tmp_path)
-    before, resumed = len(epochs), small_model()
-    fit(resumed, tmp_path, log)
-    assert epochs[before] == (4 if same_log else 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(MixedACValueModule, "conclude", die)
+        with pytest.raises(MemoryError):
+            fit(small_model(), tmp_path)
+    monkeypatch.setattr(ConditionalMeanModule, "training_step", lambda *given: trained.append(1) or step(*given))
+    fit(resumed := small_model(), tmp_path, log)
+    assert bool(trained) != same_log
     assert torch.equal(resumed.value.theta, whole.value.theta)
     assert (tmp_path / "unfinished").exists() != same_log
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch import nn
 
 from mixedac_pl import InputError
@@ -77,6 +78,56 @@ def test_the_grid_takes_the_steps_of_adamw_with_autograd_on_each_alpha_alone():
             ((b - a @ theta).square().sum() + 0.1 * theta.square().sum()).backward()
             optimizer.step()
         torch.testing.assert_close(found, theta.detach())
+
+
+def stepped(kind=MixedACValueModule, module=None, ckpt_path=None, callbacks=(), **options):
+    module = module or kind(nn.Identity(), GAMMA, ridge=0.1, solver=AdamWSolver(iterations=30))
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    trainer = Trainer(accelerator="cpu", callbacks=[SelfNormalizedRatios(), *callbacks], **quiet | options)
+    trainer.fit(module, InMemoryDataModule(Chain().record(50, 10), chunk_steps=100), ckpt_path=ckpt_path)
+    return module, trainer
+
+
+def test_the_trainers_adamw_takes_the_solvers_steps_from_zero_in_every_fit():
+    value, trainer = stepped()
+    assert (type(trainer.optimizers[0]), trainer.global_step) == (torch.optim.AdamW, 30)
+    assert trainer.optimizers[0].param_groups[0]["params"][0] is value.theta
+    solved = fitted(Chain().record(50, 10), ridge=0.1, solver=AdamWSolver(iterations=30))
+    torch.testing.assert_close(value.theta, solved.theta, rtol=1e-10, atol=0)
+    torch.testing.assert_close(stepped(module=value, min_epochs=2)[0].theta, solved.theta, rtol=1e-10, atol=0)
+    assert not value(STATES).requires_grad
+
+
+def test_clipping_and_a_scheduler_act_on_the_value_module():
+    class Halting(MixedACValueModule):
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: float(step < 7))
+            return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    assert torch.equal(stepped(Halting)[0].theta, stepped(max_steps=7)[0].theta)
+    norms = []
+    measure = LambdaCallback(on_train_batch_end=lambda _, module, *__: norms.append(float(module.theta.grad.norm())))
+    stepped(callbacks=[measure], gradient_clip_val=1e-3)
+    assert norms == pytest.approx([1e-3] * 30, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["step=10", "step=30"])
+def test_the_value_module_goes_on_from_a_checkpoint_to_the_same_coefficients(tmp_path, name):
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=10, save_top_k=-1)
+    whole, _ = stepped(callbacks=[saver], enable_checkpointing=True)
+    assert torch.equal(stepped(ckpt_path=tmp_path / f"{name}.ckpt")[0].theta, whole.theta)
+
+
+def test_a_plain_loader_of_tuples_gives_the_same_fit_and_the_critic_can_still_train():
+    data = InMemoryDataModule(Chain().record(50, 10), chunk_steps=100)
+    critic = ConditionalMeanModule(nn.Identity(), hidden=3)
+    critic.prepare(data)
+    first, second = (MixedACValueModule(nn.Identity(), GAMMA, critic=critic, solver=AdamWSolver(0.01, 9)) for _ in "ab")
+    plain_trainer().fit(first, data)
+    plain_trainer().fit(second, data.tuples("fit"))
+    torch.testing.assert_close(first.theta, second.theta)
+    assert all(part.requires_grad for part in critic.predictor.parameters())
 
 
 @pytest.mark.parametrize("ending", [0.0, 0.3])

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from mixedac_pl.modules.portable import Portable, build, describe, foreign, know
 
 __all__: list[str] = []
 
-CHECKPOINT_FORMAT = 1
+# Format 2 holds the whole of an estimate, and the value module has lost its ``anchor``.
+CHECKPOINT_FORMAT = 2
 
 
 class Checkpointed(LightningModule, Portable):
@@ -99,13 +101,12 @@ class Checkpointed(LightningModule, Portable):
 def read_file(path: Any, map_location: Any = "cpu", *, weights_only: bool = True) -> dict[str, Any]:
     """Open any Lightning checkpoint, from a path, a URL or an open file."""
     try:
-        if "://" in str(path):
-            with get_filesystem(path).open(path, "rb") as file:
-                checkpoint = torch.load(file, map_location=map_location, weights_only=weights_only)
-        else:
-            checkpoint = torch.load(path, map_location=map_location, weights_only=weights_only)
+        source = nullcontext(path) if hasattr(path, "read") else get_filesystem(path).open(str(path), "rb")
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or 'it is cut off or damaged'}.") from error
+        raise InputError(f"Cannot read {path}: {error.strerror or 'there is no such file'}.") from error
+    try:
+        with source as file:
+            checkpoint = torch.load(file, map_location=map_location, weights_only=weights_only)
     except Exception as error:
         raise InputError(f"{path} is damaged, or is not a checkpoint written by mixedac fit.") from error
     if not isinstance(checkpoint, dict) or not {"mixedac", "state_dict"} & set(checkpoint):
@@ -138,5 +139,7 @@ def difference(stored: Any, current: Any, name: str = "") -> str | None:
     if isinstance(stored, dict) and isinstance(current, dict):
         inner = {key: name if key in ("arguments", "init_args") else f"{name}.{key}".lstrip(".") for key in stored}
         return next(filter(None, (difference(stored[key], current.get(key), inner[key]) for key in stored)), None)
+    if isinstance(stored, dict) and stored.get("foreign") and isinstance(current, int | float | list):
+        return None  # Format 1 took NumPy's numbers for foreign parts.
     was, now = (one.get("class", one) if isinstance(one, dict) else one for one in (stored, current))
     return None if stored == current else f"{name} was {was} and is now {now}"

@@ -4,7 +4,6 @@ import logging
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
@@ -15,9 +14,10 @@ from typing import Any, TypeVar
 import torch
 from lightning.fabric.utilities.distributed import _sync_ddp_if_available
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, LambdaCallback
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.profilers import PassThroughProfiler, Profiler
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -27,8 +27,8 @@ from tqdm import tqdm
 from mixedac_pl.callbacks.board import Board
 from mixedac_pl.callbacks.oversight import Oversight
 from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.loaders import FullBatchSteps
 from mixedac_pl.estimates import Task
-from mixedac_pl.files import atomic_file
 from mixedac_pl.modules.training.stage import SingleEpochStage, Stage, SummingStage
 from mixedac_pl.ranks import Ranks
 
@@ -36,8 +36,8 @@ __all__ = ["StageRunner"]
 
 T = TypeVar("T")
 
-# Seconds between the saves from which a killed stage resumes.
-SAVE_EVERY = 2.0
+# How often the value module's many cheap steps are logged.
+_SOLVER_LOGS = 50
 
 
 @dataclass
@@ -46,17 +46,17 @@ class StageRunner:
 
     Attributes:
         ranks: The processes that share the work.
-        logger: One or several, to get each stage's metrics under the stage's name.
+        logger: One or several of Lightning's, to get each stage's metrics under the stage's name.
         progress: Whether long stages show a bar on standard error.
-        resume_dir: Where stages save their state, and pick it up again after a kill.
-        profiler: Times each stage's actions, under the stage's name.
+        resume_dir: A folder or URL where finished stages are kept, to be picked up after a kill.
+        profiler: Times each stage.
         oversight: The settings and callbacks of the user's Trainer, for the stages that take optimizer steps.
     """
 
     ranks: Ranks = field(default_factory=Ranks)
     logger: Logger | Sequence[Logger] | None = None
     progress: bool = False
-    resume_dir: Path | None = None
+    resume_dir: Path | str | None = None
     profiler: Profiler = field(default_factory=PassThroughProfiler)
     oversight: Oversight | None = None
 
@@ -85,13 +85,13 @@ class StageRunner:
 
         That result is tensors and JSON values, the same on every rank. ``name`` must be unique within the fit.
         """
-        if (saved := self._saved(f"{name}.pt")) is not None:
+        path = None if self.resume_dir is None else f"{self.resume_dir}/{name}.pt"
+        if path is not None and (saved := self._saved(path)) is not None:
             return saved["result"]
         with self.profiler.profile(name):
             result = compute()
-        if self.resume_dir is not None and self.ranks.rank == 0:
-            with atomic_file(self.resume_dir / f"{name}.pt", overwrite=True) as scratch, scratch.open("wb") as file:
-                torch.save({"result": result}, file)
+        if path is not None and self.ranks.rank == 0:
+            TorchCheckpointIO().save_checkpoint({"result": result}, path)
         return result
 
     def fit(self, name: str, stage: Stage, data: EpisodesDataModule, callbacks: Sequence[Any] = ()) -> None:
@@ -103,11 +103,7 @@ class StageRunner:
         def train() -> dict[str, Tensor]:
             nonlocal trained
             stage.prepare(data)
-            saving, partial = [], None
-            if self.resume_dir is not None and resumes and stage.pausable:
-                saving = [_Saver(self.resume_dir / f"{name}.ckpt")]
-                partial = saving[0].path if self._saved(saving[0].path.name) else None
-            self.train(name, stage, stage.batches(data), stage.epochs, [*callbacks, *saving], partial)
+            self.train(name, stage, stage.batches(data), stage.epochs, callbacks)
             trained = True
             return stage.state_dict() if resumes else {}
 
@@ -125,22 +121,32 @@ class StageRunner:
         callbacks: Sequence[Any] = (),
         checkpoint: Path | None = None,
     ) -> None:
-        """Train any LightningModule on any batches. A ``SummingStage`` gets a Trainer only if a callback needs one."""
-        if isinstance(module, SummingStage) and all(hasattr(callback, "watch") for callback in callbacks):
-            board = self.board(name)
-            with self.profiler.profile(f"{name}/pass"):
-                total = len(batches) if isinstance(batches, Sized) else None
+        """Train any LightningModule on any batches. A ``SummingStage`` gets a Trainer only if anyone would notice."""
+        takes_steps = module.automatic_optimization or not isinstance(module, SingleEpochStage)
+        oversight = self.oversight if takes_steps else None
+        if isinstance(module, SummingStage) and not oversight and all(hasattr(one, "watch") for one in callbacks):
+            with self.profiler.profile(f"{name}/pass"), self._bar(name, batches) as bar:
                 for callback in callbacks:
-                    batches = callback.watch(board, module, batches)
-                module.reduce(_bar(name, batches, total=total) if self._shows_progress else batches, board)
+                    batches = callback.watch(self.board(name), module, batches)
+                module.reduce(_counted(batches, bar), self.board(name))
             return
-        arguments: dict[str, Any] = {"max_epochs": epochs, "limit_val_batches": 0}
-        if self.oversight is not None and not isinstance(module, SingleEpochStage):
-            settings, lent = self.oversight.lend(name, batches, epochs)
+        batches = module.steps_over(batches) if hasattr(module, "steps_over") else batches  # type: ignore[operator]
+        arguments: dict[str, Any] = {"max_epochs": epochs, "limit_val_batches": 0, "log_every_n_steps": 1}
+        if isinstance(batches, FullBatchSteps):
+            arguments["log_every_n_steps"] = max(len(batches) // _SOLVER_LOGS, 1)
+        if oversight is not None:
+            settings, lent = oversight.lend(name, batches, epochs)
             arguments, callbacks = arguments | settings, [*lent, *callbacks]
-        with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
-            trainer = self._trainer(name, callbacks, arguments)
-            with failing_on_signals(trainer):
+        with (
+            quiet_lightning(),
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            self._bar(name, batches, epochs) as bar,
+        ):
+            trainer = self._trainer(
+                name, [*callbacks, LambdaCallback(on_train_batch_end=lambda *_: bar.update())], arguments
+            )
+            with failing_on_signals(trainer), self.profiler.profile(f"{name}/training"):
                 trainer.fit(module.train(), batches, ckpt_path=checkpoint, weights_only=True)
 
     def validate(
@@ -152,9 +158,12 @@ class StageRunner:
             with failing_on_signals(trainer):
                 trainer.validate(module, batches, verbose=False)
 
-    @property
-    def _shows_progress(self) -> bool:
-        return self.progress and self.ranks.rank == 0
+    def _bar(self, name: str, batches: Iterable[Any], epochs: int = 1) -> Any:
+        total, shown = (
+            epochs * len(batches) if isinstance(batches, Sized) else None,
+            self.progress and not self.ranks.rank,
+        )
+        return tqdm(desc=name, total=total, delay=1, leave=False, disable=None if shown else True)
 
     def _trainer(self, name: str, callbacks: Sequence[Callback], arguments: dict[str, Any]) -> Trainer:
         loggers = list(self.board(name).loggers)
@@ -167,51 +176,55 @@ class StageRunner:
             strategy=_JoinedStrategy(self.ranks, listening=bool(loggers)),
             plugins=[LightningEnvironment()],
             logger=loggers or False,
-            profiler=None if isinstance(self.profiler, PassThroughProfiler) else _StageProfiler(self.profiler, name),
-            callbacks=[*callbacks, *([_Progress(name)] if self._shows_progress else [])],
+            callbacks=list(callbacks),
             inference_mode=False,
             enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
             enable_progress_bar=False,
             enable_model_summary=False,
             enable_autolog_hparams=False,
-            **{"log_every_n_steps": 1, **arguments},
+            **arguments,
         )
 
-    def _saved(self, name: str) -> Any:
-        """What a file in ``resume_dir`` holds, if every rank can read it."""
-        if self.resume_dir is None:
-            return None
-        path, saved, device = self.resume_dir / name, None, str(self.ranks.device)
-        places = {self.ranks.gather(device)[0]: device}
-        if path.exists():
-            try:
-                saved = torch.load(path, map_location=places, weights_only=True)
-            except Exception:
-                warnings.warn(f"{path} is cut off or damaged, so that stage starts again.", stacklevel=1)
+    def _saved(self, path: str) -> Any:
+        """What a file holds, if every rank can read it."""
+        saved, device = None, str(self.ranks.device)
+        places: Any = {self.ranks.gather(device)[0]: device}
+        try:
+            saved = TorchCheckpointIO().load_checkpoint(path, places, weights_only=True)
+        except FileNotFoundError:
+            pass
+        except Exception:
+            warnings.warn(f"{path} is cut off or damaged, so that stage starts again.", stacklevel=1)
         if not all(self.ranks.gather(saved is not None)):
             return None
-        if self._shows_progress:
+        if self.progress and self.ranks.rank == 0:
             print(f"Resuming from {path}", file=sys.stderr)
         return saved
+
+
+def _counted(batches: Iterable[T], bar: Any) -> Iterator[T]:
+    for batch in batches:
+        yield batch
+        bar.update()
 
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners, tips and advice, which concern Trainers that the user never configured."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    channels = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     # What profilers and callbacks report, the user has asked for.
-    loggers += [logging.getLogger(f"lightning.pytorch.{name}") for name in ("profilers", "callbacks")]
-    levels = [logger.level for logger in loggers]
-    wanted = [logging.ERROR] * 2 + [logger.getEffectiveLevel() for logger in loggers[2:]]
+    channels += [logging.getLogger(f"lightning.pytorch.{name}") for name in ("profilers", "callbacks")]
+    levels = [channel.level for channel in channels]
+    wanted = [logging.ERROR] * 2 + [channel.getEffectiveLevel() for channel in channels[2:]]
     try:
-        for logger, level in zip(loggers, wanted, strict=True):
-            logger.setLevel(level)
+        for channel, level in zip(channels, wanted, strict=True):
+            channel.setLevel(level)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.")
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        for channel, level in zip(channels, levels, strict=True):
+            channel.setLevel(level)
 
 
 @contextmanager
@@ -305,49 +318,3 @@ class _StageLogger(Logger):
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The outer run records them once."""
-
-
-class _StageProfiler(Profiler):
-    """Files a stage's actions under its name, and leaves the summary to the outer run."""
-
-    def __init__(self, shared: Profiler, stage: str) -> None:
-        super().__init__()
-        self.shared, self.stage = shared, stage
-
-    def start(self, action_name: str) -> None:
-        self.shared.start(f"{self.stage}/{action_name}")
-
-    def stop(self, action_name: str) -> None:
-        self.shared.stop(f"{self.stage}/{action_name}")
-
-
-class _Saver(Checkpoint):
-    def __init__(self, path: Path) -> None:
-        self.path, self.saved_at = path, time.monotonic()
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # A checkpoint does not record a wish to stop early, so none is taken once there is one.
-        if trainer.is_global_zero and not trainer.should_stop and time.monotonic() - self.saved_at >= SAVE_EVERY:
-            with atomic_file(self.path, overwrite=True) as scratch:
-                trainer.save_checkpoint(scratch, weights_only=False)
-            self.saved_at = time.monotonic()
-
-
-def _bar(name: str, batches: Any = None, **counts: Any) -> Any:
-    return tqdm(batches, desc=name, delay=1, leave=False, disable=None, **counts)
-
-
-class _Progress(Callback):
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        steps = trainer.num_training_batches
-        total, done = (trainer.max_epochs or 1) * steps, trainer.current_epoch * steps
-        self.bar = _bar(self.name, total=total, initial=done)
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        self.bar.update()
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.close()

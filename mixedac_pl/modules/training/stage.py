@@ -1,17 +1,16 @@
 """What the LightningModules of all stages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
 from mixedac_pl.callbacks.board import Board
-from mixedac_pl.callbacks.oversight import require_saving
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.sums import add_sums
 from mixedac_pl.modules.training.checkpoints import Checkpointed
 from mixedac_pl.ranks import Ranks
 
@@ -27,7 +26,7 @@ class Stage(Checkpointed):
     Attributes:
         epochs: How long a ``StageRunner`` trains it.
         resumable: Whether its state dict holds the whole of its result, and is worth saving against a kill.
-        pausable: Whether its training can also go on from the state dict of any epoch.
+        pausable: Whether its training can go on from the checkpoint of any epoch, as ``StageRunner.train`` takes one.
         freezes_features: False for a stage that trains its attribute ``features``.
     """
 
@@ -105,12 +104,23 @@ class SingleEpochStage(Stage):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """An optimizer with nothing to do: Lightning counts progress, and saves checkpoints, by its steps."""
-        return torch.optim.SGD([self.anchor], lr=0.0)
+        return torch.optim.SGD([next(self.parameters())], lr=0.0)
 
     def finish(self) -> None:
         """Count a step, and end the training however many epochs the Trainer allows."""
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        """Save for a ModelCheckpoint whose period is longer than this one epoch."""
+        trainer: Any = self.trainer
+        for saver in () if trainer.fast_dev_run else trainer.checkpoint_callbacks:
+            is_wanted = isinstance(saver, ModelCheckpoint) and saver.save_top_k
+            if is_wanted and not (saver.best_model_path or saver.last_model_path):
+                progress = {"epoch": torch.tensor(trainer.current_epoch - 1), "step": torch.tensor(trainer.global_step)}
+                path = saver.format_checkpoint_name(trainer.callback_metrics | progress)
+                trainer.save_checkpoint(path, saver.save_weights_only)
+                saver.best_model_path = path
 
 
 class SummingStage(SingleEpochStage):
@@ -133,30 +143,13 @@ class SummingStage(SingleEpochStage):
         finally:
             self._board = None
 
-    def setup(self, stage: str) -> None:
-        """Refuse a Trainer that would cut the pass short, or not save its result."""
-        if stage == "fit":
-            if self.trainer.fast_dev_run:  # type: ignore[attr-defined]
-                self.trainer.limit_train_batches = 1.0
-            if repr(self.trainer.limit_train_batches) != "1.0":
-                raise InputError(f"{type(self).__name__} adds up every batch. Leave limit_train_batches unset.")
-            require_saving(self.trainer)
-        super().setup(stage)
+    def training_step(self, batch: Any, batch_idx: int) -> Any:
+        """Make the whole pass in the first step, so that no limit of the Trainer's can cut it short."""
+        if batch_idx == 0:
+            self.reduce(self._on_device(self.trainer.train_dataloader), self.board)
+        self.finish()
 
-    def on_train_epoch_start(self) -> None:
-        """Begin the pass."""
-        self._totals: Any = None
-
-    @torch.no_grad()
-    def training_step(self, batch: Any, batch_idx: int) -> None:
-        """Add a batch, and conclude after the last."""
-        self._totals = add_sums(self._totals, self.sums(batch))
-        if self.trainer.is_last_batch:
-            totals, self._totals = self.ranks.sum_all(self._totals), None
-            self.conclude(*totals)
-            self.finish()
-
-    def on_train_end(self) -> None:
-        """Refuse to pass for fitted after half a pass."""
-        if getattr(self, "_totals", None) is not None:
-            raise InputError(f"The Trainer stopped {type(self).__name__} before its last batch, so it is not fitted.")
+    def _on_device(self, batches: Any) -> Iterable[Any]:
+        if isinstance(batches, Iterator):
+            raise InputError(f"{type(self).__name__} reads its batches more than once. Give a loader, not an iterator.")
+        return map(self.trainer.strategy.batch_to_device, batches)

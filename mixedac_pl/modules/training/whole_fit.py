@@ -2,45 +2,46 @@
 
 import hashlib
 import json
-import shutil
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import astuple, fields, replace
-from pathlib import Path
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Callback
 from torch import Tensor, nn
 
 from mixedac_pl.callbacks.evaluation import EvaluationMetrics
 from mixedac_pl.callbacks.oversight import Oversight
 from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Estimate, Uncertainty
-from mixedac_pl.modules.portable import describe, foreign, rebuild
+from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.modules.portable import borrowed, describe, foreign, rebuild
 from mixedac_pl.modules.training.checkpoints import difference, header
+from mixedac_pl.modules.training.records import pack, unpack, unpack_estimate
 from mixedac_pl.modules.training.runner import StageRunner, stoppable
 from mixedac_pl.modules.training.stage import SingleEpochStage
+from mixedac_pl.modules.training.value_function import ValueFunction
 
 __all__ = ["WholeFit"]
 
 _FIT_ANEW = "Fit anew without it, or load it with its own settings."
 
 
-class WholeFit(SingleEpochStage):
+class WholeFit(ValueFunction, SingleEpochStage):
     """A whole estimator. ``Trainer.fit`` starts the processes and the loggers, and governs each stage that trains.
 
-    While it runs, stages save their state under the Trainer's root directory. The same fit, started again, picks up
+    While it runs, finished stages are kept under the Trainer's root directory. The same fit, started again, picks up
     from there.
 
     Attributes:
         holds_out: Whether it wants a validation split.
         reads_queries: Whether the fit depends on the states to value.
         fitted: For a subclass whose fitted structure depends on the data: a portable module, restored on load.
-        estimate: After a fit that gives one, the mean value with its uncertainty and warnings. Checkpoints keep it.
+        diagnostics: Those of ``estimate``.
+        cautions: Its warnings.
         config: The YAML that built it, if the command line did.
     """
 
@@ -50,12 +51,23 @@ class WholeFit(SingleEpochStage):
     def __init__(self) -> None:
         super().__init__()
         self.fitted: nn.Module | None = None
-        self.estimate: Estimate | None = None
+        self.estimate = None
         self.config: str | None = None
         self._oversight: Oversight | None = None
         self._conditions: str | None = None
-        self._resume_dir: Path | None = None
+        self._resume_dir: str | None = None
         self._unfinished = self._restored = False
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """After a fit that gives one, the whole answer. Checkpoints keep it."""
+        return self._estimate
+
+    @estimate.setter
+    def estimate(self, found: Estimate | None) -> None:
+        self._estimate = found
+        self.diagnostics: Diagnostics = Diagnostics() if found is None else found.diagnostics
+        self.cautions: tuple[Caution, ...] = () if found is None else found.warnings
 
     def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
         """Fit, from the log alone."""
@@ -103,6 +115,7 @@ class WholeFit(SingleEpochStage):
         # There is nothing to check before the stages have run.
         self.trainer.num_sanity_val_steps, self._restored = 0, False
         if self._oversight is not None:
+            self.encoder = data.encoder
             self._oversight.check(self.trained_stages(data), self.validation_scores(self.view_of(data)))
 
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
@@ -117,12 +130,14 @@ class WholeFit(SingleEpochStage):
             with stoppable():
                 self._conditions = self._digest_conditions()
                 if not trainer.fast_dev_run:
-                    self._resume_dir = Path(trainer.default_root_dir) / "unfinished" / self._fingerprint()
+                    self._resume_dir = f"{trainer.default_root_dir}/unfinished/{self._fingerprint()}"
                 progress = trainer.progress_bar_callback is not None
                 runner = StageRunner(
                     self.ranks, trainer.loggers, progress, self._resume_dir, trainer.profiler, self._oversight
                 )
                 self.run_stages(runner, self._data.with_validation(self.holds_out))
+                if trainer.loggers:
+                    self.board.log(self._scalars())
             self._unfinished = False
         self.finish()
 
@@ -131,50 +146,31 @@ class WholeFit(SingleEpochStage):
         folder, self._resume_dir, self._oversight = self._resume_dir, None, None
         if self._conditions is None and not self._restored:
             raise InputError("The Trainer stopped before the fit began. Raise its limits.")
-        if self.trainer.is_global_zero and folder is not None and folder.exists():
-            shutil.rmtree(folder)
+        if self.trainer.is_global_zero and folder is not None and (files := get_filesystem(folder)).exists(folder):
+            files.rm(folder, recursive=True)
             # Another fit may be using it.
             with suppress(OSError):
-                folder.parent.rmdir()
-
-    def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
-        """The values that ``EvaluationMetrics`` scores."""
-        return {"value": self(batch.state)}
-
-    def predict_step(self, batch: Queries, batch_idx: int) -> Tensor:
-        """The values."""
-        return self(batch.state)
+                files.rmdir(folder.rpartition("/")[0])
 
     def notes(self) -> dict[str, Any]:
-        """How to build ``fitted`` again, and the estimate."""
-        notes = {"fitted": describe(self.fitted, foreign), "conditions": self._conditions}
-        if (found := self.estimate) is not None:
-            error = found.uncertainty
-            notes["estimate"] = {
-                "value": float(found.value),
-                "uncertainty": error and (error.influence.cpu(), float(error.dof), float(error.allowance)),
-                "warnings": [astuple(caution) for caution in found.warnings],
-                "answerable": bool(found.answerable),
-            }
-        return notes
+        """How to build ``fitted`` again, and the whole answer, with the ``grouping`` of a subclass that has one."""
+        answer = {"estimate": pack(self.estimate), "grouping": pack(getattr(self, "grouping", None))}
+        return super().notes() | answer | {"fitted": describe(self.fitted, borrowed), "conditions": self._conditions}
 
     def take_notes(self, notes: dict[str, Any]) -> None:
-        """Build ``fitted``, and take the estimate unless it is the one at hand, which holds more."""
-        if notes["fitted"] != describe(self.fitted, foreign):
-            self.fitted = notes["fitted"] and rebuild(notes["fitted"]).to(self.device)
+        """Build ``fitted``, and take the answer."""
+        super().take_notes(notes)
+        if notes["fitted"] != describe(self.fitted, borrowed):
+            self.fitted = notes["fitted"] and rebuild(notes["fitted"], owner=self).to(self.device)
         self._conditions, found = notes.get("conditions"), notes.get("estimate")
-        if found is None:
-            self.estimate = None
-        elif self.estimate is None or self.estimate.value != found["value"]:
-            error = found["uncertainty"] and Uncertainty(*found["uncertainty"])
-            cautions = tuple(Caution(*caution) for caution in found["warnings"])
-            self.estimate = Estimate(found["value"], error, warnings=cautions, answerable=found["answerable"])
+        self.estimate = None if found is None else replace(unpack_estimate(found), model=self._value_model)
+        if hasattr(self, "grouping"):
+            self.grouping = unpack(notes.get("grouping"))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the notes and the config."""
         super().on_save_checkpoint(checkpoint)
-        checkpoint["mixedac"] |= self.notes()
-        checkpoint["mixedac"] |= {"fitted": describe(self.fitted), "config": self.config, "partial": self._unfinished}
+        checkpoint["mixedac"] |= self.notes() | {"config": self.config, "partial": self._unfinished}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse weights that were fitted with other settings, or to go on from a fit to other data."""
@@ -186,7 +182,23 @@ class WholeFit(SingleEpochStage):
         self._restored = self._trainer is not None and self.trainer.state.fn == "fit" and self._oversight is not None
         if self._restored and stored.get("conditions") not in (None, self._digest_conditions()):
             raise InputError(f"The checkpoint was fitted with other data, splits or Trainer settings. {_FIT_ANEW}")
+        super().on_load_checkpoint(checkpoint)
         self.take_notes(stored)
+
+    @property
+    def _value_model(self) -> Any:
+        return self.fitted if hasattr(self.fitted, "predict") else None
+
+    def _value(self, state: Tensor, history: Tensor | None = None) -> Tensor:
+        if history is None or self._value_model is None:
+            return self.forward(state)
+        return self._value_model.predict(state, history.to(state.device)).values.to(state.device)
+
+    def _scalars(self) -> dict[str, float]:
+        if (found := self.estimate) is None or found.uncertainty is None:
+            return {"J/value": self.mean_value(self._data) if found is None else found.value}
+        half = found.uncertainty.half_width(getattr(self, "level", 0.95))
+        return {"J/value": found.value, "J/low": found.value - half, "J/high": found.value + half}
 
     @property
     def _data(self) -> EpisodesDataModule:
@@ -202,7 +214,7 @@ class WholeFit(SingleEpochStage):
         def tensors() -> Iterable[Any]:
             yield from (data.source.length, *(data._splits or {}).values())
             if self.reads_queries and data.has_queries:
-                yield data.queries.state
+                yield from (data.queries.state, data.query_history)
             for episodes in data.with_ranks(replace(data.ranks, device=torch.device("cpu"))).episodes("all"):
                 yield from (getattr(episodes, field.name) for field in fields(episodes))
 

@@ -25,6 +25,7 @@ from mixedac_pl import InputError, MixedAC
 from mixedac_pl.callbacks import AlphaSelection, SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule, SimulatedDataModule
 from mixedac_pl.modules import (
+    AdamWSolver,
     ConditionalMeanModule,
     CrossFitBehavior,
     MixedACValueModule,
@@ -120,7 +121,7 @@ def test_gradients_are_clipped_and_the_trainer_keeps_its_settings():
 
 def test_every_logger_gets_losses_rates_and_settings_and_the_profiler_each_stage():
     loggers, profiler = [CSVLogger(name) for name in "ab"], SimpleProfiler()
-    fit(small_model(ridge=0.25), logger=loggers, callbacks=[LearningRateMonitor()], profiler=profiler)
+    fit(model := small_model(ridge=0.25), logger=loggers, callbacks=[LearningRateMonitor()], profiler=profiler)
     for logger in loggers:
         rows = list(csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines()))
         assert {row["critic/lr-Adam"] for row in rows} == {"", "0.01"}
@@ -128,12 +129,20 @@ def test_every_logger_gets_losses_rates_and_settings_and_the_profiler_each_stage
         inner, outer = ([float(r[k]) for r in rows if r[k]] for k in ("selection/" + SCORE, SCORE))
         assert inner == pytest.approx(outer, rel=1e-6)
         assert "ridge: 0.25" in Path(logger.log_dir, "hparams.yaml").read_text()
-    assert len(profiler.recorded_durations["critic/run_training_batch"]) == 6
-    assert "value/pass" in profiler.recorded_durations
+        (j,) = (float(row["J/value"]) for row in rows if row["J/value"])
+        assert j == pytest.approx(float(model(LOG.starts).mean()))
+    assert {"critic/training", "value/pass"} <= set(profiler.recorded_durations)
 
 
 @pytest.mark.parametrize(
-    "options", [{"monitor": "critic/loss"}, {"monitor": SCORE}, {"save_top_k": 0, "save_last": True}]
+    "options",
+    [
+        {"monitor": "critic/loss"},
+        {"monitor": SCORE},
+        {"save_top_k": 0, "save_last": True},
+        {"every_n_train_steps": 10},
+        {"every_n_epochs": 2},
+    ],
 )
 def test_a_model_checkpoint_holds_the_whole_fit(options):
     saver, model = ModelCheckpoint(**options), small_model()
@@ -146,11 +155,8 @@ def test_a_model_checkpoint_holds_the_whole_fit(options):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"callbacks": [EarlyStopping("val_loss")]}, "one of loss, behavior/loss, critic/loss"),
-        ({"callbacks": [ModelCheckpoint(monitor="val_loss")]}, "does not log"),
-        ({"callbacks": [ModelCheckpoint(every_n_train_steps=10)]}, "saved once"),
-        ({"callbacks": [ModelCheckpoint(every_n_epochs=2)]}, "saved once"),
-        ({"callbacks": [LearningRateMonitor()]}, "needs a logger"),
+        ({"callbacks": [EarlyStopping("val_loss")]}, "logs only .'behavior/loss', 'critic/loss', 'loss'.[.]"),
+        ({"callbacks": [ModelCheckpoint(monitor="val_loss")]}, "monitors val_loss"),
         ({"callbacks": [StochasticWeightAveraging(0.1)]}, "single network"),
         ({"precision": "bf16-mixed"}, "float64"),
         ({"max_epochs": 0}, "no step"),
@@ -187,8 +193,32 @@ def test_a_value_module_alone_never_concludes_from_part_of_its_pass():
         return module.theta
 
     assert torch.equal(value(fast_dev_run=True), value())
-    with pytest.raises(InputError, match="limit_train_batches"):
-        value(limit_train_batches=2)
+    assert torch.equal(value(limit_train_batches=2), value())
+
+
+def test_a_whole_fit_steps_the_value_modules_adamw_to_its_end_whatever_limits_the_networks():
+    def model():
+        return small_model(solver=AdamWSolver(iterations=30))
+
+    spy, stepped, clipped, solved = Spy(), model(), model(), model()
+    fit(stepped, callbacks=[spy], max_steps=6)
+    solved.run_stages(StageRunner(), InMemoryDataModule(LOG))
+    assert spy.steps == [2, 6, 30]
+    torch.testing.assert_close(stepped.value.theta, solved.value.theta, rtol=1e-10, atol=0)
+    torch.testing.assert_close(stepped.scores, solved.scores)
+    fit(clipped, gradient_clip_val=1e-12)
+    assert clipped.value.theta.abs().max() < 1e-3 * solved.value.theta.abs().max()
+
+
+def test_a_fit_resumes_from_a_remote_root_directory_and_writes_nothing_here(tmp_path):
+    root, spy = f"memory://{tmp_path.name}", Spy()
+    with pytest.raises(MemoryError):
+        fit(small_model(), callbacks=[Kill()], default_root_dir=root)
+    model = small_model()
+    path = saved(model, callbacks=[spy], default_root_dir=root)
+    assert list(spy.losses) == ["ConditionalMeanModule"]
+    assert not list(tmp_path.iterdir())
+    assert torch.equal(MixedAC.load_from_checkpoint(path)(STATES), model(STATES))
 
 
 def test_each_module_comes_back_with_its_settings():
@@ -290,15 +320,22 @@ def test_a_finished_stage_is_not_trained_again_unless_its_file_is_cut_off():
     assert resumed.behavior.report == afresh.behavior.report != {}
 
 
-FORKED = """
-import torch
-from tests.modules.training.test_trainer import *
-shared, alone = (small_model(behavior=None) for _ in range(2))
+FORKED = f"""
+from {__name__} import *
+from tests.modules.training.test_checkpoints import Everything, assert_same_answer
+
+forked = {{"devices": 2, "strategy": "ddp_notebook"}}
+shared, alone = (small_model(behavior=None, solver=AdamWSolver(iterations=10)) for _ in range(2))
 log = replace(LOG, behavior_logprob=None, behavior_probs=None)
 stopper = EarlyStopping("critic/loss", min_delta=9, patience=2)
-for model, where in ((shared, {"devices": 2, "strategy": "ddp_notebook"}), (alone, {})):
+answers = Everything(), Everything()
+fit(answers[0], **forked)
+for model, where in ((shared, forked), (alone, {{}})):
     fit(model, InMemoryDataModule(log), callbacks=[stopper], **where)
+fit(answers[1])
 torch.testing.assert_close(shared(STATES), alone(STATES))
+assert shared.state_columns == alone.state_columns
+assert_same_answer(*answers)
 """
 
 
