@@ -12,8 +12,8 @@ from suite_fit import warm_up
 from mixedac_pl import AutoEstimator, Episodes, Task
 from mixedac_pl.envs import make_problem
 from mixedac_pl.envs.suite import SuiteProblem
-from mixedac_pl.results.distribution import Returns
-from mixedac_pl.results.quantities import Ruler
+from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.quantities import Pairing
 
 SHARE, ROLLOUTS = 0.1, 40_000
 
@@ -57,7 +57,7 @@ def main() -> None:
         for seed in range(first, first + arguments.logs):
             task = Task(problem.record(seed=seed), problem.gamma, seed=seed, distribution=True)
             seconds, estimate = cpu_seconds(partial(AutoEstimator().estimate, task))
-            found = Returns(estimate.distribution, Ruler(0.95), len(task.episodes))
+            found = Returns(estimate.distribution, Pairing(0.95), len(task.episodes))
             ours.append([(one.value, *one.interval) for one in (found.quantile(SHARE), found.cvar(SHARE))])
             theirs.append(weighted_tail(task.episodes, problem.gamma))
         plain, _ = cpu_seconds(partial(AutoEstimator().estimate, replace(task, distribution=False)))

@@ -15,7 +15,7 @@ MOVED = {
     "callbacks.stacking": "modules.selection",
     "evaluation.comparison": "results.comparison",
     "evaluation.mixed_ac": "modules.mixed_ac",
-    "evaluation.pairing": "results.quantities",
+    "evaluation.pairing": "findings.quantities",
     "evaluation.result": "results.result",
     "evaluation.search": "auto.search",
     "evaluation.self_tuning": "auto.module",
@@ -31,6 +31,9 @@ MOVED = {
     "modules.stage": "modules.training.stage",
     "modules.whole_fit": "modules.training.whole_fit",
     "policies.attach": "policies.scoring.attach",
+    "results.bounds": "findings.bounds",
+    "results.distribution": "findings.distribution",
+    "results.quantities": "findings.quantities",
 }
 
 _ROOT = "mixedac_pl."

@@ -44,14 +44,10 @@ class Task:
         log_dir: Where to write TensorBoard events. None writes nothing.
         progress: Whether to show progress on standard error.
         trainer: Where to run: ``accelerator``, ``devices``, ``num_nodes`` and ``strategy`` of a Lightning Trainer.
-        horizon: Sum only this many rewards. This and the next six are asked only of an estimator that names them in
-            its attribute ``answers``.
-        per_step: Ask for the long-run mean reward of a decision. ``gamma`` is then 1.
-        over: Without a query, whether the mean is over the logged starts or over the states of all decisions.
+        horizon: This, ``per_step``, ``over``, ``groups``, ``distribution``, ``confounding`` and ``missing_reward`` are
+            asked only of an estimator that names them in its attribute ``answers``. All but the next are as in
+            ``evaluate``. With ``per_step``, ``gamma`` is 1, and with ``missing_reward``, some rewards are NaN.
         groups: How many groups to value besides the whole. ``episodes.by`` numbers each step's, from 0.
-        distribution: Ask for the distribution of the return.
-        confounding: Ask for bounds, if something unlogged changed the odds of each action up to this many times.
-        missing_reward: With ``model``, some rewards are NaN, at random given the state and the action.
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
         shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
     """

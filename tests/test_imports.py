@@ -1,4 +1,4 @@
-"""Imports point one way. One inside a function counts like any other; one that only a type checker follows does not."""
+"""Imports point one way. One inside a function counts like any other, and so does one for typing."""
 
 import ast
 import graphlib
@@ -19,6 +19,7 @@ LAYERS = (
     ("evaluation",),
     ("results",),
     ("report",),
+    ("findings",),
     ("auto", "baselines"),
     ("risk",),
     ("modules", "callbacks"),
@@ -27,7 +28,7 @@ LAYERS = (
     ("policies",),
     ("logs",),
     ("functional", "ranks"),
-    ("", "bins", "configs", "deprecated", "errors", "files", "lazy", "text"),
+    ("", "bins", "configs", "deprecated", "errors", "estimand", "files", "lazy", "text"),
 )
 
 
@@ -39,8 +40,8 @@ def sources():
     return {".".join([PACKAGE, *one[one[0] == PACKAGE :]]): path.read_text("utf-8") for path, one in parts.items()}
 
 
-def statements(node, *, typing=False):
-    """The import statements that can run, or those that a type checker sees."""
+def statements(node, *, typing=True):
+    """The import statements, with or without those that only a type checker sees."""
     if isinstance(node, ast.Import | ast.ImportFrom):
         yield node
     is_guard = isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING")
@@ -49,7 +50,7 @@ def statements(node, *, typing=False):
 
 
 def import_graph(texts):
-    """For each file, the files that it makes Python run."""
+    """For each file, the files that it depends on."""
     trees = {name: ast.parse(text) for name, text in texts.items()}
 
     def targets(module, name=None):
@@ -58,14 +59,15 @@ def import_graph(texts):
         for end in range(1, len(parts) + 1):
             yield from {".".join(parts[:end]), ".".join([*parts[:end], "__init__"])} & set(trees)
         if name and "lazy_exports(" in texts.get(f"{module}.__init__", ""):
-            for node in statements(trees[f"{module}.__init__"], typing=True):
+            for node in statements(trees[f"{module}.__init__"]):
                 if name in [one.name for one in node.names] and node.module != module:
                     yield from targets(node.module, name)
 
     graph = {}
     for importer, tree in trees.items():
         package, found = importer.rpartition(".")[0], set()
-        for node in statements(tree):
+        # What a package exports lazily counts for whoever takes it.
+        for node in statements(tree, typing="lazy_exports(" not in texts[importer]):
             for one in node.names:
                 if isinstance(node, ast.Import):
                     found.update(targets(one.name))
@@ -126,10 +128,11 @@ def test_no_file_imports_from_a_layer_above_it(graph):
         ("from ..cli.top import main", True),
         ("def late():\n    from mixedac_pl.cli.top import main", True),
         ("from mixedac_pl.cli import main", True),
-        ("if TYPE_CHECKING:\n    from mixedac_pl.cli.top import main", False),
+        ("if TYPE_CHECKING:\n    from mixedac_pl.cli.top import main", True),
+        ("import math", False),
     ],
 )
-def test_the_checks_see_every_import_that_runs(text, counts):
+def test_the_checks_see_every_import(text, counts):
     texts = {
         "mixedac_pl.cli.__init__": "if TYPE_CHECKING:\n    from mixedac_pl.cli.top import main\nlazy_exports(__name__)",
         "mixedac_pl.cli.top": "from mixedac_pl.logs.low import read",

@@ -1,10 +1,10 @@
 """The lines of ``mixedac fit`` on groups and risk."""
 
 from mixedac_pl.datamodules import EpisodesDataModule
+from mixedac_pl.findings.bounds import bounds_of
+from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
 from mixedac_pl.modules.training.whole_fit import WholeFit
-from mixedac_pl.results.bounds import bounds_of
-from mixedac_pl.results.distribution import Returns
-from mixedac_pl.results.quantities import Quantity, Ruler, jointly
 from mixedac_pl.text import printable
 
 __all__: list[str] = []
@@ -14,17 +14,17 @@ _WORST = 0.1
 
 def further_answers(model: WholeFit, data: EpisodesDataModule) -> dict[str, str]:
     """By label, what a fit that has just run found besides J. The groups' intervals hold together."""
-    estimate, ruler, found = model.estimate, Ruler(getattr(model, "level", 0.95)), dict[str, Quantity]()
+    estimate, pairing, found = model.estimate, Pairing(getattr(model, "level", 0.95)), dict[str, Quantity]()
     if estimate is None:
         return {}
     if (grouping := getattr(model, "grouping", None)) is not None:
         names = (f"group {printable(name)}" for name in grouping.counts)
-        found |= zip(names, jointly(map(ruler, estimate.groups)), strict=True)
+        found |= zip(names, jointly(map(pairing, estimate.groups)), strict=True)
     if estimate.distribution is not None:
-        returns = Returns(estimate.distribution, ruler, len(data.groups("all")))
+        returns = Returns(estimate.distribution, pairing, len(data.groups("all")))
         found |= {f"{_WORST:.0%} quantile": returns.quantile(_WORST), f"{_WORST:.0%} CVaR": returns.cvar(_WORST)}
     lines = {name: f"{one.value:.6g} ({one.interval[0]:.6g} to {one.interval[1]:.6g})" for name, one in found.items()}
     if estimate.sensitivity is not None and (strength := getattr(model, "confounding", None)):
-        low, high = bounds_of(estimate.sensitivity, strength, ruler(estimate), Quantity(), ruler)
+        low, high = bounds_of(estimate.sensitivity, strength, pairing(estimate), Quantity(), pairing)
         lines[f"bounds at {strength:g}"] = f"{low:.6g} to {high:.6g}"
     return lines

@@ -26,9 +26,9 @@ def execute(
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
     from mixedac_pl.evaluation.methods import join_ranks
     from mixedac_pl.policies.scoring.scored import shard_of
-    from mixedac_pl.report.folder import EVENTS, REPORT, run_folder
     from mixedac_pl.report.records import json_pieces
     from mixedac_pl.report.text import warnings_text
+    from mixedac_pl.results.folder import EVENTS, REPORT, run_folder
 
     ranks, folder = join_ranks(arguments.method, run_options.hardware(arguments)), None
     with ExitStack() as staging, results_only():

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from mixedac_pl.cli import log_options
+from mixedac_pl.estimand import OPTIONS
 
 __all__: list[str] = []
 
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
-_PASSED_ON = ("gamma", "query", "method", "seed", "level", "horizon", "per_step", "over", "distribution", "confounding")
+_PASSED_ON = ("query", "method", "seed", *(one.name for one in OPTIONS))
 
 
 def make_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
@@ -24,7 +25,6 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
         allow_abbrev=False,
     )
     parser.add_argument("log", metavar="LOG", help="the logged decisions: a table, an array file or a dataset folder")
-    parser.add_argument("--gamma", type=float, metavar="G", help="the discount per step, from 0 to 1")
     parser.add_argument("--query", metavar="STATES", help="a table of states to value (default: the logged starts)")
     parser.add_argument(
         "--method",
@@ -33,25 +33,16 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
         help="auto (default), paper, or a baseline: fqe, kernel_brm, dual_dice, gen_dice, best_dice, pdis, snpdis, dr, "
         "network, logged_return, mean_reward",
     )
-    parser.add_argument("--level", type=float, default=0.95, metavar="P", help="coverage of intervals (default: 0.95)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes all randomness (default: 0)")
-    _add_questions(parser.add_argument_group("other questions", "See also --by, --reward and --missing-reward."))
+    question = parser.add_argument_group("the question", "See also --by, --reward and --missing-reward.")
+    for one in OPTIONS:
+        how = {key: part for key, part in one.metadata.items() if key not in ("kind", "holds", "remedy")}
+        question.add_argument(f"--{one.name.replace('_', '-')}", default=one.default, **how)
     output = parser.add_argument_group("output")
     _add_destination(output)
     output.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
     output.add_argument("--quiet", action="store_true", help="leave out what was read and the progress")
     return parser
-
-
-def _add_questions(group: Any) -> None:
-    total = "the total of the next H rewards, undiscounted unless --gamma is given"
-    group.add_argument("--horizon", type=int, metavar="H", help=total)
-    group.add_argument("--per-step", action="store_true", help="the long-run mean reward of a decision; no --gamma")
-    mean = "take the mean over the logged starts (default), or over all logged decisions"
-    group.add_argument("--over", choices=("starts", "decisions"), default="starts", help=mean)
-    group.add_argument("--distribution", action="store_true", help="quantiles and worst cases of the return")
-    bounds = "bounds, if something unlogged changed each action's odds up to G times"
-    group.add_argument("--confounding", type=float, metavar="G", help=bounds)
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:

@@ -11,9 +11,10 @@ from mixedac_pl.estimates import Task
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question
+from mixedac_pl.findings.distribution import Returns, mean_cautions, tail_cautions
+from mixedac_pl.findings.policy import FixedContext
 from mixedac_pl.policies.targets import describe_target
-from mixedac_pl.results.distribution import Returns, mean_cautions, tail_cautions
-from mixedac_pl.results.result import FixedContext, Result
+from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
@@ -38,7 +39,7 @@ def fit_each(question: Question, fits: Fits, tasks: Sequence[Task]) -> list[Logg
     for outcome, task in zip(question.outcomes, tasks, strict=True):
         if len(tasks) > 1:
             question.say(f"Outcome {outcome}")
-        about = question.ruler, question.log.encoder, question.grouping, count
+        about = question.pairing, question.log.encoder, question.grouping, count
         contexts.append(LoggerContext(fits.of(task), task, fits, *about))
     return contexts
 
@@ -61,12 +62,12 @@ def _outcome(
     question: Question, target: Any, number: int, context: LoggerContext, cautions: Sequence[Caution]
 ) -> Result:
     log, estimate, (query, order) = question.log, context.estimate, question.valued
-    count, found, total = len(query), estimate.prediction, question.ruler(estimate)
+    count, found, total = len(query), estimate.prediction, question.pairing(estimate)
     # The reader and the estimator may both notice one fault. The reader's words name the column.
     raised = {caution.code for caution in cautions}
     warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
     if estimate.distribution is not None:
-        returns = Returns(estimate.distribution, question.ruler, context.count)
+        returns = Returns(estimate.distribution, question.pairing, context.count)
         warnings += mean_cautions(returns, total) + tail_cautions(returns)
     # All ranks must take part in the logger's fit, but later only one may ask for it.
     is_lazy = question.ranks.size == 1
@@ -97,7 +98,7 @@ def _notes(question: Question) -> tuple[str, ...]:
     if settings.per_step and log.source.terminal.any():
         notes.append("Where an episode ends, a new one is taken to begin, as the logged ones do.")
     skips_steps = (settings.over, settings.query) == ("starts", None) and log.source.steps > log.start_count
-    if question.arguments.is_immediate and skips_steps:
+    if settings.is_immediate and skips_steps:
         everything = f"For the mean over all {log.source.steps:,}, set --over decisions."
         notes.append(f"Only each episode's first decision is valued. {everything}")
     if question.grouping and question.grouping.whole_episodes and log.source.length.max() > 1:

@@ -12,10 +12,11 @@ from mixedac_pl.evaluation.answer import answer, fit_each, fits_for, result_of
 from mixedac_pl.evaluation.arguments import GAMMA, LOGGER, Arguments, named_targets, worst_share_of
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.question import logged_in, read_question
+from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.standings import rank
 from mixedac_pl.logs import LogOptions
-from mixedac_pl.results.comparison import Comparison, rank
-from mixedac_pl.results.distribution import Returns
-from mixedac_pl.results.quantities import Quantity
+from mixedac_pl.results.comparison import Comparison
 from mixedac_pl.results.result import Result
 
 __all__ = ["compare", "evaluate"]
@@ -76,24 +77,8 @@ def evaluate(
     >>> round(result.value, 2), result.predict([[2], [1]]).round(2).tolist()
     (0.81, [0.9, 1.0])
     """
-    arguments = Arguments.of(
-        gamma=gamma,
-        query=query,
-        method=method,
-        seed=seed,
-        horizon=horizon,
-        per_step=per_step,
-        over=over,
-        distribution=distribution,
-        confounding=confounding,
-        level=level,
-        options=options,
-        progress=progress,
-        log_dir=log_dir,
-        trainer=trainer,
-        **reading,
-    )
-    return answer(read_question(log, arguments), target)
+    given = {name: value for name, value in locals().items() if name not in ("log", "target", "reading")}
+    return answer(read_question(log, Arguments.of(**given, **reading)), target)
 
 
 def compare(
@@ -117,8 +102,8 @@ def compare(
         options: Other arguments of ``evaluate``.
     """
     named, share = named_targets(targets), worst_share_of(rank_by)
-    arguments = Arguments.of(gamma=gamma, **options)
-    question = read_question(log, arguments if share is None else replace(arguments, distribution=True))
+    options |= {"distribution": True} if share else {}
+    question = read_question(log, Arguments.of(gamma, **options))
     fits, scored, contexts, results = fits_for(question), {}, {}, {}
     # Every target is checked before the first is fitted.
     for name, target in named.items():
@@ -151,8 +136,8 @@ def _standings(contexts: Mapping[str, LoggerContext], worst_share: float | None)
 
     def measure(estimate: Estimate) -> Quantity:
         if worst_share is None or estimate.distribution is None:
-            return context.ruler(estimate)
-        return Returns(estimate.distribution, context.ruler, context.count, estimate.answerable).cvar(worst_share)
+            return context.pairing(estimate)
+        return Returns(estimate.distribution, context.pairing, context.count, estimate.answerable).cvar(worst_share)
 
     # Policies that share a fit share a quantity, and so differ by exactly 0.
     measured = {estimate: measure(estimate) for estimate in estimates.values()}

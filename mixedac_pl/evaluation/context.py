@@ -12,13 +12,13 @@ from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
+from mixedac_pl.findings.bounds import bounds_of
+from mixedac_pl.findings.distribution import distribution_of
+from mixedac_pl.findings.groups import Groups, groups_of
+from mixedac_pl.findings.policy import Contrast
+from mixedac_pl.findings.profiles import Profile, profiles_of
+from mixedac_pl.findings.quantities import Pairing, Quantity, restated
 from mixedac_pl.logs import Episodes, StateEncoder
-from mixedac_pl.results.bounds import bounds_of
-from mixedac_pl.results.distribution import distribution_of
-from mixedac_pl.results.groups import Groups, groups_of
-from mixedac_pl.results.profiles import Profile, profiles_of
-from mixedac_pl.results.quantities import Quantity, Ruler, restated
-from mixedac_pl.results.result import Contrast
 
 __all__: list[str] = []
 
@@ -39,7 +39,7 @@ class LoggerContext:
     estimate: Estimate
     task: Task
     fits: Fits
-    ruler: Ruler
+    pairing: Pairing
     encoder: StateEncoder
     grouping: Grouping | None
     count: int
@@ -56,15 +56,15 @@ class LoggerContext:
     def contrast(self) -> Contrast:
         """The target against the logger."""
         obstacle, other = (self.logger, None) if isinstance(self.logger, str) else ("", self.logger)
-        target, logger = self.ruler(self.estimate), Quantity() if other is None else self.ruler(other)
+        target, logger = self.pairing(self.estimate), Quantity() if other is None else self.pairing(other)
         sensitivity, strength = self.estimate.sensitivity, self.task.confounding
         return Contrast(
             logger,
             Quantity() if other is None else target - logger,
             obstacle,
             None if self.grouping is None else self._groups(self.grouping, other),
-            distribution_of(self.estimate, other, self.ruler, self.count) if self.task.distribution else None,
-            bounds_of(sensitivity, strength, target, logger, self.ruler) if sensitivity and strength else None,
+            distribution_of(self.estimate, other, self.pairing, self.count) if self.task.distribution else None,
+            bounds_of(sensitivity, strength, target, logger, self.pairing) if sensitivity and strength else None,
         )
 
     @cached_property
@@ -84,7 +84,7 @@ class LoggerContext:
     def _groups(self, grouping: Grouping, logger: Estimate | None) -> Groups:
         def values(whole: Estimate) -> list[Quantity]:
             return [
-                restated(self.ruler(part), answerable=whole.answerable and name not in grouping.small)
+                restated(self.pairing(part), answerable=whole.answerable and name not in grouping.small)
                 for name, part in zip(grouping.counts, whole.groups, strict=True)
             ]
 

@@ -13,15 +13,16 @@ import torch
 
 from mixedac_pl.datamodules.groups import Grouping, grouping_of
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Estimator, Task
 from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.fits import changed
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
+from mixedac_pl.findings.policy import Settings
+from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
 from mixedac_pl.policies.scoring.scored import StreamedEpisodes, score_log, shard_of
 from mixedac_pl.ranks import Ranks
-from mixedac_pl.results.quantities import Ruler
-from mixedac_pl.results.result import Settings
 from mixedac_pl.text import printable
 
 __all__: list[str] = []
@@ -39,22 +40,13 @@ class Question:
     arguments: Arguments
     settings: Settings
     ranks: Ranks
-    ruler: Ruler
+    pairing: Pairing
 
     @cached_property
     def estimator(self) -> Estimator:
         """Built late, because bad input should be refused without waiting for Lightning's import."""
         estimator, settings = estimator_of(self.arguments.method), self.settings
-        asked = {
-            "horizon": settings.horizon is not None,
-            "per_step": settings.per_step,
-            "over": settings.over != "starts",
-            "groups": settings.by is not None,
-            "distribution": settings.distribution,
-            "confounding": settings.confounding is not None,
-            "missing_reward": settings.missing_reward is not None,
-        }
-        require_answers(estimator, settings.method, [name for name in asked if asked[name]])
+        require_answers(estimator, settings.method, [*settings.asked, *["groups"] * (settings.by is not None)])
         return estimator
 
     @cached_property
@@ -68,7 +60,7 @@ class Question:
     @cached_property
     def grouping(self) -> Grouping | None:
         """The groups, where some were asked for."""
-        settings, immediate = self.settings, self.arguments.is_immediate
+        settings, immediate = self.settings, self.settings.is_immediate
         if settings.by is None:
             return None
         return grouping_of(self.log, self.ranks, over=settings.over, per_step=settings.per_step, is_immediate=immediate)
@@ -109,23 +101,16 @@ class Question:
             cautions = tuple(caution for caution in cautions if caution.code != "single_start")
         task = Task(
             episodes,  # type: ignore[arg-type]
-            settings.gamma,
             query=None if query is None else query.states,
             query_history=None if query is None else query.history,
             target=policy,
             seed=settings.seed,
-            level=settings.level,
             log_dir=None if arguments.log_dir is None else Path(arguments.log_dir),
             progress=bool(arguments.progress),
             trainer=dict(arguments.trainer or {}),
-            horizon=settings.horizon,
-            per_step=settings.per_step,
-            over=arguments.over,
             groups=0 if self.grouping is None else len(self.grouping.counts),
-            distribution=settings.distribution,
-            confounding=settings.confounding,
-            missing_reward=self.log.options.missing_reward,
             columns=self.log.encoder.slices,
+            **vars(arguments.estimand),
         )
         if len(self.outcomes) == 1:
             return [task], cautions
@@ -150,10 +135,11 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         for name, value in changes.items():
             if name not in _SPELLING and value != getattr(log.options, name):
                 raise InputError(f"{log.name} has been read already, and not with this {name}. Give it to read_log.")
-        arguments = replace(arguments, options=replace(options, by=log.options.by))
+        Estimand.of(arguments.estimand, ["query", "by"] if query is not None and log.options.by else ())
     ranks = join_ranks(arguments.method, arguments.trainer or {})
     read = open_log(log, options, gamma=arguments.reading_discount, shard=shard_of(ranks))
-    if arguments.confounding is not None and not read.source.discrete:
+    arguments = replace(arguments, estimand=replace(arguments.estimand, missing_reward=read.options.missing_reward))
+    if arguments.estimand.confounding is not None and not read.source.discrete:
         raise InputError(
             f"confounding bounds the odds of discrete actions, and those of {read.name} are continuous. "
             "Leave it out or, if the actions are choices, set --action-type discrete."
@@ -163,21 +149,14 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         log=_source(log, read.name),
         query=None if query is None else _source(query, "the query"),
         target="",
-        gamma=arguments.discount,
         method=name_of(arguments.method),
         seed=int(arguments.seed),
-        level=float(arguments.level),
         options=changes,
         version=version("mixedac-pl"),
-        horizon=arguments.horizon and int(arguments.horizon),
-        per_step=bool(arguments.per_step),
-        over=arguments.over,
         by=read.by_column,
-        missing_reward=read.options.missing_reward,
-        distribution=bool(arguments.distribution),
-        confounding=arguments.confounding and float(arguments.confounding),
+        **vars(arguments.estimand),
     )
-    question = Question(read, asked, arguments, settings, ranks, Ruler(settings.level))
+    question = Question(read, asked, arguments, settings, ranks, Pairing(settings.level))
     question.say(*read.summary)
     return question
 

@@ -1,25 +1,21 @@
 """A report as one HTML file that needs no network and no scripts."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import plots, wording
 from mixedac_pl.report.canvas import render
-from mixedac_pl.report.sections import Section, comparison_sections, result_sections
+from mixedac_pl.report.sections import summary_of
 from mixedac_pl.text import printable
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
@@ -118,57 +114,39 @@ _SECTIONS = {
 }
 
 
-def result_page(result: Result) -> str:
-    """The whole report of one policy."""
-    sections, absent = {}, []
+def page(found: Findings | Standings) -> str:
+    """The whole report."""
+    if isinstance(found, Standings):
+        measured = {name: one for name, one in found.results.items() if one.diagnostics.ratio is not None}
+        overlaps = [_draw(_Panel(name, _RATIOS.plot, ""), one) for name, one in measured.items()]
+        return _fill("comparison.html", found, comparison=found, overlaps=overlaps, overlap=_RATIOS)
+    sections, absent = {heading: list[dict[str, str]]() for heading in _SECTIONS}, []
     for heading, panels in _SECTIONS.items():
-        drawn = []
         for panel in panels:
             try:
-                drawn.append(_draw(panel, result))
+                sections[heading].append(_draw(panel, found))
             except plots.NothingToPlot as reason:
                 absent.append((panel.title, str(reason)))
-        sections[heading] = drawn
-    first, asked = _draw(_VALUE, result), _drawn(result_sections(result))
-    return _fill("result.html", result=result, first=first, asked=asked, sections=sections, absent=absent)
+    return _fill("result.html", found, result=found, sections=sections, absent=absent)
 
 
-def result_card(result: Result) -> str:
+def card(found: Findings | Standings) -> str:
     """The verdict and what else was asked, as a fragment for a notebook."""
-    asked = _drawn(result_sections(result))
-    return _fill("card.html", result=result, comparison=None, first=_draw(_VALUE, result), asked=asked)
+    return _fill("card.html", found)
 
 
-def comparison_page(comparison: Comparison) -> str:
-    """The whole report of several policies."""
-    overlaps = [
-        _draw(_Panel(name, _RATIOS.plot, ""), result)
-        for name, result in comparison.results.items()
-        if result.diagnostics.ratio is not None
-    ]
-    first, asked = _draw(_RANKING, comparison), _drawn(comparison_sections(comparison))
-    return _fill("comparison.html", comparison=comparison, first=first, asked=asked, overlaps=overlaps, overlap=_RATIOS)
-
-
-def comparison_card(comparison: Comparison) -> str:
-    """The ranking and what else was asked, as a fragment for a notebook."""
-    asked = _drawn(comparison_sections(comparison))
-    return _fill("card.html", result=None, comparison=comparison, first=_draw(_RANKING, comparison), asked=asked)
-
-
-def _drawn(sections: list[Section]) -> list[tuple[Section, dict[str, str] | None]]:
-    return [(one, None if one.result is None else _draw(_ASKED[one.plot], one.result)) for one in sections]
-
-
-def _draw(panel: _Panel, subject: Result | Comparison) -> dict[str, str]:
+def _draw(panel: _Panel, subject: Findings | Standings) -> dict[str, str]:
     # As an image, an SVG can neither run anything nor clash with the ids of another.
     svg = render(panel.plot(subject), "svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
     return {"title": panel.title, "reading": panel.reading, "source": source}
 
 
-def _fill(template: str, **values: Any) -> str:
-    return _environment().get_template(template).render(wording=wording, **values)
+def _fill(template: str, found: Findings | Standings, **values: Any) -> str:
+    summary, first = summary_of(found), _draw(_VALUE if isinstance(found, Findings) else _RANKING, found)
+    asked = [(one, one.result and _draw(_ASKED[one.plot], one.result)) for one in summary.sections]
+    values |= {"wording": wording, "summary": summary, "first": first, "asked": asked}
+    return _environment().get_template(template).render(values)
 
 
 @cache

@@ -3,11 +3,9 @@
 A plot that a method has no data for raises ``NothingToPlot``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,14 +14,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from mixedac_pl.bins import quantile_bins
 from mixedac_pl.errors import InputError
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.profiles import Profile
+from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.canvas import BLUE, GREY, INK, LOGGER, ORANGE, TARGET, canvas, label
 from mixedac_pl.report.wording import measure, percent
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.profiles import Profile
-    from mixedac_pl.results.quantities import Quantity
-    from mixedac_pl.results.result import Result
 
 __all__ = [
     "NothingToPlot",
@@ -54,7 +50,7 @@ class NothingToPlot(InputError):
     """The result lacks what a plot would show."""
 
 
-def plot_value(result: Result) -> Figure:
+def plot_value(result: Findings) -> Figure:
     """The target's value beside the logger's, and their paired difference."""
     rows = [("target", result.target, TARGET)]
     if result.context.contrast.obstacle:
@@ -69,7 +65,7 @@ def plot_value(result: Result) -> Figure:
     return figure
 
 
-def plot_ranking(comparison: Comparison) -> Figure:
+def plot_ranking(comparison: Standings) -> Figure:
     """The value of each policy, best first, with a line between tiers."""
     ranking = comparison.ranking
     with canvas(0.8 + 0.4 * len(ranking)) as (figure, (axis,)):
@@ -83,7 +79,7 @@ def plot_ranking(comparison: Comparison) -> Figure:
     return figure
 
 
-def plot_groups(result: Result) -> Figure:
+def plot_groups(result: Findings) -> Figure:
     """A forest plot: the gain over the logger in each group, and over all. Without a logger, the values."""
     contrast = result.context.contrast
     if contrast.groups is None:
@@ -98,7 +94,7 @@ def plot_groups(result: Result) -> Figure:
     return figure
 
 
-def plot_distribution(result: Result) -> Figure:
+def plot_distribution(result: Findings) -> Figure:
     """The distribution functions of the target's and the logger's return, with their bands."""
     if (target := result.distribution) is None:
         raise NothingToPlot("The distribution was not asked for.")
@@ -117,7 +113,7 @@ def plot_distribution(result: Result) -> Figure:
     return figure
 
 
-def plot_bounds(result: Result) -> Figure:
+def plot_bounds(result: Findings) -> Figure:
     """The bounds on the value and on the gain, against the strength of hidden confounding."""
     if (bounds := result.bounds) is None:
         raise NothingToPlot("No bounds were asked for.")
@@ -143,7 +139,7 @@ def plot_bounds(result: Result) -> Figure:
     return figure
 
 
-def plot_states(result: Result) -> Figure:
+def plot_states(result: Findings) -> Figure:
     """V(s) with its band, along the state columns that it depends on most."""
     profiles = _profiles(result)
     with canvas(0.4 + 1.7 * len(profiles), len(profiles)) as (figure, axes):
@@ -162,7 +158,7 @@ def plot_states(result: Result) -> Figure:
     return figure
 
 
-def plot_gains(result: Result) -> Figure:
+def plot_gains(result: Findings) -> Figure:
     """The target's value less the logger's, along the state columns where it varies most."""
     profiles = _profiles(result, gains=True)
     with canvas(0.4 + 1.7 * len(profiles), len(profiles), sharey=True) as (figure, axes):
@@ -180,7 +176,7 @@ def plot_gains(result: Result) -> Figure:
     return figure
 
 
-def plot_ratios(result: Result) -> Figure:
+def plot_ratios(result: Findings) -> Figure:
     """How much more often than the logger the target takes the logged actions, and the sample size that leaves."""
     if result.diagnostics.ratio is None or not len(result.diagnostics.ratio):
         raise NothingToPlot("This method reports no probability ratios.")
@@ -200,7 +196,7 @@ def plot_ratios(result: Result) -> Figure:
     return figure
 
 
-def plot_occupancy(result: Result) -> Figure:
+def plot_occupancy(result: Findings) -> Figure:
     """How much of the target's time is spent in places that the log seldom shows."""
     occupancy = result.diagnostics.occupancy
     if occupancy is None or not (occupancy > 0).any():
@@ -223,7 +219,7 @@ def plot_occupancy(result: Result) -> Figure:
     return figure
 
 
-def plot_residuals(result: Result) -> Figure:
+def plot_residuals(result: Findings) -> Figure:
     """Held-out Bellman residuals against fitted values, with their mean in each group of steps."""
     if result.diagnostics.fitted is None or result.diagnostics.residual is None or not len(result.diagnostics.fitted):
         raise NothingToPlot("This method reports no held-out residuals.")
@@ -244,7 +240,7 @@ def plot_residuals(result: Result) -> Figure:
     return figure
 
 
-def plot_candidates(result: Result) -> Figure:
+def plot_candidates(result: Findings) -> Figure:
     """The value that each candidate fit gives, in the order in which the selection prefers them.
 
     Candidates go by their weight in the answer and then by score, since a selection may weigh more than the score.
@@ -278,7 +274,7 @@ def plot_candidates(result: Result) -> Figure:
     return figure
 
 
-def plot_calibration(result: Result) -> Figure:
+def plot_calibration(result: Findings) -> Figure:
     """How often the logger did something, against how often its probabilities say that it would."""
     rows = result.diagnostics.behavior.get("calibration")
     if not rows:
@@ -294,7 +290,7 @@ def plot_calibration(result: Result) -> Figure:
     return figure
 
 
-def plot_reference(result: Result) -> Figure:
+def plot_reference(result: Findings) -> Figure:
     """Estimated against true values."""
     if result.reference is None or not np.isfinite(result.values).any():
         raise NothingToPlot("There are no true values to set the estimates against.")
@@ -328,7 +324,7 @@ def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, An
     axis.margins(x=0.08)
 
 
-def _profiles(result: Result, *, gains: bool = False) -> tuple[Profile, ...]:
+def _profiles(result: Findings, *, gains: bool = False) -> tuple[Profile, ...]:
     profiles = result.context.gain_profiles if gains else result.context.value_profiles
     if not profiles:
         raise NothingToPlot(f"No state column moves the estimated {'gain over the logger' if gains else 'value'}.")

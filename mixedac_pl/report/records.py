@@ -10,22 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mixedac_pl.errors import Caution
+from mixedac_pl.findings.bounds import Bounds
+from mixedac_pl.findings.distribution import Distribution
+from mixedac_pl.findings.groups import Groups
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.wording import meaning
 from mixedac_pl.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mixedac_pl.results.bounds import Bounds
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.distribution import Distribution
-    from mixedac_pl.results.groups import Groups
-    from mixedac_pl.results.result import Result
-
 __all__: list[str] = []
 
 FORMAT_VERSION = 1
-MODEL_FILE = "model.npz"
 
 _ROWS_AT_ONCE = 65_536
 _SHARES = {"quantile": (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95), "cvar": (0.05, 0.1, 0.25)}
@@ -34,8 +32,12 @@ _SHARES = {"quantile": (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95), "cvar": (0.05, 0
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 
 
-def result_record(result: "Result") -> dict[str, Any]:
-    """All the numbers of a result, for ``strict`` or ``json_pieces``."""
+def record_of(found: Findings | Standings) -> dict[str, Any]:
+    """All the numbers, for ``strict`` or ``json_pieces``."""
+    return _result_record(found) if isinstance(found, Findings) else _comparison_record(found)
+
+
+def _result_record(result: Findings) -> dict[str, Any]:
     record = _outcome_record(result)
     if result.others:
         # The first outcome's long columns stand at the top already.
@@ -47,7 +49,7 @@ def result_record(result: "Result") -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, **record, **log, "episode_ids": ids}
 
 
-def _outcome_record(result: "Result") -> dict[str, Any]:
+def _outcome_record(result: Findings) -> dict[str, Any]:
     diagnostics, contrast = result.diagnostics, result.context.contrast
     record = {
         "question": meaning(result),
@@ -76,7 +78,7 @@ def _outcome_record(result: "Result") -> dict[str, Any]:
     }
 
 
-def _groups_record(groups: "Groups") -> dict[str, Any]:
+def _groups_record(groups: Groups) -> dict[str, Any]:
     rows = [
         {**cells, "count": row.count, "verdict": row.difference.verdict.value}
         for cells, row in zip(groups.to_frame().to_dict("records"), groups.rows, strict=True)
@@ -84,7 +86,7 @@ def _groups_record(groups: "Groups") -> dict[str, Any]:
     return {"groups": rows, "gains_differ": bool(groups.unlike), "unlike_groups": groups.unlike}
 
 
-def _distribution_record(target: "Distribution") -> dict[str, Any]:
+def _distribution_record(target: Distribution) -> dict[str, Any]:
     def row(measure: str, q: float) -> dict[str, Any]:
         others = {"logger": target.logger, "difference": target.difference}
         parts = {name: part and getattr(part, measure)(q) for name, part in others.items()}
@@ -97,21 +99,20 @@ def _distribution_record(target: "Distribution") -> dict[str, Any]:
     }
 
 
-def _bounds_record(bounds: "Bounds") -> dict[str, Any]:
+def _bounds_record(bounds: Bounds) -> dict[str, Any]:
     details = {"difference": bounds.difference, "curve": bounds.rows(), "columns": bounds.columns}
     return {"bounds": bounds, "breaking_point": bounds.breaking_point, "confounding": details}
 
 
-def comparison_record(comparison: "Comparison") -> dict[str, Any]:
-    """All the numbers of a comparison, for ``strict`` or ``json_pieces``."""
+def _comparison_record(comparison: Standings) -> dict[str, Any]:
     record = {"format_version": FORMAT_VERSION, **_ranking_record(comparison)}
     if comparison.others:
         record["outcomes"] = {name: _ranking_record(one) for name, one in comparison.outcomes.items()}
-    results = {name: result_record(result) for name, result in comparison.results.items()}
+    results = {name: _result_record(result) for name, result in comparison.results.items()}
     return record | {"level": comparison.level, "warnings": comparison.warnings, "results": results}
 
 
-def _ranking_record(comparison: "Comparison") -> dict[str, Any]:
+def _ranking_record(comparison: Standings) -> dict[str, Any]:
     ranking = [
         {"name": place.name, **strict(place.estimate), "ranks": place.ranks, "tier": place.tier}
         for place in comparison.ranking

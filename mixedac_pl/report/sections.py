@@ -1,21 +1,17 @@
-"""The tables and sentences for what was asked beyond the mean. The terminal and the page both show them."""
-
-from __future__ import annotations
+"""A summary as tables and sentences, which the terminal and the page both show."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from mixedac_pl.errors import Caution
+from mixedac_pl.findings.bounds import Bounds
+from mixedac_pl.findings.distribution import Distribution
+from mixedac_pl.findings.groups import Groups
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
 from mixedac_pl.report.wording import Digits, percent, quoted
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.bounds import Bounds
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.distribution import Distribution
-    from mixedac_pl.results.groups import Groups
-    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
@@ -38,24 +34,50 @@ class Section:
     rows: list[tuple[str, ...]]
     sentences: list[str]
     plot: str = ""
-    result: Result | None = None
+    result: Findings | None = None
 
 
-def result_sections(result: Result) -> list[Section]:
-    """The outcomes side by side, and then what was asked about each."""
-    return [*([_outcomes(result)] if result.others else []), *_details(result)]
+@dataclass(frozen=True)
+class Summary:
+    """The verdict with sentences on it, the main table, what else was asked, and notes. ``tone`` colors a page."""
+
+    tone: str
+    headline: str
+    sentences: list[str]
+    rows: list[tuple[str, ...]]
+    sections: list[Section]
+    notes: list[str]
+    warnings: list[Caution]
 
 
-def comparison_sections(comparison: Comparison) -> list[Section]:
-    """The rankings on the other outcomes, and then what was asked about each policy."""
+def summary_of(found: Findings | Standings) -> Summary:
+    """What to say first."""
+    if isinstance(found, Findings):
+        return Summary(
+            found.verdict.name.lower(),
+            wording.headline(found),
+            [wording.margin(found), wording.what_it_would_take(found.needs, found.episodes)],
+            wording.value_table(found),
+            [*([_outcomes(found)] if found.others else []), *_details(found)],
+            [wording.parties(found), wording.meaning(found), *found.notes],
+            found.warnings,
+        )
     rankings = [
         Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
-        for one in comparison.others
+        for one in found.others
     ]
-    return rankings + [part for name, one in comparison.results.items() for part in _details(one, quoted(name))]
+    return Summary(
+        "better" if len(found.contenders) == 1 else "",
+        wording.leaders(found),
+        [wording.lead(found), wording.what_it_would_take(found.needs, found.any_result.episodes)],
+        wording.ranking_table(found),
+        rankings + [part for name, one in found.results.items() for part in _details(one, quoted(name))],
+        [wording.ranking_key(found), wording.meaning(found.any_result), *found.any_result.notes],
+        found.warnings,
+    )
 
 
-def _details(result: Result, *whose: str) -> Iterator[Section]:
+def _details(result: Findings, *whose: str) -> Iterator[Section]:
     for name, one in result.outcomes.items():
         about = ", ".join([*whose, name] if result.others else whose)
         about, contrast = about and f" ({about})", one.context.contrast
@@ -67,7 +89,7 @@ def _details(result: Result, *whose: str) -> Iterator[Section]:
             yield Section(f"Hidden confounding{about}", *_bounds(one, contrast.bounds), "bounds", one)
 
 
-def _outcomes(result: Result) -> Section:
+def _outcomes(result: Findings) -> Section:
     level = percent(result.settings.level)
     rows: list[tuple[str, ...]] = [("outcome", "target", "logger", "difference", f"{level} interval", "verdict")]
     for name, one in result.outcomes.items():
@@ -78,7 +100,7 @@ def _outcomes(result: Result) -> Section:
     return Section("Outcomes", rows, [key])
 
 
-def _groups(result: Result, groups: Groups) -> _Table:
+def _groups(result: Findings, groups: Groups) -> _Table:
     digits = Digits.for_all([part for row in groups.rows for part in (row.target, row.difference)])
     rows: list[tuple[str, ...]] = [("group", "value", "interval", "difference", "interval")]
     rows += [(row.name, *digits.cells(row.target), *digits.cells(row.difference, signed=True)) for row in groups.rows]
@@ -98,7 +120,7 @@ def _groups(result: Result, groups: Groups) -> _Table:
     return rows, [" ".join(findings), key]
 
 
-def _spread(result: Result, target: Distribution) -> _Table:
+def _spread(result: Findings, target: Distribution) -> _Table:
     interval, parts = f"{percent(result.settings.level)} interval", (target, target.logger, target.difference)
     found = {
         name: [getattr(part, measure)(q) for part in parts if part is not None]
@@ -117,7 +139,7 @@ def _spread(result: Result, target: Distribution) -> _Table:
     return rows, [sentence]
 
 
-def _bounds(result: Result, bounds: Bounds) -> _Table:
+def _bounds(result: Findings, bounds: Bounds) -> _Table:
     digits, strength = wording.digits_of(result), f"{bounds.strength:g}"
     rows: list[tuple[str, ...]] = [
         ("", f"with odds changed up to {strength} times"),

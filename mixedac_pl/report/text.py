@@ -3,54 +3,25 @@
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 from mixedac_pl.errors import Caution
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
-from mixedac_pl.report.sections import Section, comparison_sections, result_sections
+from mixedac_pl.report.sections import Section, summary_of
 from mixedac_pl.text import printable
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.result import Result
 
 __all__: list[str] = []
 
 _WIDTH = 100
 
 
-def result_text(result: "Result") -> str:
-    """The verdict, the three values, whatever else was asked, and whether to trust them."""
-    needs = wording.what_it_would_take(result.needs, result.episodes)
-    return "\n\n".join(
-        [
-            _paragraphs(f"{wording.headline(result)}.", wording.margin(result), needs),
-            aligned(wording.value_table(result)),
-            *map(_section_text, result_sections(result)),
-            _paragraphs(
-                wording.parties(result), wording.meaning(result), *result.notes, wording.trust(result.warnings)
-            ),
-        ]
-    )
-
-
-def comparison_text(comparison: "Comparison") -> str:
-    """The outcome, the ranking, whatever else was asked, and whether to trust them."""
-    result = comparison.any_result
-    needs = wording.what_it_would_take(comparison.needs, result.episodes)
-    return "\n\n".join(
-        [
-            _paragraphs(f"{wording.leaders(comparison)}.", wording.lead(comparison), needs),
-            aligned(wording.ranking_table(comparison)),
-            *map(_section_text, comparison_sections(comparison)),
-            _paragraphs(
-                wording.ranking_key(comparison),
-                wording.meaning(result),
-                *result.notes,
-                wording.trust(comparison.warnings),
-            ),
-        ]
-    )
+def summary_text(found: Findings | Standings) -> str:
+    """The verdict, the values, whatever else was asked, and whether to trust them."""
+    summary = summary_of(found)
+    opening = _paragraphs(f"{summary.headline}.", *summary.sentences), aligned(summary.rows)
+    closing = _paragraphs(*summary.notes, wording.trust(summary.warnings))
+    return "\n\n".join([*opening, *map(_section_text, summary.sections), closing])
 
 
 def _section_text(section: Section) -> str:

@@ -1,26 +1,21 @@
 """The numbers and sentences that the terminal and the page share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mixedac_pl.errors import Caution
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.power import Needs
-    from mixedac_pl.results.quantities import Quantity
-    from mixedac_pl.results.result import Result, Settings
+from mixedac_pl.findings.policy import Findings, Settings
+from mixedac_pl.findings.power import Needs
+from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.standings import Standings
 
 __all__: list[str] = []
 
 _MOST_DIGITS = 6
 _OUT_OF_REACH = 1000
-_ASKED = ("horizon", "per_step", "by", "missing_reward", "confounding")
 
 
 def counted(count: int, noun: str) -> str:
@@ -40,7 +35,7 @@ class Digits:
     place: int
 
     @staticmethod
-    def for_all(quantities: Sequence[Quantity]) -> Digits:
+    def for_all(quantities: Sequence[Quantity]) -> "Digits":
         """Show the narrowest interval to two digits, and the largest value to between three and six.
 
         >>> from mixedac_pl.evaluation import Quantity
@@ -83,12 +78,12 @@ def _usable(sizes: Sequence[float]) -> list[float]:
     return [size for size in sizes if 0 < size < math.inf]
 
 
-def digits_of(result: Result) -> Digits:
+def digits_of(result: Findings) -> Digits:
     """The digits that suit a result's three values."""
     return Digits.for_all([result.target, result.logger, result.difference])
 
 
-def headline(result: Result) -> str:
+def headline(result: Findings) -> str:
     """The verdict in a few words."""
     words = {
         "better": "The target is better than the logger",
@@ -99,7 +94,7 @@ def headline(result: Result) -> str:
     return words + _on_outcome(result)
 
 
-def margin(result: Result) -> str:
+def margin(result: Findings) -> str:
     """By how much the target and the logger differ."""
     difference, digits = result.difference, digits_of(result)
     if result.context.contrast.obstacle:
@@ -141,7 +136,7 @@ def trust(warnings: Sequence[Caution]) -> str:
     return f"Treat this with caution: {counted(len(warnings), 'warning')} ({'; '.join(kinds)})."
 
 
-def parties(result: Result) -> str:
+def parties(result: Findings) -> str:
     """Who the target and the logger are."""
     return f"Target: {result.settings.target}. Logger: the policy that made the log."
 
@@ -150,9 +145,8 @@ def given(settings: Settings, *, target: bool = True) -> dict[str, Any]:
     """The settings worth showing, by name."""
     shown = {"log": settings.log_name, "query": settings.query and PurePath(settings.query).name}
     shown |= {"target": settings.target if target else None, "method": settings.method}
-    asked = {name: getattr(settings, name) or None for name in _ASKED}
-    numbers = {"gamma": None if settings.per_step else str(settings.gamma), **asked, "seed": settings.seed}
-    numbers |= {"version": f"mixedac-pl {settings.version}"}
+    numbers = {"gamma": None if settings.per_step else str(settings.gamma), **settings.asked, "by": settings.by}
+    numbers |= {"seed": settings.seed, "version": f"mixedac-pl {settings.version}"}
     return {name: value for name, value in (shown | numbers).items() if value is not None}
 
 
@@ -171,13 +165,13 @@ def plain(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def meaning(result: Result) -> str:
+def meaning(result: Findings) -> str:
     """Which question was answered."""
     settings = result.settings
     if settings.per_step:
         return f"Values are the mean reward of a decision in the long run (method: {settings.method})."
     discount = f"at gamma {settings.gamma:.10g}"
-    if settings.horizon == 1 or settings.gamma == 0:
+    if settings.is_immediate:
         asked = "expected rewards of a single decision"
     elif settings.horizon is not None:
         summed = "undiscounted" if settings.gamma == 1 else f"discounted {discount}"
@@ -187,7 +181,7 @@ def meaning(result: Result) -> str:
     return f"Values are {asked}, averaged over {_states(result)} (method: {settings.method})."
 
 
-def _states(result: Result) -> str:
+def _states(result: Findings) -> str:
     count, settings = len(result.values), result.settings
     if settings.query is not None:
         return counted(count, "query state")
@@ -195,7 +189,7 @@ def _states(result: Result) -> str:
     return counted(count, "logged decision" if is_every_row else "logged start")
 
 
-def value_table(result: Result) -> list[tuple[str, ...]]:
+def value_table(result: Findings) -> list[tuple[str, ...]]:
     """The header and the rows of target, logger and difference."""
     digits = digits_of(result)
     rows: list[tuple[str, ...]] = [
@@ -207,13 +201,13 @@ def value_table(result: Result) -> list[tuple[str, ...]]:
     return rows[:2] if result.context.contrast.obstacle else rows
 
 
-def leaders(comparison: Comparison) -> str:
+def leaders(comparison: Standings) -> str:
     """The outcome of a comparison in a few words."""
     risk = "" if comparison.worst_share is None else f", by the worst {percent(comparison.worst_share)} of returns"
     return _leaders(comparison) + _on_outcome(comparison.any_result) + risk
 
 
-def _leaders(comparison: Comparison) -> str:
+def _leaders(comparison: Standings) -> str:
     best = list(map(quoted, comparison.contenders))
     if len(best) == 1:
         return f"{best[0]} is the best of the {len(comparison.ranking)} policies"
@@ -224,7 +218,7 @@ def _leaders(comparison: Comparison) -> str:
     return f"The best policy is {', '.join(best[:-1])} or {best[-1]}"
 
 
-def lead(comparison: Comparison) -> str:
+def lead(comparison: Standings) -> str:
     """How far the first policy is ahead of the second."""
     pair = comparison.pairs[0]
     first, second = quoted(pair.first), quoted(pair.second)
@@ -239,7 +233,7 @@ def lead(comparison: Comparison) -> str:
     return f"{ahead}. The log allows a difference from {digits.interval(pair.difference, signed=True)}."
 
 
-def ranking_table(comparison: Comparison) -> list[tuple[str, ...]]:
+def ranking_table(comparison: Standings) -> list[tuple[str, ...]]:
     """The header and a row for each policy, best first."""
     digits = _ranking_digits(comparison)
     rows: list[tuple[str, ...]] = [
@@ -251,7 +245,7 @@ def ranking_table(comparison: Comparison) -> list[tuple[str, ...]]:
     return rows
 
 
-def pair_table(comparison: Comparison) -> list[tuple[str, ...]]:
+def pair_table(comparison: Standings) -> list[tuple[str, ...]]:
     """The header and a row for each pair of policies."""
     digits = _ranking_digits(comparison)
     header: tuple[str, ...] = ("pair", "difference", "joint interval", "verdict")
@@ -261,7 +255,7 @@ def pair_table(comparison: Comparison) -> list[tuple[str, ...]]:
     ]
 
 
-def ranking_key(comparison: Comparison) -> str:
+def ranking_key(comparison: Standings) -> str:
     """How to read the ranks and tiers."""
     return (
         "Rank gives the places that a policy could hold. Every policy of a tier beats all those of the tiers below. "
@@ -270,12 +264,12 @@ def ranking_key(comparison: Comparison) -> str:
     )
 
 
-def measure(comparison: Comparison) -> str:
+def measure(comparison: Standings) -> str:
     """What the policies are ranked by."""
     return "value" if comparison.worst_share is None else f"CVaR {percent(comparison.worst_share)}"
 
 
-def _on_outcome(result: Result) -> str:
+def _on_outcome(result: Findings) -> str:
     return f" on {result.settings.outcome}" if result.others else ""
 
 
@@ -283,5 +277,5 @@ def quoted(name: str) -> str:
     return f'"{name}"'
 
 
-def _ranking_digits(comparison: Comparison) -> Digits:
+def _ranking_digits(comparison: Standings) -> Digits:
     return Digits.for_all([place.estimate for place in comparison.ranking] + [comparison.pairs[0].difference])

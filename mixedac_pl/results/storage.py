@@ -14,16 +14,16 @@ from torch import nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Diagnostics, ReturnCurve
+from mixedac_pl.findings.bounds import Bounds
+from mixedac_pl.findings.distribution import Distribution, Returns
+from mixedac_pl.findings.groups import Group, Groups
+from mixedac_pl.findings.policy import Contrast, FixedContext, Settings
+from mixedac_pl.findings.profiles import Profile
+from mixedac_pl.findings.quantities import Pairing, Quantity, restated
 from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.modules.portable import rebuild
-from mixedac_pl.report.records import MODEL_FILE
-from mixedac_pl.results.bounds import Bounds
-from mixedac_pl.results.distribution import Distribution, Returns
-from mixedac_pl.results.groups import Group, Groups
-from mixedac_pl.results.profiles import Profile
-from mixedac_pl.results.quantities import Quantity, Ruler, restated
-from mixedac_pl.results.result import Contrast, FixedContext, Result, Settings
-from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION
+from mixedac_pl.results.result import Result
+from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION, MODEL_FILE
 
 __all__ = ["load"]
 
@@ -103,7 +103,7 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
         diagnostics=Diagnostics(**manifest["diagnostics"], **_tensors("diagnostics", arrays)),
         model=model,
         context=FixedContext(
-            _contrast(manifest["contrast"], arrays, Ruler(settings.level)),
+            _contrast(manifest["contrast"], arrays, Pairing(settings.level)),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),
         ),
@@ -125,14 +125,14 @@ def _query(manifest: dict[str, Any], arrays: dict[str, np.ndarray], encoder: Sta
     return Query(**parts, extras=extras)
 
 
-def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ruler: Ruler) -> Contrast:
+def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], pairing: Pairing) -> Contrast:
     groups = distribution = None
     if "groups" in stored:
         rows = [Group(name, count, *map(_quantity, parts)) for name, count, *parts in stored["groups"]["rows"]]
         groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
     if sides := [stored[side] for side in ("target_returns", "logger_returns") if side in stored]:
         curves = {one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"]) for one in sides}
-        target, *logger = ((curves[one["curve"]], ruler, one["count"], one["answerable"]) for one in sides)
+        target, *logger = ((curves[one["curve"]], pairing, one["count"], one["answerable"]) for one in sides)
         distribution = Distribution(*target, logger=Returns(*logger[0]) if logger else None)
     bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None
     quantities = _quantity(stored["logger"]), _quantity(stored["difference"])

@@ -4,28 +4,25 @@ import json
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
+from mixedac_pl.findings.policy import Contrast, Findings
+from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.modules.portable import describe
-from mixedac_pl.report.records import MODEL_FILE
-from mixedac_pl.results.quantities import Quantity
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.result import Contrast, Result
 
 __all__: list[str] = []
 
-FORMAT = "mixedac-pl result"
+FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 # Version 2 added the questions beyond the mean, and keeps the states that were valued as codes.
 FORMAT_VERSION = 2
 
 
-def save(result: "Result", path: Path, *, overwrite: bool = False) -> None:
+def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
     """Write a result to a file, or into a folder as ``model.npz``."""
     path = path / MODEL_FILE if path.is_dir() else path
     is_placeholder = path.is_file() and not path.stat().st_size
@@ -36,7 +33,7 @@ def save(result: "Result", path: Path, *, overwrite: bool = False) -> None:
             np.savez_compressed(file, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
-def _pack(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
+def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
     (manifest, arrays), query = _pack_outcome(result), result.query
     # Python objects would need a pickle, so they go into the JSON. None there stands for an array.
     listed = {name: column if column.dtype == object else None for name, column in query.extras.items()}
@@ -58,7 +55,7 @@ def _pack(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
     return manifest, arrays
 
 
-def _pack_outcome(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
+def _pack_outcome(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
     context, diagnostics = result.context, vars(result.diagnostics)
     (description, weights), (contrast, curves) = _pack_model(result), _pack_contrast(context.contrast)
     manifest = {
@@ -77,7 +74,7 @@ def _pack_outcome(result: "Result") -> tuple[dict[str, Any], dict[str, Any]]:
     return manifest, arrays | curves | _under("diagnostics", diagnostics) | _under("model", weights)
 
 
-def _pack_contrast(contrast: "Contrast") -> tuple[dict[str, Any], dict[str, Any]]:
+def _pack_contrast(contrast: Contrast) -> tuple[dict[str, Any], dict[str, Any]]:
     manifest: dict[str, Any] = {
         "logger": _quantity(contrast.logger),
         "difference": _quantity(contrast.difference),
@@ -99,7 +96,7 @@ def _pack_contrast(contrast: "Contrast") -> tuple[dict[str, Any], dict[str, Any]
     return manifest, arrays
 
 
-def _pack_model(result: "Result") -> tuple[Any, dict[str, Tensor]]:
+def _pack_model(result: Findings) -> tuple[Any, dict[str, Tensor]]:
     try:
         return describe(result.model), result.model.state_dict() if isinstance(result.model, nn.Module) else {}
     except InputError as error:

@@ -5,9 +5,9 @@ import torch
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Uncertainty
 from mixedac_pl.evaluation import compare, evaluate, question
-from mixedac_pl.results import quantities as pairing
-from mixedac_pl.results.comparison import rank
-from mixedac_pl.results.quantities import Ruler
+from mixedac_pl.findings import quantities as pairing
+from mixedac_pl.findings.quantities import Pairing
+from mixedac_pl.findings.standings import rank
 from tests.samples import MeanOnly, Myopic, Weighted, shop
 
 
@@ -16,7 +16,7 @@ def calling(chance):
 
 
 def independent(values, level):
-    ruler, named = Ruler(level), zip(values.items(), torch.eye(len(values)), strict=True)
+    ruler, named = Pairing(level), zip(values.items(), torch.eye(len(values)), strict=True)
     return {name: ruler(Estimate(value, Uncertainty(row, 1e9))) for (name, value), row in named}
 
 

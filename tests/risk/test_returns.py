@@ -9,8 +9,8 @@ import torch
 from scipy.stats import binom
 
 from mixedac_pl import Task, compare
-from mixedac_pl.results.distribution import Returns
-from mixedac_pl.results.quantities import Ruler
+from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.quantities import Pairing
 from tests.auto.test_auto import on_policy
 from tests.auto.test_questions import FAMILIES, by_family, logged
 from tests.chains import GAMMA, Chain
@@ -28,7 +28,7 @@ def rollouts(chain, gamma, steps, count=100_000):
 
 
 def returns_of(estimator, task):
-    return Returns(estimator.estimate(task).distribution, Ruler(0.99), len(task.episodes))
+    return Returns(estimator.estimate(task).distribution, Pairing(0.99), len(task.episodes))
 
 
 @by_family

@@ -5,10 +5,10 @@ from scipy import stats
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import ReturnCurve
-from mixedac_pl.results.distribution import Distribution, Returns, mean_cautions
-from mixedac_pl.results.quantities import Quantity, Ruler
+from mixedac_pl.findings.distribution import Distribution, Returns, mean_cautions
+from mixedac_pl.findings.quantities import Pairing, Quantity
 
-RULER = Ruler(0.95)
+PAIRING = Pairing(0.95)
 GRID = np.linspace(-9, 9, 361)
 
 
@@ -16,12 +16,12 @@ def empirical(sample, kind=Returns, **more):
     below = torch.from_numpy(sample[:, None] <= GRID).double()
     influence = (below - below.mean(0)) / len(sample)
     curve = ReturnCurve(torch.from_numpy(GRID), below.mean(0), influence, 0 * influence[0], len(sample) - 1)
-    return kind(curve, RULER, len(sample), **more)
+    return kind(curve, PAIRING, len(sample), **more)
 
 
 def test_an_even_spread_gives_its_exact_numbers():
     grid = torch.tensor([2.0, 3.0, 6.0], dtype=torch.float64)
-    returns = Returns(ReturnCurve(grid, (grid - 2) / 4, 0 * grid[None], 0 * grid, 9), RULER, 10)
+    returns = Returns(ReturnCurve(grid, (grid - 2) / 4, 0 * grid[None], 0 * grid, 9), PAIRING, 10)
     found = returns.quantile(0.5), returns.cvar(0.5), returns.cvar(0.1), returns.mean
     assert found == pytest.approx((4, 3, 2.2, 4))
     assert [returns.below(x).value for x in (1, 2.5, 5, 7)] == pytest.approx([0, 0.125, 0.75, 1])

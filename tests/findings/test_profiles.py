@@ -3,7 +3,7 @@ import torch
 
 from mixedac_pl.estimates import Prediction
 from mixedac_pl.evaluation import evaluate
-from mixedac_pl.results.profiles import profiles_of
+from mixedac_pl.findings.profiles import profiles_of
 from tests.samples import Myopic, shop
 
 

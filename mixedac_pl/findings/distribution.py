@@ -1,7 +1,6 @@
 """The spread of the return: quantiles, the mean of the worst share, and the chance of falling short."""
 
 import math
-import numbers
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 import torch
 
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimand import is_number
 from mixedac_pl.estimates import Estimate, ReturnCurve, Uncertainty, t_quantile
+from mixedac_pl.findings.quantities import Pairing, Quantity, restated
 from mixedac_pl.functional.intervals import standard_error
-from mixedac_pl.results.quantities import Quantity, Ruler, restated
 
 __all__ = ["Distribution"]
 
@@ -28,12 +28,13 @@ class Returns:
 
     Attributes:
         curve: Its distribution function.
+        ruler: Gives its answers their intervals.
         count: How many logged returns, or decisions, it was learned from.
         answerable: Whether the log can speak for the policy.
     """
 
     curve: ReturnCurve
-    ruler: Ruler
+    ruler: Pairing
     count: int
     answerable: bool = True
 
@@ -66,7 +67,7 @@ class Returns:
 
     def below(self, x: float) -> Quantity:
         """The chance of a return of at most ``x``."""
-        if isinstance(x, bool) or not isinstance(x, numbers.Real) or math.isnan(x):
+        if not is_number(x) or math.isnan(x):
             raise InputError(f"below was given {x!r}. Give a return, as a number.")
         point = self._point(float(x))
         chance = self._quantity(float(point @ self.chance) * bool(float(x) >= self.grid[0]), self._error(point))
@@ -178,14 +179,14 @@ class Distribution(Returns):
         return None if self.logger is None else ReturnGap(self, self.logger)
 
 
-def distribution_of(target: Estimate, logger: Estimate | None, ruler: Ruler, count: int) -> Distribution | None:
+def distribution_of(target: Estimate, logger: Estimate | None, pairing: Pairing, count: int) -> Distribution | None:
     """The distributions in two estimates, where they have them."""
     if target.distribution is None:
         return None
     other = None
     if logger is not None and logger.distribution is not None:
-        other = Returns(logger.distribution, ruler, count, logger.answerable)
-    return Distribution(target.distribution, ruler, count, target.answerable, logger=other)
+        other = Returns(logger.distribution, pairing, count, logger.answerable)
+    return Distribution(target.distribution, pairing, count, target.answerable, logger=other)
 
 
 def tail_cautions(returns: Returns) -> list[Caution]:
@@ -208,5 +209,5 @@ def mean_cautions(returns: Returns, value: Quantity) -> list[Caution]:
 
 
 def _check_share(q: Any, name: str) -> None:
-    if isinstance(q, bool) or not isinstance(q, numbers.Real) or not 0 < float(q) <= 1:
+    if not is_number(q) or not 0 < float(q) <= 1:
         raise InputError(f"{name} was given {q!r}. Give a share above 0 and up to 1, such as 0.1 for the worst tenth.")

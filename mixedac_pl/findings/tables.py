@@ -36,6 +36,11 @@ def tables(
         yield pd.DataFrame(asked | {name: column[rows] for name, column in answers.items()})
 
 
+def answers(values: np.ndarray, intervals: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
+    """The columns of values and their intervals."""
+    return {f"{prefix}value": values, f"{prefix}low": intervals[:, 0], f"{prefix}high": intervals[:, 1]}
+
+
 def _is_whole(column: np.ndarray | None) -> bool:
     if column is None or column.dtype.kind != "f":
         return False

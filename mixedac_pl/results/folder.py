@@ -1,7 +1,5 @@
 """The files of ``--out``."""
 
-from __future__ import annotations
-
 import html
 import json
 import os
@@ -10,17 +8,16 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from mixedac_pl.files import atomic_folder, is_out_of_space
-from mixedac_pl.report.records import FORMAT_VERSION, MODEL_FILE, csv_pieces, json_pieces, strict
-
-if TYPE_CHECKING:
-    from mixedac_pl.results.comparison import Comparison
-    from mixedac_pl.results.quantities import Quantity
-    from mixedac_pl.results.result import Result
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.standings import Standings
+from mixedac_pl.report.records import FORMAT_VERSION, csv_pieces, json_pieces, record_of, strict
+from mixedac_pl.results.writing import MODEL_FILE, save
 
 __all__: list[str] = []
 
@@ -33,19 +30,25 @@ def run_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> Abst
     return atomic_folder(path, overwrite=overwrite, earlier=_earlier_files)
 
 
-def write_result(result: Result, folder: Path, command: str | None = None) -> None:
-    """Fill a folder with the report of one policy. ``command`` is the command line that repeats the run."""
-    _write(folder / _NUMBERS, json_pieces(result.record()))
+def write_run(found: Findings | Standings, folder: Path, command: str | None = None) -> None:
+    """Fill a folder with a report. ``command`` is the command line that repeats the run."""
+    _write(folder / _NUMBERS, json_pieces(record_of(found)))
+    settings = _write_result(found, folder) if isinstance(found, Findings) else _write_comparison(found, folder)
+    written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
+    files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
+    record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
+    _write(folder / _SETTINGS, json_pieces(strict(record | {"files": files})))
+
+
+def _write_result(result: Findings, folder: Path) -> dict[str, Any]:
     _write(folder / "values.csv", csv_pieces(result.frames()))
     _write_groups(folder, [({}, result)])
-    result.save(folder / MODEL_FILE)
+    save(result, folder / MODEL_FILE)
     _draw(result, folder, {"target": result.target, "logger": result.logger, "difference": result.difference})
-    _write_settings(folder, vars(result.settings), command)
+    return vars(result.settings)
 
 
-def write_comparison(comparison: Comparison, folder: Path, command: str | None = None) -> None:
-    """Fill a folder with the report of several policies."""
-    _write(folder / _NUMBERS, json_pieces(comparison.record()))
+def _write_comparison(comparison: Standings, folder: Path) -> dict[str, Any]:
     _write(folder / "ranking.csv", csv_pieces([comparison.to_frame()]))
     pairs = [(p.first, p.second, p.difference.value, *p.difference.interval, p.verdict.value) for p in comparison.pairs]
     columns = ["first", "second", "difference", "low", "high", "verdict"]
@@ -54,10 +57,9 @@ def write_comparison(comparison: Comparison, folder: Path, command: str | None =
     # Numbered, because a policy's name need not be fit for a file.
     models = {name: f"models/{number}.npz" for number, name in enumerate(comparison.results, 1)}
     for name, result in comparison.results.items():
-        result.save(folder / models[name])
+        save(result, folder / models[name])
     _draw(comparison, folder, {place.name: place.estimate for place in comparison.ranking})
-    settings = vars(comparison.any_result.settings)
-    _write_settings(folder, settings | {"target": comparison.targets, "models": models}, command)
+    return vars(comparison.any_result.settings) | {"target": comparison.targets, "models": models}
 
 
 def _write(path: Path, pieces: Iterable[str]) -> None:
@@ -65,7 +67,7 @@ def _write(path: Path, pieces: Iterable[str]) -> None:
         file.writelines(pieces)
 
 
-def _write_groups(folder: Path, results: Iterable[tuple[dict[str, str], Result]]) -> None:
+def _write_groups(folder: Path, results: Iterable[tuple[dict[str, str], Findings]]) -> None:
     frames = [
         groups.assign(**labels, **({"outcome": name} if result.others else {}))
         for labels, result in results
@@ -76,7 +78,7 @@ def _write_groups(folder: Path, results: Iterable[tuple[dict[str, str], Result]]
         _write(folder / "groups.csv", csv_pieces(frames))
 
 
-def _draw(outcome: Result | Comparison, folder: Path, quantities: Mapping[str, Quantity]) -> None:
+def _draw(outcome: Any, folder: Path, quantities: Mapping[str, Quantity]) -> None:
     with _dispensable("The report"):
         _write(folder / REPORT, [outcome.to_html()])
     with _dispensable("The summary for TensorBoard"):
@@ -93,14 +95,6 @@ def _dispensable(what: str) -> Iterator[None]:
             raise
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         warnings.warn(f"{what} could not be drawn ({reason}). The numbers and the model are complete.", stacklevel=1)
-
-
-def _write_settings(folder: Path, settings: Mapping[str, Any], command: str | None) -> None:
-    """Written last, since it lists the other files."""
-    written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
-    files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
-    record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
-    _write(folder / _SETTINGS, json_pieces(strict(record | {"files": files})))
 
 
 def _earlier_files(folder: Path) -> list[Path]:
@@ -132,9 +126,8 @@ def _write_events(folder: Path, quantities: Mapping[str, Quantity], summary: str
 
     with SummaryWriter(str(folder / EVENTS / "result")) as writer:
         for name, quantity in quantities.items():
-            for part, number in zip(
-                ("value", "low", "high"), strict([quantity.value, *quantity.interval]), strict=True
-            ):
+            numbers = strict([quantity.value, *quantity.interval])
+            for part, number in zip(("value", "low", "high"), numbers, strict=True):
                 if number is not None:
                     writer.add_scalar(f"{name}/{part}", number)
         writer.add_text("summary", f"<pre>{html.escape(summary)}</pre>")

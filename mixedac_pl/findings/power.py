@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from mixedac_pl.results.quantities import Quantity, Verdict
+from mixedac_pl.findings.quantities import Quantity, Verdict
 
 __all__: list[str] = []
 

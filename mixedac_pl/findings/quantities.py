@@ -28,8 +28,8 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
-    """Makes quantities of the estimates from one log. Only those of one ruler share their clusters, and so pair up."""
+class Pairing:
+    """Makes quantities of the estimates from one log. Only those of one pairing share their clusters."""
 
     level: float
 
@@ -44,16 +44,16 @@ class _Sum:
 
     terms: dict[Estimate, float]
     constant: float
-    ruler: Ruler
+    pairing: Pairing
 
     def plus(self, other: "_Sum") -> "_Sum":
         factors = {one: self.terms.get(one, 0.0) + other.terms.get(one, 0.0) for one in self.terms | other.terms}
         terms = {one: factor for one, factor in factors.items() if factor}
-        return _Sum(terms, self.constant + other.constant, self.ruler)
+        return _Sum(terms, self.constant + other.constant, self.pairing)
 
     def affine(self, scale: float, shift: float) -> "_Sum":
         terms = {one: scale * factor for one, factor in self.terms.items()}
-        return _Sum(terms, scale * self.constant + shift, self.ruler)
+        return _Sum(terms, scale * self.constant + shift, self.pairing)
 
     def half_width(self, level: float) -> float:
         errors = [(one.uncertainty, factor) for one, factor in self.terms.items() if one.uncertainty is not None]
@@ -68,7 +68,7 @@ class _Sum:
 
     def quantity(self, *, answerable: bool, level: float | None = None) -> "Quantity":
         parts = [factor * float(one.value) for one, factor in self.terms.items()]
-        value, half = sum(parts, self.constant), self.half_width(level or self.ruler.level)
+        value, half = sum(parts, self.constant), self.half_width(level or self.pairing.level)
         interval = value - half, value + half
         rounding = _RESOLUTION * max(map(abs, parts), default=0.0)
         if len(parts) > 1 and abs(value) <= rounding and not math.isnan(half):
@@ -124,7 +124,7 @@ class Quantity(float):
         if not isinstance(other, Quantity):
             return self._affine(1.0, float(other)) if isinstance(other, numbers.Real) else NotImplemented
         answerable = self.answerable and other.answerable
-        if self._sum is None or other._sum is None or self._sum.ruler is not other._sum.ruler:
+        if self._sum is None or other._sum is None or self._sum.pairing is not other._sum.pairing:
             return _made(self.value + other.value, (math.nan, math.nan), answerable)
         return self._sum.plus(other._sum).quantity(answerable=answerable)
 
@@ -177,7 +177,7 @@ def restated(quantity: Quantity, *, interval: tuple[float, float] | None = None,
 
 
 def jointly(quantities: Iterable[Quantity]) -> list[Quantity]:
-    """Widen the intervals of quantities from one ruler, so that all of them hold together at its level."""
+    """Widen the intervals of quantities from one pairing, so that all of them hold together at its level."""
     summed = [(one, one._sum) for one in quantities]
     sums = [total for one, total in summed if total is not None and total.terms and one.has_interval]
     level = _joint_level(sums) if sums else None
@@ -190,7 +190,7 @@ def _joint_level(sums: list[_Sum]) -> float:
     It follows from the largest standardized error among Gaussian ones with the estimates' covariance. That is Tukey's
     range for the pairs of independent estimates, and asks less than Bonferroni's rule of those that are much alike.
     """
-    level = sums[0].ruler.level
+    level = sums[0].pairing.level
     distinct = {frozenset(total.terms) for total in sums}
     if len(distinct) < 2:
         return level

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING
 
-from mixedac_pl.results.quantities import Quantity, Verdict, jointly
+from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
 
 if TYPE_CHECKING:
     import pandas as pd

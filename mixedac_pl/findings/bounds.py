@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from mixedac_pl.estimates import Estimate, Sensitivity
-from mixedac_pl.results.quantities import Quantity, Ruler, Verdict
+from mixedac_pl.findings.quantities import Pairing, Quantity, Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,13 +55,15 @@ class Bounds(tuple[float, float]):
         return pd.DataFrame(self.rows())
 
 
-def bounds_of(sensitivity: Sensitivity, strength: float, target: Quantity, logger: Quantity, ruler: Ruler) -> Bounds:
+def bounds_of(
+    sensitivity: Sensitivity, strength: float, target: Quantity, logger: Quantity, pairing: Pairing
+) -> Bounds:
     """Put sampling error around an estimator's bounds. Confounding cannot move the logger's own value."""
     strengths = np.array(sensitivity.strengths, float)
 
     def ends(estimates: Sequence[Estimate], side: int) -> np.ndarray:
         # At strength 1 stands the usual answer, and a stronger confounder can do all that a weaker one can.
-        values = [target, *map(ruler, estimates[1:])]
+        values = [target, *map(pairing, estimates[1:])]
         table = np.array([(value.interval[side], (value - logger).interval[side]) for value in values])
         return (np.maximum if side else np.minimum).accumulate(table)
 

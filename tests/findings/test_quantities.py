@@ -10,21 +10,21 @@ import torch
 from scipy import stats
 
 from mixedac_pl.estimates import Estimate, Uncertainty
+from mixedac_pl.findings.power import needs_of
+from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
 from mixedac_pl.functional.intervals import mean_influence
-from mixedac_pl.results.power import needs_of
-from mixedac_pl.results.quantities import Quantity, Ruler, jointly
 
-RULER = Ruler(0.95)
+PAIRING = Pairing(0.95)
 
 
 def mean_of(sample):
     count = len(sample)
     error = Uncertainty(mean_influence(sample, torch.arange(count), count), count - 1)
-    return RULER(Estimate(float(sample.mean()), error))
+    return PAIRING(Estimate(float(sample.mean()), error))
 
 
 def gaps(influences):
-    quantities = [RULER(Estimate(0.0, Uncertainty(row, 1e9))) for row in influences]
+    quantities = [PAIRING(Estimate(0.0, Uncertainty(row, 1e9))) for row in influences]
     return jointly(first - second for first, second in combinations(quantities, 2))
 
 
@@ -39,7 +39,7 @@ def test_sums_of_means_have_the_t_interval_of_the_summed_samples(seed):
 
 
 def test_allowances_cancel_only_with_themselves():
-    first, second = (RULER(Estimate(1.0 * (size == 3), Uncertainty(torch.ones(4), 1e9, size))) for size in (3.0, 4.0))
+    first, second = (PAIRING(Estimate(1.0 * (size == 3), Uncertainty(torch.ones(4), 1e9, size))) for size in (3.0, 4.0))
     assert (first - second).interval == pytest.approx((1 - 5 * 1.96, 1 + 5 * 1.96), rel=1e-3)
     assert first - second + second == first
     assert (first - first).verdict == "no difference"
@@ -47,11 +47,11 @@ def test_allowances_cancel_only_with_themselves():
 
 def test_quantities_from_two_logs_are_not_paired():
     estimate = Estimate(1.0, Uncertainty(torch.ones(4), 3))
-    assert not (RULER(estimate) - Ruler(0.95)(estimate)).has_interval
+    assert not (PAIRING(estimate) - Pairing(0.95)(estimate)).has_interval
 
 
 def test_rounding_between_exact_estimates_is_no_difference():
-    first, second = (RULER(Estimate(value, Uncertainty(torch.zeros(4), 3))) for value in (10.0, 10.0 + 1e-11))
+    first, second = (PAIRING(Estimate(value, Uncertainty(torch.zeros(4), 3))) for value in (10.0, 10.0 + 1e-11))
     assert (first - second).verdict == "no difference"
 
 

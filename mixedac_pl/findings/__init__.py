@@ -1,0 +1,1 @@
+"""What an evaluation found, as plain records: ``report`` draws them, and ``results`` stores them."""

@@ -1,0 +1,217 @@
+"""What was found about one policy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
+
+from mixedac_pl.estimand import Estimand
+from mixedac_pl.estimates import Caution, Diagnostics, ValueModel
+from mixedac_pl.findings.bounds import Bounds
+from mixedac_pl.findings.distribution import Distribution
+from mixedac_pl.findings.groups import Groups
+from mixedac_pl.findings.power import Needs, needs_of
+from mixedac_pl.findings.profiles import Profile
+from mixedac_pl.findings.quantities import Quantity, Verdict, restated
+from mixedac_pl.findings.tables import answers, tables
+from mixedac_pl.logs import Query, StateEncoder
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__: list[str] = []
+
+REFERENCE_COLUMN = "reference_value"
+_CELLS_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Estimand):
+    """What a run was asked.
+
+    Attributes:
+        log: The log's path, or a word on the object that held it.
+        query: The same for the query. None where the logged starts were valued.
+        target: A line on the target policy.
+        options: How the log was read, as far as that differs from the defaults.
+        version: The version of this package.
+        outcome: The reward column.
+    """
+
+    log: str
+    query: str | None
+    target: str
+    method: str
+    seed: int
+    options: dict[str, Any]
+    version: str
+    outcome: str = "reward"
+    by: str | None = None
+
+    @property
+    def log_name(self) -> str:
+        """The log without its folders, which a report's readers need not learn."""
+        return PurePath(self.log).name or self.log
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """All that sets the target against the logger. ``obstacle`` is why a method cannot value the logger, if so."""
+
+    logger: Quantity = field(default_factory=Quantity)
+    difference: Quantity = field(default_factory=Quantity)
+    obstacle: str = ""
+    groups: Groups | None = None
+    distribution: Distribution | None = None
+    bounds: Bounds | None = None
+
+
+class Context(Protocol):
+    """The parts of a result that cost another fit, and so may be worked out on first use."""
+
+    @property
+    def contrast(self) -> Contrast:
+        """The target against the logger."""
+
+    @property
+    def value_profiles(self) -> tuple[Profile, ...]:
+        """Values along the columns that explain the target's value."""
+
+    @property
+    def gain_profiles(self) -> tuple[Profile, ...]:
+        """Values along the columns that explain its lead over the logger."""
+
+
+@dataclass(frozen=True, eq=False)
+class FixedContext:
+    """A ``Context`` that no longer needs the log."""
+
+    contrast: Contrast
+    value_profiles: tuple[Profile, ...]
+    gain_profiles: tuple[Profile, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """The numbers of a ``Result``. What the method does not give is NaN.
+
+    The arrays have one entry for each query row or, without a query, for each logged start or decision, in the
+    file's order.
+
+    Attributes:
+        value: The answer to the question that was asked, by default the expected discounted return: the mean of
+            ``values``.
+        interval: Its ``(low, high)``.
+        values: ``[m]``, V at each state.
+        intervals: ``[m, 2]``.
+        support: ``[m]`` in [0, 1]. Near 0, the state lies far from the log and its value is an extrapolation.
+        warnings: Reasons for doubt, each with ``code``, ``message`` and ``remedy``.
+        episodes: How many episodes the log has.
+        steps: How many steps with a known outcome.
+        read: A few lines on what was read.
+        settings: What was asked.
+        diagnostics: What the method chose, and the data of the report's checks.
+        query: The states that were valued, and the other columns that came with them.
+        model: The fitted value function, where the method has one.
+        encoder: How the log's state columns became numbers.
+        notes: What else to know about the question or the log, short of a warning.
+        missing_share: The share of steps whose reward was not recorded.
+        answerable: False where the log cannot speak for the target, so that the interval is no guide.
+        others: The results for the reward columns after the first.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    values: np.ndarray
+    intervals: np.ndarray
+    support: np.ndarray
+    warnings: list[Caution]
+    episodes: int
+    steps: int
+    read: tuple[str, ...]
+    settings: Settings
+    diagnostics: Diagnostics
+    query: Query
+    model: ValueModel | None
+    encoder: StateEncoder
+    context: Context
+    notes: tuple[str, ...] = ()
+    missing_share: float = 0.0
+    answerable: bool = True
+    others: tuple[Self, ...] = ()
+
+    @property
+    def target(self) -> Quantity:
+        """``value`` and ``interval`` together."""
+        return restated(Quantity(self.value, self.interval), answerable=self.answerable)
+
+    @property
+    def logger(self) -> Quantity:
+        """The value of the policy that made the log, at the same states. The first use costs a second fit."""
+        return self.context.contrast.logger
+
+    @property
+    def difference(self) -> Quantity:
+        """The target's value less the logger's, with a paired interval."""
+        return self.context.contrast.difference
+
+    @property
+    def verdict(self) -> Verdict:
+        """``"better"``, ``"worse"``, ``"cannot tell"`` or ``"no difference"``: the target against the logger."""
+        return self.difference.verdict
+
+    @property
+    def needs(self) -> Needs | None:
+        """With ``"cannot tell"``, this log's ``detectable_gain``, and the ``episodes`` that a verdict would take."""
+        return needs_of(self.difference, self.episodes, self.settings.level)
+
+    @property
+    def outcomes(self) -> dict[str, Self]:
+        """The result for each reward column, by name. The first is this one."""
+        return {result.settings.outcome: result for result in (self, *self.others)}
+
+    @property
+    def groups(self) -> "pd.DataFrame | None":
+        """With ``by``, each group's value and its ``difference`` from the logger's. The intervals hold together."""
+        groups = None if self.settings.by is None else self.context.contrast.groups
+        return groups and groups.to_frame()
+
+    @property
+    def gains_differ(self) -> bool | None:
+        """With ``by``, whether the log shows that the target gains more in one group than in another."""
+        groups = None if self.settings.by is None else self.context.contrast.groups
+        return None if groups is None else bool(groups.unlike)
+
+    @property
+    def distribution(self) -> Distribution | None:
+        """With ``distribution=True``, the spread of the return: ``quantile(q)``, ``cvar(q)`` and ``below(x)``."""
+        return self.context.contrast.distribution if self.settings.distribution else None
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """With ``confounding``, the ``(low, high)`` of the value if something unlogged swayed the logger that much."""
+        return None if self.settings.confounding is None else self.context.contrast.bounds
+
+    @property
+    def breaking_point(self) -> float | None:
+        """With ``confounding``, the least strength at which the verdict is lost."""
+        return None if self.bounds is None else self.bounds.breaking_point
+
+    @property
+    def reference(self) -> np.ndarray | None:
+        """The true values, where the query has a ``reference_value`` column. No estimator sees them."""
+        column = self.query.extras.get(REFERENCE_COLUMN)
+        return column if column is not None and column.dtype.kind == "f" and np.isfinite(column).any() else None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table of the states that were valued, with ``value``, ``low``, ``high`` and ``support``."""
+        return next(self.frames(None))
+
+    def frames(self, cells: int | None = _CELLS_AT_ONCE) -> Iterator["pd.DataFrame"]:
+        """``to_frame`` in parts of about so many cells."""
+        columns = answers(self.values, self.intervals) | {"support": self.support}
+        for other in self.others:
+            columns |= answers(other.values, other.intervals, f"{other.settings.outcome}_")
+        return tables(self.query, self.encoder, columns, cells)

@@ -1,0 +1,142 @@
+"""A ranking that says where the log cannot separate policies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Self
+
+from mixedac_pl.estimates import Caution
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.power import Needs, needs_of
+from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__: list[str] = []
+
+
+@dataclass(frozen=True)
+class Place:
+    """A policy in a ranking.
+
+    Attributes:
+        name: The policy.
+        estimate: Its value and interval.
+        ranks: The best and the worst rank that the paired differences allow it, counted from 1.
+        tier: Counted from 1. Every policy of a tier is better than all those of later tiers.
+    """
+
+    name: str
+    estimate: Quantity
+    ranks: tuple[int, int]
+    tier: int
+
+
+@dataclass(frozen=True)
+class Pair:
+    """``first``'s value less ``second``'s, with an interval that holds jointly with those of all other pairs."""
+
+    first: str
+    second: str
+    difference: Quantity
+
+    @property
+    def verdict(self) -> Verdict:
+        """How ``first`` compares with ``second``."""
+        return self.difference.verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Standings:
+    """The numbers of a ``Comparison``.
+
+    Attributes:
+        ranking: The policies and the logger, from the highest estimate down.
+        pairs: Every pair of them, the higher estimate first.
+        results: Each policy's own result, by name and in the order given.
+        level: The coverage of the intervals.
+        worst_share: Where the ranking is by CVaR, the share of returns whose mean it takes.
+        others: The comparisons for the reward columns after the first.
+    """
+
+    ranking: tuple[Place, ...]
+    pairs: tuple[Pair, ...]
+    results: Mapping[str, Findings]
+    level: float
+    worst_share: float | None = None
+    others: tuple[Self, ...] = ()
+
+    @property
+    def any_result(self) -> Findings:
+        """One policy's result, for what all of them share."""
+        return next(iter(self.results.values()))
+
+    @property
+    def outcomes(self) -> dict[str, Self]:
+        """The comparison for each reward column, by name. The first is this one."""
+        return {one.any_result.settings.outcome: one for one in (self, *self.others)}
+
+    @property
+    def needs(self) -> Needs | None:
+        """What it would take to tell the first two policies apart, where the log cannot."""
+        return needs_of(self.pairs[0].difference, self.any_result.episodes, self.level)
+
+    @property
+    def best(self) -> str:
+        """The policy with the highest estimate. ``contenders`` tells whether that is more than luck."""
+        return self.ranking[0].name
+
+    @property
+    def contenders(self) -> list[str]:
+        """The policies that no other is shown to beat."""
+        return [place.name for place in self.ranking if place.ranks[0] == 1]
+
+    @property
+    def targets(self) -> dict[str, str]:
+        """A line on each policy, by name."""
+        return {name: result.settings.target for name, result in self.results.items()}
+
+    @property
+    def warnings(self) -> list[Caution]:
+        """The warnings of all results. Each names its policies, unless it is about all of them."""
+        raised: dict[Caution, list[str]] = {}
+        for name, result in self.results.items():
+            for caution in result.warnings:
+                raised.setdefault(caution, []).append(name)
+        return [
+            caution
+            if len(names) == len(self.results)
+            else replace(caution, message=f"{', '.join(names)}: {caution.message}")
+            for caution, names in raised.items()
+        ]
+
+    def difference(self, first: str, second: str) -> Quantity:
+        """``first``'s value less ``second``'s, with its joint interval."""
+        for pair in self.pairs:
+            if (pair.first, pair.second) == (first, second):
+                return pair.difference
+            if (pair.first, pair.second) == (second, first):
+                return -pair.difference
+        raise KeyError(f"No pair {first!r}, {second!r} among {[place.name for place in self.ranking]}.")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The ranking as a table."""
+        import pandas as pd
+
+        rows = [(p.name, p.estimate.value, *p.estimate.interval, *p.ranks, p.tier) for p in self.ranking]
+        return pd.DataFrame(rows, columns=["policy", "value", "low", "high", "best_rank", "worst_rank", "tier"])
+
+
+def rank(quantities: Mapping[str, Quantity]) -> tuple[tuple[Place, ...], tuple[Pair, ...]]:
+    """Order quantities from one log, and compare every pair of them."""
+    names, given = sorted(quantities, key=lambda name: -quantities[name].value), list(combinations(quantities, 2))
+    gaps = dict(zip(given, jointly(quantities[a] - quantities[b] for a, b in given), strict=True))
+    pairs = tuple(Pair(a, b, gaps[a, b] if (a, b) in gaps else -gaps[b, a]) for a, b in combinations(names, 2))
+    wins = {(pair.first, pair.second) for pair in pairs if pair.verdict is Verdict.BETTER}
+    places, tier = [], 0
+    for number, name in enumerate(names):
+        tier += all((above, below) in wins for above in names[:number] for below in names[number:])
+        beaten_by, beats = (sum(pair[side] == name for pair in wins) for side in (1, 0))
+        places.append(Place(name, quantities[name], (1 + beaten_by, len(names) - beats), tier))
+    return tuple(places), pairs
