@@ -19,9 +19,9 @@ from mixedac_pl.studies.store import Store
 from mixedac_pl.studies.summaries import across, with_interval, with_stderr
 
 STUDIES = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "dice_updates", "ratios", "scaling")
-_HEADING = "# Results\n\n<!-- Written by `mixedac study --page`. Edit mixedac_pl/studies/templates/results.md. -->"
+_MARK = "<!-- Written by `mixedac study --page`. Edit mixedac_pl/studies/templates/results.md. -->"
 _ON_REPLICA = ("pointwise", "alpha", "critic", "selection", "scalar", "ratios")
-# The default estimator has a section of its own. Its rows in a stored study may be those of any earlier release.
+# The default estimator has a page of its own. Its rows in a stored study may be those of any earlier release.
 _LEFT_OUT = ["auto", "auto_logged"]
 _FAR_OFF = 3
 
@@ -33,7 +33,7 @@ def write_results(out: str | os.PathLike[str], page: str | os.PathLike[str]) -> 
     replica, harder = _Source(out, published, replica=True), _Source(out, published, replica=False)
     if not any(source.has(study, "budget.csv") for source in (replica, harder) for study in source.studies):
         raise InputError(f"{out} holds none of the paper's studies. Run some with --out {out} first.")
-    if page.suffix != ".md" or (page.exists() and not (page.is_file() and _HEADING.encode() in page.read_bytes())):
+    if page.suffix != ".md" or (page.exists() and not (page.is_file() and _MARK.encode() in page.read_bytes())):
         raise InputError(f"{page} is not a results page. Give a new path that ends in .md.")
     templates = Environment(
         loader=PackageLoader("mixedac_pl.studies"), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -42,8 +42,6 @@ def write_results(out: str | os.PathLike[str], page: str | os.PathLike[str]) -> 
         replica=replica,
         harder=harder,
         folder=page.stem,
-        # Plain Markdown, which may hold anything that Jinja would take for its own.
-        default=(Path(__file__).with_name("templates") / "default.md").read_text(encoding="utf-8").strip(),
         with_interval=with_interval,
         among=lambda line: f"{number(line['mean'])} ({line['repetitions']} logs, best of {line['candidates']})",
         mean=lambda line: f"{number(line['mean'])} ({line['repetitions']})",
@@ -51,7 +49,7 @@ def write_results(out: str | os.PathLike[str], page: str | os.PathLike[str]) -> 
     for path in replica.used | harder.used:
         with atomic_file(page.with_suffix("") / path.relative_to(out), overwrite=True) as scratch:
             scratch.write_bytes(path.read_bytes())
-    write_text(f"{_HEADING}\n\n{text.rstrip()}\n", page)
+    write_text(f"# Results of the paper's studies\n\n{_MARK}\n\n{text.rstrip()}\n", page)
 
 
 @cache

@@ -33,8 +33,10 @@ def test_a_trade_needs_less_bias_and_more_variance():
 
 
 def test_the_committed_page_is_what_its_tables_give(tmp_path):
-    assert main(["study", "--out", str(DOCS / "results"), "--page", str(tmp_path / "results.md")]) == 0
-    assert (tmp_path / "results.md").read_text(encoding="utf-8") == (DOCS / "results.md").read_text(encoding="utf-8")
+    assert main(["study", "--out", str(DOCS / "paper-results"), "--page", str(tmp_path / "paper-results.md")]) == 0
+    assert (tmp_path / "paper-results.md").read_text(encoding="utf-8") == (DOCS / "paper-results.md").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_page_says_what_was_not_run(tmp_path):
@@ -63,5 +65,5 @@ def test_a_page_keeps_the_two_set_ups_apart_and_leaves_out_stored_figures_of_aut
 @pytest.mark.parametrize("name", ["notes.md", "page.txt"])
 def test_a_page_replaces_only_an_earlier_page(tmp_path, name):
     (tmp_path / "notes.md").write_text("mine")
-    assert main(["study", "--out", str(DOCS / "results"), "--page", str(tmp_path / name)]) == 2
+    assert main(["study", "--out", str(DOCS / "paper-results"), "--page", str(tmp_path / name)]) == 2
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
