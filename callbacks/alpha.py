@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.metrics.scores import AlphaScores
 
 __all__ = ["AlphaSelection"]
@@ -42,7 +42,7 @@ class AlphaSelection(Callback):
         return int((scores <= scores.min() * (1 + 1e-10)).nonzero()[0])
 
     @torch.no_grad()
-    def validate(self, board: Board, module: Any, batches: Iterable[Any]) -> None:
+    def validate(self, board: Dashboard, module: Any, batches: Iterable[Any]) -> None:
         """Do all that it does in a validation run, with no Trainer."""
         self._metric = board.metric(AlphaScores, module.alphas)
         for batch in batches:
@@ -51,7 +51,7 @@ class AlphaSelection(Callback):
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Begin the sums."""
-        self._metric = Board.of(trainer).metric(AlphaScores, pl_module.alphas)
+        self._metric = Dashboard.of(trainer).metric(AlphaScores, pl_module.alphas)
 
     def on_validation_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any) -> None:
         """Add a batch's sums."""
@@ -60,9 +60,9 @@ class AlphaSelection(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Report the scores, and select."""
         if not trainer.sanity_checking:
-            pl_module.log_dict(self._select(Board.of(trainer), pl_module))
+            pl_module.log_dict(self._select(Dashboard.of(trainer), pl_module))
 
-    def _select(self, board: Board, module: Any) -> dict[str, float]:
+    def _select(self, board: Dashboard, module: Any) -> dict[str, float]:
         self.history.append({rule: scores.reshape(-1) for rule, scores in self._metric.compute().items()})
         named = {}
         for rule in self.history[-1]:

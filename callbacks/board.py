@@ -1,4 +1,4 @@
-"""What the callbacks share: how they make metrics, and where they draw."""
+"""Where a stage's numbers go, with or without a Trainer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,15 +16,15 @@ M = TypeVar("M", bound=Metric)
 
 
 @dataclass(frozen=True)
-class Board:
-    """All that a pass over the data needs of a Trainer: who shares the pass, and the first rank's loggers."""
+class Dashboard:
+    """Sums metrics over the ranks that share a pass, and shows them in the first rank's Lightning loggers."""
 
     ranks: Ranks = field(default_factory=Ranks)
     loggers: Sequence[Logger] = ()
 
     @classmethod
-    def of(cls, trainer: Trainer) -> "Board":
-        """The board of a running Trainer."""
+    def of(cls, trainer: Trainer) -> "Dashboard":
+        """That of a running Trainer."""
         return cls(Ranks.of(trainer), trainer.loggers if trainer.is_global_zero else ())
 
     @property
@@ -41,3 +41,7 @@ class Board:
         """Send scalars that are already the same on every rank to the loggers."""
         for logger in self.loggers:
             logger.log_metrics(scalars, step)
+
+
+# Its released name.
+Board = Dashboard

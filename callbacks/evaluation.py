@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.metrics.value import ValueErrors
 from mixedac_pl.ranks import Ranks
 
@@ -33,7 +33,7 @@ class EvaluationMetrics(Callback):
     def on_test_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any) -> None:
         """Add a batch of queries."""
         for name, values in outputs.items():
-            self._metrics.setdefault(name, Board.of(trainer).metric(ValueErrors)).update(values, batch.reference)
+            self._metrics.setdefault(name, Dashboard.of(trainer).metric(ValueErrors)).update(values, batch.reference)
         self._pairs.append(torch.stack([batch.reference, outputs["value"]], 1).cpu())
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -43,7 +43,7 @@ class EvaluationMetrics(Callback):
         self.results |= {f"mse/{name}": float(error["mse"]) for name, error in errors.items()}
         pl_module.log_dict({f"test/{name}": error for name, error in self.results.items()})
         true, estimated = torch.cat(Ranks.of(trainer).gather(torch.cat(self._pairs))).T
-        for writer in Board.of(trainer).writers:
+        for writer in Dashboard.of(trainer).writers:
             writer.add_figure("test/estimated_against_true", _scatter(true, estimated), trainer.global_step)
 
 

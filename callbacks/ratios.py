@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.ratios import step_ratios
@@ -34,7 +34,7 @@ class SelfNormalizedRatios(Callback):
         self.normalize = normalize
         self.diagnostics: dict[str, dict[str, dict[str, float]]] = {}
 
-    def watch(self, board: Board, module: Any, batches: Iterable[Tuples]) -> Iterable[Tuples]:
+    def watch(self, board: Dashboard, module: Any, batches: Iterable[Tuples]) -> Iterable[Tuples]:
         """Measure the fit split before a pass that has no Trainer."""
         self.measure("fit", board, module, batches)
         return batches
@@ -42,14 +42,14 @@ class SelfNormalizedRatios(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the fit split."""
         loader = trainer.train_dataloader or ()
-        self.measure("fit", Board.of(trainer), pl_module, getattr(loader, "source", loader))
+        self.measure("fit", Dashboard.of(trainer), pl_module, getattr(loader, "source", loader))
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Measure the validation split."""
         if getattr(getattr(trainer, "datamodule", None), "has_ratios", True):
-            self.measure("val", Board.of(trainer), pl_module, trainer.val_dataloaders or ())
+            self.measure("val", Dashboard.of(trainer), pl_module, trainer.val_dataloaders or ())
 
-    def measure(self, split: str, board: Board, module: Any, batches: Iterable[Any]) -> None:
+    def measure(self, split: str, board: Dashboard, module: Any, batches: Iterable[Any]) -> None:
         """Report on the ratios of a split, and hand their means to the module."""
         metrics = {horizon: board.metric(RatioStatistics) for horizon in _HORIZONS}
         for batch in batches:
@@ -78,7 +78,7 @@ class RatioWatch:
             moves their mean by ``k`` times the mean of ``rho log rho``, and the mean should be 1.
     """
 
-    def watch(self, board: Board, module: Any, batches: Iterable[Tuples]) -> Iterator[Tuples]:
+    def watch(self, board: Dashboard, module: Any, batches: Iterable[Tuples]) -> Iterator[Tuples]:
         """Pass the batches on, and conclude after the last."""
         metric = board.metric(RatioStatistics)
         total = torch.zeros((), dtype=torch.float64, device=board.ranks.device)
@@ -108,7 +108,7 @@ def _require_overlap(mean: Sequence[float], where: str) -> None:
         )
 
 
-def _draw(board: Board, tag: str, metric: RatioStatistics, found: dict[str, float]) -> None:
+def _draw(board: Dashboard, tag: str, metric: RatioStatistics, found: dict[str, float]) -> None:
     board.log({f"{tag}/{name}": value for name, value in found.items()})
     # Every rank takes part in the histogram, whether or not it draws.
     edges, counts = (part.cpu() for part in metric.histogram())

@@ -120,7 +120,7 @@ class EpisodesDataModule(LightningDataModule):
         return layout.target_logprob is not None or (layout.target_probs is None and layout.target_draws is None)
 
     def require_ratios(self) -> None:
-        """Refuse a target that has no ratio to the logger."""
+        """Refuse a target that has no ratio to the behavior policy."""
         require_ratios(self.layout, "The paper's method")
 
     @property
@@ -152,7 +152,7 @@ class EpisodesDataModule(LightningDataModule):
         self._encoder = StateEncoder.from_json(state_dict["encoder"])
 
     def use_behavior(self, log_prob: Callable[[Decisions], Tensor] | None) -> None:
-        """Take the logger's probabilities from a model from now on, or with None, from the log."""
+        """Take the behavior probabilities from a model from now on, or with None, from the log."""
         self._behavior = log_prob
 
     def folds(self, count: int, split: str | Tensor = "all") -> list[Tensor]:
@@ -188,7 +188,7 @@ class EpisodesDataModule(LightningDataModule):
         return self._view(_splits=splits)
 
     def with_behavior(self, log_prob: Callable[[Decisions], Tensor] | None) -> Self:
-        """The same log, with the logger's probabilities from a model, or with None, from the log."""
+        """The same log, with behavior probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
 
     def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:

@@ -2,6 +2,10 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
+
+from mixedac_pl import AutoEstimator, evaluate
+from tests.chains import GAMMA, Chain
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -13,7 +17,9 @@ def test_the_code_on_the_modules_page_runs(tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/modules.md").read_text(), re.DOTALL)), names)
     state, reference = names["data"].queries
     for fitted in (names["value"], names["model"]):
-        assert (fitted(state) - reference).square().mean() < reference.square().mean()
+        # No constant could do as well, not even the true mean.
+        assert (fitted(state) - reference).square().mean() < reference.var(correction=0)
+        assert torch.equal(fitted(names["table"]), fitted(state))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -30,4 +36,8 @@ def test_the_parts_on_the_architecture_page_make_an_estimator():
     names = {"__name__": "example"}
     exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[0], names)
     assert names["result"].diagnostics.chosen["features"] == "Squares (100%)"
-    assert names["result"].value == pytest.approx(names["make_problem"]("env1").start_value().value, rel=0.1)
+    # On the page's problem the target is worth what the behavior policy is, so it takes another to tell them apart.
+    chain = Chain()
+    true, logged = (float(chain.value(policy).mean()) for policy in (chain.target, chain.behavior))
+    found = evaluate(chain.record(1000, 10), GAMMA, method=AutoEstimator(names["search"]))
+    assert found.value == pytest.approx(true, abs=0.05 * abs(true - logged))

@@ -27,7 +27,7 @@ class Futures(NamedTuple):
 
 
 class ConditionalMeanModule(Stage):
-    """Regresses ``phi(S_t+1)`` and ``phi(S_t+2)`` on ``phi(S_t)`` over the critic split, under the logger's policy.
+    """Regresses ``phi(S_t+1)`` and ``phi(S_t+2)`` on ``phi(S_t)`` over the critic split, under the behavior policy.
 
     Features count as 0 after a terminal step, as values do.
 

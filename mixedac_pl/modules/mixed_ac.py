@@ -36,7 +36,7 @@ class MixedAC(WholeFit):
     Args:
         gamma: The discount.
         features: The feature map, ``RandomFeatures()`` by default.
-        behavior: A model of the logger. None takes the log's probabilities, or without any, the paper's model.
+        behavior: A model of the behavior policy. None takes the log's probabilities, or without any, the paper's model.
         critic: ``"adaptive"``, a conditional-mean module with other settings, or ``"current"`` for no predictions.
         alphas: The weight of the two-step residual: one, or a grid.
         selection: ``"critic_scaled"`` scores the grid on a third of the episodes. ``"studentized"`` averages over
@@ -93,7 +93,7 @@ class MixedAC(WholeFit):
         self.register_buffer("scores", placeholder())
 
     def prepare(self, data: EpisodesDataModule) -> None:
-        """Refuse a log that cannot serve, and choose the paper's model of a logger that is not known."""
+        """Refuse a log that cannot serve, and choose the paper's model of a behavior policy that is not known."""
         if self.value.needs_ratios:
             data.require_ratios()
         if self.holds_out and not data.with_validation(True).validates:

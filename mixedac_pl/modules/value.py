@@ -187,11 +187,14 @@ class MixedACValueModule(ValueFunction, SummingStage):
             self._held = [part.requires_grad_(False) for part in self.parameters() if part.requires_grad]
             self.theta.requires_grad_()
 
+    def on_fit_start(self) -> None:
+        """Give the other parameters back, now that DDP has chosen its own."""
+        for part in vars(self).pop("_held"):
+            part.requires_grad_()
+
     @torch.no_grad()
     def on_train_start(self) -> None:
         """Sum the moments. With a loader that did not come from ``steps_over``, the solver is called instead."""
-        while self._held:
-            self._held.pop().requires_grad_()
         steps: Any = self.trainer.train_dataloader
         self.automatic_optimization = isinstance(steps, FullBatchSteps)
         if self.automatic_optimization:

@@ -16,7 +16,7 @@ from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from tests.chains import Chain
-from tests.release.pinned import FIRST, SAVED
+from tests.release.pinned import SAVED
 
 CONFIGS = sorted(
     path.name.removesuffix(".yaml") for path in files("mixedac_pl.configs").iterdir() if path.name.endswith(".yaml")
@@ -119,7 +119,7 @@ def test_a_file_gives_the_same_fit_on_two_processes_and_predicts_without_the_log
     [
         (None, "Cannot read"),
         (b"not a checkpoint", "damaged"),
-        pytest.param((SAVED[FIRST] / "paper-v1.ckpt").read_bytes()[:9000], "damaged", id="cut off"),
+        pytest.param((SAVED / "paper-v1.ckpt").read_bytes()[:9000], "damaged", id="cut off"),
         ({"state_dict": {}}, "not written by mixedac fit"),
         ({"mixedac": {"format": 99}}, "Upgrade"),
         ({"mixedac": {"format": 1, "config": FILE_CONFIG.replace("mixedac_pl.MixedAC", "mine.Model")}}, "outside"),

@@ -6,23 +6,25 @@ from pathlib import Path
 import pytest
 
 FIRST, SECOND = "c4a438c", "9901d81"
-SAVED = {FIRST: Path(__file__).with_name("saved"), SECOND: Path(__file__).with_name(f"saved-{SECOND}")}
+FOLDERS = {FIRST: Path(__file__).with_name("saved"), SECOND: Path(__file__).with_name(f"saved-{SECOND}")}
+# Tests elsewhere take their sample files from here.
+SAVED = FOLDERS[FIRST]
 
-of_each_release = pytest.mark.parametrize("release", SAVED)
+of_each_release = pytest.mark.parametrize("release", FOLDERS)
 
 
 def pinned(release, name):
-    return json.loads((SAVED[release] / name).read_text(encoding="utf-8"))
+    return json.loads((FOLDERS[release] / name).read_text(encoding="utf-8"))
 
 
 def entries(name):
     """Each release with each key of one of its files."""
-    return [(release, key) for release in SAVED for key in pinned(release, name)]
+    return [(release, key) for release in FOLDERS for key in pinned(release, name)]
 
 
 def files(pattern):
     """The files of all releases that match."""
-    found = ((release, path) for release, folder in SAVED.items() for path in sorted(folder.glob(pattern)))
+    found = ((release, path) for release, folder in FOLDERS.items() for path in sorted(folder.glob(pattern)))
     return [pytest.param(path, id=f"{release}-{path.stem}") for release, path in found]
 
 

@@ -13,7 +13,7 @@ from mixedac_pl import compare, evaluate
 from mixedac_pl.cli import main
 from mixedac_pl.studies.config import load_plan, shipped_studies
 from tests.release import probes
-from tests.release.pinned import FIRST, SAVED, entries, files, of_each_release, pinned
+from tests.release.pinned import FIRST, FOLDERS, entries, files, of_each_release, pinned
 from tests.samples import MeanOnly, shop
 
 pytestmark = pytest.mark.filterwarnings("ignore:mixedac_pl.* has moved:DeprecationWarning")
@@ -120,7 +120,7 @@ def test_a_command_has_the_flags_that_it_had(release, command):
 
 @pytest.mark.parametrize("command", [["evaluate"], ["compare", "--target=call"]], ids=lambda command: command[0])
 def test_the_log_may_still_follow_the_name_of_the_reward(command):
-    command, log = [*command, "--gamma=0.5", "--method=pdis"], SAVED[FIRST] / "log.csv"
+    command, log = [*command, "--gamma=0.5", "--method=pdis"], FOLDERS[FIRST] / "log.csv"
     after = probes.printed(*command, NOW_TAKES_SEVERAL, "reward", log)
     assert after == probes.printed(*command, log, NOW_TAKES_SEVERAL, "reward")
 

@@ -13,7 +13,7 @@ from mixedac_pl import MixedAC, SelfTuningMixedAC, load, read_log
 from mixedac_pl.logs import read_query
 from mixedac_pl.studies.building import build
 from tests.release import probes
-from tests.release.pinned import FIRST, SAVED, SECOND, assert_holds, entries, of_each_release, pinned
+from tests.release.pinned import FIRST, FOLDERS, SECOND, assert_holds, entries, of_each_release, pinned
 
 pytestmark = pytest.mark.usefixtures("_in_a_copy")
 
@@ -89,6 +89,12 @@ def test_a_checkpoint_loads_in_python(release, kind, name):
     assert model(states).tolist() == pytest.approx(released["value"].tolist(), rel=1e-5)
 
 
+@of_each_release
+def test_a_fit_from_a_checkpoint_of_the_papers_method_gives_its_answer_again(release):
+    released = pinned(release, "checkpoints.json")["paper.ckpt"]["test"]
+    assert_holds(probes.scores("fit", "--ckpt_path=paper.ckpt"), released, rel=2e-5)
+
+
 @pytest.mark.parametrize("release", [SECOND])
 def test_a_checkpoint_holds_its_estimate(release):
     released = pinned(release, "estimates.json")
@@ -112,7 +118,7 @@ def test_a_study_resumes_and_reports_what_it_did(release):
     (folder / "units/env1/mixed_ac/1001.json").unlink()
     probes.printed(*probes.STUDY, "--out=studies")
     for table in ("mse.csv", "paired_mse.csv", "rows.csv"):
-        found, released = (pd.read_csv(top / folder / table) for top in (Path(), SAVED[release]))
+        found, released = (pd.read_csv(top / folder / table) for top in (Path(), FOLDERS[release]))
         released = released.drop(columns="seconds", errors="ignore")
         assert_holds(probes.columns(found), probes.columns(released), rel=1e-4)
 

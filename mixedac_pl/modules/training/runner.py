@@ -24,7 +24,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
 from tqdm import tqdm
 
-from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.callbacks.oversight import Oversight
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.loaders import FullBatchSteps
@@ -75,10 +75,10 @@ class StageRunner:
             if logger is not None:
                 logger.finalize("success")
 
-    def board(self, name: str) -> Board:
+    def board(self, name: str) -> Dashboard:
         """The ranks, with loggers that file metrics under a stage's name."""
         shared = [self.logger] if isinstance(self.logger, Logger) else self.logger or ()
-        return Board(self.ranks, [_StageLogger(one, name) for one in shared if self.ranks.rank == 0])
+        return Dashboard(self.ranks, [_StageLogger(one, name) for one in shared if self.ranks.rank == 0])
 
     def remember(self, name: str, compute: Callable[[], T]) -> T:
         """The result of ``compute``, or the one that it gave before the fit was killed.

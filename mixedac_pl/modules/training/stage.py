@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
-from mixedac_pl.callbacks.board import Board
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.training.checkpoints import Checkpointed
@@ -34,7 +34,7 @@ class Stage(Checkpointed):
     resumable: bool = True
     pausable: bool = True
     freezes_features: bool = True
-    _board: Board | None = None
+    _board: Dashboard | None = None
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Take shapes and scales from the data, unless that is done already."""
@@ -63,9 +63,9 @@ class Stage(Checkpointed):
         return self
 
     @property
-    def board(self) -> Board:
+    def board(self) -> Dashboard:
         """The ranks and loggers of the pass or the Trainer that is running this module."""
-        return self._board or (Board() if self._trainer is None else Board.of(self.trainer))
+        return self._board or (Dashboard() if self._trainer is None else Dashboard.of(self.trainer))
 
     @property
     def ranks(self) -> Ranks:
@@ -135,7 +135,7 @@ class SummingStage(SingleEpochStage):
         raise NotImplementedError
 
     @torch.no_grad()
-    def reduce(self, batches: Iterable[Any], board: Board) -> None:
+    def reduce(self, batches: Iterable[Any], board: Dashboard) -> None:
         """Do the whole stage, with no Trainer."""
         self._board = board
         try:

@@ -198,7 +198,8 @@ class WholeFit(ValueFunction, SingleEpochStage):
         if (found := self.estimate) is None or found.uncertainty is None:
             return {"J/value": self.mean_value(self._data) if found is None else found.value}
         half = found.uncertainty.half_width(getattr(self, "level", 0.95))
-        return {"J/value": found.value, "J/low": found.value - half, "J/high": found.value + half}
+        low, high = (min(max(found.value + reach, found.limits[0]), found.limits[1]) for reach in (-half, half))
+        return {"J/value": found.value, "J/low": low, "J/high": high}
 
     @property
     def _data(self) -> EpisodesDataModule:

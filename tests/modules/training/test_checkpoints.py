@@ -30,7 +30,7 @@ from mixedac_pl.modules import (
 )
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from tests.chains import Chain
-from tests.release.pinned import SAVED, SECOND, pinned
+from tests.release.pinned import FOLDERS, SECOND, pinned
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -157,7 +157,7 @@ def test_a_table_is_read_by_name_and_a_tensor_is_told_its_order(kind):
 
 
 def test_a_released_checkpoint_reads_a_table_and_the_actions_that_led_to_each_row():
-    folder = SAVED[SECOND]
+    folder = FOLDERS[SECOND]
     model = SelfTuningMixedAC.load_from_checkpoint(folder / "auto-risk.ckpt")
     (released,) = pinned(SECOND, "checkpoints.json")["auto-risk.ckpt"].values()
     assert model(pd.read_csv(folder / "states.csv")).tolist() == pytest.approx(released["value"], rel=1e-5)
