@@ -82,7 +82,7 @@ class Case:
     def _spread(self, target, reward):
         returns = exact.returns(self.process, target.chances, self.question, reward)
         # Blur moves the edge of an atom by a few of its standard deviations, and a smooth curve by far less.
-        slack = returns.blur * (0.3 if reward.spread.all() else 3)
+        slack = returns.blur * (0.3 if returns.blur < 0.2 * reward.spread.min() else 3)
         yield ("cvar", WORST_SHARE), Truth(returns.cvar(WORST_SHARE), slack)
         for q in QUANTILES:
             yield ("quantile", q), Truth(returns.quantile(q), slack)
@@ -116,11 +116,11 @@ def draw_case(seed):
 
 
 def _overlaps(process, tags, policy, question, episodes):
-    """Whether the expected log is worth 100 steps of the target, and 30 in each group, with ratios worth a tenth."""
+    """Whether the expected log is worth 100 steps of the target, 30 in each part, with ratios worth a tenth."""
     shown = logged_visits(process, tags)[:, None] * process.logger
-    over = np.array([question.over, *question.groups.values()])
+    over = np.array([question.over, *question.groups.values(), *question.queries])
     needed = exact.visits(process, policy, question, over)[..., None] * policy
     needed /= needed.sum((1, 2), keepdims=True)
-    whole, *groups = episodes / (needed**2 / shown.clip(1e-12)).sum((1, 2))
+    whole, *parts = episodes / (needed**2 / shown.clip(1e-12)).sum((1, 2))
     square = (shown * (policy / process.logger.clip(1e-12)) ** 2).sum() / shown.sum()
-    return whole >= 100 and min(groups, default=whole) >= 30 and square <= 10
+    return whole >= 100 and min(parts, default=whole) >= 30 and square <= 10

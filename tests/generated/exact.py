@@ -40,8 +40,14 @@ class Returns:
         return float(np.diff(np.minimum(self.mass.cumsum(), q), prepend=0) @ self.grid / q)
 
 
-def returns(process, policy, question, reward, points=4096):
-    """Invert the characteristic function of the return."""
+def returns(process, policy, question, reward):
+    """Invert the return's characteristic function, on a finer grid where a long tail crowds out the bulk."""
+    coarse = _inverted(process, policy, question, reward, 2**12)
+    is_enough = coarse.blur < 0.02 * (coarse.quantile(0.5) - coarse.quantile(0.1))
+    return coarse if is_enough or not reward.spread.any() else _inverted(process, policy, question, reward, 2**16)
+
+
+def _inverted(process, policy, question, reward, points):
     mean = visits(process, policy, question, question.over) @ (policy * reward.mean).sum(1)
     largest = np.abs(reward.center).max() + reward.unit
     slow = np.array([1e-4 / largest])

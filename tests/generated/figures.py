@@ -8,6 +8,17 @@ from tests.generated.judging import half_widths_off, has_wrong_verdict
 
 FAR = 2  # Half-widths.
 HEADLINE = ("value", "gain")
+GOALS = {
+    "far_unwarned": (0, 0.01),
+    "far": (0, 0.02),
+    "value_covered": (0.92, 1),
+    "gain_covered": (0.92, 1),
+    "ordinary_warned": (0, 0.1),
+    "median_error": (0.25, FAR),
+    "no_interval": (0, 0),
+    "refusals": (0, 0),
+    "crashes": (0, 0),
+}
 _COLUMNS = ("seed", "kind", "off", "wrong", "warned", "failed_check")
 
 
@@ -58,7 +69,10 @@ def summary(records, worst=25):
     numbers, by_seed = numbers_of(records), {record["seed"]: record for record in records}
     ordinary = [record for record in records if "ordinary" in record["tags"]]
     lines = ["Value and gain. Far is over two half-widths off, as a share of cases; errors are in half-widths."]
-    lines += [f"  {name:22} {round(number, 3)}" for name, number in figures(records).items()]
+    for name, number in figures(records).items():
+        low, high = GOALS.get(name, (None, None))
+        goal = "" if low is None else f"{'meets' if low <= number <= high else 'MISSES'} {low} to {high}"
+        lines.append(f"  {name:22} {round(number, 3):<7} {goal}".rstrip())
     lines.append(f"  {'median_seconds':22} {pd.Series([record['seconds'] for record in records]).median():.2f}")
     for title, name in (("Warnings", "warnings"), ("Failed checks", "checks")):
         counts = Counter(code for record in ordinary for code in record[name]).most_common()

@@ -73,9 +73,9 @@ OPTIONS = {
     "structure": row(("", 6), ("segments", 2, sequential), ("absorbing", 2, sequential)),
     "endings": row(("", 6), ("endings", 4, sequential)),
     "limit": row(("", 8), ("time_limit", 2.5, timed)),
-    "timing": row(("", 8), ("drift", 1.5, timed), ("last_step_pays", 6, having("time_limit"))),
+    "timing": row(("", 8), ("drift", 2, timed), ("last_step_pays", 6, having("time_limit"))),
     "noise": row(("", 6), ("noiseless", 0.7), ("binary", 1.5), ("rare_rewards", 0.9), ("heavy_tails", 0.9)),
-    "offset": row(("", 8), ("offset", 2)),
+    "offset": row(("", 6), ("offset", 4)),
     "scale": row(("", 8), ("scaled", 2)),
     "effect": row(("", 9), ("no_effect", 1)),
     "logger": row(
@@ -87,10 +87,10 @@ OPTIONS = {
         ("logger_by_step", 0.5, timed),
         ("hidden_coin", 0.5),
     ),
-    "site's effect": row(("", 4), ("site_moves_rewards", 6, has_sites)),
+    "site's effect": row(("", 3), ("site_moves_rewards", 7, has_sites)),
     # The state's columns.
-    "site": row(("", 6), ("site_in_state", 4, has_sites)),
-    "clock": row(("", 1), ("clock", 1, follows_the_step)),
+    "site": row(("", 7), ("site_in_state", 3, has_sites)),
+    "clock": row(("", 3), ("clock", 2, follows_the_step)),
     "idle": row(("", 3), ("idle_column", 1)),
     "states": row(("state_labels", 1), ("state_numbers", 1)),
     "actions": row(("action_labels", 1), ("action_numbers", 1)),
@@ -105,7 +105,7 @@ OPTIONS = {
         ("usual_care", 1.2),
     ),
     # The log.
-    "layout": row(("bare_last_rows", 2), ("closing_rows", 1, sequential), ("next_states", 1, sequential)),
+    "layout": row(("bare_last_rows", 2.5), ("closing_rows", 1, sequential), ("next_states", 1, sequential)),
     "cut-offs": row(("", 3), ("ragged", 2, sequential)),
     "chances": row(
         ("logged_chance", 4, one_chance_is_enough),
@@ -119,12 +119,15 @@ OPTIONS = {
         ("discounted", 4, shows_the_future),
         ("gamma_1", 3, shows_the_future, can_end),
         ("horizon", 2.5, sequential),
-        ("per_step", 2, shows_the_future),
+        ("per_step", 1.5, shows_the_future),
+        # These meet a feature that bears on them more often than chance would have it.
+        ("gamma_0", 1, having("drift")),
+        ("per_step", 5, shows_the_future, having("segments", "absorbing"), lambda tags: not can_end(tags)),
     ),
     "over": row(
         ("", 7),
         ("over_decisions", 1.2, sequential, lacking("per_step", "gamma_0"), shows_the_future),
-        ("over_decisions", 6, sequential, having("gamma_0")),
+        ("over_decisions", 4, sequential, having("gamma_0")),
         ("query", 1.5, lacking("per_step", "hidden_coin")),
     ),
     # After an ending, the long run of a group could start again in that group or in any.

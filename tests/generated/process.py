@@ -46,7 +46,7 @@ class Process:
 def draw_process(seed, tags):
     random = stream(seed, "process")
     grid, actions = pick(random, GRIDS), pick(random, [2, 2, 3, 3, 4])
-    lengths = {"single_rows": (1, 2), "many_short": (3, 8), "medium": (8, 21), "few_long": (60, 200)}
+    lengths = {"single_rows": (1, 2), "many_short": (3, 7), "medium": (8, 21), "few_long": (60, 200)}
     length = int(random.integers(*next(span for tag, span in lengths.items() if tag in tags)))
     cells, steps = int(np.prod(grid)), length if follows_the_step(tags) else 1
     share = 0.5 if "hidden_coin" in tags else random.uniform(0.3, 0.7)
@@ -58,7 +58,7 @@ def draw_process(seed, tags):
     next_step = np.minimum(step + 1, steps - 1)[:, None] == step
     move = moves[cell][:, :, cell] * (next_site * next_step)[:, None]
 
-    hazard = min(0.25, random.uniform(0.7, 3) / length) * ("endings" in tags)
+    hazard = min(0.3, random.uniform(0.5, 2.5) / length) * ("endings" in tags)
     ends = (
         hazard * _by_action(random.uniform(0.5, 1.4, actions) * random.uniform(0.5, 1.4, (cells, actions)), tags)[cell]
     )
@@ -108,7 +108,7 @@ def _reward(random, tags, place, actions):
     ]
     if "drift" in tags:
         elapsed = pick(random, [step / step.max(), 1 - 0.5**step])
-        mean += elapsed[:, None] * (random.normal(0, 1.5) + random.normal(size=actions))
+        mean += elapsed[:, None] * (random.normal(0, 1.5) + random.normal(0, 1.5, actions))
     if tags & {"site_moves_rewards", "hidden_coin"}:
         mean += site[:, None] * (pick(random, [-1, 1]) * random.uniform(0.5, 2) + random.normal(0, 0.3, actions))
     mean = _by_action(mean, tags)[..., None]
@@ -121,10 +121,10 @@ def _reward(random, tags, place, actions):
         chance, size = 0.25 ** np.arange(7), 2.2 ** np.arange(7)
         parts = chance / chance.sum(), size * np.exp(0.4 * mean), 0.25 * size
     else:
-        parts = 1.0, mean, 0.0 if "noiseless" in tags else pick(random, [0.1, 0.5, 1.0, 2.0])
+        parts = 1.0, mean, 0.0 if "noiseless" in tags else pick(random, [0.1, 0.3, 1.0, 2.0])
     chance, center, spread = np.broadcast_arrays(*parts)
 
-    offset = pick(random, [-20, 5, 100]) if "offset" in tags else 0
+    offset = pick(random, [-20, 5, 5, 100]) if "offset" in tags else 0
     unit = pick(random, [1e-3, 50.0, 1e4]) if "scaled" in tags else 1.0
     pays = unit * ((step == step.max()) | ("last_step_pays" not in tags))[:, None, None]
     return Reward(chance, pays * (center + offset), pays * spread, unit)

@@ -15,6 +15,7 @@ class Question:
     gamma: float = 1.0
     horizon: int | None = None
     per_step: bool = False
+    label: np.ndarray | None = None  # [X], the group of each true state, where groups go by the state.
     groups: dict[str, np.ndarray] = field(default_factory=dict)  # Each group's own ``over``.
     queries: list[np.ndarray] = field(default_factory=list)  # Each query row's.
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -73,6 +74,7 @@ def _add_groups(question, random, tags, process, steps):
         question.arguments["by"], question.columns["region"] = "region", SITES[steps.episode % 2]
         question.groups = dict.fromkeys(SITES.tolist(), question.over)
         return
+    question.label = label
     if "state_labels" in tags and not by_site:
         question.arguments["by"] = COLUMNS[0]
     else:

@@ -69,7 +69,7 @@ def logged_visits(process, tags, start=None):
 
 
 def draw_episode_count(seed, tags, process):
-    rows = np.exp(stream(seed, "size").uniform(np.log(600), np.log(4000)))
+    rows = stream(seed, "size").uniform(600, 4000)
     return round(rows / logged_visits(process, tags).sum())
 
 
