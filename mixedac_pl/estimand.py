@@ -10,6 +10,8 @@ from mixedac_pl.errors import InputError
 
 __all__: list[str] = []
 
+# A fit takes time in proportion to the horizon.
+MAX_HORIZON = 10_000
 _CLASHES = (
     ("per_step", "gamma", "the long-run mean reward of a decision is not discounted"),
     ("per_step", "horizon", "the long run has no horizon"),
@@ -56,8 +58,8 @@ class Estimand:
     horizon: int | None = _option(
         None,
         int,
-        lambda steps: steps is None or (is_number(steps, Integral) and steps >= 1),
-        "Give a whole number of steps, from 1.",
+        lambda steps: steps is None or (is_number(steps, Integral) and 1 <= steps <= MAX_HORIZON),
+        f"Give a whole number of steps, from 1 to {MAX_HORIZON:,}. To look further, use gamma or per_step.",
         "the total of the next H rewards, undiscounted unless --gamma is given",
         metavar="H",
     )

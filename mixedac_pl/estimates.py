@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
+import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
@@ -25,6 +26,15 @@ __all__ = [
     "Uncertainty",
     "ValueModel",
 ]
+
+# The parts of an error that a report can explain: each one's reason, and whether more of the same log shrinks it.
+ERROR_SOURCES = {
+    "sampling": ("Another log of the same size would hold other episodes.", True),
+    "rare events": ("Large rewards or endings may be too rare for this log to show.", True),
+    "smoothing": ("The fit smooths over what the log shows too thinly.", True),
+    "extrapolation": ("The target goes where the log does not.", False),
+    "other": ("The method's further allowances.", False),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +103,18 @@ class Prediction:
     intervals: Tensor
     support: Tensor
 
+    def within(self, limits: tuple[float, float]) -> "Prediction":
+        """The same, with intervals that stop at what is possible."""
+        low, high = self.intervals.numpy().T
+        ends = clipped(self.values.numpy(), low, high, limits)
+        return replace(self, intervals=torch.from_numpy(np.stack(ends, 1)))
+
+
+def clipped(value: Any, low: Any, high: Any, limits: tuple[float, float]) -> tuple[Any, Any]:
+    """Stop an interval at the limits, but never short of its value. Rewards that never varied set no limits."""
+    least, most = limits if limits[0] < limits[1] else (-math.inf, math.inf)
+    return np.minimum(np.maximum(low, least), value), np.maximum(np.minimum(high, most), value)
+
 
 class ValueModel(Protocol):
     """A fitted value function."""
@@ -111,7 +133,7 @@ class Uncertainty:
         influence: ``[C]``, each cluster's share of the sampling error. See ``functional.intervals.cluster_of``.
         dof: The effective degrees of freedom.
         allowance: The size of errors that sampling does not show, on the scale of a standard error.
-        parts: Named standard errors whose squares add up to that of ``allowance``. Empty where it has no parts.
+        parts: Named standard errors whose squares add up to that of ``allowance``. See ``ERROR_SOURCES``.
     """
 
     influence: Tensor
@@ -197,7 +219,7 @@ class Check:
     """A figure of the fit beside what the log says of it with no model of the state.
 
     Attributes:
-        name: What is compared.
+        name: What is compared. A result puts the policy in front.
         expected: What the log says.
         found: What the fit says.
         holds: Whether they agree.
@@ -222,7 +244,8 @@ class Estimate:
         uncertainty: Its error, where the method gives one.
         prediction: The value of each of those states. None for methods that only give the mean.
         model: The fitted value function, where there is one.
-        groups: The value and uncertainty of each of the task's groups.
+        groups: The estimate for each of the task's groups. Where some are not ``answerable`` and all checks hold, the
+            others keep their verdicts. Otherwise they have none unless the whole has.
         distribution: That of the return, where the task asks for it.
         sensitivity: The bounds, where the task asks for them.
         answerable: False where the log cannot speak for the target, so that no verdict may rest on the interval. A

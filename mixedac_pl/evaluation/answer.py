@@ -13,6 +13,7 @@ from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.distribution import Returns, mean_cautions, tail_cautions
 from mixedac_pl.findings.policy import FixedContext
+from mixedac_pl.findings.standings import merged_warnings
 from mixedac_pl.policies.targets import describe_target
 from mixedac_pl.results.result import Result
 
@@ -66,6 +67,10 @@ def _outcome(
     # The reader and the estimator may both notice one fault. The reader's words name the column.
     raised = {caution.code for caution in cautions}
     warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
+    if question.grouping is not None:
+        groups = zip(question.grouping.counts, estimate.groups, strict=True)
+        own = {f'group "{name}"': [one for one in part.warnings if one not in warnings] for name, part in groups}
+        warnings += merged_warnings(own)
     if estimate.distribution is not None:
         returns = Returns(estimate.distribution, question.pairing, context.count)
         warnings += mean_cautions(returns, total) + tail_cautions(returns)
@@ -90,6 +95,7 @@ def _outcome(
         notes=_notes(question),
         missing_share=log.missing_rewards[number],
         answerable=estimate.answerable,
+        paired=total,
     )
 
 

@@ -1,6 +1,6 @@
 """The parts of a result that need the logger's fit, worked out when they are first asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
@@ -65,6 +65,11 @@ class LoggerContext:
             None if self.grouping is None else self._groups(self.grouping, other),
             distribution_of(self.estimate, other, self.pairing, self.count) if self.task.distribution else None,
             bounds_of(sensitivity, strength, target, logger, self.pairing) if sensitivity and strength else None,
+            tuple(
+                replace(check, name=f"{whose}: {check.name}")
+                for whose, estimate in (("target", self.estimate), ("logger", other))
+                for check in (estimate.checks if estimate else ())
+            ),
         )
 
     @cached_property
@@ -84,7 +89,7 @@ class LoggerContext:
     def _groups(self, grouping: Grouping, logger: Estimate | None) -> Groups:
         def values(whole: Estimate) -> list[Quantity]:
             return [
-                restated(self.pairing(part), answerable=whole.answerable and name not in grouping.small)
+                restated(self.pairing(part), answerable=name not in grouping.small)
                 for name, part in zip(grouping.counts, whole.groups, strict=True)
             ]
 
@@ -96,8 +101,10 @@ class LoggerContext:
         if self.estimate.model is None:
             return {}, None, None
         state, history = self._sample_steps(self.task.episodes)
-        models = self.estimate.model, None if isinstance(self.logger, str) else self.logger.model
-        target, logger = (None if model is None else predict(model, state, history) for model in models)
+        target, logger = (
+            None if isinstance(one, str) or one.model is None else predict(one.model, state, history).within(one.limits)
+            for one in (self.estimate, self.logger)
+        )
         return {name: column.to_numpy() for name, column in self.encoder.decode(state).items()}, target, logger
 
     def _sample_steps(self, episodes: Source) -> tuple[Tensor, Tensor]:

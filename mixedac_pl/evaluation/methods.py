@@ -93,7 +93,16 @@ def run(estimator: Estimator, task: Task) -> Estimate:
     if lacking := [part for part in unmet if unmet[part]]:
         raise InputError(f"{type(estimator).__name__} gave no {lacking[0]} on this log. Try another method.")
     parts = {name: getattr(estimate, name) for name in ("prediction", "diagnostics", "distribution")}
-    return replace(estimate, **{name: part and on_cpu(part) for name, part in parts.items()})
+    estimate = replace(estimate, **{name: part and on_cpu(part) for name, part in parts.items()})
+    prediction = estimate.prediction and estimate.prediction.within(estimate.limits)
+    return replace(estimate, prediction=prediction, groups=_judged_groups(estimate))
+
+
+def _judged_groups(whole: Estimate) -> tuple[Estimate, ...]:
+    """A doubt about the whole falls on every group, unless the method has traced it to some of them."""
+    is_traced = not all(part.answerable for part in whole.groups) and all(check.holds for check in whole.checks)
+    speaks = whole.answerable or is_traced
+    return tuple(replace(part, answerable=part.answerable and speaks, limits=whole.limits) for part in whole.groups)
 
 
 @contextmanager

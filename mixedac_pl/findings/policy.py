@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 import numpy as np
 
 from mixedac_pl.estimand import Estimand
-from mixedac_pl.estimates import Caution, Diagnostics, ValueModel
+from mixedac_pl.estimates import Caution, Check, Diagnostics, ValueModel
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Groups
@@ -66,6 +66,7 @@ class Contrast:
     groups: Groups | None = None
     distribution: Distribution | None = None
     bounds: Bounds | None = None
+    checks: tuple[Check, ...] = ()
 
 
 class Context(Protocol):
@@ -120,6 +121,7 @@ class Findings:
         missing_share: The share of steps whose reward was not recorded.
         answerable: False where the log cannot speak for the target, so that the interval is no guide.
         others: The results for the reward columns after the first.
+        paired: ``target``, where it is known how its error goes with those of the other quantities.
     """
 
     value: float
@@ -141,11 +143,23 @@ class Findings:
     missing_share: float = 0.0
     answerable: bool = True
     others: tuple[Self, ...] = ()
+    paired: Quantity | None = None
 
     @property
     def target(self) -> Quantity:
         """``value`` and ``interval`` together."""
-        return restated(Quantity(self.value, self.interval), answerable=self.answerable)
+        alone = restated(Quantity(self.value, self.interval), answerable=self.answerable)
+        return alone if self.paired is None else self.paired
+
+    @property
+    def error_parts(self) -> dict[str, float]:
+        """What half of ``interval`` is made of: at most six named shares, in the value's units."""
+        return self.target.error_parts
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        """Each comparison of the two fits with the log itself: ``name``, ``expected``, ``found`` and ``holds``."""
+        return self.context.contrast.checks
 
     @property
     def logger(self) -> Quantity:

@@ -27,7 +27,7 @@ class Needs:
 
 def needs_of(difference: Quantity, episodes: int, level: float) -> Needs | None:
     """None where there is a verdict, or where more of the same log would not bring one."""
-    half = (difference.interval[1] - difference.interval[0]) / 2
+    half = difference.reach
     if difference.verdict is not Verdict.CANNOT_TELL or not difference.answerable or not 0 < half < math.inf:
         return None
     quantile = NormalDist().inv_cdf

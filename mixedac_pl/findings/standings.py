@@ -1,6 +1,7 @@
 """A ranking that says where the log cannot separate policies."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Self
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 from mixedac_pl.estimates import Caution
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.power import Needs, needs_of
-from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
+from mixedac_pl.findings.quantities import Quantity, Verdict, chances_and_regrets, jointly
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +26,16 @@ class Place:
         estimate: Its value and interval.
         ranks: The best and the worst rank that the paired differences allow it, counted from 1.
         tier: Counted from 1. Every policy of a tier is better than all those of later tiers.
+        chance_best: The chance that it is the best. NaN where the log cannot speak for it, or gives no interval.
+        regret: Its expected loss against the best. NaN likewise.
     """
 
     name: str
     estimate: Quantity
     ranks: tuple[int, int]
     tier: int
+    chance_best: float = math.nan
+    regret: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,12 @@ class Standings:
         return self.ranking[0].name
 
     @property
+    def pick(self) -> str:
+        """The one to run if you must choose: that with the least regret, among those that the log can speak for."""
+        # Regret falls as the estimate rises, so it is the first of those that have one.
+        return min(self.ranking, key=lambda place: (not place.estimate.answerable, math.isnan(place.regret))).name
+
+    @property
     def contenders(self) -> list[str]:
         """The policies that no other is shown to beat."""
         return [place.name for place in self.ranking if place.ranks[0] == 1]
@@ -100,16 +111,7 @@ class Standings:
     @property
     def warnings(self) -> list[Caution]:
         """The warnings of all results. Each names its policies, unless it is about all of them."""
-        raised: dict[Caution, list[str]] = {}
-        for name, result in self.results.items():
-            for caution in result.warnings:
-                raised.setdefault(caution, []).append(name)
-        return [
-            caution
-            if len(names) == len(self.results)
-            else replace(caution, message=f"{', '.join(names)}: {caution.message}")
-            for caution, names in raised.items()
-        ]
+        return merged_warnings({name: result.warnings for name, result in self.results.items()})
 
     def difference(self, first: str, second: str) -> Quantity:
         """``first``'s value less ``second``'s, with its joint interval."""
@@ -124,8 +126,24 @@ class Standings:
         """The ranking as a table."""
         import pandas as pd
 
-        rows = [(p.name, p.estimate.value, *p.estimate.interval, *p.ranks, p.tier) for p in self.ranking]
-        return pd.DataFrame(rows, columns=["policy", "value", "low", "high", "best_rank", "worst_rank", "tier"])
+        rows = [
+            (one.name, one.estimate.value, *one.estimate.interval, *one.ranks, one.tier, one.chance_best, one.regret)
+            for one in self.ranking
+        ]
+        columns = ["policy", "value", "low", "high", "best_rank", "worst_rank", "tier", "chance_best", "regret"]
+        return pd.DataFrame(rows, columns=columns)
+
+
+def merged_warnings(warnings: Mapping[str, Iterable[Caution]]) -> list[Caution]:
+    """Each warning once, after the names that raised it unless all of them did."""
+    raised: dict[Caution, list[str]] = {}
+    for name, own in warnings.items():
+        for caution in own:
+            raised.setdefault(caution, []).append(name)
+    return [
+        caution if len(names) == len(warnings) else replace(caution, message=f"{', '.join(names)}: {caution.message}")
+        for caution, names in raised.items()
+    ]
 
 
 def rank(quantities: Mapping[str, Quantity]) -> tuple[tuple[Place, ...], tuple[Pair, ...]]:
@@ -134,9 +152,9 @@ def rank(quantities: Mapping[str, Quantity]) -> tuple[tuple[Place, ...], tuple[P
     gaps = dict(zip(given, jointly(quantities[a] - quantities[b] for a, b in given), strict=True))
     pairs = tuple(Pair(a, b, gaps[a, b] if (a, b) in gaps else -gaps[b, a]) for a, b in combinations(names, 2))
     wins = {(pair.first, pair.second) for pair in pairs if pair.verdict is Verdict.BETTER}
-    places, tier = [], 0
+    places, tier, prospects = [], 0, chances_and_regrets([quantities[name] for name in names])
     for number, name in enumerate(names):
         tier += all((above, below) in wins for above in names[:number] for below in names[number:])
         beaten_by, beats = (sum(pair[side] == name for pair in wins) for side in (1, 0))
-        places.append(Place(name, quantities[name], (1 + beaten_by, len(names) - beats), tier))
+        places.append(Place(name, quantities[name], (1 + beaten_by, len(names) - beats), tier, *prospects[number]))
     return tuple(places), pairs

@@ -14,7 +14,7 @@ from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import plots, wording
 from mixedac_pl.report.canvas import render
-from mixedac_pl.report.sections import summary_of
+from mixedac_pl.report.sections import evidence_of, summary_of
 from mixedac_pl.text import printable
 
 __all__: list[str] = []
@@ -145,7 +145,7 @@ def _draw(panel: _Panel, subject: Findings | Standings) -> dict[str, str]:
 def _fill(template: str, found: Findings | Standings, **values: Any) -> str:
     summary, first = summary_of(found), _draw(_VALUE if isinstance(found, Findings) else _RANKING, found)
     asked = [(one, one.result and _draw(_ASKED[one.plot], one.result)) for one in summary.sections]
-    values |= {"wording": wording, "summary": summary, "first": first, "asked": asked}
+    values |= {"wording": wording, "summary": summary, "first": first, "asked": asked, "evidence": evidence_of(found)}
     return _environment().get_template(template).render(values)
 
 

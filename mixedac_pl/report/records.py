@@ -60,6 +60,8 @@ def _outcome_record(result: Findings) -> dict[str, Any]:
         "verdict": result.verdict.value,
         "answerable": result.difference.answerable,
         "needs": result.needs,
+        "error_parts": result.error_parts,
+        "checks": result.checks,
         "warnings": result.warnings,
         "notes": result.notes,
         "missing_share": result.missing_share,
@@ -115,6 +117,7 @@ def _comparison_record(comparison: Standings) -> dict[str, Any]:
 def _ranking_record(comparison: Standings) -> dict[str, Any]:
     ranking = [
         {"name": place.name, **strict(place.estimate), "ranks": place.ranks, "tier": place.tier}
+        | {"chance_best": place.chance_best, "regret": place.regret}
         for place in comparison.ranking
     ]
     pairs = [
@@ -125,6 +128,7 @@ def _ranking_record(comparison: Standings) -> dict[str, Any]:
         "question": meaning(comparison.any_result),
         "rank_by": "value" if comparison.worst_share is None else f"cvar:{comparison.worst_share:g}",
         "ranking": ranking,
+        "pick": comparison.pick,
         "contenders": comparison.contenders,
         "differences": pairs,
         "needs": comparison.needs,

@@ -1,14 +1,16 @@
 """A summary as tables and sentences, which the terminal and the page both show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from mixedac_pl.errors import Caution
+from mixedac_pl.estimates import ERROR_SOURCES, Check
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Groups
 from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
 from mixedac_pl.report.wording import Digits, percent, quoted
@@ -48,6 +50,7 @@ class Summary:
     sections: list[Section]
     notes: list[str]
     warnings: list[Caution]
+    failures: list[str]
 
 
 def summary_of(found: Findings | Standings) -> Summary:
@@ -61,7 +64,9 @@ def summary_of(found: Findings | Standings) -> Summary:
             [*([_outcomes(found)] if found.others else []), *_details(found)],
             [wording.parties(found), wording.meaning(found), *found.notes],
             found.warnings,
+            _failures({"": found}),
         )
+    needs = wording.what_it_would_take(found.needs, found.any_result.episodes)
     rankings = [
         Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
         for one in found.others
@@ -69,12 +74,64 @@ def summary_of(found: Findings | Standings) -> Summary:
     return Summary(
         "better" if len(found.contenders) == 1 else "",
         wording.leaders(found),
-        [wording.lead(found), wording.what_it_would_take(found.needs, found.any_result.episodes)],
+        [wording.lead(found), wording.prospects(found), needs],
         wording.ranking_table(found),
         rankings + [part for name, one in found.results.items() for part in _details(one, quoted(name))],
         [wording.ranking_key(found), wording.meaning(found.any_result), *found.any_result.notes],
         found.warnings,
+        _failures(found.results),
     )
+
+
+def _checks(results: Mapping[str, Findings]) -> Iterator[tuple[str, Check]]:
+    """Each check with its full name. Those of the logger come once, however many policies there are."""
+    named = {}
+    for policy, result in results.items():
+        for outcome, one in result.outcomes.items():
+            for check in one.checks:
+                whose, _, name = check.name.partition(": ")
+                whose = quoted(policy) if policy and whose == "target" else whose
+                named[f"{whose}{f' on {outcome}' * bool(result.others)}: {name}"] = check
+    return iter(named.items())
+
+
+def _failures(results: Mapping[str, Findings]) -> list[str]:
+    return [
+        f"A check failed ({name}): the log says {check.expected:.4g}, and the fit {check.found:.4g}. {check.outcome}"
+        for name, check in _checks(results)
+        if not check.holds
+    ]
+
+
+def evidence_of(found: Findings | Standings) -> list[Section]:
+    """What only a page has room for: every check, and what an interval is made of."""
+    results, sections = {"": found} if isinstance(found, Findings) else found.results, []
+    rows: list[tuple[str, ...]] = [("check", "the log", "the fit", "margin", "agree")]
+    for name, check in _checks(results):
+        digits = Digits.for_all([Quantity(check.found, (check.expected - check.margin, check.expected + check.margin))])
+        numbers = map(digits.number, (check.expected, check.found, check.margin))
+        rows.append((name, *numbers, wording.plain(bool(check.holds))))
+    if len(rows) > 1:
+        key = "The log's figures need no model of the state. The margin is how far chance could part the two."
+        sections.append(Section("Checks against the log", rows, ["", key]))
+    for policy, result in results.items():
+        if any(result.error_parts.values()):
+            sections.append(
+                Section(f"What the interval{policy and f' of {quoted(policy)}'} is made of", *_parts(result))
+            )
+    return sections
+
+
+def _parts(result: Findings) -> _Table:
+    parts, digits = result.error_parts, Digits.for_all([result.target])
+    half, sources = sum(parts.values()), {name: ERROR_SOURCES.get(name, ERROR_SOURCES["other"]) for name in parts}
+    rows: list[tuple[str, ...]] = [("source", "part of half the interval", "share", "more data helps")]
+    for name, part in parts.items():
+        rows.append((name, digits.number(part), f"{part / half:.0%}", wording.plain(sources[name][1])))
+    share = sum(part for name, part in parts.items() if sources[name][1]) / half
+    advice = "would narrow it" if share > 0.5 else "would narrow it little"
+    finding = f"More of the same data {advice}: {share:.0%} of it shrinks as the log grows."
+    return rows, [finding, *(f"{name.capitalize()}: {reason}" for name, (reason, _) in sources.items())]
 
 
 def _details(result: Findings, *whose: str) -> Iterator[Section]:

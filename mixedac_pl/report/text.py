@@ -19,8 +19,8 @@ _WIDTH = 100
 def summary_text(found: Findings | Standings) -> str:
     """The verdict, the values, whatever else was asked, and whether to trust them."""
     summary = summary_of(found)
-    opening = _paragraphs(f"{summary.headline}.", *summary.sentences), aligned(summary.rows)
-    closing = _paragraphs(*summary.notes, wording.trust(summary.warnings))
+    opening = _paragraphs(f"{summary.headline}.", *summary.sentences, *summary.failures), aligned(summary.rows)
+    closing = _paragraphs(*summary.notes, wording.trust(summary.warnings, summary.failures))
     return "\n\n".join([*opening, *map(_section_text, summary.sections), closing])
 
 

@@ -103,6 +103,8 @@ def margin(result: Findings) -> str:
         return "On this log, the two policies have the same value."
     size = f"The target's estimate is {digits.number(abs(difference.value))}"
     size += " lower" if difference.value < 0 else " higher"
+    if not difference.answerable and not all(check.holds for check in result.checks):
+        return f"{size}, but the log contradicts the fit, so the verdict is withheld."
     if not difference.answerable:
         return f"{size}, but the log says too little about what the target would do for any verdict."
     if not difference.has_interval:
@@ -128,10 +130,10 @@ def what_it_would_take(needs: Needs | None, episodes: int) -> str:
     return f"{start} The estimated one would take about {counted(rough, 'episode')}, where the log has {episodes:,}."
 
 
-def trust(warnings: Sequence[Caution]) -> str:
+def trust(warnings: Sequence[Caution], failures: Sequence[str]) -> str:
     """Whether to rely on a verdict."""
     if not warnings:
-        return "No warning was raised."
+        return f"{counted(len(failures), 'check')} against the log failed." if failures else "No warning was raised."
     kinds = dict.fromkeys(caution.code.replace("_", " ") for caution in warnings)
     return f"Treat this with caution: {counted(len(warnings), 'warning')} ({'; '.join(kinds)})."
 
@@ -208,14 +210,30 @@ def leaders(comparison: Standings) -> str:
 
 
 def _leaders(comparison: Standings) -> str:
-    best = list(map(quoted, comparison.contenders))
-    if len(best) == 1:
-        return f"{best[0]} is the best of the {len(comparison.ranking)} policies"
+    pick, rivals = quoted(comparison.pick), [quoted(one) for one in comparison.contenders if one != comparison.pick]
+    if not rivals:
+        return f"{pick} is the best of the {len(comparison.ranking)} policies"
     if all(pair.verdict == "no difference" for pair in comparison.pairs):
         return "No difference between the policies"
-    if len(best) == len(comparison.ranking):
-        return "Cannot tell which policy is best"
-    return f"The best policy is {', '.join(best[:-1])} or {best[-1]}"
+    if all(math.isnan(place.regret) for place in comparison.ranking):
+        return f"Cannot tell which policy is best, though {pick} has the highest estimate"
+    others = " or ".join(rivals) if len(rivals) < 3 else f"{len(rivals)} others"
+    return f"{pick} is the best bet, though the log does not rule out {others}"
+
+
+def prospects(comparison: Standings) -> str:
+    """How safe the pick is. Empty where it is shown to be the best."""
+    pick = next(place for place in comparison.ranking if place.name == comparison.pick)
+    if len(comparison.contenders) == 1 or math.isnan(pick.regret):
+        return ""
+    unjudged = [quoted(place.name) for place in comparison.ranking if math.isnan(place.regret)]
+    aside = f" That leaves out {', '.join(unjudged)}, for which the log cannot speak." if unjudged else ""
+    chance, loss = _chance(pick.chance_best), _ranking_digits(comparison).number(pick.regret)
+    return f"The chance that {quoted(pick.name)} is best is {chance}, and its expected regret is {loss}.{aside}"
+
+
+def _chance(chance: float) -> str:
+    return "n/a" if math.isnan(chance) else ">99%" if chance > 0.99 else "<1%" if chance < 0.01 else f"{chance:.0%}"
 
 
 def lead(comparison: Standings) -> str:
@@ -237,11 +255,12 @@ def ranking_table(comparison: Standings) -> list[tuple[str, ...]]:
     """The header and a row for each policy, best first."""
     digits = _ranking_digits(comparison)
     rows: list[tuple[str, ...]] = [
-        ("policy", measure(comparison), f"{percent(comparison.level)} interval", "rank", "tier")
+        ("policy", measure(comparison), f"{percent(comparison.level)} interval", "rank", "tier", "best", "regret")
     ]
     for place in comparison.ranking:
         ranks = "-".join(dict.fromkeys(map(str, place.ranks)))
-        rows.append((place.name, *digits.cells(place.estimate), ranks, str(place.tier)))
+        odds = _chance(place.chance_best), digits.number(place.regret)
+        rows.append((place.name, *digits.cells(place.estimate), ranks, str(place.tier), *odds))
     return rows
 
 
@@ -260,7 +279,8 @@ def ranking_key(comparison: Standings) -> str:
     return (
         "Rank gives the places that a policy could hold. Every policy of a tier beats all those of the tiers below. "
         f"Both rest on paired differences, whose intervals hold jointly at {percent(comparison.level)} "
-        f"over {counted(len(comparison.pairs), 'comparison')}."
+        f"over {counted(len(comparison.pairs), 'comparison')}. "
+        "Best is the chance of being the best, and regret the expected loss against the best."
     )
 
 

@@ -35,7 +35,7 @@ class Result(Findings, Shown):
                 "Evaluate again with another method, such as auto."
             )
         query = read_query(states, self.encoder, options or LogOptions())
-        found = [predict(self.model, part.states, part.history) for part in query.chunks()]
+        found = [predict(self.model, part.states, part.history).within(self.target.limits) for part in query.chunks()]
         values, intervals, support = (
             np.concatenate([getattr(part, name) for part in found]) for name in ("values", "intervals", "support")
         )

@@ -13,13 +13,13 @@ import torch
 from torch import nn
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Caution, Diagnostics, ReturnCurve
+from mixedac_pl.estimates import Caution, Check, Diagnostics, ReturnCurve
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution, Returns
 from mixedac_pl.findings.groups import Group, Groups
 from mixedac_pl.findings.policy import Contrast, FixedContext, Settings
 from mixedac_pl.findings.profiles import Profile
-from mixedac_pl.findings.quantities import Pairing, Quantity, restated
+from mixedac_pl.findings.quantities import Ledger
 from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.modules.portable import rebuild
 from mixedac_pl.results.result import Result
@@ -82,34 +82,36 @@ def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         "encoder": encoder,
     }
     # What version 1 lacks has a default, here and in the dataclasses.
+    ledger = Ledger(manifest["settings"]["level"], manifest.get("estimates", ()))
     others = enumerate(manifest.get("others", ()))
-    rest = tuple(_outcome(other, _under(f"other{number}", arrays), shared) for number, other in others)
-    return replace(_outcome(manifest, arrays, shared), others=rest)
+    rest = tuple(_outcome(other, _under(f"other{number}", arrays), shared, ledger) for number, other in others)
+    return replace(_outcome(manifest, arrays, shared, ledger), others=rest)
 
 
-def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: dict[str, Any]) -> Result:
+def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: dict[str, Any], ledger: Ledger) -> Result:
     model: Any = rebuild(manifest["model"], _tensors("model", arrays))
     if isinstance(model, nn.Module):
         model.eval()
-    settings = Settings(**manifest["settings"])
+    target = ledger.read(manifest)
     return Result(
-        value=float(manifest["value"]),
-        interval=_quantity(manifest).interval,
+        value=target.value,
+        interval=target.interval,
         values=arrays["values"],
         intervals=arrays["intervals"],
         support=arrays["support"],
         warnings=[Caution(**caution) for caution in manifest["warnings"]],
-        settings=settings,
+        settings=Settings(**manifest["settings"]),
         diagnostics=Diagnostics(**manifest["diagnostics"], **_tensors("diagnostics", arrays)),
         model=model,
         context=FixedContext(
-            _contrast(manifest["contrast"], arrays, Pairing(settings.level)),
+            _contrast(manifest["contrast"], arrays, ledger),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),
         ),
         notes=tuple(manifest.get("notes", ())),
         missing_share=float(manifest.get("missing_share", 0)),
-        answerable=_quantity(manifest).answerable,
+        answerable=target.answerable,
+        paired=target,
         **shared,
     )
 
@@ -125,18 +127,19 @@ def _query(manifest: dict[str, Any], arrays: dict[str, np.ndarray], encoder: Sta
     return Query(**parts, extras=extras)
 
 
-def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], pairing: Pairing) -> Contrast:
+def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Ledger) -> Contrast:
     groups = distribution = None
     if "groups" in stored:
-        rows = [Group(name, count, *map(_quantity, parts)) for name, count, *parts in stored["groups"]["rows"]]
+        rows = [Group(name, count, *map(ledger.read, parts)) for name, count, *parts in stored["groups"]["rows"]]
         groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
     if sides := [stored[side] for side in ("target_returns", "logger_returns") if side in stored]:
         curves = {one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"]) for one in sides}
-        target, *logger = ((curves[one["curve"]], pairing, one["count"], one["answerable"]) for one in sides)
+        target, *logger = ((curves[one["curve"]], ledger.pairing, one["count"], one["answerable"]) for one in sides)
         distribution = Distribution(*target, logger=Returns(*logger[0]) if logger else None)
     bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None
-    quantities = _quantity(stored["logger"]), _quantity(stored["difference"])
-    return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds)
+    quantities = ledger.read(stored["logger"]), ledger.read(stored["difference"])
+    checks = tuple(Check(**check) for check in stored.get("checks", ()))
+    return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds, checks)
 
 
 def _under(group: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -149,11 +152,6 @@ def _tensors(group: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 def _kind(cells: list[Any]) -> type:
     return float if all(isinstance(cell, float) for cell in cells) else object
-
-
-def _quantity(stored: dict[str, Any]) -> Quantity:
-    low, high = map(float, stored["interval"])
-    return restated(Quantity(float(stored["value"]), (low, high)), answerable=stored.get("answerable", True))
 
 
 def _profile(stored: dict[str, Any]) -> Profile:

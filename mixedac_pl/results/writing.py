@@ -12,14 +12,15 @@ from torch import Tensor, nn
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
 from mixedac_pl.findings.policy import Contrast, Findings
-from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.quantities import Ledger
 from mixedac_pl.modules.portable import describe
 
 __all__: list[str] = []
 
 FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
-# Version 2 added the questions beyond the mean, and keeps the states that were valued as codes.
-FORMAT_VERSION = 2
+# Version 2 added the questions beyond the mean, and keeps the states that were valued as codes. Version 3 added
+# the checks, and the errors that the quantities are made of.
+FORMAT_VERSION = 3
 
 
 def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
@@ -34,7 +35,8 @@ def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
 
 
 def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
-    (manifest, arrays), query = _pack_outcome(result), result.query
+    ledger = Ledger(result.settings.level)
+    (manifest, arrays), query = _pack_outcome(result, ledger), result.query
     # Python objects would need a pickle, so they go into the JSON. None there stands for an array.
     listed = {name: column if column.dtype == object else None for name, column in query.extras.items()}
     stored = {str(at): column for at, column in enumerate(query.extras.values()) if column.dtype != object}
@@ -49,17 +51,17 @@ def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
         "others": [],
     }
     for number, other in enumerate(result.others):
-        its_manifest, its_arrays = _pack_outcome(other)
+        its_manifest, its_arrays = _pack_outcome(other, ledger)
         manifest["others"].append(its_manifest)
         arrays |= _under(f"other{number}", its_arrays)
-    return manifest, arrays
+    return manifest | {"estimates": ledger.estimates}, arrays
 
 
-def _pack_outcome(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
+def _pack_outcome(result: Findings, ledger: Ledger) -> tuple[dict[str, Any], dict[str, Any]]:
     context, diagnostics = result.context, vars(result.diagnostics)
-    (description, weights), (contrast, curves) = _pack_model(result), _pack_contrast(context.contrast)
+    (description, weights), (contrast, curves) = _pack_model(result), _pack_contrast(context.contrast, ledger)
     manifest = {
-        **_quantity(result.target),
+        **ledger.write(result.target),
         "warnings": [asdict(caution) for caution in result.warnings],
         "notes": result.notes,
         "missing_share": result.missing_share,
@@ -74,15 +76,16 @@ def _pack_outcome(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
     return manifest, arrays | curves | _under("diagnostics", diagnostics) | _under("model", weights)
 
 
-def _pack_contrast(contrast: Contrast) -> tuple[dict[str, Any], dict[str, Any]]:
+def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], dict[str, Any]]:
     manifest: dict[str, Any] = {
-        "logger": _quantity(contrast.logger),
-        "difference": _quantity(contrast.difference),
+        "logger": ledger.write(contrast.logger),
+        "difference": ledger.write(contrast.difference),
         "obstacle": contrast.obstacle,
         "bounds": contrast.bounds and vars(contrast.bounds),
+        "checks": [asdict(check) for check in contrast.checks],
     }
     if groups := contrast.groups:
-        rows = [(row.name, row.count, _quantity(row.target), _quantity(row.difference)) for row in groups.rows]
+        rows = [(row.name, row.count, ledger.write(row.target), ledger.write(row.difference)) for row in groups.rows]
         manifest["groups"] = {"rows": rows, "unlike": groups.unlike}
     arrays: dict[str, Any] = {}
     if target := contrast.distribution:
@@ -102,10 +105,6 @@ def _pack_model(result: Findings) -> tuple[Any, dict[str, Tensor]]:
     except InputError as error:
         warnings.warn(f"The result is saved without its model, and will not predict. {error}", stacklevel=6)
         return None, {}
-
-
-def _quantity(quantity: Quantity) -> dict[str, Any]:
-    return {"value": quantity.value, "interval": quantity.interval, "answerable": quantity.answerable}
 
 
 def _under(group: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -135,6 +135,7 @@ class Diverges:
         ({"gamma": None}, "gamma is None"),
         ({"gamma": True}, "gamma is True"),
         ({"horizon": 2.5}, "horizon is 2.5"),
+        ({"horizon": 10**9}, "from 1 to 10,000"),
         ({"horizon": 0}, "horizon is 0"),
         ({"per_step": "no"}, "per_step is 'no'"),
         ({"over": "steps"}, "over is 'steps'"),

@@ -65,6 +65,15 @@ def test_the_log_is_read_once_and_each_policy_is_fitted_once_with_the_same_seed(
     assert comparison.contenders == ["a", "twin"]
 
 
+def test_the_headline_names_a_pick_where_no_pair_is_separated():
+    comparison = compare(shop(6), {"most": calling(0.7), "some": calling(0.6)}, gamma=0, method=Weighted())
+    frame = comparison.to_frame().set_index("policy")
+    assert len(comparison.contenders) == 3
+    assert comparison.pick == frame.regret.idxmin() == comparison.to_dict()["pick"]
+    assert frame.chance_best.sum() == pytest.approx(1)
+    assert comparison.summary().startswith(f'"{comparison.pick}" is the best bet')
+
+
 def test_without_intervals_nothing_is_separated():
     comparison = compare(shop(), ["call", "wait"], gamma=0, method=MeanOnly())
     assert {(place.ranks, place.tier) for place in comparison.ranking} == {((1, 3), 1)}
@@ -76,6 +85,7 @@ def test_a_policy_that_the_log_cannot_speak_for_is_never_separated():
     assert comparison.pairs[0].difference.interval[0] > 0
     assert {pair.verdict for pair in comparison.pairs} == {"cannot tell"}
     assert len(comparison.contenders) == 3
+    assert (comparison.best, comparison.pick) == ("always call", "logger")
     assert "says too little" in comparison.summary()
 
 
