@@ -188,6 +188,7 @@ class ReturnCurve:
         influence: ``[C, B]``, each cluster's share of the sampling error of ``chance``.
         allowance: ``[B]``, the size of its other errors.
         dof: The effective degrees of freedom.
+        count: How many of the target's own returns the log is worth, which limits what it says of rare ones.
     """
 
     grid: Tensor
@@ -195,6 +196,7 @@ class ReturnCurve:
     influence: Tensor
     allowance: Tensor
     dof: float
+    count: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)

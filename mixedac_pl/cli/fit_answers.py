@@ -2,7 +2,7 @@
 
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.findings.bounds import bounds_of
-from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.distribution import returns_of
 from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.text import printable
@@ -20,8 +20,7 @@ def further_answers(model: WholeFit, data: EpisodesDataModule) -> dict[str, str]
     if (grouping := getattr(model, "grouping", None)) is not None:
         names = (f"group {printable(name)}" for name in grouping.counts)
         found |= zip(names, jointly(map(pairing, estimate.groups)), strict=True)
-    if estimate.distribution is not None:
-        returns = Returns(estimate.distribution, pairing, len(data.groups("all")))
+    if returns := returns_of(estimate, pairing, len(data.groups("all"))):
         found |= {f"{_WORST:.0%} quantile": returns.quantile(_WORST), f"{_WORST:.0%} CVaR": returns.cvar(_WORST)}
     lines = {name: f"{one.value:.6g} ({one.interval[0]:.6g} to {one.interval[1]:.6g})" for name, one in found.items()}
     if estimate.sensitivity is not None and (strength := getattr(model, "confounding", None)):

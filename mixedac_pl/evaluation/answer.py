@@ -11,7 +11,7 @@ from mixedac_pl.estimates import Task
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question
-from mixedac_pl.findings.distribution import Returns, mean_cautions, tail_cautions
+from mixedac_pl.findings.distribution import mean_cautions, returns_of, tail_cautions
 from mixedac_pl.findings.policy import FixedContext
 from mixedac_pl.findings.standings import merged_warnings
 from mixedac_pl.policies.targets import describe_target
@@ -71,8 +71,7 @@ def _outcome(
         groups = zip(question.grouping.counts, estimate.groups, strict=True)
         own = {f'group "{name}"': [one for one in part.warnings if one not in warnings] for name, part in groups}
         warnings += merged_warnings(own)
-    if estimate.distribution is not None:
-        returns = Returns(estimate.distribution, question.pairing, context.count)
+    if returns := returns_of(estimate, question.pairing, context.count):
         warnings += mean_cautions(returns, total) + tail_cautions(returns)
     # All ranks must take part in the logger's fit, but later only one may ask for it.
     is_lazy = question.ranks.size == 1

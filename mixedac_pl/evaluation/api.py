@@ -12,7 +12,7 @@ from mixedac_pl.evaluation.answer import answer, fit_each, fits_for, result_of
 from mixedac_pl.evaluation.arguments import GAMMA, LOGGER, Arguments, named_targets, worst_share_of
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.question import logged_in, read_question
-from mixedac_pl.findings.distribution import Returns
+from mixedac_pl.findings.distribution import returns_of
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import rank
 from mixedac_pl.logs import LogOptions
@@ -135,9 +135,8 @@ def _standings(contexts: Mapping[str, LoggerContext], worst_share: float | None)
         raise InputError(f"There is nothing to compare with, as the logger has no value: {context.logger}")
 
     def measure(estimate: Estimate) -> Quantity:
-        if worst_share is None or estimate.distribution is None:
-            return context.pairing(estimate)
-        return Returns(estimate.distribution, context.pairing, context.count, estimate.answerable).cvar(worst_share)
+        returns = returns_of(estimate, context.pairing, context.count)
+        return returns.cvar(worst_share) if returns and worst_share else context.pairing(estimate)
 
     # Policies that share a fit share a quantity, and so differ by exactly 0.
     measured = {estimate: measure(estimate) for estimate in estimates.values()}

@@ -22,6 +22,8 @@ from mixedac_pl.findings.policy import Settings
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
 from mixedac_pl.policies.scoring.scored import StreamedEpisodes, score_log, shard_of
+from mixedac_pl.policies.stated import UsualCare, WhereAvailable
+from mixedac_pl.policies.targets import as_function_policy, describe_target
 from mixedac_pl.ranks import Ranks
 from mixedac_pl.text import printable
 
@@ -92,6 +94,12 @@ class Question:
     def tasks_for(self, target: Any) -> tuple[list[Task], tuple[Caution, ...]]:
         """Score the log under a target. Returns a task for each outcome, and the warnings that came up so far."""
         query, settings, arguments = self.query, self.settings, self.arguments
+        if settings.confounding is not None and _follows_the_logger(target):
+            raise InputError(
+                f"confounding bounds policies that act on the logged state, and this one ({describe_target(target)}) "
+                "follows the logger's action, and with it whatever swayed that. Give it as an action or a function of "
+                "the state, or leave confounding out."
+            )
         episodes, policy, cautions = score_log(self.log, target, self.ranks)
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
             episodes = episodes.select(torch.arange(len(episodes)))
@@ -164,6 +172,12 @@ def read_question(log: Any, arguments: Arguments) -> Question:
 def logged_in(task: Task, folder: str) -> Task:
     """Give a task its own folder for events, inside the one that it has."""
     return replace(task, log_dir=task.log_dir and task.log_dir / folder)
+
+
+def _follows_the_logger(target: Any) -> bool:
+    if isinstance(target, WhereAvailable):
+        return _follows_the_logger(target.action) or _follows_the_logger(target.otherwise)
+    return callable(target) and isinstance(as_function_policy(target), UsualCare)
 
 
 def _with_outcome(number: int, episodes: Episodes) -> Episodes:

@@ -1,7 +1,7 @@
 """The spread of the return: quantiles, the mean of the worst share, and the chance of falling short."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ class Returns:
     Attributes:
         curve: Its distribution function.
         ruler: Gives its answers their intervals.
-        count: How many logged returns, or decisions, it was learned from.
+        count: How many of the policy's own returns the log is worth.
         answerable: Whether the log can speak for the policy.
     """
 
@@ -70,11 +70,13 @@ class Returns:
         if not is_number(x) or math.isnan(x):
             raise InputError(f"below was given {x!r}. Give a return, as a number.")
         point = self._point(float(x))
-        chance = self._quantity(float(point @ self.chance) * bool(float(x) >= self.grid[0]), self._error(point))
-        # What never happened in so many episodes may still have this chance.
-        unseen = 1 - ((1 - self.ruler.level) / 2) ** (1 / self.count)
-        low, high = chance.interval
-        return restated(chance, interval=(min(max(low, 0.0), 1 - unseen), max(min(high, 1.0), unseen)))
+        value, error = float(point @ self.chance) * bool(float(x) >= self.grid[0]), self._error(point)
+        # What never happened in so many returns may still have this chance, and what seldom did, about that much more.
+        level, half = self.ruler.level, error.half_width(self.ruler.level)
+        unseen = 1 - ((1 - level) / 2) ** (1 / self.count)
+        low, high = value - math.hypot(half, unseen * value), value + math.hypot(half, unseen * (1 - value))
+        error = replace(error, allowance=math.hypot(error.allowance, unseen / t_quantile(level, error.dof)))
+        return restated(self._quantity(value, error), interval=(max(low, 0.0), min(high, 1.0)))
 
     @property
     def mean(self) -> Quantity:
@@ -181,19 +183,21 @@ class Distribution(Returns):
 
 def distribution_of(target: Estimate, logger: Estimate | None, pairing: Pairing, count: int) -> Distribution | None:
     """The distributions in two estimates, where they have them."""
-    if target.distribution is None:
-        return None
-    other = None
-    if logger is not None and logger.distribution is not None:
-        other = Returns(logger.distribution, pairing, count, logger.answerable)
-    return Distribution(target.distribution, pairing, count, target.answerable, logger=other)
+    own, other = returns_of(target, pairing, count), logger and returns_of(logger, pairing, count)
+    return own and Distribution(own.curve, pairing, own.count, own.answerable, logger=other)
+
+
+def returns_of(estimate: Estimate, pairing: Pairing, count: int) -> Returns | None:
+    """The distribution in an estimate, from a log of ``count`` returns."""
+    curve = estimate.distribution
+    return curve and Returns(curve, pairing, max(round(min(count, curve.count)), 1), estimate.answerable)
 
 
 def tail_cautions(returns: Returns) -> list[Caution]:
     """Warn of a log that is too small to show the worst cases."""
     if returns.count >= _FEWEST_RETURNS:
         return []
-    message = f"With {returns.count} episodes, the log shows few bad cases. The worst may lie below their intervals."
+    message = f"The log is worth {returns.count} of the target's episodes, so the worst may lie below their intervals."
     return [Caution("thin_tail", message, "Rely on the middle of the distribution, or log more episodes.")]
 
 

@@ -31,8 +31,8 @@ Where = tuple[Tensor | None, Tensor | None, bool]
 class Steps(NamedTuple):
     """``n`` steps. ``before``, ``expected`` and ``after`` are as in ``Basis``, with the fitted value in front.
 
-    ``chance`` is the logger's of the action, ``asked`` marks the states that the question is about, and ``first``
-    the starts.
+    ``chance`` is the logger's of the action, ``taken`` marks the actions that the target may take, and ``time`` is how
+    far into its episode a step lies.
     """
 
     before: Tensor
@@ -41,11 +41,11 @@ class Steps(NamedTuple):
     weight: Tensor
     reward: Tensor
     group: Tensor
-    asked: Tensor
-    first: Tensor
+    time: Tensor
     state: Tensor
     action: Tensor
     chance: Tensor
+    taken: Tensor
 
 
 class Backups:
@@ -56,7 +56,7 @@ class Backups:
         fit: The values. The features are the main directions of its basis.
         where: The states that the question is about.
         width: How many directions.
-        left: The backups go on until this share of a reward would be left.
+        left: The backups go on until the discount leaves this share of a reward, or hardly an episode goes on.
         drawn: For outcomes that are not linear in the value: draw the target's action, and add bends of the value.
 
     Attributes:
@@ -75,17 +75,21 @@ class Backups:
         self.equations, self.gamma, self.clusters = fit.equations, fit.equations.gamma, data.clusters
         self.fit, self.drawn, self.sampled = fit, drawn, query is None
         self._fit_features(Folds(data, 2, data.affordable(_LEAST_STEPS, 2**22)), width)
-        everywhere, reach = everywhere or self.equations.restarts, 3 / max(1 - self.equations.discount, 0.01)
+        reach = 3 / max(1 - self.equations.discount, 0.01)
         size = min(max(int(_WORK / reach), _LEAST_STEPS), data.affordable(_MOST_STEPS, 2**22))
-        mine = [self._steps(fit.extend(chunk), everywhere) for chunk in Folds(data, 2, size).chunks]
+        mine = [self._steps(fit.extend(chunk)) for chunk in Folds(data, 2, size).chunks]
         parts = [part for rank in data.ranks.gather([[one.cpu() for one in part] for part in mine]) for part in rank]
         self.steps = steps = Steps(*(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True)))
+        # A sample of one long episode's blocks may lack its start, on which a long-run mean hardly depends.
+        self._is_asked = (steps.time == 0) | (everywhere or bool(steps.time.all()))
         if query is None:
-            self.asked = steps.expected[steps.asked]
+            self.asked = steps.expected[self._is_asked]
         else:
             some = torch.randperm(len(query), generator=torch.Generator().manual_seed(0))[:_QUERIES]
             state = fit.extend_states(query[some].to(steps.reward), None if history is None else history[some])
             self.asked = self._compact(fit.values_at(state), fit.basis_at(state))
+        if self.equations.restarts:
+            self.steps = steps = steps._replace(after=steps.after + (1 - steps.after[:, -1:]) * self.asked.mean(0))
         self._values: list[Tensor] = []
         self._fit_regression(left)
         self.smoother, self.before, self.after = self._exact.float(), steps.before.float(), steps.after.float()
@@ -110,7 +114,9 @@ class Backups:
         goes_on = steps.after[:, -1] > 0
 
         def most(reward: Tensor) -> float:
-            if goes_on.all() or self.equations.restarts:
+            if not self.gamma or not goes_on.any():
+                return float(reward.max())
+            if goes_on.all():
                 return span * float(reward.max())
             usual, last = (float(torch.where(kept, reward, 0).max().clamp(min=0)) for kept in (goes_on, ~goes_on))
             return (span * usual if usual else 0.0) + last
@@ -119,7 +125,7 @@ class Backups:
 
     def influence(self, terms: Tensor, at_asked: Tensor) -> Tensor:
         """The ``[C, K]`` errors, from ``[n, K]`` weighted residuals and the ``[m, K]`` answers at the states."""
-        group, asked = self.steps.group, self.steps.asked
+        group, asked = self.steps.group, self._is_asked
         shares = centered_shares(self.by_cluster(terms), self.by_cluster(torch.ones_like(self.steps.weight)))
         return shares + mean_influence(at_asked.double(), group[asked], self.clusters) if self.sampled else shares
 
@@ -147,7 +153,7 @@ class Backups:
         main = (features[:, :-1] - self._center * constant) @ self._directions
         return torch.cat([value, (value - self._knots).relu() * constant, main, constant], 1)
 
-    def _steps(self, tuples: Tuples, everywhere: bool) -> Steps:
+    def _steps(self, tuples: Tuples) -> Steps:
         log = tuples.episodes
         if self.drawn and self.fit.sees_action and tuples.choices is not None:
             lucks = scrambled(tuples.group, tuples.time, 4), scrambled(log.group, log.length, 5)
@@ -155,10 +161,10 @@ class Backups:
             tuples = Tuples(log, tuples.log_ratio, tuples.counted, (here, at_end))
         values, basis = self.fit.values(tuples), self.fit.basis(tuples)
         features = [self._compact(*pair) for pair in zip(values[1:4], basis[1:4], strict=True)]
-        weight, first = basis.ratios[0] * basis.tuples.counted, tuples.time == 0
-        chance = torch.ones_like(weight) if log.behavior_logprob is None else log.behavior_logprob.exp()
-        marks = tuples.group, first | everywhere, first
-        return Steps(*features, weight, log.reward, *marks, log.state, log.action, chance)  # type: ignore[call-arg]
+        weight = basis.ratios[0] * basis.tuples.counted
+        chance = torch.full_like(weight, torch.nan) if log.behavior_logprob is None else log.behavior_logprob.exp()
+        rest = log.reward, tuples.group, tuples.time, log.state, log.action, chance, ~tuples.log_ratio.isneginf()
+        return Steps(*features, weight, *rest)  # type: ignore[call-arg]
 
     def _fit_regression(self, left: float) -> None:
         steps, equations = self.steps, self.equations
@@ -173,7 +179,12 @@ class Backups:
         horizon = equations.horizon if isinstance(equations, FiniteHorizon) else None
         carry = (equations.discount if horizon is None else self.gamma) * carry.cpu()
         reaching, mass = self.asked.mean(0).cpu(), list[float]()
-        while len(mass) < (horizon or _MOST_BACKUPS) and (horizon or reaching[-1] > left):
+        longest = int(steps.time.max())
+        for time in range(horizon or _MOST_BACKUPS):
+            # Unlike a discounted reward, a rare one can be all that the worst cases consist of.
+            worth = equations.discount**time
+            if not horizon and worth * reaching[-1] <= left**2 and (time > longest or worth <= left):
+                break
             mass.append(float(reaching[-1]))
             reaching = reaching @ carry
         self.count, self.mass = len(mass), gram.new_tensor(mass)

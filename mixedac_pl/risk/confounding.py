@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Sensitivity
 from mixedac_pl.functional.landmarks import inverse_root
 from mixedac_pl.risk.backups import Backups, Steps
@@ -31,6 +32,8 @@ _KEPT = 12
 
 def sensitivity(backups: Backups, estimate: Estimate, strength: float, columns: Mapping[str, slice]) -> Sensitivity:
     """The bounds at ``strength`` and at some others, as shifts of the usual ``estimate``."""
+    if backups.steps.chance.isnan().any():
+        raise InputError("confounding needs the logger's chances, and this target has no ratio to them. Leave it out.")
     strengths = tuple(sorted({*_STRENGTHS, float(strength)}))
     shift, influence = _shifts(backups, backups.asked.new_tensor(strengths[1:]))
     error, bounds = estimate.uncertainty, []
@@ -53,28 +56,36 @@ def _shifts(backups: Backups, strengths: Tensor) -> tuple[Tensor, Tensor]:
     odds = torch.cat([strengths[:1] ** 0, strengths, strengths]).float()
     sign = torch.where(torch.arange(len(odds), device=odds.device) > len(strengths), -1.0, 1.0).float()
     price, start = (1 - steps.chance.float())[:, None] * (odds - 1 / odds), backups.asked.mean(0).float()
-    unit = float(backups.difference(0).square().mean().sqrt()) or 1.0
-    after, reach = backups.after, min(backups.count * float(steps.reward.max() - steps.reward.min()) / unit, 1e15)
-    if restarts:
-        after = after + (1 - after[:, -1:]) * steps.expected[steps.first].mean(0).float()
+    # A long-run mean is the growth of a sum, here of rewards less their mean, and the values only serve as a feature.
+    centered = steps.reward - steps.reward.mean()
+    difference = (lambda _: centered) if restarts else backups.difference
+    unit, after = float(difference(0).square().mean().sqrt()) or 1.0, backups.after
+    # An ending puts rewards of 0 in the place of all others.
+    rewards = steps.reward if steps.after[:, -1].all() else torch.cat([steps.reward, centered.new_zeros(1)])
+    reach = min(backups.count * float(rewards.max() - rewards.min()) / unit, 1e15)
+    # The growth is taken over many backups, as episodes of one length make it swing.
+    settled = backups.count // 2
     quantiles, theta = _Quantiles(steps, 1 / (1 + odds)), start.new_zeros(len(start), len(odds))
     rounds, every, kept = max(_ROUNDS, _FIRST_ROUNDS // backups.count), math.ceil(backups.count / _KEPT), {}
     for time in reversed(range(backups.count)):
         later = (after @ theta).clamp_(-reach, reach)
-        outcome = sign * (backups.difference(time) / unit).float()[:, None] + gamma * later
+        outcome = sign * (difference(time) / unit).float()[:, None] + gamma * later
         loss, slope = quantiles.fit(outcome, rounds if time < backups.count - 1 else _FIRST_ROUNDS)
         outcome -= price * loss
-        last, theta = theta, backups.smoother @ outcome
+        theta = backups.smoother @ outcome
+        if time == settled:
+            halfway = theta
         if time % every == 0:
             kept[time] = outcome - backups.before @ theta, 1 - price * slope
     reaching, terms = start[:, None].expand_as(theta), torch.zeros_like(price)
     for time in range(backups.count):
         (residual, tilt), weight = kept[time - time % every], backups.smoother.T @ reaching
         # A long-run mean rests on where the process ends up.
-        terms = weight * residual if restarts else terms.addcmul_(weight, residual)
+        if not restarts or time >= backups.count - settled:
+            terms.addcmul_(weight, residual)
         reaching = gamma * after.T @ (weight * tilt)
-    at_asked = backups.asked.float() @ (theta - last if restarts else theta)
-    scale = unit * sign.double() / (1 if restarts else 1 - backups.left)
+    at_asked = backups.asked.float() @ (theta - halfway if restarts else theta)
+    scale = unit * sign.double() / (settled if restarts else 1 - backups.left)
     value, influence = at_asked.double().mean(0) * scale, backups.influence(terms, at_asked) * scale
     return value[1:] - value[0], influence[:, 1:] - influence[:, :1]
 

@@ -8,6 +8,7 @@ it from step to step, and the weights that give its sampling error cost no more 
 import math
 
 import torch
+from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from mixedac_pl.estimates import Estimate, ReturnCurve
@@ -20,16 +21,30 @@ WIDTH, LEFT = 40, 0.03
 _FREQUENCIES, _EDGE_FREQUENCIES, _LEVELS = 64, 192, 96
 # The range of returns reaches this many standard deviations past the starts' values.
 _REACH = 5.0
+# It is then widened until no more than this chance lies past either end, as a coarse look over a wider one tells.
+_BEYOND, _COARSE_FREQUENCIES, _LOOKS = 2e-4, 48, 4
 
 
 def return_curve(backups: Backups, estimate: Estimate) -> ReturnCurve:
     """The distribution function. What ``estimate`` allows for besides sampling may shift it as a whole."""
     grid, chance, influence, allowance = _one_step(backups) if backups.count == 1 else _many_steps(backups, estimate)
+    # A running maximum would carry the crest of a ripple far into the tail.
+    chance = chance.new_tensor(isotonic_regression(chance.cpu().numpy()).x)
     chance[0], chance[-1], influence[:, [0, -1]], allowance[[0, -1]] = 0, 1, 0, 0
     present = int(backups.by_cluster(torch.ones_like(backups.steps.weight)).count_nonzero())
     tail = int((chance - 0.1).abs().argmin())
     dof = float(effective_dof(influence[:, tail], present, allowance[tail]))
-    return ReturnCurve(grid, chance, influence, allowance, dof)
+    return ReturnCurve(grid, chance, influence, allowance, dof, _effective_count(backups))
+
+
+def _effective_count(backups: Backups) -> float:
+    """The effective number of the steps that stand for the target's, over the number that one return takes."""
+    reaching, total = backups.asked.mean(0).float(), torch.zeros_like(backups.smoother[0])
+    for _ in range(backups.count):
+        weight = reaching @ backups.smoother
+        reaching, total = backups.gamma * weight @ backups.after, total + weight
+    own = total[backups.steps.taken]
+    return float((own.sum().square() / own.square().sum() / total.sum()).nan_to_num(1))
 
 
 def _one_step(backups: Backups) -> list[Tensor]:
@@ -37,11 +52,14 @@ def _one_step(backups: Backups) -> list[Tensor]:
     steps, smoother = backups.steps, backups.smoother.double()
     ends = torch.logspace(-4, -2, _LEVELS // 8)
     shares = torch.cat([torch.linspace(0, 1, _LEVELS), ends, 1 - ends]).to(steps.reward)
-    ranked = steps.reward.sort().values, steps.reward.unique()
-    levels = torch.cat([values[(shares * (len(values) - 1)).round().long()] for values in ranked]).unique()
+    weight, (ranked, order) = backups.asked.mean(0) @ smoother, steps.reward.sort()
+    mass, distinct = weight[order].abs().cumsum(0), ranked.unique_consecutive()
+    # Levels lie evenly among the target's rewards, and among all that occur.
+    among = ranked[torch.searchsorted(mass, shares * mass[-1])], distinct[(shares * (len(distinct) - 1)).round().long()]
+    levels = torch.cat(among).unique()
     # Each level has two points: just below it, and at it.
     point = torch.searchsorted(levels, steps.reward) + torch.searchsorted(levels, steps.reward, right=True)
-    weight, points = backups.asked.mean(0) @ smoother, torch.arange(2 * len(levels), device=point.device)
+    points = torch.arange(2 * len(levels), device=point.device)
     theta = smoother.new_zeros(len(smoother), len(points)).index_add_(1, point, smoother).cumsum(1)
     parts = [
         backups.influence(
@@ -55,14 +73,20 @@ def _one_step(backups: Backups) -> list[Tensor]:
 
 def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
     (low, high, spread), (least, most), steps = _likely_range(backups), backups.possible_range(), backups.steps
-    low, high, frequencies = max(low, least), min(high, most), _FREQUENCIES
-    if not steps.after[:, -1].all() and spread > float(backups.value_spread):
+    frequencies, likely = _FREQUENCIES, min(high, most) - max(low, least)
+    sums_rewards = not steps.after[:, -1].all() and spread > float(backups.value_spread)
+    if sums_rewards:
         # Episodes that end early pile up at an edge, which lies at one return and not at one distance from the value.
         backups.forget_values()
         frequencies = _EDGE_FREQUENCIES
-    # This is about the finest detail that the frequencies show. Mass beyond the period would wrap around.
-    detail = max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-30) / frequencies
-    begin, period = low - 4 * detail, (frequencies + 8) * detail
+    # Mass beyond the period would wrap around. Unlike a sum of rewards, one of differences can pass what is possible.
+    first, last = _widened(backups, max(low, least), min(high, most))
+    low, high = max(first, least), min(last, most)
+    first, last = (low, high) if sums_rewards else (first, last)
+    frequencies = round(frequencies * min((last - first) / likely, 2)) if likely > 0 else frequencies
+    # This is about the finest detail that the frequencies show.
+    detail = _width(first, last) / frequencies
+    begin, period = first - 4 * detail, (frequencies + 8) * detail
     order = torch.arange(1, frequencies + 1).to(backups.asked)
     function, influence = _characteristic(backups, 2 * math.pi / period * order, begin)
     is_count = backups.gamma == 1 and detail < 1 and bool((steps.reward == steps.reward.round()).all())
@@ -78,8 +102,8 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
             detail * bool((steps.reward == 0).double().mean() > 0.25),
         )
         read = grid.clamp(low + lump * (low == 0), high - lump * (high == 0))
-    share, angle = (read - begin) / period, 2 * math.pi * order[:, None] * (read - begin) / period
-    waves = torch.stack([angle.sin(), 1 - angle.cos()], 1) / (math.pi * order[:, None, None])
+    share = (read - begin) / period
+    waves = _waves(order, share)
 
     def inverse(band: int) -> Tensor:
         """From the characteristic function to the chances. The band's upper half is tapered, against ripples."""
@@ -96,6 +120,34 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
         shifts = shift * room.nan_to_num(1).amin(0).clamp(0, 1) + detail / 8
         allowance = allowance.hypot((_read(grid, chance, grid + shifts) - _read(grid, chance, grid - shifts)) / 2)
     return [grid, chance, influence @ fine, allowance]
+
+
+def _widened(backups: Backups, low: float, high: float) -> tuple[float, float]:
+    """A range that also holds the sums of several rare steps."""
+    order = torch.arange(1, _COARSE_FREQUENCIES + 1).to(backups.asked)
+    share = torch.linspace(0, 1, 6 * _COARSE_FREQUENCIES + 1).to(order)
+    # A Gaussian blur leaves no ripples that could pass for a tail.
+    inverse = (_waves(order, share) * (-9 * (order / len(order)) ** 2).exp()[:, None, None]).flatten(0, 1)
+    for _ in range(_LOOKS):
+        width = _width(low, high)
+        function, _ = _characteristic(backups, 2 * math.pi / (3 * width) * order, low - width)
+        chance, grid = share + function @ inverse, low - width + 3 * width * share
+        first, last = float(grid[chance.abs() > _BEYOND][0]), float(grid[(1 - chance).abs() > _BEYOND][-1])
+        is_held = low - first < width / 2 and last - high < width / 2
+        low, high = min(low, first), max(high, last)
+        if is_held:
+            break
+    return low, high
+
+
+def _width(low: float, high: float) -> float:
+    return max(high - low, 1e-9 * max(abs(low), abs(high)), 1e-30)
+
+
+def _waves(order: Tensor, share: Tensor) -> Tensor:
+    """``[U, 2, B]``, what each part of the characteristic function adds to the chance up to a share of the period."""
+    angle = 2 * math.pi * order[:, None] * share
+    return torch.stack([angle.sin(), 1 - angle.cos()], 1) / (math.pi * order[:, None, None])
 
 
 def _characteristic(backups: Backups, frequency: Tensor, origin: float) -> tuple[Tensor, Tensor]:
