@@ -145,7 +145,9 @@ def read_question(log: Any, arguments: Arguments) -> Question:
                 raise InputError(f"{log.name} has been read already, and not with this {name}. Give it to read_log.")
         Estimand.of(arguments.estimand, ["query", "by"] if query is not None and log.options.by else ())
     ranks = join_ranks(arguments.method, arguments.trainer or {})
-    read = open_log(log, options, gamma=arguments.reading_discount, shard=shard_of(ranks))
+    read = open_log(
+        log, options, gamma=arguments.reading_discount, shard=shard_of(ranks), horizon=arguments.estimand.horizon
+    )
     arguments = replace(arguments, estimand=replace(arguments.estimand, missing_reward=read.options.missing_reward))
     if arguments.estimand.confounding is not None and not read.source.discrete:
         raise InputError(

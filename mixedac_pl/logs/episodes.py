@@ -14,7 +14,10 @@ _PER_STEP = (
     *("state", "action", "reward", "outcomes", "by"),
     *("behavior_logprob", "target_logprob", "behavior_probs", "target_probs", "target_draws"),
 )
-_PER_EPISODE = ("length", "last_state", "terminal", "group", "first_step", "last_target_probs", "last_target_draws")
+_PER_EPISODE = (
+    *("length", "last_state", "terminal", "group", "first_step"),
+    *("last_target_probs", "last_target_draws", "censored", "donor"),
+)
 
 
 class EpisodeSource(Protocol):
@@ -43,8 +46,8 @@ class EpisodeSource(Protocol):
 class Episodes:
     """``E`` unbroken runs of decisions, laid end to end as ``n`` steps. Floats are float64.
 
-    Every step has a known outcome: the next step's state, or its episode's ``last_state``. An episode may have no
-    step at all; it then only tells of a start.
+    Every step leads to the next step's state, or to its episode's ``last_state``. An episode may have no step at all;
+    it then only tells of a start.
 
     Attributes:
         state: ``[n, d]``, as numbers in the log's own units.
@@ -68,6 +71,9 @@ class Episodes:
         last_target_draws: ``[E, M, k]``, the same at ``last_state``; NaN where they are not known.
         outcomes: ``[n, K]``, the reward columns after the first, where several were asked for.
         by: ``[n]``, the column that forms groups: its number, or the place of its label.
+        censored: ``[E]`` bool. True where the last step went on, and what followed it is not in the log. The reader
+            then borrows ``last_state`` from a like step that went on. None if that is so of no episode.
+        donor: ``[E]`` int64, the group of the step that ``last_state`` was borrowed from, or -1.
     """
 
     state: Tensor
@@ -88,6 +94,8 @@ class Episodes:
     last_target_draws: Tensor | None = None
     outcomes: Tensor | None = None
     by: Tensor | None = None
+    censored: Tensor | None = None
+    donor: Tensor | None = None
 
     def __post_init__(self) -> None:
         for names, size in ((_PER_STEP, int(self.length.sum())), (_PER_EPISODE, len(self.length))):

@@ -52,6 +52,7 @@ class Log:
         name: What messages call it.
         columns: Every column of the table.
         options: Those with which it was read.
+        shard: The process that read it.
         source: The episodes, to be fetched a few at a time.
         rows: ``rows.where(step)`` names the row that a step came from.
         streamed: Whether it is too large to hold encoded. If so, use ``source`` and not ``episodes``.
@@ -64,7 +65,7 @@ class Log:
         single_decisions: Whether each row was taken for an episode, as it is with gamma 0 and no episode column.
         outcome_names: The reward columns: that of ``Episodes.reward``, then those of ``Episodes.outcomes``.
         missing_rewards: For each of them, the share of the steps in which it was not recorded.
-        by_column: The column of ``Episodes.by``, if one was named.
+        by_column: The column of ``Episodes.by``, if one was named. It is the first of ``by_columns``.
         by_labels: The labels that ``Episodes.by`` counts. None where it holds the column's own numbers.
         behavior_column: The column or columns of the behavior policy, for messages. Likewise ``target_column``.
     """
@@ -77,9 +78,11 @@ class Log:
         shard: Shard,
         stream: bool | None,
         places: np.ndarray | None = None,
+        immediate: bool = False,
     ) -> None:
         large = table.size > STREAM_BYTES if stream is None else stream
-        parser, sorter, found = _survey(table, options, gamma, shard, stream=large, may_spill=stream is None)
+        self._immediate = immediate = immediate or gamma == 0
+        parser, sorter, found = _survey(table, options, gamma, shard, immediate, stream=large, may_spill=stream is None)
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
         found.units, pieces = found.units[:0].copy(), found.pieces
@@ -93,15 +96,17 @@ class Log:
         is_start = pieces["first_step"] == 0
         order = sort_order(pieces["first_row"][is_start], [])
 
-        self._parser, self._gamma, self._shard, self._stream = parser, gamma, shard, stream
+        self._parser, self._gamma, self.shard, self._stream = parser, gamma, shard, stream
         self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
         self.name, self.columns = table.name, tuple(table.columns)
         self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard.rank)
+        self.source.borrow(shard)
         self.streamed = large or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
         self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
         self.outcome_names = tuple(parser.roles.rewards)
         self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
         self.by_column, self.by_labels = parser.roles.by, parser.by.labels if parser.by else None
+        self.by_columns = tuple(filter(None, [parser.roles.by, *parser.roles.more_by]))
         self.encoder = parser.encoder
         self.warnings = cautions(parser, found)
         self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None)
@@ -136,7 +141,11 @@ class Log:
     def column(self, name: str) -> Column:
         """Read one more column, whether or not it is a state, for the same episodes in the same order."""
         column = Finder(self._parser.table).named(name, "the name")
-        other = self if column == self.by_column else self._with(by=column)
+        other = (
+            self
+            if column == self.by_column
+            else self._with(by=(column, *(other for other in self.by_columns if other != column)))
+        )
         return Column(column, other.by_labels, other.source.select_by)
 
     def with_target_columns(self, name: str) -> "Log":
@@ -163,7 +172,7 @@ class Log:
 
     def _with(self, **changes: Any) -> "Log":
         options = replace(self._parser.options, **changes)
-        return Log(self._parser.table, options, self._gamma, self._shard, self._stream, self._places)
+        return Log(self._parser.table, options, self._gamma, self.shard, self._stream, self._places, self._immediate)
 
     def close(self) -> None:
         """Free the temporary file of a streamed log now, and not when the log is collected."""
@@ -203,6 +212,7 @@ def open_log(
     gamma: float | None = None,
     shard: Shard = _ALONE,
     stream: bool | None = None,
+    horizon: int | None = None,
 ) -> Log:
     """Like ``read_log``, for a log that may not fit in memory or that several processes share.
 
@@ -210,24 +220,33 @@ def open_log(
         shard: Which of the processes this is. Each keeps whole groups of episodes; see ``LogSource.owned``.
         stream: Whether to keep the rows in a temporary file. By default, those of a table past 256 MiB are, and a
             smaller one that would pass that size once encoded is streamed too.
+        horizon: How many steps the question looks ahead, if it has a limit. With 1 no step needs a next state.
     """
     if not isinstance(options, LogOptions):
         raise InputError(f"options is a {type(options).__name__}. Give LogOptions, such as LogOptions(reward='spend').")
     if gamma is not None and not (isinstance(gamma, Real) and 0 <= float(gamma) <= 1):
         raise InputError(f"gamma is {gamma!r}. Choose a discount from 0 to 1.")
     if isinstance(source, Log):
-        if gamma in (None, source._gamma) or {gamma, source._gamma}.isdisjoint({0, 1}):
+        alike = gamma in (None, source._gamma) or {gamma, source._gamma}.isdisjoint({0, 1})
+        if alike and (horizon == 1 or source._gamma == 0 or not source._immediate):
             return source
-        return Log(source._parser.table, source._parser.options, gamma, source._shard, source._stream)
+        return Log(source._parser.table, source._parser.options, gamma, source.shard, source._stream)
     if isinstance(source, Episodes):
         # A policy gives its probabilities in the order of these labels.
         options = replace(options, actions=options.actions or source.action_labels or (), match_case=True)
         options = replace(options, action_type="discrete" if source.discrete else "continuous")
-    return Log(open_table(source, options, "the log"), options, gamma, shard, stream)
+    return Log(open_table(source, options, "the log"), options, gamma, shard, stream, immediate=horizon == 1)
 
 
 def _survey(
-    table: Table, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
+    table: Table,
+    options: LogOptions,
+    gamma: float | None,
+    shard: Shard,
+    immediate: bool,
+    *,
+    stream: bool,
+    may_spill: bool,
 ) -> tuple[Parser, Sorter, Survey]:
     """Pass twice over this rank's rows: to parse them, and, once all labels are known, to sort and check them."""
     parser: Parser
@@ -244,7 +263,7 @@ def _survey(
     def check() -> Survey:
         parts: list[Survey] = []
         for begin, records in sorter.parts():
-            parts.append(survey(records, parser, gamma, is_first=not parts))
+            parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
             parts[-1].pieces["begin"] += begin
             parts[-1].pieces["owner"] = shard.rank
         return Survey.join(parts)

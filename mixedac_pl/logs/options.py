@@ -56,7 +56,7 @@ class LogOptions:
         decimal: The decimal mark.
         date_order: The order of day, month and year in dates such as 01/02/2024.
         sheet: The sheet of a workbook.
-        by: A column that forms groups. It may or may not be a state, and naming it does not make it one.
+        by: A column that forms groups, or several. It may be a state, and naming it does not make it one.
         missing_reward: ``model`` keeps the steps whose reward is empty. They are refused otherwise.
 
     >>> LogOptions(episode="user", state="obs_*", behavior_prob={"1": "chance_of_1"}).state
@@ -89,7 +89,7 @@ class LogOptions:
     decimal: DecimalMark | None = None
     date_order: DateOrder | None = None
     sheet: str | None = None
-    by: str | None = None
+    by: str | tuple[str, ...] | None = None
     missing_reward: MissingReward | None = None
 
     def __post_init__(self) -> None:
@@ -112,7 +112,7 @@ def _checked(name: str, given: Any) -> Any:
     if name in _CHOICES:
         if not isinstance(given, str) or given not in get_args(_CHOICES[name]):
             raise _wrong(name, given, f"Choose from {', '.join(map(repr, get_args(_CHOICES[name])))}.")
-    elif name == "reward":
+    elif name in ("reward", "by"):
         if not (names := _names(name, given)):
             raise _wrong(name, given, "Name at least one column.")
         return names[0] if len(names) == 1 else names

@@ -26,8 +26,8 @@ def write_log(
 ) -> None:
     """Save episodes as CSV, TSV (either gzipped if the name ends in ``.gz``) or Parquet.
 
-    An episode that is cut off ends with a closing row. ``names`` are those of the state columns, which get the prefix
-    ``state_`` if they lack it.
+    An episode that is cut off ends with a closing row, unless its last state is only borrowed. ``names`` are those of
+    the state columns, which get the prefix ``state_`` if they lack it.
     """
     _write(to_columns(episodes, names), Path(path), overwrite)
 
@@ -50,7 +50,8 @@ def write_states(
 def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[str, pa.Array]:
     """Lay episodes out as a log's table."""
     length, terminal, first_step = map(_numpy, (episodes.length, episodes.terminal, episodes.first_step))
-    closed = ~terminal | (length == 0)
+    censored = np.zeros_like(terminal) if episodes.censored is None else _numpy(episodes.censored)
+    closed = ~(terminal | censored) | (length == 0)
     rows = length + closed
     episode, last = np.repeat(np.arange(len(rows)), rows), rows.cumsum() - 1
     closing = np.zeros(len(episode), bool)
@@ -85,7 +86,7 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
     if episodes.target_logprob is None and episodes.target_draws is not None and episodes.target_draws.shape[1] == 1:
         draws = spread(episodes.target_draws, episodes.last_target_draws)[:, 0]
         columns |= {f"target_action_{part}": column(cells) for part, cells in enumerate(draws.T)}
-    columns["terminal"] = pa.array((is_last & ~closing).astype(np.int8))
+    columns["terminal"] = pa.array((is_last & ~closing & terminal[episode]).astype(np.int8))
     for who, logprob, probs, ends in (
         ("behavior", episodes.behavior_logprob, episodes.behavior_probs, None),
         ("target", episodes.target_logprob, episodes.target_probs, episodes.last_target_probs),

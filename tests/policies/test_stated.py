@@ -90,7 +90,7 @@ def test_a_chain_takes_the_first_action_that_is_available(make_log):
     logger = torch.tensor([[1, 0, 0], [0.5, 0.5, 0], [0.5, 0, 0.5]]).double().repeat(40, 1)
     episodes, _ = attach_target(make_log(DOSES, behavior_probs=logger), parse_target("20,otherwise=10,otherwise=0"))
     assert torch.equal(episodes.target_probs, torch.eye(3).double().repeat(40, 1))
-    assert episodes.last_target_probs.isnan().all()
+    assert (episodes.last_target_probs.amax(1) == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_changed_dose_has_a_ratio_only_where_the_logger_is_known(make_log, tar
     episodes, policy = attach_target(log, target)
     assert policy is None
     assert torch.equal(episodes.target_probs.argmax(-1), (log.action + 1).clamp(max=2))
-    assert torch.equal(episodes.last_target_probs.isnan().any(-1), ~log.terminal)
+    assert (episodes.last_target_probs[~log.terminal, 0] == 0).all()
     with pytest.raises(InputError, match="behavior_prob_<action>"):
         require_ratios(episodes, "pdis")
     logger = torch.tensor([0.5, 0.3, 0.2]).double()
@@ -142,7 +142,7 @@ def test_a_continuous_action_is_changed(make_log, target, parts):
     assert policy is None
     assert episodes.target_logprob is None
     assert_close(episodes.target_draws.mean(1), log.action + 0.1 * (log.state[:, :1] > 0))
-    assert episodes.last_target_draws.isnan().all()
+    assert episodes.last_target_draws.isfinite().all()
 
 
 class Critic(nn.Module):

@@ -121,6 +121,8 @@ PAPER_CASES = ("defaults", "estimated logger", "studentized and exact", "continu
 def paper_numbers(case, saved):
     """The paper's method on a small log."""
     log, settings = pd.read_csv(saved / "log.csv"), {"critic": ConditionalMeanModule(epochs=5), "ridge": 0.01}
+    # As closing rows, which is how that release read last rows that have no next state.
+    log.loc[~log.episode.duplicated(keep="last"), ["action", "reward"]] = None
     if case == "defaults":
         settings = {}
     elif case == "estimated logger":

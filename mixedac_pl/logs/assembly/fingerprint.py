@@ -59,7 +59,7 @@ def fingerprint(
 
     # The last state counts alike whether a row or the next_state columns held it.
     last = np.minimum(begin + length, len(records) - 1)
-    after = np.where(pieces["ending"] == Ending.NEXT_ROW, state[last], np.uint64(0))
+    after = np.where(pieces["ending"] == Ending.NEXT_ROW, state[last], pieces["ending"].astype(np.uint64))
     if (in_field := pieces["ending"] == Ending.NEXT_STATE).any():
         after[in_field] = hash_rows(parser.states(records["next_state"][(begin + length - 1)[in_field]]))
     whole = _mix(np.add.reduceat(steps * is_step, begin) + after)

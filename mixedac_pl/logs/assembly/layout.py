@@ -13,6 +13,7 @@ class Ending(IntEnum):
     NOWHERE = 0
     NEXT_ROW = 1
     NEXT_STATE = 2
+    CENSORED = 3  # The step went on, and the log does not say where to.
 
 
 PIECE = np.dtype(

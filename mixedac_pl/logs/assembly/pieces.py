@@ -87,9 +87,10 @@ def _previous(values: np.ndarray) -> np.ndarray:
     return np.roll(values, 1, 0)
 
 
-def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first: bool) -> Survey:
+def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bool) -> Survey:
     """Check records that are sorted by unit, episode and step, and cut them into pieces.
 
+    For an ``immediate`` question the reward is all of a step's outcome, so what follows it need not be known.
     The costlier checks of a log's habits look only at the part that ``is_first``.
     """
     row, step, unit, episode, terminal, timeout, closing = (
@@ -112,14 +113,13 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first
 
     last = np.flatnonzero(~joined)
     begin = np.r_[0, last[:-1] + 1]
-    # With gamma 0 the reward is all of a step's outcome, so what follows it need not be known.
-    unknown = ~(closing | terminal | has_next)[last]
-    unused = closing[last] | (unknown & (gamma != 0))
+    unknown, unused = ~(closing | terminal | has_next)[last], closing[last]
     pieces = np.zeros(len(last), PIECE)
     pieces["begin"], pieces["length"] = begin, last - begin + 1 - unused
     pieces["unit"], pieces["episode"] = unit[begin], episode[begin]
-    stops = (terminal[last] | (unknown & (gamma == 0))) & (pieces["length"] > 0)
-    pieces["ending"] = np.select([stops, unused], [Ending.NOWHERE, Ending.NEXT_ROW], Ending.NEXT_STATE)
+    stops = (terminal[last] | (unknown & immediate)) & (pieces["length"] > 0)
+    endings = [Ending.NOWHERE, Ending.NEXT_ROW, Ending.CENSORED]
+    pieces["ending"] = np.select([stops, unused, unknown], endings, Ending.NEXT_STATE)
 
     opens = ~_previous(linked)
     openings, own = np.flatnonzero(opens), (opens.cumsum() - 1)[begin]
@@ -148,7 +148,7 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first
         {name: int(row[happens].min()) for name, happens in events.items() if happens.any()},
     )
     ended = int((terminal & ~linked).sum())
-    result.counts.update(rows=len(row), episodes=len(openings), terminal=ended, unused=int((unknown & unused).sum()))
+    result.counts.update(rows=len(row), episodes=len(openings), terminal=ended, censored=int((unknown & ~stops).sum()))
     if target is not None:
         result.overlap = Overlap.of(target[is_step], None if behavior is None else behavior[is_step])
     if parser.unlogged and (expected := parser.target.expected(records, parser.actions, is_step)) is not None:
@@ -159,7 +159,7 @@ def survey(records: np.ndarray, parser: Parser, gamma: float | None, *, is_first
         stated = parser.behavior.expected(records, parser.actions, ~closing)
         result.frequencies = Frequencies.of(taken, behavior[~closing], stated, len(parser.actions.labels))
     result.findings += filter(None, [padding(records, parser, linked, behavior, target)])
-    if is_first and gamma != 0:
+    if is_first and not immediate:
         result.findings += filter(None, [unflagged_resets(records, parser, joined)])
     return result
 

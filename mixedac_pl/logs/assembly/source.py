@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mixedac_pl.logs.assembly.hot_deck import Donors, Moves, Neighbors, deal, pool_size
 from mixedac_pl.logs.assembly.layout import Ending
+from mixedac_pl.logs.assembly.scan import Shard
 from mixedac_pl.logs.assembly.store import PART_BYTES, Store
 from mixedac_pl.logs.episodes import Episodes, split_by_steps
 from mixedac_pl.logs.limits import CHUNK_BYTES
@@ -40,6 +42,8 @@ class LogSource:
         width = parser.encoder.width + (tables * len(self.action_labels or ()) or len(parser.roles.action)) + 5
         self.encoded_bytes = 8 * width * (self.steps + len(self))
         self.chunk_steps = max(1, min(_MOST_STEPS, CHUNK_BYTES * self.steps // self.encoded_bytes))
+        self.censored: Tensor | None = None
+        self.donor: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.length)
@@ -90,7 +94,10 @@ class LogSource:
         after = records["state"][last]
         if (in_field := ending == Ending.NEXT_STATE).any():
             after[in_field] = records["next_state"][last[in_field]]
-        state = self._encode(records["state"][steps])
+        after = parser.states(after)
+        if (censored := ending == Ending.CENSORED).any():
+            after[censored] = self._donors.following(after[censored], self._lender[index.numpy()[censored]])
+        state = parser.encoder.expand(parser.states(records["state"][steps]))
         # Each single decision's filler is its own state, which need not be held twice.
         alone = len(records) == len(index) and bool((ending == Ending.NOWHERE).all())
         action = records["action"][steps]
@@ -101,7 +108,7 @@ class LogSource:
             action=_tensor(parser.actions.places(action[:, 0]).astype(np.int64) if self.discrete else action),
             reward=_tensor(records["reward"][steps, 0]),
             length=self.length[index],
-            last_state=state if alone else self._encode(after),
+            last_state=state if alone else parser.encoder.expand(after),
             terminal=self.terminal[index],
             group=self.group[index],
             first_step=self.first_step[index],
@@ -115,6 +122,8 @@ class LogSource:
             last_target_draws=at_last_state(draws),
             outcomes=per_step(records["reward"][:, 1:] if len(parser.roles.rewards) > 1 else None),
             by=per_step(parser.by.values(records["by"]) if parser.by else None),
+            censored=None if self.censored is None else self.censored[index],
+            donor=None if self.donor is None else self.donor[index],
         )
 
     def select_by(self, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,8 +172,48 @@ class LogSource:
     def _read_start_codes(self) -> np.ndarray:
         return np.concatenate([self._parser.states(records["state"]).copy() for records in self._start_records()])
 
-    def _encode(self, codes: np.ndarray) -> Tensor:
-        return self._parser.encoder.expand(self._parser.states(codes))
+    def borrow(self, shard: Shard) -> None:
+        """Find a donor for each censored step. All ranks agree on a sample of the steps that went on."""
+        parser, length, owned = self._parser, self.length.numpy(), self.owned.numpy()
+        censored = self._ending == Ending.CENSORED
+        if not censored.any():
+            return
+        moving = length - (censored | (self._ending == Ending.NOWHERE))
+        ends, size = moving.cumsum(), pool_size(parser.encoder.width + len(parser.roles.action))
+        drawn = np.random.default_rng(0).choice(ends[-1], min(ends[-1], size), replace=False)
+        piece = np.searchsorted(ends, drawn, side="right")
+        position = drawn - (ends - moving)[piece]
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            return self._store.read(rows, np.ones_like(rows))
+
+        def steps(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            action = records["action"]
+            return parser.states(records["state"]), parser.actions.places(action[:, 0]) if self.discrete else action
+
+        def points(state: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            encoded = parser.encoder.expand(state).numpy()
+            return (encoded, action) if self.discrete else (np.c_[encoded, action], np.zeros(len(action)))
+
+        mine = np.flatnonzero(owned[piece])
+        in_field = ((self._ending[piece] == Ending.NEXT_STATE) & (position == length[piece] - 1))[mine]
+        rows = (self._begin[piece] + position)[mine]
+        records, following = read(rows), read(rows + ~in_field)["state"]
+        if in_field.any():
+            following[in_field] = records["next_state"][in_field]
+        parts = shard.gather((mine, *steps(records), parser.states(following)))
+        place, *fields = map(np.concatenate, zip(*parts, strict=True))
+        moves, time = Moves(*(field[place.argsort()] for field in fields)), self.first_step.numpy()[piece] + position
+        neighbors = Neighbors(*points(moves.state, moves.action), time, int(censored.sum()))
+
+        cell, mine = np.zeros(len(self), np.int64), np.flatnonzero(censored & owned)
+        for part in np.array_split(mine, len(mine) // size + 1):
+            cell[part] = neighbors.nearest(*points(*steps(read(self._begin[part] + length[part] - 1))))
+        self._lender = np.zeros(len(self), np.int32)
+        self._lender[censored] = deal(np.sum(shard.gather(cell[censored]), 0), neighbors.cell, time)
+        self._donors = Donors(moves, np.array([column.categories is not None for column in parser.encoder.columns]))
+        self.censored = _tensor(censored)
+        self.donor = _tensor(np.where(censored, self.group.numpy()[piece[self._lender]], -1))
 
 
 def _tensor(values: np.ndarray) -> Tensor:

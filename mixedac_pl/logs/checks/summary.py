@@ -3,6 +3,7 @@
 import re
 
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.assembly.layout import Ending
 from mixedac_pl.logs.assembly.pieces import Survey
 from mixedac_pl.logs.limits import MIN_STEPS
 from mixedac_pl.logs.parsing.cells import tidy
@@ -22,17 +23,19 @@ def _count(number: int, noun: str) -> str:
 def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
     """Refuse a log from which no value can be had at this discount."""
     name, counts, steps = parser.table.name, found.counts, int(found.pieces["length"].sum())
-    if steps < MIN_STEPS:
+    moved = steps - counts["censored"] - int((found.pieces["ending"] == Ending.NOWHERE).sum())
+    if steps < MIN_STEPS or moved < min(counts["censored"], MIN_STEPS):
         remedy = "Log more episodes."
         if counts["rows"] >= MIN_STEPS and counts["gaps"]:
             remedy = f"{parser.roles.single['step']} skips numbers, and each gap cuts an episode. {_ORDER_ONLY}"
-        elif counts["rows"] >= MIN_STEPS and counts["unused"]:
+        elif counts["rows"] >= MIN_STEPS and counts["censored"]:
             remedy = (
                 "Its episodes stop after one row with no terminal flag, so what followed is unknown. If each decision "
                 "stands alone, set --gamma 0 or add a terminal column of 1s. If not, add next_state_* columns."
             )
+        known = f"{_count(moved, 'step')} with a known next state" if steps >= MIN_STEPS else _count(steps, "step")
         raise InputError(
-            f"{name} has too little data: {_count(steps, 'step')} with a known outcome in "
+            f"{name} has too little data: {known} in "
             f"{_count(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
         )
     for column, missing in zip(parser.roles.rewards, found.unrecorded.tolist(), strict=True):
@@ -58,8 +61,8 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
     )
     if parser.single_decisions:
         amount = f"Read {table.name}: {_count(steps, 'single decision')}, as gamma is 0 and no column names episodes."
-    elif counts["unused"]:
-        amount += f" {_count(counts['unused'], 'last row')} gave only a next state."
+    elif counts["censored"]:
+        amount += f" What followed {_count(counts['censored'], 'last row')} is borrowed from like steps that went on."
 
     def part(role: str, names: str) -> str:
         return names if names == role else f"{role} = {names}"
@@ -70,7 +73,7 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
     parts += [part("next state", listing(roles.next_state, 3))] * bool(roles.next_state)
     parts.append(f"{part('action', listing(roles.action))} ({'continuous' if labels is None else listing(labels)})")
     parts.append(part("reward", listing(roles.rewards)))
-    parts += [part("by", listing([roles.by]))] if roles.by else []
+    parts += [part("by", listing([roles.by, *roles.more_by]))] if roles.by else []
     for policy in (parser.behavior, parser.target):
         if policy.name:
             each = list(policy.columns.each) if len(policy.columns.each) == 1 else []
@@ -79,7 +82,7 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
             parts.append(f"{policy.who} = {name}{f' (the chance of action {each[0]})' if each else ''}")
     columns = f"Columns: {'; '.join(parts)}."
     spare = {*roles.behavior.names, *roles.target.names}
-    used = (set(roles.used) - spare) | {*parser.behavior.columns.names, *parser.target.columns.names}
+    used = (set(roles.used) - spare) | {*roles.more_by, *parser.behavior.columns.names, *parser.target.columns.names}
     if ignored := [column if column.strip() else "(unnamed)" for column in table.columns if column not in used]:
         columns += f" Ignored: {listing(ignored)}."
 

@@ -98,6 +98,7 @@ class Roles:
     categorical: list[str]
     doubts: dict[str, str]
     by: str | None
+    more_by: list[str]
 
     @property
     def used(self) -> list[str]:
@@ -147,7 +148,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         who: _named_each(finder, getattr(options, f"{who}_prob"), who, single, constants)
         for who in ("behavior", "target")
     }
-    rewards = finder.claim(_named_rewards(finder, options.reward))
+    rewards = finder.claim(_named(finder, options.reward, "--reward"))
     named_parts = options.target_action is not None and "target_action" not in single
     target_parts = finder.parts([options.target_action]) if named_parts and options.target_action else {}
     finder.claim(list(target_parts))
@@ -197,10 +198,11 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     absent = PolicyColumns(constants=constants)
     played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy != absent)}
     doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
-    by = None if options.by is None else finder.named(options.by, "--by")
-    if by is not None and table.columns.count(by) > 1:
-        raise InputError(f"{table.name} has the column {by} twice. Rename or remove one of them.")
-    finder.free = [*state, *filter(None, [by])]
+    by = _named(finder, options.by, "--by")
+    if twice := [column for column in by if table.columns.count(column) > 1]:
+        raise InputError(f"{table.name} has the column {twice[0]} twice. Rename or remove one of them.")
+    doubts = {column: flag for column, flag in doubts.items() if column not in by[1:]}
+    finder.free = [*state, *by]
     return Roles(
         state=state,
         given=given,
@@ -213,19 +215,20 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         target=policies[1],
         categorical=finder.expand(options.categorical, "--categorical"),
         doubts=doubts,
-        by=by,
+        by=by[0] if by else None,
+        more_by=by[1:],
     )
 
 
-def _named_rewards(finder: Finder, given: str | tuple[str, ...] | None) -> list[str]:
+def _named(finder: Finder, given: str | tuple[str, ...] | None, flag: str) -> list[str]:
     names: list[str] = []
     for name in [given] if isinstance(given, str) else given or ():
         # A comma divides names, unless a column has it in its own.
         whole = "," not in name or any(plain(name) == plain(column) for column in finder.table.columns)
         names += [name] if whole else filter(str.strip, name.split(","))
-    columns = [finder.named(name.strip(), "--reward") for name in names]
+    columns = [finder.named(name.strip(), flag) for name in names]
     if len(set(columns)) < len(columns):
-        raise InputError(f"--reward names a column twice: {listing(columns)}. Name each once.")
+        raise InputError(f"{flag} names a column twice: {listing(columns)}. Name each once.")
     return columns
 
 

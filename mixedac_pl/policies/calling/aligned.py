@@ -74,7 +74,7 @@ def action_vectors(output: np.ndarray, width: int) -> Tensor:
     return action
 
 
-class Steps(NamedTuple):
+class Situations(NamedTuple):
     """What a discrete target may look at: ``[n, d]`` states and, on a log's rows, what the logger did.
 
     Attributes:
@@ -88,10 +88,12 @@ class Steps(NamedTuple):
     behavior: Tensor | None = None
     columns: Mapping[str, Tensor] = MappingProxyType({})
 
-    def take(self, rows: Tensor) -> "Steps":
+    def take(self, rows: Tensor) -> "Situations":
         """Keep some rows."""
         action, behavior = (None if field is None else field[rows] for field in (self.action, self.behavior))
-        return Steps(self.state[rows], action, behavior, {name: cells[rows] for name, cells in self.columns.items()})
+        return Situations(
+            self.state[rows], action, behavior, {name: cells[rows] for name, cells in self.columns.items()}
+        )
 
 
 class Strays(NamedTuple):
@@ -118,11 +120,11 @@ class Rule(ABC):
         """What the target has asked for so far that the log lacks."""
 
     @abstractmethod
-    def probabilities(self, steps: Steps) -> Tensor:
+    def probabilities(self, steps: Situations) -> Tensor:
         """The target's own chance of each label, ``[n, A]``. A row falls short of 1 by the chance of other actions."""
 
     def __call__(self, state: Tensor, /) -> Categorical:
-        probs = renormalized(self.probabilities(Steps(state[:1] if self.constant else state)))
+        probs = renormalized(self.probabilities(Situations(state[:1] if self.constant else state)))
         choice = Categorical(logits=probs.log(), validate_args=False)
         if not self.constant:
             return choice
@@ -143,7 +145,7 @@ class DiscreteTarget(Rule):
     def strays(self) -> Strays:
         return Strays(dict(self._unknown))
 
-    def probabilities(self, steps: Steps) -> Tensor:
+    def probabilities(self, steps: Situations) -> Tensor:
         state = steps.state
         return self.answer(state[:1]).expand(len(state), -1) if self.constant else self.answer(state)
 

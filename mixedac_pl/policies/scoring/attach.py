@@ -1,6 +1,6 @@
 """Writing a target policy's probabilities into a log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import add
 from typing import Any
@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.logs import Log, StateEncoder
-from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs import Log, Shard, StateEncoder
+from mixedac_pl.logs.episodes import Episodes, split_by_steps
 from mixedac_pl.logs.log import Column
 from mixedac_pl.policies.adapters import TargetColumns
 from mixedac_pl.policies.calling.aligned import ContinuousTarget, Rule
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.scoring.availability import Availability, Gate
 from mixedac_pl.policies.scoring.coverage import Coverage
+from mixedac_pl.policies.scoring.endings import LastChoices
 from mixedac_pl.policies.scoring.fill import with_actions, with_both_of_two, with_probabilities
 from mixedac_pl.policies.scoring.rules import rule_of
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy, describe_target
+from mixedac_pl.ranks import Ranks
 
 __all__ = ["TargetScorer", "attach_target"]
 
@@ -39,6 +42,8 @@ def attach_target(log: Log | Episodes, target: Any = None) -> tuple[Episodes, Po
     scorer = TargetScorer(log, target)
     episodes = scorer(log.episodes if isinstance(log, Log) else log)
     scorer.check()
+    if scorer.policy is None:
+        episodes = LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
     return episodes, scorer.policy
 
 
@@ -52,6 +57,7 @@ class TargetScorer:
     Attributes:
         policy: The target as a ``Policy`` on the log's encoded states. None where it is known only on the log's rows.
         table_width: How many probabilities of the target's a scored step holds. A constant's take no room.
+        rechecks_chances: Whether it corrects the logger's chances, so that its check of them replaces the log's.
     """
 
     def __init__(self, log: Log | Episodes, target: Any = None) -> None:
@@ -68,6 +74,7 @@ class TargetScorer:
         self._rule: Rule | ContinuousTarget | None = None
         self._changes = False
         self._columns: dict[str, Column] = {}
+        gates: list[Gate] = []
 
         def read(column: str) -> tuple[str, ...] | None:
             if not isinstance(log, Log):
@@ -78,7 +85,8 @@ class TargetScorer:
         if target is not None:
             target = target if isinstance(target, WhereAvailable) else as_function_policy(target)
             subject, self._changes = f"the target ({describe_target(target)})", isinstance(target, UsualCare)
-            self._rule = rule_of(target, encoder, like, read) if like.discrete else _continuous(target, encoder, like)
+            discrete = like.discrete
+            self._rule = rule_of(target, encoder, like, read, gates) if discrete else _continuous(target, encoder, like)
         elif like.target_logprob is None and like.target_draws is None and like.target_probs is None:
             raise InputError(
                 f"{name} has no target policy. Add a target_prob or target_action column, or name a policy: "
@@ -91,10 +99,13 @@ class TargetScorer:
         # A Log has already warned of the ratios in its own columns.
         warned = isinstance(log, Log) and target is None and not self._other_columns
         behavior = None if warned or like.behavior_logprob is None else behavior or "behavior_prob"
-        self._names, self._coverage = (
-            (name, subject or "target_prob", behavior),
-            Coverage(like.action_labels, changes_actions=self._changes),
-        )
+        self._names = name, subject or "target_prob", behavior
+        self._availability = None
+        if gates and like.behavior_logprob is not None:
+            found = Availability(gates, self._chunks(), (log.shard if isinstance(log, Log) else Shard()).together)
+            self._availability = found if found.barred.any() else None
+        self.rechecks_chances = self._availability is not None
+        self._coverage = Coverage(like.action_labels, changes_actions=self._changes, recounts=self.rechecks_chances)
 
     def __call__(self, chunk: Episodes) -> Episodes:
         """Fill in ``target_logprob`` where there is one, and the target's probabilities or draws at every state."""
@@ -107,9 +118,7 @@ class TargetScorer:
 
     def select(self, index: Tensor) -> Episodes:
         """Load and score the log's episodes at ``index``."""
-        return self._score(
-            self._source.select(index), {name: column.select(index)[0] for name, column in self._columns.items()}
-        )
+        return self._score(*self._load(index))
 
     def check(self, gather: Callable[[Any], list[Any]] = lambda alone: [alone]) -> tuple[Caution, ...]:
         """Raise ``InputError`` if the chunks so far show no overlap, and return warnings of smaller gaps.
@@ -121,8 +130,17 @@ class TargetScorer:
             self._coverage.unknown, self._coverage.unmade = self._rule.strays()
         return reduce(add, gather(self._coverage)).verdict(*self._names)
 
+    def _load(self, index: Tensor) -> tuple[Episodes, dict[str, Tensor]]:
+        return self._source.select(index), {name: column.select(index)[0] for name, column in self._columns.items()}
+
+    def _chunks(self) -> Iterator[tuple[Episodes, dict[str, Tensor]]]:
+        source = self._source
+        index = torch.arange(len(source)) if isinstance(source, Episodes) else source.owned.nonzero()[:, 0]
+        return map(self._load, split_by_steps(index, source.length[index].cpu(), getattr(source, "chunk_steps", 2**16)))
+
     def _score(self, chunk: Episodes, columns: dict[str, Tensor]) -> Episodes:
         rule, kept = self._rule, None
+        chunk = chunk if self._availability is None else self._availability(chunk, columns)
         if isinstance(rule, Rule):
             chunk, kept = with_probabilities(chunk, rule, columns)
         elif isinstance(rule, ContinuousTarget):

@@ -2,11 +2,14 @@
 
 import copy
 import shlex
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.logs.checks.frequencies import Frequencies
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.parsing.probabilities import Overlap
 from mixedac_pl.policies.calling.labels import listing, suggestion
@@ -31,10 +34,14 @@ class Coverage:
         unknown: The target's actions that are not among the log's labels, as keys.
         unmade: On how many steps a change to the logged action would have led to one of them.
         certain: On how many steps a ``target_prob`` column, for two actions, is 1.
+        recounts: Whether to compare the logger's chances with its actions, which the reader has done otherwise.
     """
 
-    def __init__(self, labels: tuple[str, ...] | None, *, changes_actions: bool = False) -> None:
-        self.changes_actions = changes_actions
+    def __init__(
+        self, labels: tuple[str, ...] | None, *, changes_actions: bool = False, recounts: bool = False
+    ) -> None:
+        self.changes_actions, self.recounts = changes_actions, recounts
+        self.frequencies: list[Frequencies] = []
         self.labels, self.overlap = labels, Overlap()
         self.unknown: dict[str, None] = {}
         self.unmade, self.certain = 0.0, 0
@@ -47,7 +54,7 @@ class Coverage:
     def __add__(self, other: "Coverage") -> "Coverage":
         total = copy.copy(self)
         total.unknown = self.unknown | other.unknown
-        for name in vars(self).keys() - {"labels", "unknown", "changes_actions"}:
+        for name in vars(self).keys() - {"labels", "unknown", "changes_actions", "recounts"}:
             setattr(total, name, getattr(self, name) + getattr(other, name))
         return total
 
@@ -68,6 +75,10 @@ class Coverage:
         self.dropped += float((1 - kept).sum())
         self.covered += 0.0 if logger is None else float((kept * (target - logger.cpu()).exp()).nansum())
         self.estimated += logger is None
+        if self.recounts and chunk.behavior_logprob is not None:
+            stated = None if chunk.behavior_probs is None else chunk.behavior_probs.sum(0).numpy(force=True)
+            logged = chunk.action.numpy(force=True), chunk.behavior_logprob.numpy(force=True)
+            self.frequencies.append(Frequencies.of(*logged, stated, len(self.taken)))
         if not chunk.discrete:
             self.extremes = list(torch.cat([chunk.action.cpu(), *self.extremes]).aminmax(dim=0, keepdim=True))
             if chunk.target_draws is not None and len(draws := self.sampled(chunk.target_draws[:, 0])):
@@ -102,6 +113,8 @@ class Coverage:
         if fatal:
             raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {remedy}")
         cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
+        if self.frequencies and behavior and self.labels:
+            cautions += reduce(add, self.frequencies).check(behavior, self.labels)
         if self.certain == self.overlap.steps and self.estimated and self.taken.all():
             message = f"{target} is 1 on every row, which says that the target takes each logged action for certain."
             advice = "For a target that always takes one action, name that action as the target, or use target_action."

@@ -9,7 +9,7 @@ from torch.nn.functional import one_hot
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.calling.aligned import ContinuousTarget, Rule, Steps, renormalized
+from mixedac_pl.policies.calling.aligned import ContinuousTarget, Rule, Situations, renormalized
 from mixedac_pl.policies.scoring.draws import draw_actions, places_of, rows_at_once, with_target_draws
 
 __all__: list[str] = []
@@ -20,7 +20,7 @@ def with_probabilities(chunk: Episodes, rule: Rule, columns: dict[str, Tensor]) 
     count = len(chunk.action_labels or ())
     if rule.constant:
         # One row stands for all of them, so many actions take no memory.
-        own = rule.probabilities(Steps(chunk.state.new_zeros(1, chunk.state.shape[1])))
+        own = rule.probabilities(Situations(chunk.state.new_zeros(1, chunk.state.shape[1])))
         probs, last = (renormalized(own).expand(rows, -1) for rows in (chunk.steps, len(chunk)))
         kept = own.sum(-1).expand(chunk.steps)
     else:
@@ -28,12 +28,12 @@ def with_probabilities(chunk: Episodes, rule: Rule, columns: dict[str, Tensor]) 
         probs, kept = chunk.reward.new_empty(chunk.steps, count), torch.empty_like(chunk.reward)
         for start in range(0, chunk.steps, size):
             rows = slice(start, start + size)
-            own = rule.probabilities(_steps_of(chunk, columns, rows))
+            own = rule.probabilities(situations_of(chunk, columns, rows))
             probs[rows], kept[rows] = renormalized(own), own.sum(-1)
         last = _unknown_at_ends(chunk, probs)
         # After a terminal step the state is a filler, which the policy may not accept.
         for ends in (~chunk.terminal).nonzero()[:, 0].split(size) if rule.of_state else ():
-            last[ends] = renormalized(rule.probabilities(Steps(chunk.last_state[ends])))
+            last[ends] = renormalized(rule.probabilities(Situations(chunk.last_state[ends])))
     logprob = probs.gather(1, chunk.action[:, None])[:, 0].log() if rule.exact else None
     chunk = replace(chunk, target_logprob=logprob, target_probs=probs, last_target_probs=last)
     return chunk, kept
@@ -87,13 +87,14 @@ def _densities(policy: ContinuousTarget, chunk: Episodes) -> Tensor:
     return logprob
 
 
-def _steps_of(chunk: Episodes, columns: dict[str, Tensor], rows: slice) -> Steps:
+def situations_of(chunk: Episodes, columns: dict[str, Tensor], rows: slice) -> Situations:
+    """What a target may look at on some of a chunk's steps."""
     action, count, behavior = chunk.action[rows], len(chunk.action_labels or ()), None
     if chunk.behavior_probs is not None:
         behavior = chunk.behavior_probs[rows]
     elif chunk.behavior_logprob is not None and count <= 2:
         behavior = _both_of_two(chunk.behavior_logprob[rows], action)[:, :count].to(chunk.reward)
-    return Steps(chunk.state[rows], action, behavior, {name: cells[rows] for name, cells in columns.items()})
+    return Situations(chunk.state[rows], action, behavior, {name: cells[rows] for name, cells in columns.items()})
 
 
 def _both_of_two(logprob: Tensor, action: Tensor) -> Tensor:

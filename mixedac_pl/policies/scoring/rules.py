@@ -10,25 +10,26 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.calling.aligned import DiscreteTarget, Rule, Steps, Strays
+from mixedac_pl.policies.calling.aligned import DiscreteTarget, Rule, Situations, Strays
 from mixedac_pl.policies.calling.inputs import OnLogStates, find_column
 from mixedac_pl.policies.calling.labels import listing, number_of
+from mixedac_pl.policies.scoring.availability import Gate
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable, action_values
 from mixedac_pl.policies.targets import as_function_policy
 
 __all__: list[str] = []
 
-# Has a column outside the state put into ``Steps.columns``, and gives its labels, or None for numbers.
+# Has a column outside the state put into ``Situations.columns``, and gives its labels, or None for numbers.
 Reader = Callable[[str], tuple[str, ...] | None]
-_Test = Callable[[Steps], Tensor]
+_Test = Callable[[Situations], Tensor]
 
 _NAME_IT = (
     "Name a yes/no column that tells: WhereAvailable(..., available=NAME), or ',available=NAME' after the target."
 )
 
 
-def rule_of(target: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> Rule:
-    """Line a target up with a log that has the discrete actions and the fields of ``like``."""
+def rule_of(target: Any, encoder: StateEncoder, like: Episodes, read: Reader, gates: list[Gate]) -> Rule:
+    """Line a target up with a log that has the actions and fields of ``like``. Adds its columns to ``gates``."""
     labels = like.action_labels
     assert labels is not None
     logger_known = like.behavior_probs is not None or (like.behavior_logprob is not None and len(labels) <= 2)
@@ -38,9 +39,15 @@ def rule_of(target: Any, encoder: StateEncoder, like: Episodes, read: Reader) ->
             return DiscreteTarget(source, encoder, labels)
         source.check_actions(labels)
         return _Changed(DiscreteTarget(source, encoder, labels), exact=logger_known)
-    first, second = (rule_of(one, encoder, like, read) for one in (target.action, target.otherwise))
+    first, second = (rule_of(one, encoder, like, read, gates) for one in (target.action, target.otherwise))
+    if callable(target.available):
+        test = OnLogStates(as_function_policy(target.available), encoder)
+        return _Switch(first, second, lambda steps: _yes_or_no(test(steps.state), f"The test {test.policy}"), True)
     if target.available is not None:
-        return _Switch(first, second, *_test_of(target.available, encoder, like, read))
+        flag = _Flag(target.available, encoder, like, read)
+        wanted = first.probabilities(Situations(like.state.new_zeros(1, encoder.width)))[0] if first.constant else None
+        gates.append(Gate(flag.says_no, None if wanted is None or wanted.max() < 1 else int(wanted.argmax())))
+        return _Switch(first, second, flag.says_yes, flag.column is not None)
     if not logger_known:
         raise InputError(
             "The target depends on which actions were available, and the log lacks the logger's probability of every "
@@ -61,7 +68,7 @@ class _Switch(Rule):
         first, second = self.first.strays(), self.second.strays()
         return Strays(first.actions | second.actions, first.unmade + second.unmade)
 
-    def probabilities(self, steps: Steps) -> Tensor:
+    def probabilities(self, steps: Situations) -> Tensor:
         if self.test is not None:
             holds = (
                 self.test(steps).to(steps.state.device)
@@ -91,7 +98,7 @@ class _Changed(Rule):
     def strays(self) -> Strays:
         return Strays(self.change.strays().actions, self._unmade)
 
-    def probabilities(self, steps: Steps) -> Tensor:
+    def probabilities(self, steps: Situations) -> Tensor:
         if steps.behavior is None:
             assert steps.action is not None
             return self._after(steps.state, steps.action, steps.state.new_ones(len(steps.action)))
@@ -110,37 +117,38 @@ class _Changed(Rule):
         return chance[:, None] * probs.scatter_add_(1, action[:, None], short)
 
 
-def _test_of(available: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> tuple[_Test, bool]:
-    """What tells where an action is available, and whether it looks at the state alone."""
-    if callable(available):
-        test = OnLogStates(as_function_policy(available), encoder)
-        return lambda steps: _yes_or_no(test(steps.state), f"The test {test.policy}"), True
-    if not isinstance(available, str):
-        raise InputError(f"available is {available!r}. Give the name of a yes/no column, or a function of the state.")
-    try:
-        column = find_column(available, encoder)
-    except InputError as error:
-        if like.behavior_logprob is None:
-            raise InputError(
-                f"{error} The logger has to be estimated, and it knew what was available, so that must be part of the "
-                "state. Name it with the others, in state=[...] or --state."
-            ) from None
-        labels = read(available)
-        return lambda steps: _cells_say_yes(steps.columns[available], labels, available), False
+class _Flag:
+    """A yes/no column. ``column`` is None for one outside the state."""
 
-    def in_state(steps: Steps) -> Tensor:
-        block = steps.state[:, encoder.slices[column.name]]
-        if column.fill is not None and block[:, -1].any():
-            raise InputError(f"The column {column.name} has missing values. Say yes or no on every row.")
-        cells = block[:, 0] if column.categories is None else block.argmax(1)
-        return _cells_say_yes(cells, column.categories, column.name)
+    def __init__(self, name: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> None:
+        if not isinstance(name, str):
+            raise InputError(f"available is {name!r}. Give the name of a yes/no column, or a function of the state.")
+        self._name, self._slices, self.column = name, encoder.slices, None
+        try:
+            self.column = find_column(name, encoder)
+        except InputError as error:
+            if like.behavior_logprob is None:
+                raise InputError(
+                    f"{error} The logger has to be estimated, and it knew what was available, so that must be part of "
+                    "the state. Name it with the others, in state=[...] or --state."
+                ) from None
+        self._labels = read(name) if self.column is None else self.column.categories
 
-    return in_state, True
+    def says_yes(self, steps: Situations) -> Tensor:
+        cells, name = self._cells(steps), self._name if self.column is None else self.column.name
+        if np.isnan(cells).any():
+            raise InputError(f"The column {name} has missing values. Say yes or no on every row.")
+        answer = cells if self._labels is None else np.array(self._labels)[cells.astype(int)]
+        return _yes_or_no(answer, f"The column {name}")
 
+    def says_no(self, steps: Situations) -> Tensor:
+        noes = [0] if self._labels is None else [at for at, label in enumerate(self._labels) if number_of(label) == 0]
+        return torch.from_numpy(np.isin(self._cells(steps), noes))
 
-def _cells_say_yes(cells: Tensor, labels: tuple[str, ...] | None, name: str) -> Tensor:
-    answer = cells.cpu().numpy() if labels is None else np.array(labels)[cells.cpu().long().numpy()]
-    return _yes_or_no(answer, f"The column {name}")
+    def _cells(self, steps: Situations) -> np.ndarray:
+        if self.column is None:
+            return steps.columns[self._name].cpu().numpy()
+        return StateEncoder((self.column,), ()).compress(steps.state[:, self._slices[self.column.name]])[:, 0]
 
 
 def _yes_or_no(answer: Any, subject: str) -> Tensor:

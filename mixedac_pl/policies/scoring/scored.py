@@ -12,6 +12,7 @@ from mixedac_pl.logs import Episodes, Log, Shard
 from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.scoring.attach import TargetScorer
+from mixedac_pl.policies.scoring.endings import LastChoices
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
@@ -29,6 +30,7 @@ class StreamedEpisodes:
         self.log, self.select, self._starts = log, select, starts
         self.length, self.group, self.first_step = source.length, source.group, source.first_step
         self.terminal, self.owned, self.steps = source.terminal, source.owned, source.steps
+        self.censored, self.donor = source.censored, source.donor
         self.action_labels, self.discrete = source.action_labels, source.discrete
 
     def __len__(self) -> int:
@@ -60,8 +62,10 @@ def shard_of(ranks: Ranks) -> Shard:
 def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
     """Check a log against a target. One that is small and not shared between ranks comes back in memory."""
     scorer, source = TargetScorer(log, target), log.source
+    read = [one for one in log.warnings if not (scorer.rechecks_chances and one.code == "behavior_frequency")]
     if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
-        return Scored(scorer(log.episodes), scorer.policy, (*log.warnings, *scorer.check()))
+        episodes, cautions = scorer(log.episodes), (*read, *scorer.check())
+        return Scored(episodes if scorer.policy else with_last_choices(episodes, ranks), scorer.policy, cautions)
 
     def check() -> None:
         index, width = source.owned.nonzero()[:, 0], log.encoder.width + scorer.table_width
@@ -71,8 +75,17 @@ def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
             scorer.select(part)
 
     shard_of(ranks).together(check)
-    cautions = (*log.warnings, *scorer.check(ranks.gather))
-    return Scored(StreamedEpisodes(log, scorer.select, _starts_of(log, ranks)), scorer.policy, cautions)
+    cautions = (*read, *scorer.check(ranks.gather))
+    streamed = StreamedEpisodes(log, scorer.select, _starts_of(log, ranks))
+    return Scored(streamed if scorer.policy else with_last_choices(streamed, ranks), scorer.policy, cautions)
+
+
+def with_last_choices(episodes: Episodes | StreamedEpisodes, ranks: Ranks) -> Episodes | StreamedEpisodes:
+    """Take the target's choice at each last state from the nearest logged step, wherever it is not known."""
+    if isinstance(episodes, Episodes):
+        return LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
+    fill = LastChoices(episodes, ranks)
+    return StreamedEpisodes(episodes.log, lambda index: fill(episodes.select(index), index), lambda: episodes.starts)
 
 
 def _starts_of(log: Log, ranks: Ranks) -> Callable[[], Tensor]:

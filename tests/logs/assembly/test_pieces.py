@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from mixedac_pl.logs import LogOptions, read_log
+from mixedac_pl.logs import LogOptions, open_log, read_log
 
 
 def chain(episodes=6, steps=4, **columns):
@@ -20,10 +20,10 @@ def transitions(log):
     return dict(zip(episodes.state[:, 0].tolist(), following.tolist(), strict=True))
 
 
-def test_a_cut_episode_is_not_terminal_and_its_last_row_is_a_next_state():
+def test_a_cut_episode_is_not_terminal_and_its_last_row_is_a_step():
     log = read_log(chain(terminal=0))
-    assert transitions(log) == {100 * e + t: 100 * e + t + 1 for e in range(6) for t in range(3)}
-    assert "6 episodes (0 terminal, 6 cut off), 18 steps" in log.summary[0]
+    assert transitions(log) == {100 * e + t: 100 * e + t + 1 for e in range(6) for t in range(4)}
+    assert "6 episodes (0 terminal, 6 cut off), 24 steps. What followed 6 last rows is borrowed" in log.summary[0]
 
 
 def test_the_reward_of_a_terminal_step_is_kept_and_terminal_wins_over_timeout():
@@ -69,7 +69,7 @@ def test_without_ids_the_flags_cut_rows_that_a_running_step_orders(same):
 def test_a_gap_cuts_an_episode_but_makes_no_new_start():
     log = read_log(chain(steps=8).query("state != 103"))
     found, episodes = transitions(log), log.episodes
-    assert (found[101], found[104], 102 in found) == (102, 105, False)
+    assert (found[101], found[102], found[104]) == (102, 103, 105)
     later = episodes.first_step > 0
     assert episodes.first_step[later].tolist() == [4]
     assert episodes.first_state[episodes.group == episodes.group[later]].flatten().tolist() == [100, 104]
@@ -78,7 +78,8 @@ def test_a_gap_cuts_an_episode_but_makes_no_new_start():
 
 def test_no_step_crosses_a_timeout_inside_an_episode():
     frame = chain(steps=6)
-    assert 102 not in transitions(read_log(frame.assign(timeout=frame.state == 102)))
+    frame.loc[frame.state.between(103, 105), ["state", "reward"]] *= 7
+    assert transitions(read_log(frame.assign(timeout=frame.state == 102)))[102] < 700
 
 
 def test_a_next_state_that_contradicts_the_next_row_is_followed_and_reported():
@@ -98,13 +99,15 @@ def test_strides_are_refused_unless_steps_are_times(refusal, same):
 def test_one_step_episodes_need_gamma_0_or_a_flag(refusal):
     frame = chain(episodes=12, steps=1)
     assert "--gamma 0" in refusal(frame)
+    assert "0 steps with a known next state" in refusal(chain(30, 1, terminal=[0, 1] * 15))
+    assert open_log(frame, gamma=0.9, horizon=1).episodes.steps == 12
     assert read_log(frame, gamma=0).episodes.steps == read_log(frame.assign(terminal=1), gamma=1).episodes.steps == 12
 
 
 def test_a_log_is_read_again_where_gamma_changes_its_steps():
     log = read_log(chain())
     assert read_log(log, gamma=0.5) is log
-    assert read_log(log, gamma=0).episodes.steps == 24
+    assert read_log(log, gamma=0).episodes.terminal.all()
 
 
 def test_gamma_1_needs_episodes_that_terminate(refusal):
@@ -116,7 +119,7 @@ def test_gamma_1_needs_episodes_that_terminate(refusal):
 def test_few_episodes_become_blocks_and_lose_no_step(episodes, steps):
     frame = chain(episodes, steps)
     log = read_log(frame)
-    assert transitions(log) == {state: state + 1 for state in frame.state[frame.step < steps - 1]}
+    assert transitions(log) == {state: state + 1 for state in frame.state}
     assert len(log.episodes.group.unique()) == log.episodes.group.max() + 1 >= 8
     assert sorted(log.episodes.starts.flatten().tolist()) == [100 * e for e in range(episodes)]
     assert torch.equal(log.episodes.first_step % 100, log.episodes.first_state.flatten().long() % 100)
@@ -125,7 +128,7 @@ def test_few_episodes_become_blocks_and_lose_no_step(episodes, steps):
 
 def test_blocks_keep_gaps_and_the_terminal_step():
     frame = chain(1, 60, terminal=[0] * 59 + [1]).query("step not in (20, 22, 41)")
-    expected = {t: t + 1 for t in frame.step if t + 1 in set(frame.step)} | {59: -1}
+    expected = {t: t + 1 for t in frame.step} | {59: -1}
     assert transitions(read_log(frame)) == expected
 
 

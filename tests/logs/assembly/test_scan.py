@@ -10,7 +10,7 @@ import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, table
-from mixedac_pl.logs.assembly import store
+from mixedac_pl.logs.assembly import hot_deck, store
 from mixedac_pl.logs.formats import delimited
 
 IMPUTE = LogOptions(impute=True)
@@ -118,6 +118,7 @@ def test_bad_input_on_one_rank_is_raised_on_all(column, value, make_frame, tmp_p
 def test_memory_does_not_grow_with_the_rows(layout, make_frame, tmp_path, monkeypatch):
     monkeypatch.setattr(table, "BATCH_CELLS", 16 * 2000)
     monkeypatch.setattr(store, "PART_BYTES", 200_000)
+    monkeypatch.setattr(hot_deck, "_MOST_DONORS", 1000)
 
     def peak(episodes):
         LAYOUTS[layout](make_frame(episodes=episodes, steps=500)).to_parquet(tmp_path / "log.parquet")

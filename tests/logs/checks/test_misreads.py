@@ -139,7 +139,7 @@ def test_a_formula_without_a_result_is_refused_where_it_is_used(result, postpone
             copy.writestr(name, content.replace("><f>1</f><v/>", result))
     if refused:
         assert "row 2: terminal is a formula that was never calculated" in refusal(path)
-    assert read_log(path, LogOptions(ignore="terminal" if refused else ())).episodes.steps == 80
+    assert read_log(path, LogOptions(ignore="terminal" if refused else ())).episodes.steps == 100
 
 
 @pytest.mark.parametrize("words", ["x" * 50, "action,reward|state;", "a line\n"])

@@ -34,7 +34,7 @@ def test_a_query_of_codes_is_expanded_only_on_demand(log):
     pd.testing.assert_frame_equal(coded.decode(log.encoder), dense.decode(log.encoder))
     for name in ("states", "history"):
         assert torch.equal(torch.cat([getattr(part, name) for part in coded.chunks(5)]), getattr(dense, name))
-    assert (len(coded), "states" in vars(coded)) == (28, False)
+    assert (len(coded), "states" in vars(coded)) == (32, False)
     assert torch.equal(coded.states, dense.states)
 
 

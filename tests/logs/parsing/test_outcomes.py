@@ -27,14 +27,14 @@ def test_missing_rewards_are_refused_unless_they_are_to_be_modelled(frame, save,
     assert "line 3: cost is empty. Fill it in, or set --missing-reward model" in refusal(holed, reward="reward,cost")
     log = read(holed, reward="cost,reward", missing_reward="model")
     assert torch.equal(log.episodes.reward.isnan(), log.episodes.position == 1)
-    assert log.missing_rewards == (8 / 28, 0)
-    assert "cost in 8 steps (28.6%)" in log.summary[2]
-    assert "recorded for 0 of 28" in refusal(frame.assign(reward=np.nan), missing_reward="model")
+    assert log.missing_rewards == (8 / 32, 0)
+    assert "cost in 8 steps (25%)" in log.summary[2]
+    assert "recorded for 0 of 32" in refusal(frame.assign(reward=np.nan), missing_reward="model")
 
 
 def test_an_action_called_null_with_no_reward_is_a_step(frame):
     frame = frame.assign(action=["null", "null", "go", "go"] * 8, reward=frame.reward.mask(frame.step == 1))
-    assert read(frame, missing_reward="model").episodes.steps == 28
+    assert read(frame, missing_reward="model").episodes.steps == 32
 
 
 def test_groups_may_come_from_any_column_and_leave_the_state_alone(frame, same):
@@ -68,7 +68,14 @@ def test_one_more_column_lines_up_with_the_episodes(frame):
     index = torch.tensor([5, 0, 3, 2])
     episodes, (steps, ends) = log.source.select(index), log.column("copy").select(index)
     assert torch.equal(steps, episodes.state[:, 0])
-    assert torch.equal(ends.nan_to_num(9), torch.where(episodes.terminal, 9, episodes.last_state[:, 0]))
+    assert ends.isnan().all()
+
+
+def test_of_several_by_columns_the_first_is_read_and_the_others_are_known(frame, refusal):
+    log = read(frame.assign(site="a", user_id=1), by="site,user_id", categorical="user_id")
+    assert (log.by_column, log.by_columns, log.column("user_id").labels) == ("site", ("site", "user_id"), ("1",))
+    assert "Ignored" not in log.summary[1]
+    assert "no column town" in refusal(frame, by=["step", "town"])
 
 
 @pytest.mark.parametrize("parts", [{"": "state_x"}, {"_a": "state_x", "_b": "state_y"}])
@@ -76,6 +83,7 @@ def test_a_deterministic_continuous_target_gives_one_draw(parts, frame, tmp_path
     frame = frame.drop(columns=["action", "target_prob"])
     for part, column in parts.items():
         frame[f"action{part}"], frame[f"target_action{part}"] = frame.reward, frame[column]
+    frame.loc[(frame.step == 3) & (frame.terminal == 0), frame.filter(regex="^action|reward").columns] = np.nan
     episodes = read_log(frame).episodes
     cut = ~episodes.terminal
     assert episodes.target_logprob is None

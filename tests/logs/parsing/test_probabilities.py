@@ -41,6 +41,7 @@ def test_a_column_can_be_named_as_the_chance_of_one_action(bare):
 
 
 def test_the_target_is_known_at_the_last_state_where_a_row_holds_it(bare):
+    bare.loc[(bare.step == 3) & (bare.terminal == 0), ["action", "reward"]] = None
     episodes = read_log(bare.assign(target_prob_1=bare.state_x)).episodes
     cut = ~episodes.terminal
     assert torch.equal(episodes.last_target_probs[cut, 1], episodes.last_state[cut, 0])
@@ -58,7 +59,7 @@ def test_a_deterministic_target_may_take_an_action_that_was_never_logged(bare):
 def test_rounded_probabilities_are_made_to_sum_to_1(bare):
     thirds = {f"behavior_prob_{label}": 0.33 for label in "abc"}
     episodes = read_log(bare.assign(action=list("abca") * 8, **thirds)).episodes
-    assert episodes.behavior_logprob.exp().tolist() == pytest.approx([1 / 3] * 28)
+    assert episodes.behavior_logprob.exp().tolist() == pytest.approx([1 / 3] * 32)
 
 
 @pytest.mark.parametrize(

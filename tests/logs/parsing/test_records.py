@@ -51,7 +51,7 @@ def test_a_closing_row_inside_an_episode_is_refused(frame, refusal):
 
 
 def test_too_little_data_is_refused(frame, refusal):
-    assert "too little data: 7 steps" in refusal(frame[:8])
+    assert "too little data: 8 steps" in refusal(frame[:8])
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_discrete_actions_take_any_labels(actions, labels, frame, save):
 
 def test_continuous_actions_may_have_densities_above_1(frame):
     single = frame.assign(action=frame.state_x, behavior_prob=2.5, target_prob=2.5)
-    assert read_log(single).episodes.action.shape == (28, 1)
+    assert read_log(single).episodes.action.shape == (32, 1)
     episodes = read_log(single.rename(columns={"action": "action_b"}).assign(action_a=frame.state_y)).episodes
     assert torch.equal(episodes.action, episodes.state.flip(1))
 

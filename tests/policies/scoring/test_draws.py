@@ -76,7 +76,7 @@ def test_actions_are_a_deterministic_policy(make_log, target, expected):
 def test_one_chance_of_two_tells_the_other(make_log):
     episodes, _ = attach_target(make_log(target_logprob=torch.full((120,), 0.25).double().log()))
     assert episodes.target_probs[:2].tolist() == [[0.25, 0.75], [0.75, 0.25]]
-    assert episodes.last_target_probs.isnan().all()
+    assert set(episodes.last_target_probs.flatten().tolist()) == {0.25, 0.75}
 
 
 def test_a_chance_of_one_on_every_row_is_doubted(make_log):

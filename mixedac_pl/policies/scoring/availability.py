@@ -1,0 +1,72 @@
+"""The logger's chances where a column says that an action was not available.
+
+Trials often log the chance that was planned on every row, also where nobody could be reached.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.policies.calling.aligned import Situations
+from mixedac_pl.policies.scoring.fill import situations_of
+
+__all__: list[str] = []
+
+# An action that was due this often fails to come by chance once in a thousand logs.
+_DUE = 7.0
+
+
+class Gate(NamedTuple):
+    """An availability column: the rows on which it says no, and the place of the action that it is named for."""
+
+    is_closed: Callable[[Situations], Tensor]
+    action: int | None
+
+
+class Availability:
+    """Finds the actions that each gate bars: those never taken where it is closed, against their logged chances.
+
+    Args:
+        chunks: This rank's episodes, each chunk with its columns outside the state.
+        together: That of the log's ``Shard``.
+    """
+
+    def __init__(
+        self, gates: Sequence[Gate], chunks: Iterable[tuple[Episodes, dict[str, Tensor]]], together: Callable[..., Any]
+    ) -> None:
+        self._gates = gates
+        parts = together(lambda: torch.stack([self._count(*chunk) for chunk in chunks]).sum(0))
+        taken, due = torch.stack(parts).sum(0)
+        named = torch.tensor([[place == gate.action for place in range(due.shape[1])] for gate in gates])
+        self.barred: Tensor = (taken == 0) & torch.where(named, due > 0, due > _DUE)
+
+    def __call__(self, chunk: Episodes, columns: dict[str, Tensor]) -> Episodes:
+        """Set the barred actions' chances to 0, and scale up the others."""
+        closed, chances = self._read(chunk, columns)
+        kept = chances * (closed.T @ self.barred.to(closed) == 0)
+        share = torch.where((kept < chances).any(1), kept.sum(1), 1)
+        assert chunk.behavior_logprob is not None
+        probs = None if chunk.behavior_probs is None else kept / share[:, None]
+        return replace(
+            chunk, behavior_logprob=(chunk.behavior_logprob - share.log()).clamp(max=0), behavior_probs=probs
+        )
+
+    def _count(self, chunk: Episodes, columns: dict[str, Tensor]) -> Tensor:
+        closed, chances = self._read(chunk, columns)
+        taken = closed.new_zeros(len(closed), chances.shape[1]).index_add_(1, chunk.action, closed)
+        return torch.stack([taken, closed @ chances]).cpu()
+
+    def _read(self, chunk: Episodes, columns: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """``[gates, n]``, 1 where a gate is closed, and the logged ``[n, A]`` chances, 0 where they are not known."""
+        rows, count = situations_of(chunk, columns, slice(None)), len(chunk.action_labels or ())
+        closed = torch.stack([gate.is_closed(rows) for gate in self._gates]).to(chunk.reward)
+        if rows.behavior is not None:
+            return closed, rows.behavior
+        assert chunk.behavior_logprob is not None
+        is_uniform = (chunk.behavior_logprob + math.log(count)).abs() < 0.02
+        return closed, is_uniform.to(closed)[:, None].expand(-1, count) / count
