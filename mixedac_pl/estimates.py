@@ -30,9 +30,12 @@ __all__ = [
 # The parts of an error that a report can explain: each one's reason, and whether more of the same log shrinks it.
 ERROR_SOURCES = {
     "sampling": ("Another log of the same size would hold other episodes.", True),
-    "rare events": ("Large rewards or endings may be too rare for this log to show.", True),
-    "smoothing": ("The fit smooths over what the log shows too thinly.", True),
+    "rare_events": ("Large rewards or endings may be too rare for this log to show.", True),
     "extrapolation": ("The target goes where the log does not.", False),
+    "hidden_state": ("The past says more about what follows than the logged state does.", False),
+    "logger_model": ("The logger's probabilities had to be estimated.", True),
+    "disagreement": ("Fits that suit the log about equally well give different answers.", True),
+    "check": ("The interval grew to hold what the log says with no model.", False),
     "other": ("The method's further allowances.", False),
 }
 
@@ -60,6 +63,7 @@ class Task:
         groups: How many groups to value besides the whole. ``episodes.by`` numbers each step's, from 0.
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
         shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
+        memo: Where its fits to tasks that differ only in their groups keep the work that no group enters.
     """
 
     episodes: Episodes
@@ -81,6 +85,7 @@ class Task:
     missing_reward: Literal["model"] | None = None
     columns: dict[str, slice] = field(default_factory=dict)
     shared: dict[Any, Any] | None = None
+    memo: dict[Any, Any] | None = None
 
     @property
     def states(self) -> Tensor:

@@ -23,7 +23,7 @@ _CHUNK_STEPS = 65_536
 _SAME_PROBABILITY = 1e-5
 
 # Every other field counts, so that a new one cannot be left out of the key.
-_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared")
+_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared", "memo")
 _COMPARED_APART = ("episodes", "target", "confounding")
 # These only add to what the probabilities of the logged actions say of a policy.
 _BEYOND_THE_LOGGED_ACTION = ("target_probs", "last_target_probs", "target_draws", "last_target_draws")

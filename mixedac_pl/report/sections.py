@@ -127,11 +127,16 @@ def _parts(result: Findings) -> _Table:
     half, sources = sum(parts.values()), {name: ERROR_SOURCES.get(name, ERROR_SOURCES["other"]) for name in parts}
     rows: list[tuple[str, ...]] = [("source", "part of half the interval", "share", "more data helps")]
     for name, part in parts.items():
-        rows.append((name, digits.number(part), f"{part / half:.0%}", wording.plain(sources[name][1])))
+        rows.append(
+            (name.replace("_", " "), digits.number(part), f"{part / half:.0%}", wording.plain(sources[name][1]))
+        )
     share = sum(part for name, part in parts.items() if sources[name][1]) / half
     advice = "would narrow it" if share > 0.5 else "would narrow it little"
     finding = f"More of the same data {advice}: {share:.0%} of it shrinks as the log grows."
-    return rows, [finding, *(f"{name.capitalize()}: {reason}" for name, (reason, _) in sources.items())]
+    return rows, [
+        finding,
+        *(f"{name.replace('_', ' ').capitalize()}: {reason}" for name, (reason, _) in sources.items()),
+    ]
 
 
 def _details(result: Findings, *whose: str) -> Iterator[Section]:
