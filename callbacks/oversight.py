@@ -75,14 +75,10 @@ class Oversight(Callback):
         for one in (*self._lent, *trainer.callbacks):
             if isinstance(one, _OF_ONE_NETWORK):
                 raise InputError(f"{type(one).__name__} needs a single network. Train its stage under its own Trainer.")
-            names = [*self._losses, *(() if one in self._lent else scores)]
+            names, monitor = [*self._losses, *(() if one in self._lent else scores)], getattr(one, "monitor", None)
             # A callback of the user's own may log more.
-            if (
-                not self._watchers
-                and getattr(one, "strict", True)
-                and getattr(one, "monitor", None) not in (None, *names)
-            ):
-                raise InputError(f"{type(one).__name__} monitors {one.monitor}, and the fit logs only {sorted(names)}.")
+            if not self._watchers and getattr(one, "strict", True) and monitor not in (None, *names):
+                raise InputError(f"{type(one).__name__} monitors {monitor}, and the fit logs only {sorted(names)}.")
         idle = [f"{name}={own}" for name, own in unused.items() if name != "max_epochs" or own not in _UNSET_EPOCHS]
         idle += ["max_time" for one in trainer.callbacks if isinstance(one, callbacks.Timer) and one.time_remaining()]
         idle += [] if stages else [*self.settings, *(type(one).__name__ for one in self._lent)]

@@ -15,7 +15,7 @@ from mixedac_pl.metrics.ratios import RatioStatistics, mean_ratio_error
 
 __all__ = ["SelfNormalizedRatios"]
 
-_HORIZONS = ("one_step", "two_step")
+_SPANS = ("one_step", "two_step")
 # Beyond this, the square of a ratio would overflow.
 _LARGEST_LOG_RATIO = 300.0
 
@@ -27,7 +27,7 @@ class SelfNormalizedRatios(Callback):
         normalize: False leaves the ratios alone and only reports on them.
 
     Attributes:
-        diagnostics: ``RatioStatistics`` by split (``fit``, ``val``) and horizon (``one_step``, ``two_step``).
+        diagnostics: ``RatioStatistics`` by split (``fit``, ``val``) and span (``one_step``, ``two_step``).
     """
 
     def __init__(self, normalize: bool = True) -> None:
@@ -51,7 +51,7 @@ class SelfNormalizedRatios(Callback):
 
     def measure(self, split: str, board: Dashboard, module: Any, batches: Iterable[Any]) -> None:
         """Report on the ratios of a split, and hand their means to the module."""
-        metrics = {horizon: board.metric(RatioStatistics) for horizon in _HORIZONS}
+        metrics = {span: board.metric(RatioStatistics) for span in _SPANS}
         for batch in batches:
             if not isinstance(batch, Tuples):
                 # A module that runs its own stages gives each its own callback.
@@ -59,14 +59,14 @@ class SelfNormalizedRatios(Callback):
             ratios = step_ratios(batch.log_ratio, batch.episodes.is_last)[:, batch.counted]
             for metric, ratio in zip(metrics.values(), ratios, strict=True):
                 metric.update(ratio.to(metric.device))
-        found = {horizon: _numbers(metric) for horizon, metric in metrics.items()}
+        found = {span: _numbers(metric) for span, metric in metrics.items()}
         self.diagnostics[split] = found
-        mean = [found[horizon]["mean"] for horizon in _HORIZONS]
+        mean = [found[span]["mean"] for span in _SPANS]
         _require_overlap(mean, f"the {split} split")
         if self.normalize:
             module.normalize_ratios(torch.tensor(mean, dtype=torch.float64, device=module.device))
-        for horizon, metric in metrics.items():
-            _draw(board, f"ratios/{split}/{horizon}", metric, found[horizon])
+        for span, metric in metrics.items():
+            _draw(board, f"ratios/{split}/{span}", metric, found[span])
 
 
 class RatioWatch:

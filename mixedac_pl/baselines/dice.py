@@ -3,82 +3,38 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from lightning import LightningModule
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import checked, require_discount, require_positive, require_room, require_steps
 from mixedac_pl.baselines.networks import ActionNetwork, Units, as_taken, seeded
-from mixedac_pl.baselines.training import train
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
+from mixedac_pl.modules.training.runner import StageRunner
 
 # Continuous target actions are drawn once, this many a state. Each update picks its own among them.
 _POOL = 64
-# Updates in one step of the Trainer. The ratio is read after each such round.
+# The ratio is read after each round of this many updates.
 _ROUND = 500
 
 
-class DICEModule(LightningModule, ABC):
-    """A saddle point over a primal network and the ratio. One training step is a round of updates.
+class Terms(NamedTuple):
+    """What a Lagrangian is made of, on a minibatch of ``n`` steps.
 
-    A batch is all the ``Transitions``, their ``[n]`` weights, and the ``Choices`` at the states to value. After each
-    round, ``totals`` gains the weighted sums of ``zeta R`` and of ``zeta``.
+    ``share`` sums to 1 over the steps. ``value`` is the primal function ``u`` at them, ``flow`` is
+    ``gamma u(S', A') - u(S, A)``, and ``start`` is ``(1 - gamma)`` times the mean of ``u`` at the starts.
     """
 
-    def __init__(self, primal: ActionNetwork, dual: ActionNetwork, gamma: float, settings: "DICE", draws: int) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.primal, self.dual, self.gamma, self.settings, self.draws = primal, dual, gamma, settings, draws
-        self.totals: list[Tensor] = []
-
-    @abstractmethod
-    def lagrangian(self, steps: Transitions, share: Tensor, flow: Tensor, value: Tensor, start: Tensor) -> Tensor:
-        """What the primal variables lower and the ratio raises.
-
-        ``share`` sums to 1 over the steps. ``value`` is the primal function ``u`` at them, ``flow`` is
-        ``gamma u(S', A') - u(S, A)``, and ``start`` is ``(1 - gamma)`` times the mean of ``u`` at the starts.
-        """
-
-    def ratio(self, output: Tensor) -> Tensor:
-        """The ratio that an output of the dual network stands for."""
-        return output
-
-    def clip_gradients_in_place(self) -> None:
-        """Limit the gradients before an update."""
-
-    def training_step(self, batch: tuple[Transitions, Tensor, Choices], index: int) -> None:
-        steps, weight, starts = batch
-        optimizer = self.trainer.optimizers[0]
-        for _ in range(min(_ROUND, self.settings.updates - index * _ROUND)):
-            rows, count = self._minibatch(len(weight))
-            first, first_count = self._minibatch(len(starts.state))
-            drawn, share = self._draw(steps, rows), weight[rows] * count
-            ahead = starts.take(first).thinned(self.draws)
-            both = Choices(*map(torch.cat, zip(drawn.following, ahead, strict=True)))
-            following, initial = self.primal.expectation(both).split([len(rows), len(first)])
-            value = self.primal(drawn.state, drawn.action)
-            start = (1 - self.gamma) * (initial @ first_count) / self.settings.batch_size
-            loss = self.lagrangian(drawn, share / share.sum(), self.gamma * following - value, value, start)
-            optimizer.zero_grad()
-            loss.backward()
-            self.clip_gradients_in_place()
-            optimizer.step()
-        if self.logger is not None:
-            self.log("lagrangian", loss, batch_size=1)
-        mass = weight * self.ratio(self.dual.evaluate(as_taken(steps)))
-        self.totals.append(torch.stack([mass @ steps.reward, mass.sum()]).cpu().double())
-
-    def _minibatch(self, size: int) -> tuple[Tensor, Tensor]:
-        """Draw with replacement. A row that comes up twice is computed once and counted twice."""
-        rows, count = torch.randint(size, (self.settings.batch_size,)).unique(return_counts=True)
-        return rows.to(self.device), count.to(self.device, torch.float32)
-
-    def _draw(self, steps: Transitions, rows: Tensor) -> Transitions:
-        return steps._replace(following=steps.following.thinned(self.draws)).take(rows)
+    share: Tensor
+    zeta: Tensor
+    reward: Tensor
+    value: Tensor
+    flow: Tensor
+    start: Tensor
 
 
 @dataclass(frozen=True)
@@ -90,6 +46,7 @@ class DICE(ABC):
     standardize: bool = True
     name: ClassVar[str]
     averaged: ClassVar[int] = 1
+    _gradient_limit: ClassVar[float | None] = None
 
     def __post_init__(self) -> None:
         require_positive(self, "updates", "batch_size", "action_samples", "hidden")
@@ -111,21 +68,68 @@ class DICE(ABC):
             units = Units().fit(steps, discrete=discrete) if self.standardize else Units()
             data = _absorb(units.transitions(steps), self._weight(steps, task.gamma).float(), units.choices(starts))
             draws = starts.weight.shape[1] if discrete else self.action_samples
-            module = self._module(data[0].state.shape[1], data[0].action.shape[1], task.gamma, draws)
-            train(module, data, math.ceil(self.updates / _ROUND), task, self.name)
+            totals = self._train(task, *data, draws)
         trace = {}
-        for done in range(1, len(module.totals) + 1):
-            earned, mass = sum(module.totals[max(done - self.averaged, 0) : done], torch.zeros(2, dtype=torch.float64))
+        for done in range(1, len(totals) + 1):
+            earned, mass = totals[max(done - self.averaged, 0) : done].sum(0)
             trace[min(done * _ROUND, self.updates)] = float(units.reward_scale * earned / mass) / (1 - task.gamma)
         if not math.isfinite(trace[self.updates]):
             raise InputError(f"{self.name} diverged. Standardize its inputs, lower its learning rate, or use auto.")
         return trace
 
+    def _train(self, task: Task, steps: Transitions, weight: Tensor, starts: Choices, draws: int) -> Tensor:
+        """The weighted sums of ``zeta R`` and of ``zeta`` after each round, as ``[rounds, 2]``."""
+        totals, gamma = [], task.gamma
+        with StageRunner.for_task(task) as runner:
+            device = runner.ranks.device
+            steps, weight, starts = move_data_to_device((steps, weight, starts), device)
+            primal, dual = (one.to(device) for one in self._networks(steps.state.shape[1], steps.action.shape[1]))
+            multiplier = nn.Parameter(weight.new_zeros(()))
+            lowering, raising = [*primal.parameters(), multiplier], list(dual.parameters())
+            optimizer = self._optimizer({"params": lowering}, {"params": raising, "maximize": True})
+            for done in runner.bar(self.name, range(1, self.updates + 1)):
+                (rows, count), (first, first_count) = (self._minibatch(part.state) for part in (steps, starts))
+                drawn, share = steps.thinned(draws).take(rows), weight[rows] * count
+                both = Choices(*map(torch.cat, zip(drawn.following, starts.take(first).thinned(draws), strict=True)))
+                following, initial = primal.expectation(both).split([len(rows), len(first)])
+                value, zeta = primal(drawn.state, drawn.action), self._ratio(dual(drawn.state, drawn.action))
+                start = (1 - gamma) * (initial @ first_count) / self.batch_size
+                terms = Terms(share / share.sum(), zeta, drawn.reward, value, gamma * following - value, start)
+                loss = self._lagrangian(terms, multiplier)
+                optimizer.zero_grad()
+                loss.backward()
+                if self._gradient_limit is not None:
+                    nn.utils.clip_grad_value_(lowering + raising, self._gradient_limit, foreach=True)
+                optimizer.step()
+                if done % _ROUND == 0 or done == self.updates:
+                    runner.board(self.name).log({"lagrangian": loss.item()}, done)
+                    mass = weight * self._ratio(dual.evaluate(as_taken(steps)))
+                    totals.append(torch.stack([mass @ steps.reward, mass.sum()]).cpu().double())
+        return torch.stack(totals)
+
+    def _minibatch(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw rows with replacement. One that comes up twice is computed once and counted twice."""
+        rows, count = torch.randint(len(state), (self.batch_size,)).unique(return_counts=True)
+        return rows.to(state.device), count.to(state.device, torch.float32)
+
     def _weight(self, steps: Transitions, gamma: float) -> Tensor:
         return torch.ones_like(steps.reward)
 
+    def _ratio(self, output: Tensor) -> Tensor:
+        """The ratio that an output of the dual network stands for."""
+        return output
+
     @abstractmethod
-    def _module(self, state_size: int, action_size: int, gamma: float, draws: int) -> DICEModule: ...
+    def _networks(self, state_size: int, action_size: int) -> list[ActionNetwork]:
+        """The primal function and the dual."""
+
+    @abstractmethod
+    def _optimizer(self, primal: dict[str, Any], dual: dict[str, Any]) -> torch.optim.Optimizer:
+        """One optimizer for these two groups of parameters."""
+
+    @abstractmethod
+    def _lagrangian(self, terms: Terms, multiplier: Tensor) -> Tensor:
+        """What the primal function and the multiplier lower, and the ratio raises."""
 
 
 def _absorb(steps: Transitions, weight: Tensor, starts: Choices) -> tuple[Transitions, Tensor, Choices]:

@@ -6,50 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.baselines.dice import DICE, DICEModule
+from mixedac_pl.baselines.dice import DICE, Terms
 from mixedac_pl.baselines.networks import ActionNetwork
 from mixedac_pl.baselines.transitions import Transitions
-
-
-class DualDICEModule(DICEModule):
-    """DualDICE's objective with ``f(x) = |x|^1.5 / 1.5``, whose conjugate is ``|zeta|^3 / 3``."""
-
-    settings: "DualDICE"
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        primal: dict[str, Any] = {"params": self.primal.parameters(), "lr": self.settings.primal_lr}
-        dual = {"params": self.dual.parameters(), "lr": self.settings.dual_lr, "maximize": True}
-        return torch.optim.Adam([primal, dual], fused=True)
-
-    def lagrangian(self, steps: Transitions, share: Tensor, flow: Tensor, value: Tensor, start: Tensor) -> Tensor:
-        zeta = self.dual(steps.state, steps.action)
-        return share @ (-flow * zeta - zeta.abs() ** 3 / 3) - start
-
-
-class NeuralDICEModule(DICEModule):
-    """The regularized Lagrangian of Yang et al., with a squared ratio and a multiplier that holds its mean at 1."""
-
-    settings: "_NeuralDICE"
-
-    def __init__(self, primal: ActionNetwork, dual: ActionNetwork, gamma: float, settings: DICE, draws: int) -> None:
-        super().__init__(primal, dual, gamma, settings, draws)
-        self.multiplier = nn.Parameter(torch.zeros((), dtype=torch.float32))
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        primal: dict[str, Any] = {"params": [*self.primal.parameters(), self.multiplier]}
-        dual = {"params": self.dual.parameters(), "maximize": True}
-        return torch.optim.Adam([primal, dual], self.settings.lr, eps=1e-7, fused=True)
-
-    def ratio(self, output: Tensor) -> Tensor:
-        return output.square()
-
-    def clip_gradients_in_place(self) -> None:
-        nn.utils.clip_grad_value_(self.parameters(), 1.0, foreach=True)
-
-    def lagrangian(self, steps: Transitions, share: Tensor, flow: Tensor, value: Tensor, start: Tensor) -> Tensor:
-        zeta = self.ratio(self.dual(steps.state, steps.action))
-        inner = zeta * (flow - self.multiplier) + self.settings.regularizer(zeta, value, steps.reward)
-        return start + self.multiplier + share @ inner
 
 
 @dataclass(frozen=True)
@@ -78,14 +37,20 @@ class DualDICE(DICE):
         # The floor keeps a minibatch of late steps from having no weight at all in float32.
         return (gamma ** (steps.time - steps.time.min()).double()).clamp(min=1e-30)
 
-    def _module(self, state_size: int, action_size: int, gamma: float, draws: int) -> DICEModule:
-        primal, dual = (ActionNetwork(state_size, action_size, [self.hidden], tanh=True) for _ in range(2))
-        return DualDICEModule(primal, dual, gamma, self, draws)
+    def _networks(self, state_size: int, action_size: int) -> list[ActionNetwork]:
+        return [ActionNetwork(state_size, action_size, [self.hidden], tanh=True) for _ in range(2)]
+
+    def _optimizer(self, primal: dict[str, Any], dual: dict[str, Any]) -> torch.optim.Optimizer:
+        return torch.optim.Adam([primal | {"lr": self.primal_lr}, dual | {"lr": self.dual_lr}], fused=True)
+
+    def _lagrangian(self, terms: Terms, multiplier: Tensor) -> Tensor:
+        """With ``f(x) = |x|^1.5 / 1.5``, whose conjugate is ``|zeta|^3 / 3``."""
+        return terms.share @ (-terms.flow * terms.zeta - terms.zeta.abs() ** 3 / 3) - terms.start
 
 
 @dataclass(frozen=True)
 class _NeuralDICE(DICE):
-    """The settings that GenDICE and BestDICE share.
+    """The regularized Lagrangian of Yang et al., with a squared ratio and a multiplier that holds its mean at 1.
 
     Args:
         updates: Steps of Adam.
@@ -100,17 +65,28 @@ class _NeuralDICE(DICE):
     batch_size: int = 2048
     action_samples: int = 1
     lr: float = 1e-4
+    _gradient_limit: ClassVar[float | None] = 1.0
 
     def regularizer(self, zeta: Tensor, value: Tensor, reward: Tensor) -> Tensor:
         """The terms by which the two methods differ, at each step."""
         raise NotImplementedError
 
-    def _module(self, state_size: int, action_size: int, gamma: float, draws: int) -> DICEModule:
+    def _networks(self, state_size: int, action_size: int) -> list[ActionNetwork]:
         primal, dual = (ActionNetwork(state_size, action_size, [self.hidden] * 2) for _ in range(2))
         for layer in (*primal.layers, *dual.layers):
             nn.init.xavier_uniform_(layer.weight)
             nn.init.zeros_(layer.bias)
-        return NeuralDICEModule(primal, dual, gamma, self, draws)
+        return [primal, dual]
+
+    def _optimizer(self, primal: dict[str, Any], dual: dict[str, Any]) -> torch.optim.Optimizer:
+        return torch.optim.Adam([primal, dual], self.lr, eps=1e-7, fused=True)
+
+    def _ratio(self, output: Tensor) -> Tensor:
+        return output.square()
+
+    def _lagrangian(self, terms: Terms, multiplier: Tensor) -> Tensor:
+        inner = terms.zeta * (terms.flow - multiplier) + self.regularizer(terms.zeta, terms.value, terms.reward)
+        return terms.start + multiplier + terms.share @ inner
 
 
 @dataclass(frozen=True)

@@ -6,67 +6,18 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import torch
-from lightning import LightningModule
+from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
 from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded
-from mixedac_pl.baselines.training import train
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Task
+from mixedac_pl.modules.training.runner import StageRunner
 
 _DEFAULT_ITERATIONS = (100, 1000)
 # The draws of a continuous target that one iteration of a long run takes at a state.
 _FEW_DRAWS = 4
-
-
-class FQEModule(LightningModule):
-    """One training step is one iteration: freeze the Bellman targets, then regress on them.
-
-    A batch is all the ``Transitions``. After each iteration in ``keep``, a copy of the network goes into ``kept``.
-    Next states' values are held within ``bound``, and rest on ``draws`` of the target's actions; by default on all.
-    """
-
-    def __init__(
-        self,
-        network: ActionNetwork,
-        gamma: float,
-        settings: "FQE",
-        keep: Sequence[int] = (),
-        *,
-        bound: float = math.inf,
-        draws: int | None = None,
-    ) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.network, self.gamma, self.settings, self.keep = network, gamma, settings, keep
-        self.bound, self.draws = bound, draws
-        self.kept: dict[int, ActionNetwork] = {}
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings = self.settings
-        return torch.optim.Adam(self.parameters(), settings.lr, weight_decay=settings.weight_decay, fused=True)
-
-    def training_step(self, steps: Transitions, iteration: int) -> None:
-        optimizer, size = self.trainer.optimizers[0], self.settings.batch_size
-        batches: Sequence[Tensor | slice] = [slice(None)] * self.settings.steps
-        if self.draws is not None:
-            steps = steps._replace(following=steps.following.thinned(self.draws))
-        if size is not None and size < len(steps.reward):
-            # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
-            drawn, order = torch.randint(len(steps.reward), (self.settings.steps, size)).unique(return_inverse=True)
-            steps, batches = steps.take(drawn), order.unbind()
-        following = self.network.evaluate(steps.following)
-        target = steps.reward + self.gamma * following.clamp(-self.bound, self.bound)
-        for rows in batches:
-            loss = nn.functional.mse_loss(self.network(steps.state[rows], steps.action[rows]), target[rows])
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-        if self.logger is not None:
-            self.log("loss", loss, batch_size=1)
-        if iteration + 1 in self.keep:
-            self.kept[iteration + 1] = copy.deepcopy(self.network).cpu()
 
 
 @dataclass(frozen=True)
@@ -123,25 +74,48 @@ class FQE:
         if self.bounded and task.gamma < 1:
             # No value exceeds this. Without a bound, a next state far from all logged ones can feed its own growth.
             bound = float(steps.reward.abs().max()) / (1 - task.gamma)
-        module = FQEModule(network, task.gamma, self, iterations, bound=bound, draws=self._draws(task))
-        train(module, steps, max(iterations), task, "fqe")
-        return [FittedQ(module.kept[count], units, discrete, self.action_samples) for count in iterations]
+        # A run that the horizon makes long spreads the draws over its iterations, where their noise averages out.
+        thins = not discrete and self.iterations is None and self.iterations_for(task) > _DEFAULT_ITERATIONS[0]
+        kept = {}
+        with StageRunner.for_task(task) as runner, torch.enable_grad():
+            steps = move_data_to_device(steps, runner.ranks.device)
+            parameters = network.to(runner.ranks.device).parameters()
+            optimizer = torch.optim.Adam(parameters, self.lr, weight_decay=self.weight_decay, fused=True)
+            for done in runner.bar("fqe", range(1, max(iterations) + 1)):
+                drawn = steps.thinned(_FEW_DRAWS) if thins else steps
+                loss = self._iterate(network, optimizer, drawn, task.gamma, bound)
+                runner.board("fqe").log({"loss": loss}, done)
+                if done in iterations:
+                    kept[done] = FittedQ(copy.deepcopy(network).cpu(), units, discrete, self.action_samples)
+        return [kept[count] for count in iterations]
 
     def iterations_for(self, task: Task) -> int:
         """``iterations``, or the default for this task."""
         least, most = _DEFAULT_ITERATIONS
-        return self.iterations or min(max(2 * _horizon(task), least), most)
+        return self.iterations or min(max(2 * _steps_that_count(task), least), most)
 
-    def _draws(self, task: Task) -> int | None:
-        """A run that the horizon makes long spreads the draws over its iterations, where their noise averages out."""
-        long = self.iterations is None and self.iterations_for(task) > _DEFAULT_ITERATIONS[0]
-        return _FEW_DRAWS if long and not task.episodes.discrete else None
+    def _iterate(
+        self, network: ActionNetwork, optimizer: torch.optim.Optimizer, steps: Transitions, gamma: float, bound: float
+    ) -> float:
+        """Freeze the Bellman targets, regress on them, and return the last loss."""
+        batches: Sequence[Tensor | slice] = [slice(None)] * self.steps
+        if self.batch_size is not None and self.batch_size < len(steps.reward):
+            # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
+            drawn, order = torch.randint(len(steps.reward), (self.steps, self.batch_size)).unique(return_inverse=True)
+            steps, batches = steps.take(drawn), order.unbind()
+        target = steps.reward + gamma * network.evaluate(steps.following).clamp(-bound, bound)
+        for rows in batches:
+            loss = nn.functional.mse_loss(network(steps.state[rows], steps.action[rows]), target[rows])
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        return loss.item()
 
     def _answer(self, task: Task, model: FittedQ, queried: Choices, iterations: int) -> Estimate:
         values, model.target = model.values(queried), task.target
         cautions: tuple[Caution, ...] = ()
-        if iterations < _horizon(task):
-            message = f"fqe sees {iterations} steps ahead, and rewards count for about {_horizon(task)}."
+        if iterations < _steps_that_count(task):
+            message = f"fqe sees {iterations} steps ahead, and rewards count for about {_steps_that_count(task)}."
             cautions = (Caution("few_iterations", message, "Raise its iterations, or use auto."),)
         return Estimate(
             float(values.mean()),
@@ -152,7 +126,7 @@ class FQE:
         )
 
 
-def _horizon(task: Task) -> int:
+def _steps_that_count(task: Task) -> int:
     """The steps after which under 1% of a value is left."""
     longest = int((task.episodes.first_step + task.episodes.length).max())
     if task.gamma >= 1:

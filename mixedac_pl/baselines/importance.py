@@ -65,7 +65,7 @@ def importance_sample(
     returns = returns if baseline is None else returns + baseline[used]
     discount = gamma ** torch.arange(len(overlap)).to(overlap)
     overlap = torch.minimum(overlap, _expected_overlap(paths))
-    allowance, cautions, answerable = _doubts(paths, overlap, discount, centered=normalize)
+    allowance, cautions, answerable = _thin_steps(paths, overlap, discount, centered=normalize)
     least = _least_error(paths, log_weight, overlap, discount)
     estimate = Estimate(
         float(returns.mean()),
@@ -95,7 +95,7 @@ def _expected_overlap(paths: _Paths) -> Tensor:
     return (episodes / (1 + running * spread).cumprod(0)).clamp(min=1)
 
 
-def _doubts(
+def _thin_steps(
     paths: _Paths, overlap: Tensor, discount: Tensor, *, centered: bool
 ) -> tuple[float, tuple[Caution, ...], bool]:
     """An allowance for the steps that few episodes speak for, a warning, and whether a verdict may still be given."""

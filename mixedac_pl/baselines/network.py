@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
-from mixedac_pl.baselines.networks import Units, seeded
+from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
 from mixedac_pl.logs.episodes import Episodes
@@ -15,7 +15,6 @@ from mixedac_pl.logs.episodes import Episodes
 # A continuous target's draws at each next state, whose errors average out over the log, and at each queried state.
 _NEXT_DRAWS = 4
 _QUERY_DRAWS = 64
-_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -58,30 +57,23 @@ class PlainNetwork:
                 queried = _with_time(queried, torch.zeros(len(queried.state)))
             units = Units().fit(steps, discrete=task.episodes.discrete)
             network = self._fit(units.transitions(steps), task.gamma)
-        blocks = (units.choices(queried.take(rows)) for rows in torch.arange(len(queried.state)).split(_BLOCK))
-        scaled = torch.cat([_mean_q(network, _inputs(block), block.weight) for block in blocks])
-        values = scaled.double() * units.reward_scale
+        values = FittedQ(network, units, task.episodes.discrete, _QUERY_DRAWS).values(queried)
         diagnostics = Diagnostics(chosen=asdict(self) | {"sees_time": timed})
         return checked(
             Estimate(float(values.mean()), prediction=bare_prediction(values), diagnostics=diagnostics), task
         )
 
-    def _fit(self, steps: Transitions, gamma: float) -> nn.Module:
-        inputs, width = torch.cat([steps.state, steps.action], 1), self.hidden
-        following, weight = _inputs(steps.following), steps.following.weight
-        layers = nn.Linear(inputs.shape[1], width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
-        network = nn.Sequential(*layers).float()
+    def _fit(self, steps: Transitions, gamma: float) -> ActionNetwork:
+        network = _SiLUNetwork(steps.state.shape[1], steps.action.shape[1], [self.hidden] * 2)
         slow = copy.deepcopy(network).requires_grad_(False)
         pairs = list(zip(slow.parameters(), network.parameters(), strict=True))
         optimizer = torch.optim.AdamW(network.parameters(), self.lr, weight_decay=self.weight_decay, fused=True)
         for update in range(self.updates):
-            rows = torch.randint(len(inputs), (self.batch_size,))
-            target = steps.reward[rows]
-            if gamma:
-                target = target + gamma * _mean_q(slow, following.index_select(0, rows), weight[rows])
+            drawn = steps.take(torch.randint(len(steps.reward), (self.batch_size,)))
+            target = drawn.reward + gamma * slow.expectation(drawn.following) if gamma else drawn.reward
             optimizer.param_groups[0]["lr"] = self.lr * min(1, 2 * (1 - update / self.updates))
             optimizer.zero_grad()
-            nn.functional.mse_loss(network(inputs.index_select(0, rows))[:, 0], target).backward()
+            nn.functional.mse_loss(network(drawn.state, drawn.action), target).backward()
             optimizer.step()
             with torch.no_grad():
                 for behind, ahead in pairs:
@@ -89,13 +81,9 @@ class PlainNetwork:
         return network
 
 
-@torch.no_grad()
-def _mean_q(network: nn.Module, inputs: Tensor, weight: Tensor) -> Tensor:
-    return (network(inputs.flatten(0, 1)).view_as(weight) * weight).sum(1)
-
-
-def _inputs(choices: Choices) -> Tensor:
-    return torch.cat([choices.state[:, None].expand(-1, choices.weight.shape[1], -1), choices.action], -1)
+class _SiLUNetwork(ActionNetwork):
+    def _activate(self, units: Tensor) -> Tensor:
+        return nn.functional.silu(units)
 
 
 def _possible(choices: Choices) -> Choices:

@@ -1,4 +1,4 @@
-"""The small networks of FQE and DICE."""
+"""The small networks of FQE, the plain network and DICE."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -101,8 +101,11 @@ class ActionNetwork(Portable, nn.Module):
 
     def _finish(self, units: Tensor) -> Tensor:
         for layer in list(self.layers)[1:]:
-            units = layer(units.tanh_() if self.tanh else units.relu_())
+            units = layer(self._activate(units))
         return units.squeeze(-1)
+
+    def _activate(self, units: Tensor) -> Tensor:
+        return units.tanh_() if self.tanh else units.relu_()
 
 
 class FittedQ(Portable, nn.Module):

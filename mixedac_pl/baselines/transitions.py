@@ -66,6 +66,10 @@ class Transitions(NamedTuple):
             self.state[rows], self.action[rows], self.reward[rows], self.time[rows], self.following.take(rows)
         )
 
+    def thinned(self, draws: int) -> "Transitions":
+        """With a random run of ``draws`` of the next actions."""
+        return self._replace(following=self.following.thinned(draws))
+
     @property
     def known(self) -> Tensor:
         """Whether the target's next action is known, ``[n]``. Columns do not tell it after a log's last row."""

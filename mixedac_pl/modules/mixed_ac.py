@@ -51,7 +51,7 @@ class MixedAC(WholeFit):
     Attributes:
         value: The value module.
         scores: The selection rule's score for each alpha.
-        ratio_diagnostics: The fit split's ratio statistics, by horizon.
+        ratio_diagnostics: The fit split's ratio statistics, of ``one_step`` and ``two_step``.
     """
 
     scores: Tensor

@@ -270,8 +270,8 @@ class MixedACValueModule(ValueFunction, SummingStage):
         if self_normalized and not hasattr(self.features, "on_steps"):
             # A cluster with large ratios also raises the normalizers, which takes much of its effect back.
             moment = moment - (weights[:, :2] - size) @ through_ratios / size.sum()
-        gain = ridge_inverse(self.a[int(self.selected)], self._ridges()) @ self.weighting
-        return centered_shares(moment, size[:, 0]) @ gain.T
+        inverse = ridge_inverse(self.a[int(self.selected)], self._ridges()) @ self.weighting
+        return centered_shares(moment, size[:, 0]) @ inverse.T
 
     @property
     def _adamw(self) -> AdamWSolver | None:

@@ -13,7 +13,8 @@ from mixedac_pl.datamodules.groups import Grouping
 __all__: list[str] = []
 
 # A file can name these and nothing else.
-_RECORDS: dict[str, Any] = {one.__name__: one for one in (*vars(estimates).values(), Grouping) if is_dataclass(one)}  # type: ignore[union-attr]
+_RECORDS: dict[str, Any] = {name: one for name, one in vars(estimates).items() if is_dataclass(one)}
+_RECORDS["Grouping"] = Grouping
 
 
 def pack(value: Any) -> Any:

@@ -125,10 +125,11 @@ class StageRunner:
         takes_steps = module.automatic_optimization or not isinstance(module, SingleEpochStage)
         oversight = self.oversight if takes_steps else None
         if isinstance(module, SummingStage) and not oversight and all(hasattr(one, "watch") for one in callbacks):
-            with self.profiler.profile(f"{name}/pass"), self._bar(name, batches) as bar:
+            with self.profiler.profile(f"{name}/pass"):
+                total = len(batches) if isinstance(batches, Sized) else None
                 for callback in callbacks:
                     batches = callback.watch(self.board(name), module, batches)
-                module.reduce(_counted(batches, bar), self.board(name))
+                module.reduce(self.bar(name, batches, total), self.board(name))
             return
         batches = module.steps_over(batches) if hasattr(module, "steps_over") else batches  # type: ignore[operator]
         arguments: dict[str, Any] = {"max_epochs": epochs, "limit_val_batches": 0, "log_every_n_steps": 1}
@@ -137,12 +138,8 @@ class StageRunner:
         if oversight is not None:
             settings, lent = oversight.lend(name, batches, epochs)
             arguments, callbacks = arguments | settings, [*lent, *callbacks]
-        with (
-            quiet_lightning(),
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            self._bar(name, batches, epochs) as bar,
-        ):
+        total = epochs * len(batches) if isinstance(batches, Sized) else None
+        with quiet_lightning(), torch.inference_mode(False), torch.enable_grad(), self.bar(name, total=total) as bar:
             trainer = self._trainer(
                 name, [*callbacks, LambdaCallback(on_train_batch_end=lambda *_: bar.update())], arguments
             )
@@ -158,12 +155,10 @@ class StageRunner:
             with failing_on_signals(trainer):
                 trainer.validate(module, batches, verbose=False)
 
-    def _bar(self, name: str, batches: Iterable[Any], epochs: int = 1) -> Any:
-        total, shown = (
-            epochs * len(batches) if isinstance(batches, Sized) else None,
-            self.progress and not self.ranks.rank,
-        )
-        return tqdm(desc=name, total=total, delay=1, leave=False, disable=None if shown else True)
+    def bar(self, name: str, steps: Iterable[Any] | None = None, total: int | None = None) -> Any:
+        """A tqdm bar, which shows on the first rank if progress is wanted."""
+        shown = self.progress and not self.ranks.rank
+        return tqdm(steps, name, total, delay=1, leave=False, disable=None if shown else True)
 
     def _trainer(self, name: str, callbacks: Sequence[Callback], arguments: dict[str, Any]) -> Trainer:
         loggers = list(self.board(name).loggers)
@@ -200,12 +195,6 @@ class StageRunner:
         if self.progress and self.ranks.rank == 0:
             print(f"Resuming from {path}", file=sys.stderr)
         return saved
-
-
-def _counted(batches: Iterable[T], bar: Any) -> Iterator[T]:
-    for batch in batches:
-        yield batch
-        bar.update()
 
 
 @contextmanager
