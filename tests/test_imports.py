@@ -28,7 +28,7 @@ LAYERS = (
     ("policies",),
     ("logs",),
     ("functional", "ranks"),
-    ("", "bins", "configs", "deprecated", "errors", "estimand", "files", "lazy", "text"),
+    ("", "bins", "configs", "deprecated", "errors", "estimand", "files", "lazy", "text", "workers"),
 )
 
 

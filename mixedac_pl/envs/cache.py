@@ -2,15 +2,11 @@
 
 import hashlib
 import json
-import multiprocessing
 import os
-import signal
 import sys
-import threading
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +18,7 @@ from tqdm import tqdm
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
+from mixedac_pl.workers import in_parallel
 
 Arrays = dict[str, np.ndarray]
 
@@ -84,39 +81,11 @@ def gather(pieces: Sequence[Piece], description: str, workers: int | None = None
     missing = [piece for piece, arrays in zip(pieces, stored, strict=True) if arrays is None]
     fresh = []
     if missing:
-        computed = _compute(missing, min(workers or _free_cores(), len(missing)))
+        # A forked worker need not import torch again, nor the caller's script. Only on Linux is forking safe.
+        computed = in_parallel(Piece.get, missing, workers, "fork" if sys.platform == "linux" else "spawn")
         # Where standard error is a file, every redraw stays in it.
         interval = 0.1 if sys.stderr.isatty() else 10
         done = len(pieces) - len(missing)
         fresh = list(tqdm(computed, description, len(pieces), initial=done, mininterval=interval, delay=1))
     parts = [fresh.pop(0) if arrays is None else arrays for arrays in stored]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _compute(pieces: Sequence[Piece], workers: int) -> Iterator[Arrays]:
-    if workers == 1:
-        yield from map(Piece.get, pieces)
-        return
-    # A forked worker need not import torch again, nor the caller's script. Only on Linux is forking safe.
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    with ProcessPoolExecutor(workers, context, initializer=_follow_parent) as pool:
-        yield from pool.map(Piece.get, pieces)
-
-
-def _free_cores() -> int:
-    # A worker of someone else's pool already has its share of the machine.
-    if multiprocessing.parent_process() is not None:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _follow_parent() -> None:
-    """End this worker when its parent is killed, as it would wait for work forever, and silently on Ctrl-C."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

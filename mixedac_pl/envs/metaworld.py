@@ -13,10 +13,10 @@ from numpy.random import Generator
 
 from mixedac_pl.envs.cache import Arrays, Piece, gather
 from mixedac_pl.envs.experts import ActionMean, Expert, RandomMap, quiet_experts
-from mixedac_pl.envs.problem import GradedTarget, Problem, Reference, TrueValue, require_count, suggest
+from mixedac_pl.envs.problem import GradedTarget, Problem, Reference, TrueValue
 from mixedac_pl.envs.sawyer import ACTION_SIZE, STATE_SIZE, simulator
 from mixedac_pl.envs.streams import Stream
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import InputError, require_count, suggest
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.known import SquashedGaussianPolicy
 from mixedac_pl.policies.protocol import Policy

@@ -2,16 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.distributions import Categorical
 
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import InputError, require_count
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.distributions import is_deterministic
 from mixedac_pl.policies.protocol import Policy
@@ -138,15 +136,3 @@ class Problem(ABC):
     @abstractmethod
     def _graded(self) -> dict[str, Policy]:
         """The policies of ``graded_targets``, by name."""
-
-
-def require_count(name: str, value: int, least: int) -> None:
-    """Refuse anything but a whole number of at least ``least``."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
-
-
-def suggest(name: str, choices: Collection[str]) -> str:
-    """The remedy for a name that is not among ``choices``."""
-    nearest = get_close_matches(name, choices, n=1, cutoff=0.7)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Choose from {', '.join(choices)}."

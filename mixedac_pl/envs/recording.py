@@ -40,21 +40,19 @@ def write_recording(
         "truncated": truncated,
         "tables": tables,
     }
-    earlier = _earlier_tables(folder)
-    with atomic_folder(folder, overwrite=overwrite) as scratch:
+    with atomic_folder(folder, overwrite=overwrite, earlier=_earlier_tables) as scratch:
         write_log(episodes, scratch / tables[0])
         if truth is not None:
             extras = {"reference_value": truth.values, "reference_stderr": truth.stderr}
             write_states(truth.states, scratch / tables[1], extras=extras)
         (scratch / _MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
-    # Another problem's values beside this log would be read without complaint.
-    for name in earlier.difference(tables):
-        (folder / name).unlink(missing_ok=True)
     return [folder / name for name in tables]
 
 
-def _earlier_tables(folder: Path) -> set[str]:
+def _earlier_tables(folder: Path) -> list[Path]:
+    """They must go, as another problem's values beside this log would be read without complaint."""
     try:
-        return set(json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))["tables"]).intersection(_TABLES)
+        named = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))["tables"]
+        return [folder / name for name in _TABLES if name in named]
     except (OSError, ValueError, KeyError, TypeError):
-        return set()
+        return []

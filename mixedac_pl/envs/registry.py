@@ -10,12 +10,12 @@ import numpy as np
 from mixedac_pl.envs.cartpole import CartPole
 from mixedac_pl.envs.lqr import LQR
 from mixedac_pl.envs.metaworld import MetaWorld, task_names
-from mixedac_pl.envs.problem import Problem, suggest
+from mixedac_pl.envs.problem import Problem
 from mixedac_pl.envs.suite import SUITE
 from mixedac_pl.envs.switching import Env1, Env2
 from mixedac_pl.envs.tabular import Tabular
 from mixedac_pl.envs.vector import VectorProblem
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import InputError, suggest
 
 _VECTORIZED: dict[str, type[VectorProblem]] = {
     "env1": Env1,

@@ -12,8 +12,9 @@ from gymnasium import spaces
 from numpy.random import Generator
 
 from mixedac_pl.envs.cache import Arrays, Piece
-from mixedac_pl.envs.problem import Problem, Reference, TrueValue, require_count
+from mixedac_pl.envs.problem import Problem, Reference, TrueValue
 from mixedac_pl.envs.streams import Stream
+from mixedac_pl.errors import require_count
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
 

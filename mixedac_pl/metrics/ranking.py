@@ -2,29 +2,25 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from mixedac_pl.functional.ranking import rank_correlation, regret_at_k
+from mixedac_pl.metrics.base import SummedMetric
 
 __all__ = ["RankCorrelation", "RegretAtK"]
 
 
-class _MeanOverLogs(Metric):
-    is_differentiable = False
-    full_state_update = False
+class _MeanOverLogs(SummedMetric):
     total: Tensor
     logs: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.tensor(0.0, dtype=torch.float64), dist_reduce_fx="sum")
-        self.add_state("logs", torch.tensor(0), dist_reduce_fx="sum")
+        self.add_sum("total")
+        self.add_sum("logs")
 
     def _add(self, scores: Tensor) -> None:
-        self.total += scores.sum()
-        self.logs += scores.numel()
+        self.accumulate(total=scores.sum(), logs=scores.numel())
 
     def compute(self) -> Tensor:
         """The mean score of the logs seen so far."""
@@ -34,6 +30,7 @@ class _MeanOverLogs(Metric):
 class RankCorrelation(_MeanOverLogs):
     """Mean Spearman correlation between the estimated and the true values of several policies.
 
+    >>> import torch
     >>> metric = RankCorrelation()
     >>> metric.update(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([10.0, 20.0, 30.0]))
     >>> metric.update(torch.tensor([1.0, 3.0, 2.0]), torch.tensor([10.0, 20.0, 30.0]))
@@ -51,6 +48,7 @@ class RankCorrelation(_MeanOverLogs):
 class RegretAtK(_MeanOverLogs):
     """Mean gap between the best policy's true value and the best among the ``k`` with the highest estimates.
 
+    >>> import torch
     >>> RegretAtK(k=1)(torch.tensor([1.0, 3.0, 2.0]), torch.tensor([10.0, 20.0, 30.0])).item()
     10.0
     """

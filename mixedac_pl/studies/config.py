@@ -1,8 +1,7 @@
 """A study's YAML file, with overrides, as a checked plan."""
 
-import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -10,14 +9,13 @@ from typing import Any
 
 import yaml
 
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import InputError, require_count, suggest
 from mixedac_pl.studies.building import build, settings_of
 from mixedac_pl.studies.study import Method, Setup, Study
 
 _SHIPPED = Path(str(files("mixedac_pl.configs"))) / "studies"
 _REPLICA = _SHIPPED / "setups" / "replica.yaml"
 _KEYS = ("description", "study", "settings", "problems", "methods", "repetitions", "first_seed", "tuning")
-_SIZES = ("reduced", "smoke")
 _METHOD_KEYS = ("class_path", "init_args", "options", "tuned", "tuning", "by_problem", "problems", "repetitions")
 
 
@@ -94,10 +92,8 @@ def load_plan(
     on_replica = _by_name(config.pop("replica", None), "replica")
     for key, value in (read_yaml(_REPLICA) | on_replica).items() if replica else ():
         _assign(config, key, value)
-    sizes = [_by_name(config.pop(size, None), size) for size in _SIZES]
-    changes = [
-        change for size, wanted in zip(sizes, (reduced, smoke), strict=True) if wanted for change in size.items()
-    ]
+    sizes = {size: _by_name(config.pop(size, None), size) for size in ("reduced", "smoke")}
+    changes = [*(sizes["reduced"].items() if reduced else ()), *(sizes["smoke"].items() if smoke else ())]
     for key, value in [*changes, *map(_split, overrides)]:
         _assign(config, key, value)
     _check_keys(config, _KEYS, str(path))
@@ -109,15 +105,15 @@ def load_plan(
         _check_keys(problems or (), known, "The replica")
     setups = {label: _setup(label, known.get(label)) for label in problems or known}
     entries = _entries(config, methods)
-    first_seed = _count(config.get("first_seed", 1000), "first_seed", least=0)
-    repetitions = _count(config.get("repetitions", 1), "repetitions")
+    first_seed = require_count("first_seed", config.get("first_seed", 1000), least=0)
+    repetitions = require_count("repetitions", config.get("repetitions", 1))
     units = [
         Unit(label, setup, method, first_seed + repetition)
         for label, setup in setups.items()
         for name, entry in entries.items()
         if label in entry.get("problems", setups)
         for method in [_method(name, entry, label, setup, config.get("tuning", "retuned"))]
-        for repetition in range(min(repetitions, _count(entry.get("repetitions", repetitions), "repetitions")))
+        for repetition in range(min(repetitions, require_count("repetitions", entry.get("repetitions", repetitions))))
     ]
     if not units:
         raise InputError(f"{path} leaves nothing to run. Name at least one problem, and a method that runs on it.")
@@ -143,18 +139,13 @@ def _locate(source: str | Path, folder: Path, kind: str) -> Path:
         if path.is_file():
             return path
     known = [path.stem for path in sorted(folder.glob("*.yaml"))]
-    raise InputError(f"There is no {kind} or YAML file named {source}. {_choices(str(source), known)}")
+    raise InputError(f"There is no {kind} or YAML file named {source}. {suggest(str(source), known)}")
 
 
-def _choices(name: str, known: Iterable[str]) -> str:
-    near = difflib.get_close_matches(name, list(known), n=1)
-    return (f"Did you mean {near[0]}? " if near else "") + f"Choose from {', '.join(known)}."
-
-
-def _check_keys(entry: Iterable[str], known: Iterable[str], where: str) -> None:
+def _check_keys(entry: Iterable[str], known: Collection[str], where: str) -> None:
     for key in entry:
         if key not in known:
-            raise InputError(f"{where} has no entry {key}. {_choices(str(key), known)}")
+            raise InputError(f"{where} has no entry {key}. {suggest(str(key), known)}")
 
 
 def _split(override: str) -> tuple[str, Any]:
@@ -185,12 +176,6 @@ def _by_name(entry: Any, where: str) -> dict[str, Any]:
     raise InputError(f"{where} is {entry!r}. Give a list of names, or lines of `name: value`.")
 
 
-def _count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
-    return value
-
-
 def _check_label(label: Any) -> None:
     # Labels become folder names.
     if not isinstance(label, str) or not re.fullmatch(r"\w[\w.+-]{0,99}", label):
@@ -201,7 +186,8 @@ def _setup(label: str, entry: Any) -> Setup:
     _check_label(label)
     entry = _by_name(entry, f"problems.{label}")
     _check_keys(entry, ("name", "options", "episodes", "behavior"), f"problems.{label}")
-    episodes = None if entry.get("episodes") is None else _count(entry["episodes"], f"problems.{label}.episodes")
+    if (episodes := entry.get("episodes")) is not None:
+        require_count(f"problems.{label}.episodes", episodes)
     options, behavior = (_by_name(entry.get(key), f"problems.{label}.{key}") for key in ("options", "behavior"))
     return Setup(entry.get("name", label), options, episodes, behavior)
 

@@ -1,16 +1,12 @@
 """Run a study's units on all cores, and write its report."""
 
-import multiprocessing
 import os
-import signal
 import sys
-import threading
 import time
 import traceback
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +19,7 @@ from mixedac_pl.studies.config import Plan, Unit
 from mixedac_pl.studies.outputs import Output, Table, write_csv, write_text
 from mixedac_pl.studies.store import Store
 from mixedac_pl.studies.study import Trial
+from mixedac_pl.workers import in_parallel
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +67,10 @@ def run_study(
     store.admit(plan)
     units = [unit for unit in plan.units if (unit.seed - plan.first_seed) % shard[1] == shard[0] - 1]
     todo = [unit for unit in units if not store.has(unit, count_failed=not retry_failed)]
-    worker = _Worker(plan, store, Path(out) / "shared")
+    work = partial(_run, replace(plan, units=()), store, Path(out) / "shared")
     bar = tqdm(desc=plan.name, total=len(units), initial=len(units) - len(todo), disable=not progress, mininterval=1)
     with bar:
-        for unit, error in _map(worker, todo, min(workers or _cores(), len(todo))):
+        for unit, error in zip(todo, in_parallel(work, todo, workers), strict=True):
             bar.update()
             if error and progress:
                 bar.write(f"{unit.method.name} failed on {unit.problem}, seed {unit.seed}: {error}", file=sys.stderr)
@@ -117,69 +114,20 @@ def _budget(units: pd.DataFrame) -> pd.DataFrame:
     return groups.agg(run=("seed", "count"), failed=("error", "count"), seconds=("seconds", "mean")).reset_index()
 
 
-@dataclass
-class _Worker:
-    plan: Plan
-    store: Store
-    cache: Path
-    trial: Trial | None = field(default=None, init=False)
-
-    def __call__(self, unit: Unit) -> str | None:
-        if self.trial is None or (self.trial.label, self.trial.seed) != (unit.problem, unit.seed):
-            self.trial = Trial(unit.problem, unit.setup, unit.seed, self.cache)
-        start = time.process_time()
-        try:
-            # Code that draws from the global generator then repeats too, whichever process it lands in.
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(unit.seed)
-                rows = [dict(row) for row in self.plan.build().run(self.trial, unit.method)]
-            self.store.save(unit, rows, time.process_time() - start)
-        except Exception as error:
-            if is_out_of_space(error):
-                raise
-            summary = f"{type(error).__name__}: {' '.join(str(error).split())}"
-            self.store.save(unit, [], time.process_time() - start, f"{summary}\n{traceback.format_exc()}")
-            return summary
-        return None
-
-
-_worker: _Worker
-
-
-def _map(worker: _Worker, units: Sequence[Unit], processes: int) -> Iterator[tuple[Unit, str | None]]:
-    if processes <= 1:
-        yield from ((unit, worker(unit)) for unit in units)
-        return
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start, (worker,))
+def _run(plan: Plan, store: Store, cache: Path, unit: Unit) -> str | None:
+    """Store a unit's rows, or the error that ends it, which is also returned."""
+    start = time.process_time()
     try:
-        futures = {pool.submit(_work, unit): unit for unit in units}
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
-    except BrokenProcessPool as error:
-        raise InputError(
-            "A worker died, perhaps for lack of memory. Finished work is kept: run the study again with fewer workers."
-        ) from error
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _start(worker: _Worker) -> None:
-    global _worker
-    _worker = worker
-    torch.set_num_threads(1)
-    # On Ctrl-C the parent speaks for all, so a worker ends at once and without a traceback.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
-    # A pool's workers would otherwise wait for ever once the study is killed.
-    multiprocessing.parent_process().join()  # type: ignore[union-attr]
-    os._exit(1)
-
-
-def _work(unit: Unit) -> str | None:
-    return _worker(unit)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # Code that draws from the global generator then repeats too, whichever process it lands in.
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(unit.seed)
+            trial = Trial(unit.problem, unit.setup, unit.seed, cache)
+            rows = [dict(row) for row in plan.build().run(trial, unit.method)]
+        store.save(unit, rows, time.process_time() - start)
+    except Exception as error:
+        if is_out_of_space(error):
+            raise
+        summary = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        store.save(unit, [], time.process_time() - start, f"{summary}\n{traceback.format_exc()}")
+        return summary
+    return None

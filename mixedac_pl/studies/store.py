@@ -1,7 +1,6 @@
 """A study's folder: one small file for each finished unit, and the settings that they were made with."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 from filelock import FileLock
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.files import require_free
+from mixedac_pl.files import require_free, writing
 from mixedac_pl.studies.config import Plan, Unit
 from mixedac_pl.studies.outputs import write_text
 
@@ -33,16 +32,13 @@ class Store:
                 settings[f"method {unit.method.name} on {unit.problem}"] = unit.method.settings
         self._admit(settings)
 
-    def merge(self, other: "Store") -> int:
-        """Copy the units that another folder has and this one lacks, or has only as failures. Return their number."""
+    def merge(self, other: "Store") -> None:
+        """Copy the units that another folder has and this one lacks, or has only as failures."""
         self._admit(other.settings)
-        copied = 0
         for record in other._records():
             path = self._path(record["problem"], record["method"], record["seed"])
             if not path.exists() or (_read(path)["error"] and not record["error"]):
                 _write(record, path)
-                copied += 1
-        return copied
 
     def has(self, unit: Unit, *, count_failed: bool = True) -> bool:
         """Whether a unit has been run."""
@@ -57,7 +53,7 @@ class Store:
 
     def load(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return all rows, and one line a unit with its ``seconds`` and ``error``."""
-        records = list(self._records())
+        records = self._records()
         units = [{key: record[key] for key in (*_KEYS, "seconds", "error")} for record in records]
         rows = [{key: record[key] for key in (*_KEYS, "seconds")} | row for record in records for row in record["rows"]]
         return pd.DataFrame(rows), pd.DataFrame(units, columns=[*_KEYS, "seconds", "error"])
@@ -76,23 +72,19 @@ class Store:
     def _path(self, problem: str, method: str, seed: int) -> Path:
         return self.folder / "units" / problem / method / f"{seed}.json"
 
-    def _records(self) -> Iterator[dict[str, Any]]:
+    def _records(self) -> list[dict[str, Any]]:
+        """In the order in which problems and methods were admitted."""
         order = {part: index for index, part in enumerate(self.settings)}
-        records = [_read(path) for path in self.folder.glob("units/*/*/*.json")]
-        yield from sorted(
-            records,
-            key=lambda r: (
-                order[f"problem {r['problem']}"],
-                order[f"method {r['method']} on {r['problem']}"],
-                r["seed"],
-            ),
-        )
+
+        def place(record: dict[str, Any]) -> tuple[int, int, int]:
+            problem, method, seed = (record[key] for key in _KEYS)
+            return order[f"problem {problem}"], order[f"method {method} on {problem}"], seed
+
+        return sorted(map(_read, self.folder.glob("units/*/*/*.json")), key=place)
 
     def _admit(self, settings: dict[str, dict[str, Any]]) -> None:
-        try:
+        with writing(self.folder):
             self.folder.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot write {self.folder}: {error.strerror}. Choose another path.") from error
         with FileLock(self.folder.parent / f".{self.folder.name}.lock"):
             if not self._manifest.exists():
                 require_free(self.folder)

@@ -39,13 +39,13 @@ def test_the_committed_page_is_what_its_tables_give(tmp_path):
     )
 
 
-def test_a_page_says_what_was_not_run(tmp_path):
+def test_a_page_says_what_failed_and_what_was_not_run(tmp_path):
     (tmp_path / "out/alpha").mkdir(parents=True)
     (tmp_path / "out/alpha/budget.csv").write_text("problem,method,run,failed,seconds\nenv1,mixed_ac,7,2,1.0\n")
     assert main(["study", "--out", str(tmp_path / "out"), "--page", str(tmp_path / "page.md")]) == 0
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
-    assert "| alpha | 7 | - | - | - | - | - | 100 | 2 |" in page
-    assert "- alpha: `mixed_ac` on Env II to VI\n- critic: all of it" in page
+    assert "2 repetitions failed" in page
+    assert "| Mixed-AC beats FQE | not run |" in page
 
 
 def test_a_page_keeps_the_two_set_ups_apart_and_leaves_out_stored_figures_of_auto(tmp_path):
