@@ -28,10 +28,8 @@ def main(argv: Sequence[str]) -> None:
         parser.error("name each policy with --target")
 
     from mixedac_pl.evaluation import compare
-    from mixedac_pl.report.text import summary_text
-    from mixedac_pl.results.folder import write_run
 
     def compute(log: str, **options: Any) -> Any:
         return compare(log, target_options.from_arguments(arguments), rank_by=arguments.rank_by, **options)
 
-    output.execute(arguments, ["compare", *argv], compute=compute, write=write_run, summarize=summary_text)
+    output.execute(arguments, ["compare", *argv], compute=compute)

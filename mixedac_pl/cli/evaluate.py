@@ -30,10 +30,8 @@ def main(argv: Sequence[str]) -> None:
     arguments = run_options.parse(parser, argv)
 
     from mixedac_pl.evaluation import evaluate
-    from mixedac_pl.report.text import summary_text
-    from mixedac_pl.results.folder import write_run
 
     def compute(log: str, **options: Any) -> Any:
         return evaluate(log, target=target_options.from_arguments(arguments), **options)
 
-    output.execute(arguments, ["evaluate", *argv], compute=compute, write=write_run, summarize=summary_text)
+    output.execute(arguments, ["evaluate", *argv], compute=compute)

@@ -13,7 +13,6 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveCon
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from mixedac_pl.cli.fit_answers import further_answers
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.lazy import import_parts
@@ -126,7 +125,7 @@ class _CLI(LightningCLI):
     def fit(self, ckpt_path: Any = None, **arguments: Any) -> None:
         with failing_on_signals(self.trainer):
             self.trainer.fit(**{**arguments, "ckpt_path": ckpt_path, "weights_only": True})
-        runs.print_fit(self.trainer, self.model, self.datamodule, further_answers(self.model, self.datamodule))
+        runs.print_fit(self.trainer, self.model, self.datamodule)
 
     def validate(self, **arguments: Any) -> None:
         scores = self.trainer.validate(**{**arguments, "verbose": False, "weights_only": True})

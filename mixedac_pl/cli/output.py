@@ -20,15 +20,15 @@ def execute(
     argv: Sequence[str],
     *,
     compute: Callable[..., Any],
-    write: Callable[[Any, Path, str], None],
-    summarize: Callable[[Any], str],
+    write: Callable[[Any, Path, str], None] | None = None,
+    summarize: Callable[[Any], str] | None = None,
 ) -> None:
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
     from mixedac_pl.evaluation.methods import join_ranks
     from mixedac_pl.policies.scoring.scored import shard_of
     from mixedac_pl.report.records import json_pieces
-    from mixedac_pl.report.text import warnings_text
-    from mixedac_pl.results.folder import EVENTS, REPORT, run_folder
+    from mixedac_pl.report.text import summary_text, warnings_text
+    from mixedac_pl.results.folder import EVENTS, REPORT, run_folder, write_run
 
     ranks, folder = join_ranks(arguments.method, run_options.hardware(arguments)), None
     with ExitStack() as staging, results_only():
@@ -44,13 +44,13 @@ def execute(
         if ranks.rank != 0:
             return
         # The logger's value is fitted on first use, and a fault in that is not one of writing.
-        summary = f"{summarize(outcome)}\n"
+        summary = f"{(summarize or summary_text)(outcome)}\n"
         # A reader that has gone must not cost the files, nor a disk that is full the printed numbers.
         failure, has_report = None, False
         try:
             with writing(arguments.out), staging.pop_all():
                 if folder is not None:
-                    write(outcome, folder, run_options.repeating(argv))
+                    (write or write_run)(outcome, folder, run_options.repeating(argv))
                     has_report = (folder / REPORT).exists()
         except InputError as error:
             failure = error

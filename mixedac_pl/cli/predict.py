@@ -44,7 +44,7 @@ def main(argv: Sequence[str]) -> None:
         require_free(arguments.out, overwrite=arguments.overwrite)
 
     from mixedac_pl.evaluation import load
-    from mixedac_pl.report.records import csv_text, json_text, prediction_record
+    from mixedac_pl.report.records import FORMAT_VERSION, csv_text, json_pieces
     from mixedac_pl.report.text import warnings_text
     from mixedac_pl.results.result import warnings_at
 
@@ -59,7 +59,9 @@ def main(argv: Sequence[str]) -> None:
                 f"{arguments.model} is damaged ({reason}). Copy it again, or repeat the evaluation."
             ) from error
     cautions = warnings_at(result, frame["support"].to_numpy())
-    text = json_text(prediction_record(frame, cautions)) if arguments.json else csv_text(frame)
+    numbers = {"values": frame["value"], "intervals": frame[["low", "high"]].to_numpy(), "support": frame["support"]}
+    record = {"format_version": FORMAT_VERSION, **numbers, "warnings": cautions}
+    text = "".join(json_pieces(record)) if arguments.json else csv_text(frame)
     if arguments.out is None:
         show(text)
     else:

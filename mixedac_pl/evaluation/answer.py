@@ -1,18 +1,19 @@
 """From an estimator's answers to a result in the user's order and terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import torch
 
-from mixedac_pl.errors import Caution
-from mixedac_pl.estimates import Task
+from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimates import Prediction, Task
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.fits import Fits
-from mixedac_pl.evaluation.question import Question
+from mixedac_pl.evaluation.question import Question, logged_in
 from mixedac_pl.findings.distribution import mean_cautions, returns_of, tail_cautions
-from mixedac_pl.findings.policy import FixedContext
+from mixedac_pl.findings.policy import Context
 from mixedac_pl.findings.standings import merged_warnings
 from mixedac_pl.policies.targets import describe_target
 from mixedac_pl.results.result import Result
@@ -22,34 +23,35 @@ __all__: list[str] = []
 
 def answer(question: Question, target: Any) -> Result:
     """Evaluate one target."""
-    tasks, cautions = question.tasks_for(target)
-    return result_of(question, target, fit_each(question, fits_for(question), tasks), cautions)
+    fits = Fits(question.estimator, question.ranks, question.log.chunk_steps)
+    return _result(question, fits, target, *question.tasks_for(target))
 
 
-def fits_for(question: Question) -> Fits:
-    """A place for the fits of one call."""
-    return Fits(question.estimator, question.ranks, question.log.chunk_steps)
+def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]:
+    """Evaluate several, which share the logger's fit. Every target is checked before the first is fitted."""
+    fits, scored, results = Fits(question.estimator, question.ranks, question.log.chunk_steps), {}, {}
+    for name, target in targets.items():
+        with _naming(name):
+            scored[name] = question.tasks_for(target)
+    for number, (name, (tasks, cautions)) in enumerate(scored.items(), 1):
+        question.say(f"Evaluating {name} ({number} of {len(targets)})")
+        with _naming(name):
+            tasks = [logged_in(task, str(number)) for task in tasks]
+            results[name] = _result(question, fits, targets[name], tasks, cautions)
+    return results
 
 
-def fit_each(question: Question, fits: Fits, tasks: Sequence[Task]) -> list[LoggerContext]:
-    """Fit one target on each outcome."""
-    contexts, log = [], question.log
-    # Where one long episode is cut into blocks, each stands for an episode.
-    episodes = max(log.start_count, int(log.source.group.max()) + 1)
-    count = log.source.steps if question.settings.over == "decisions" else episodes
-    for outcome, task in zip(question.outcomes, tasks, strict=True):
-        if len(tasks) > 1:
-            question.say(f"Outcome {outcome}")
-        about = question.pairing, question.log.encoder, question.grouping, count
-        contexts.append(LoggerContext(fits.of(task), task, fits, *about))
-    return contexts
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Policy {name!r}: {error}") from error
 
 
-def result_of(
-    question: Question, target: Any, contexts: Sequence[LoggerContext], cautions: Sequence[Caution]
-) -> Result:
+def _result(question: Question, fits: Fits, target: Any, tasks: Sequence[Task], cautions: Sequence[Caution]) -> Result:
     """The result for the first outcome, which holds those of the others and repeats their warnings."""
-    first, *others = (_outcome(question, target, number, one, cautions) for number, one in enumerate(contexts))
+    first, *others = (_outcome(question, fits, target, number, task, cautions) for number, task in enumerate(tasks))
     theirs = [
         replace(caution, message=f"{other.settings.outcome}: {caution.message}")
         for other in others
@@ -60,10 +62,14 @@ def result_of(
 
 
 def _outcome(
-    question: Question, target: Any, number: int, context: LoggerContext, cautions: Sequence[Caution]
+    question: Question, fits: Fits, target: Any, number: int, task: Task, cautions: Sequence[Caution]
 ) -> Result:
-    log, estimate, (query, order) = question.log, context.estimate, question.valued
-    count, found, total = len(query), estimate.prediction, question.pairing(estimate)
+    if len(question.outcomes) > 1:
+        question.say(f"Outcome {question.outcomes[number]}")
+    log, context, (query, order) = question.log, LoggerContext(question, fits, task), question.valued
+    estimate, total = context.estimate, question.pairing(context.estimate)
+    unknown = torch.full((len(query), 2), torch.nan, dtype=torch.float64)
+    found = estimate.prediction or Prediction(unknown[:, 0], unknown, unknown[:, 0])
     # The reader and the estimator may both notice one fault. The reader's words name the column.
     raised = {caution.code for caution in cautions}
     warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
@@ -78,9 +84,7 @@ def _outcome(
     return Result(
         value=total.value,
         interval=total.interval,
-        values=np.full(count, np.nan) if found is None else found.values.numpy()[order],
-        intervals=np.full((count, 2), np.nan) if found is None else found.intervals.numpy()[order],
-        support=np.full(count, np.nan) if found is None else found.support.numpy()[order],
+        **{name: part.numpy()[order] for name, part in vars(found).items()},
         warnings=warnings,
         episodes=log.start_count,
         steps=log.source.steps,
@@ -90,7 +94,7 @@ def _outcome(
         query=query,
         model=estimate.model,
         encoder=log.encoder,
-        context=context if is_lazy else FixedContext(context.contrast, context.value_profiles, context.gain_profiles),
+        context=context if is_lazy else Context(context.contrast, context.value_profiles, context.gain_profiles),
         notes=_notes(question),
         missing_share=log.missing_rewards[number],
         answerable=estimate.answerable,

@@ -1,20 +1,14 @@
 """``evaluate`` and ``compare``: read the question, make its tasks, estimate, and wrap the answers."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Estimate, Estimator
-from mixedac_pl.evaluation.answer import answer, fit_each, fits_for, result_of
-from mixedac_pl.evaluation.arguments import GAMMA, LOGGER, Arguments, named_targets, worst_share_of
-from mixedac_pl.evaluation.context import LoggerContext
-from mixedac_pl.evaluation.question import logged_in, read_question
-from mixedac_pl.findings.distribution import returns_of
-from mixedac_pl.findings.quantities import Quantity
-from mixedac_pl.findings.standings import rank
+from mixedac_pl.estimates import Estimator
+from mixedac_pl.evaluation.answer import answer, answers
+from mixedac_pl.evaluation.arguments import GAMMA, Arguments, named_targets, worst_share_of
+from mixedac_pl.evaluation.question import read_question
 from mixedac_pl.logs import LogOptions
 from mixedac_pl.results.comparison import Comparison
 from mixedac_pl.results.result import Result
@@ -104,48 +98,9 @@ def compare(
     named, share = named_targets(targets), worst_share_of(rank_by)
     options |= {"distribution": True} if share else {}
     question = read_question(log, Arguments.of(gamma, **options))
-    fits, scored, contexts, results = fits_for(question), {}, {}, {}
-    # Every target is checked before the first is fitted.
-    for name, target in named.items():
-        with _naming(name):
-            scored[name] = question.tasks_for(target)
-    for number, (name, (tasks, cautions)) in enumerate(scored.items(), 1):
-        question.say(f"Evaluating {name} ({number} of {len(named)})")
-        with _naming(name):
-            contexts[name] = fit_each(question, fits, [logged_in(task, str(number)) for task in tasks])
-        results[name] = result_of(question, named[name], contexts[name], cautions)
+    results = answers(question, named)
     first, *others = (
-        Comparison(
-            *rank(_standings({name: own[number] for name, own in contexts.items()}, share)),
-            {name: result.outcomes[outcome] for name, result in results.items()},
-            question.settings.level,
-            share,
-        )
-        for number, outcome in enumerate(question.outcomes)
+        Comparison.of({name: result.outcomes[outcome] for name, result in results.items()}, share)
+        for outcome in question.outcomes
     )
     return replace(first, others=tuple(others))
-
-
-def _standings(contexts: Mapping[str, LoggerContext], worst_share: float | None) -> dict[str, Quantity]:
-    """What each policy, and the logger, is ranked by."""
-    estimates, context = {name: one.estimate for name, one in contexts.items()}, next(iter(contexts.values()))
-    if not isinstance(context.logger, str):
-        estimates[LOGGER] = context.logger
-    elif len(estimates) == 1:
-        raise InputError(f"There is nothing to compare with, as the logger has no value: {context.logger}")
-
-    def measure(estimate: Estimate) -> Quantity:
-        returns = returns_of(estimate, context.pairing, context.count)
-        return returns.cvar(worst_share) if returns and worst_share else context.pairing(estimate)
-
-    # Policies that share a fit share a quantity, and so differ by exactly 0.
-    measured = {estimate: measure(estimate) for estimate in estimates.values()}
-    return {name: measured[estimate] for name, estimate in estimates.items()}
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Policy {name!r}: {error}") from error

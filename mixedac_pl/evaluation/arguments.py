@@ -13,13 +13,13 @@ import numpy as np
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimand import OPTIONS, Estimand, is_number, require
 from mixedac_pl.estimates import Estimator
+from mixedac_pl.findings.standings import LOGGER
 from mixedac_pl.logs import LogOptions
 from mixedac_pl.logs.table import suggestion
 from mixedac_pl.policies.targets import describe_target
 
 __all__: list[str] = []
 
-LOGGER = "logger"
 _WORST_SHARE = 0.1
 
 

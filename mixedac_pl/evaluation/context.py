@@ -1,6 +1,6 @@
 """The parts of a result that need the logger's fit, worked out when they are first asked for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -12,13 +12,14 @@ from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
+from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
 from mixedac_pl.findings.groups import Groups, groups_of
-from mixedac_pl.findings.policy import Contrast
+from mixedac_pl.findings.policy import Context, Contrast
 from mixedac_pl.findings.profiles import Profile, profiles_of
-from mixedac_pl.findings.quantities import Pairing, Quantity, restated
-from mixedac_pl.logs import Episodes, StateEncoder
+from mixedac_pl.findings.quantities import Quantity, restated
+from mixedac_pl.logs import Episodes
 
 __all__: list[str] = []
 
@@ -27,22 +28,13 @@ _PROFILED_HISTORY = 32
 _PROFILED_CELLS = 2**23
 
 
-@dataclass(eq=False)
-class LoggerContext:
-    """A result's ``Context``.
+class LoggerContext(Context):
+    """The context of a task's answer, ``estimate``. It keeps no more of the question than it needs."""
 
-    Attributes:
-        estimate: The answer to ``task``, which is about the target.
-        count: How many episodes the log has, or decisions if the question is about those.
-    """
-
-    estimate: Estimate
-    task: Task
-    fits: Fits
-    pairing: Pairing
-    encoder: StateEncoder
-    grouping: Grouping | None
-    count: int
+    def __init__(self, question: Question, fits: Fits, task: Task) -> None:
+        self.task, self.fits, self.estimate = task, fits, fits.of(task)
+        self.pairing, self.encoder = question.pairing, question.log.encoder
+        self.grouping, self.count = question.grouping, question.count
 
     @cached_property
     def logger(self) -> Estimate | str:
@@ -60,7 +52,7 @@ class LoggerContext:
         sensitivity, strength = self.estimate.sensitivity, self.task.confounding
         return Contrast(
             logger,
-            Quantity() if other is None else target - logger,
+            target - logger,
             obstacle,
             None if self.grouping is None else self._groups(self.grouping, other),
             distribution_of(self.estimate, other, self.pairing, self.count) if self.task.distribution else None,

@@ -59,6 +59,16 @@ class Question:
         own = tuple(spelled.get(name.casefold(), name) for name in names)
         return own if len(set(own)) == len(own) else names
 
+    @property
+    def count(self) -> int:
+        """How many returns the log holds. Where one long episode is cut into blocks, each stands for an episode."""
+        source = self.log.source
+        return (
+            source.steps
+            if self.settings.over == "decisions"
+            else max(self.log.start_count, int(source.group.max()) + 1)
+        )
+
     @cached_property
     def grouping(self) -> Grouping | None:
         """The groups, where some were asked for."""

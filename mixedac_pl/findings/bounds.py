@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mixedac_pl.estimates import Estimate, Sensitivity
 from mixedac_pl.findings.quantities import Pairing, Quantity, Verdict
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__ = ["Bounds"]
 
@@ -48,10 +46,8 @@ class Bounds(tuple[float, float]):
         """The bounds at each strength that was tried, rising from 1."""
         return [dict(zip(_CURVE, row, strict=True)) for row in self.curve.tolist()]
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """A table of ``strength``, ``low``, ``high``, ``difference_low`` and ``difference_high``."""
-        import pandas as pd
-
         return pd.DataFrame(self.rows())
 
 
@@ -68,18 +64,18 @@ def bounds_of(
         return (np.maximum if side else np.minimum).accumulate(table)
 
     (low, gain_low), (high, gain_high) = ends(sensitivity.lower, 0).T, ends(sensitivity.upper, 1).T
-    margin = {Verdict.BETTER: gain_low, Verdict.WORSE: -gain_high}.get((target - logger).verdict)
-    breaking_point = 1.0 if margin is None else _first_loss(strengths, margin)
+    clearance = {Verdict.BETTER: gain_low, Verdict.WORSE: -gain_high}.get((target - logger).verdict)
+    breaking_point = 1.0 if clearance is None else _first_loss(strengths, clearance)
     columns = dict(sorted(sensitivity.columns.items(), key=lambda item: -item[1]))
     return Bounds(strength, np.column_stack([strengths, low, high, gain_low, gain_high]), breaking_point, columns)
 
 
-def _first_loss(strengths: np.ndarray, margin: np.ndarray) -> float:
-    """Where a falling margin reaches 0. Bounds move about linearly in the logarithm of the strength."""
-    if (margin > 0).all():
+def _first_loss(strengths: np.ndarray, clearance: np.ndarray) -> float:
+    """Where a falling clearance reaches 0. Bounds move about linearly in the logarithm of the strength."""
+    if (clearance > 0).all():
         return math.inf
-    lost = int((margin > 0).argmin())
-    share = np.nan_to_num(margin[lost - 1] / (margin[lost - 1] - margin[lost]))
+    lost = int((clearance > 0).argmin())
+    share = np.nan_to_num(clearance[lost - 1] / (clearance[lost - 1] - clearance[lost]))
     return float(strengths[lost - 1] * (strengths[lost] / strengths[lost - 1]) ** share)
 
 

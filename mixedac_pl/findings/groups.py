@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__: list[str] = []
 
@@ -35,9 +33,8 @@ class Groups:
     rows: tuple[Group, ...]
     unlike: tuple[tuple[str, str], ...]
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """The table of ``Result.groups``."""
-        import pandas as pd
 
         def gain(difference: Quantity) -> tuple[float, ...]:
             # A table has no warning beside it, so it must not show an interval that no verdict may rest on.

@@ -3,23 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Caution, Check, Diagnostics, ValueModel
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Groups
-from mixedac_pl.findings.power import Needs, needs_of
 from mixedac_pl.findings.profiles import Profile
-from mixedac_pl.findings.quantities import Quantity, Verdict, restated
+from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, restated
 from mixedac_pl.findings.tables import answers, tables
 from mixedac_pl.logs import Query, StateEncoder
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__: list[str] = []
 
@@ -69,25 +66,14 @@ class Contrast:
     checks: tuple[Check, ...] = ()
 
 
-class Context(Protocol):
-    """The parts of a result that cost another fit, and so may be worked out on first use."""
+@dataclass(eq=False)
+class Context:
+    """The parts of a result that cost another fit, and that a subclass may work out on first use.
 
-    @property
-    def contrast(self) -> Contrast:
-        """The target against the logger."""
-
-    @property
-    def value_profiles(self) -> tuple[Profile, ...]:
-        """Values along the columns that explain the target's value."""
-
-    @property
-    def gain_profiles(self) -> tuple[Profile, ...]:
-        """Values along the columns that explain its lead over the logger."""
-
-
-@dataclass(frozen=True, eq=False)
-class FixedContext:
-    """A ``Context`` that no longer needs the log."""
+    Attributes:
+        value_profiles: Values along the columns that explain the target's value.
+        gain_profiles: Values along those that explain its lead over the logger.
+    """
 
     contrast: Contrast
     value_profiles: tuple[Profile, ...]
@@ -179,7 +165,7 @@ class Findings:
     @property
     def needs(self) -> Needs | None:
         """With ``"cannot tell"``, this log's ``detectable_gain``, and the ``episodes`` that a verdict would take."""
-        return needs_of(self.difference, self.episodes, self.settings.level)
+        return self.difference.needs(self.episodes, self.settings.level)
 
     @property
     def outcomes(self) -> dict[str, Self]:
@@ -187,7 +173,7 @@ class Findings:
         return {result.settings.outcome: result for result in (self, *self.others)}
 
     @property
-    def groups(self) -> "pd.DataFrame | None":
+    def groups(self) -> pd.DataFrame | None:
         """With ``by``, each group's value and its ``difference`` from the logger's. The intervals hold together."""
         groups = None if self.settings.by is None else self.context.contrast.groups
         return groups and groups.to_frame()
@@ -219,11 +205,11 @@ class Findings:
         column = self.query.extras.get(REFERENCE_COLUMN)
         return column if column is not None and column.dtype.kind == "f" and np.isfinite(column).any() else None
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """A table of the states that were valued, with ``value``, ``low``, ``high`` and ``support``."""
         return next(self.frames(None))
 
-    def frames(self, cells: int | None = _CELLS_AT_ONCE) -> Iterator["pd.DataFrame"]:
+    def frames(self, cells: int | None = _CELLS_AT_ONCE) -> Iterator[pd.DataFrame]:
         """``to_frame`` in parts of about so many cells."""
         columns = answers(self.values, self.intervals) | {"support": self.support}
         for other in self.others:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from statistics import NormalDist
 from typing import Any, Self
 
 import torch
@@ -17,7 +18,7 @@ __all__ = ["Quantity", "Verdict"]
 
 # Estimates that agree to this share of their size differ only by rounding.
 _RESOLUTION = 1e-9
-_DRAWS, _MOST_PARTS = 20_000, 6
+_DRAWS, _MOST_PARTS, _POWER = 20_000, 6, 0.8
 _UNLIMITED = -math.inf, math.inf
 
 
@@ -28,6 +29,20 @@ class Verdict(StrEnum):
     WORSE = "worse"
     CANNOT_TELL = "cannot tell"
     NO_DIFFERENCE = "no difference"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Sizes at which four logs in five would give a verdict.
+
+    Attributes:
+        detectable_gain: The smallest true gain that a log like this one would detect.
+        episodes: About how many episodes would detect the estimated gain, if the error falls with their square root.
+            Infinite where that gain is 0.
+    """
+
+    detectable_gain: float
+    episodes: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,13 +141,6 @@ class Quantity(float):
         return _UNLIMITED if self._sum is None else self._sum.limits
 
     @property
-    def reach(self) -> float:
-        """How far the interval would reach from the value if there were no limits."""
-        error = self._sum and self._sum.error
-        free = error.half_width(self._sum.pairing.level) if self._sum and error else 0.0
-        return max(self.value - self.interval[0], self.interval[1] - self.value, free)
-
-    @property
     def error_parts(self) -> dict[str, float]:
         """Each source of error's share of half the interval, in proportion to its variance."""
         if self._sum is None or (error := self._sum.error) is None:
@@ -167,9 +175,6 @@ class Quantity(float):
             return _made(self.value + other.value, (math.nan, math.nan), answerable)
         return self._sum.plus(other._sum).quantity(answerable=answerable)
 
-    def __radd__(self, other: float) -> "Quantity":
-        return self + other
-
     def __neg__(self) -> "Quantity":
         return self._affine(-1.0, 0.0)
 
@@ -184,9 +189,6 @@ class Quantity(float):
             return super().__mul__(other)
         return self._affine(float(other), 0.0)
 
-    def __rmul__(self, other: float) -> float:
-        return self * other
-
     def __truediv__(self, other: float) -> "Quantity":
         if isinstance(other, Quantity):
             return _ratio(self, other)
@@ -198,6 +200,8 @@ class Quantity(float):
     def __rtruediv__(self, other: float) -> "Quantity":
         return _ratio(self._affine(0.0, float(other)), self) if isinstance(other, numbers.Real) else NotImplemented
 
+    __radd__, __rmul__ = __add__, __mul__
+
     def __eq__(self, other: object) -> bool:
         if isinstance(other, Quantity):
             return (self.value, self.interval) == (other.value, other.interval)
@@ -208,6 +212,20 @@ class Quantity(float):
 
     def __hash__(self) -> int:
         return hash(self.value)
+
+    def needs(self, episodes: int, level: float) -> Needs | None:
+        """What a verdict on this difference would take. None where it has one, or more of the log would bring none."""
+        # An interval that stops at its limits is narrower than its error.
+        error = self._sum and self._sum.error
+        half = max(
+            self.value - self.interval[0], self.interval[1] - self.value, error.half_width(level) if error else 0
+        )
+        if self.verdict is not Verdict.CANNOT_TELL or not self.answerable or not 0 < half < math.inf:
+            return None
+        gain = half * (1 + NormalDist().inv_cdf(_POWER) / t_quantile(level, math.inf))
+        return Needs(
+            gain, math.inf if abs(self.value) < 1e-9 * gain else math.ceil(episodes * (gain / self.value) ** 2)
+        )
 
     def _affine(self, scale: float, shift: float) -> "Quantity":
         low, high = (scale * end + shift for end in self.interval[:: -1 if scale < 0 else 1])

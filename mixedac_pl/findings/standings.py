@@ -4,17 +4,17 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
-from mixedac_pl.estimates import Caution
+import pandas as pd
+
+from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.findings.policy import Findings
-from mixedac_pl.findings.power import Needs, needs_of
-from mixedac_pl.findings.quantities import Quantity, Verdict, chances_and_regrets, jointly
-
-if TYPE_CHECKING:
-    import pandas as pd
+from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, chances_and_regrets, jointly
 
 __all__: list[str] = []
+
+LOGGER = "logger"
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,20 @@ class Standings:
     worst_share: float | None = None
     others: tuple[Self, ...] = ()
 
+    @classmethod
+    def of(cls, results: Mapping[str, Findings], worst_share: float | None = None) -> Self:
+        """Rank the results of one call, and the logger."""
+        first = next(iter(results.values()))
+        if (obstacle := first.context.contrast.obstacle) and len(results) == 1:
+            raise InputError(f"There is nothing to compare with, as the logger has no value: {obstacle}")
+        measured = {name: one.target for name, one in results.items()} | ({} if obstacle else {LOGGER: first.logger})
+        if worst_share and first.distribution:
+            returns = {name: one.distribution for name, one in results.items()} | {LOGGER: first.distribution.logger}
+            # Policies that share a fit share a quantity, and so differ by exactly 0.
+            worst = {one.curve: one.cvar(worst_share) for one in returns.values() if one}
+            measured = {name: worst[one.curve] for name, one in returns.items() if one}
+        return cls(*rank(measured), results, first.settings.level, worst_share)
+
     @property
     def any_result(self) -> Findings:
         """One policy's result, for what all of them share."""
@@ -85,7 +99,7 @@ class Standings:
     @property
     def needs(self) -> Needs | None:
         """What it would take to tell the first two policies apart, where the log cannot."""
-        return needs_of(self.pairs[0].difference, self.any_result.episodes, self.level)
+        return self.pairs[0].difference.needs(self.any_result.episodes, self.level)
 
     @property
     def best(self) -> str:
@@ -116,16 +130,12 @@ class Standings:
     def difference(self, first: str, second: str) -> Quantity:
         """``first``'s value less ``second``'s, with its joint interval."""
         for pair in self.pairs:
-            if (pair.first, pair.second) == (first, second):
-                return pair.difference
-            if (pair.first, pair.second) == (second, first):
-                return -pair.difference
+            if {pair.first, pair.second} == {first, second}:
+                return pair.difference if pair.first == first else -pair.difference
         raise KeyError(f"No pair {first!r}, {second!r} among {[place.name for place in self.ranking]}.")
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """The ranking as a table."""
-        import pandas as pd
-
         rows = [
             (one.name, one.estimate.value, *one.estimate.interval, *one.ranks, one.tier, one.chance_best, one.regret)
             for one in self.ranking

@@ -1,24 +1,19 @@
 """The table of the states that were valued."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from mixedac_pl.logs import Query, StateEncoder
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__: list[str] = []
 
 
 def tables(
     query: Query, encoder: StateEncoder, answers: Mapping[str, np.ndarray], cells: int | None = None
-) -> Iterator["pd.DataFrame"]:
+) -> Iterator[pd.DataFrame]:
     """The user's columns with ``answers`` beside them, in parts of about ``cells`` cells, or else as one."""
-    import pandas as pd
-
     codes = encoder.compress(query.states) if query.codes is None else query.codes
     numbers = {one.name: own for one, own in zip(encoder.columns, codes.T, strict=True) if one.categories is None}
     names: list[str] = []

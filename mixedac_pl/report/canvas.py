@@ -51,13 +51,16 @@ class _Figure(Figure):
 
 @contextmanager
 def canvas(height: float, rows: int = 1, **options: Any) -> Iterator[tuple[Figure, list[Axes]]]:
-    """Yield a new figure and its stacked axes. Neither pyplot nor the user's Matplotlib settings are touched."""
+    """Yield a new figure and its stacked axes, whose last gives the legend. The user's Matplotlib is left as it is."""
     with style.context(["default", _STYLE]):
         figure = _Figure(figsize=(_WIDTH, height), layout="constrained")
         axes = list(figure.subplots(rows, squeeze=False, **options)[:, 0])
         for axis in axes:
             axis.locator_params(nbins=5)
         yield figure, axes
+        handles, names = axes[-1].get_legend_handles_labels()
+        if handles:
+            figure.legend(handles, names, loc="outside upper center", ncols=max(len(names), 2))
 
 
 def render(figure: Figure, kind: str, **options: Any) -> bytes:

@@ -52,26 +52,21 @@ class NothingToPlot(InputError):
 
 def plot_value(result: Findings) -> Figure:
     """The target's value beside the logger's, and their paired difference."""
-    rows = [("target", result.target, TARGET)]
-    if result.context.contrast.obstacle:
-        with canvas(1.3) as (figure, (axis,)):
-            _draw_intervals(axis, rows, _axis_name("value", rows[0][1], result.settings.level))
-        return figure
-    with canvas(2.9, 2, height_ratios=[2, 1]) as (figure, (values, gap)):
-        rows.append(("logger", result.logger, LOGGER))
-        _draw_intervals(values, rows, _axis_name("value", result.logger, result.settings.level))
-        _draw_intervals(gap, [("difference", result.difference, _DIFFERENCE)], _GAIN)
-        gap.axvline(0, color=GREY, linestyle=":")
+    rows = [("target", result.target, TARGET), ("logger", result.logger, LOGGER)]
+    count = 1 if result.context.contrast.obstacle else 2
+    with canvas(1.6 * count - 0.3, count, height_ratios=[2, 1][:count]) as (figure, (values, *gaps)):
+        _draw_intervals(values, rows[:count], _axis_name("value", result.target, result.settings.level))
+        for gap in gaps:
+            _draw_intervals(gap, [("difference", result.difference, _DIFFERENCE)], _GAIN)
+            gap.axvline(0, color=GREY, linestyle=":")
     return figure
 
 
 def plot_ranking(comparison: Standings) -> Figure:
     """The value of each policy, best first, with a line between tiers."""
     ranking = comparison.ranking
+    rows = [(one.name, one.estimate, TARGET if one.name in comparison.results else LOGGER) for one in ranking]
     with canvas(0.8 + 0.4 * len(ranking)) as (figure, (axis,)):
-        rows = [
-            (place.name, place.estimate, TARGET if place.name in comparison.results else LOGGER) for place in ranking
-        ]
         _draw_intervals(axis, rows, _axis_name(measure(comparison), ranking[0].estimate, comparison.level))
         for row in range(1, len(ranking)):
             if ranking[row].tier != ranking[row - 1].tier:
@@ -109,7 +104,6 @@ def plot_distribution(result: Findings) -> Figure:
         if room := 0.05 * np.ptp(ends):
             axis.set_xlim(min(ends) - room, max(ends) + room)
         axis.set(xlabel="return", ylabel="chance of at most that", ylim=(-0.03, 1.03))
-        figure.legend(loc="outside upper center", ncols=2)
     return figure
 
 
@@ -135,7 +129,6 @@ def plot_bounds(result: Findings) -> Figure:
             major_formatter=FuncFormatter(lambda tick, _: f"{tick:g}"),
             minor_formatter=NullFormatter(),
         )
-        figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 
@@ -154,7 +147,6 @@ def plot_states(result: Findings) -> Figure:
                 dashes = "--" if joined else ""
                 axis.plot(at, profile.logger, linestyle=dashes, markerfacecolor="none", label="logger", **LOGGER)
             axis.set_ylabel("value")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 
@@ -172,7 +164,6 @@ def plot_gains(result: Findings) -> Figure:
                 axis.plot([], [], marker, color=color, markersize=7, label=f"target {name}")
             axis.set_ylabel("gain")
             axis.margins(y=0.12)
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 
@@ -184,15 +175,11 @@ def plot_ratios(result: Findings) -> Figure:
     shares = np.bincount(np.searchsorted(_RATIO_EDGES, ratio), minlength=len(_RATIO_EDGES) + 1) / len(ratio)
     spans = [f"{low:g} to {high:g}" for low, high in pairwise(_RATIO_EDGES)]
     with canvas(2.9) as (figure, (axis,)):
-        bars = axis.barh(["0", *spans, f"over {_RATIO_EDGES[-1]:g}"], shares, color=BLUE)
-        axis.bar_label(bars, list(map(_share, shares)), padding=3)
-        axis.set(xlabel="share of steps", ylabel="ratio", xticks=[], xlim=(0, 1.25 * shares.max()))
-        axis.spines["bottom"].set_visible(False)
+        _draw_shares(axis, ["0", *spans, f"over {_RATIO_EDGES[-1]:g}"], shares, color=BLUE)
+        axis.set(xlabel="share of steps", ylabel="ratio", xlim=(0, 1.25 * shares.max()))
         if "effective_sample_size" in weights:
-            count = weights.get("count", result.steps)
-            figure.suptitle(
-                f"Effective sample size: {weights['effective_sample_size']:,.0f} of {count:,.0f} steps", size=10
-            )
+            size, count = weights["effective_sample_size"], weights.get("count", result.steps)
+            figure.suptitle(f"Effective sample size: {size:,.0f} of {count:,.0f} steps", size=10)
     return figure
 
 
@@ -210,12 +197,11 @@ def plot_occupancy(result: Findings) -> Figure:
     with canvas(2.9) as (figure, (axis,)):
         for name, weights, color, hatch, shift in sides:
             shares = np.bincount(place, weights, len(rows)) / len(ratio)
-            bars = axis.barh(rows + shift, shares, 0.38, color=color, hatch=hatch, edgecolor="white", label=name)
-            axis.bar_label(bars, list(map(_share, shares)), padding=3)
+            _draw_shares(
+                axis, rows + shift, shares, height=0.38, color=color, hatch=hatch, edgecolor="white", label=name
+            )
         axis.set_yticks(rows, [*spans, f"over {_OCCUPANCY_EDGES[-1]:g}"])
-        axis.set(ylabel="times as often as the log", xticks=[], xlim=(0, 1.25))
-        axis.spines["bottom"].set_visible(False)
-        figure.legend(loc="outside upper center", ncols=2)
+        axis.set(ylabel="times as often as the log", xlim=(0, 1.25))
     return figure
 
 
@@ -236,7 +222,6 @@ def plot_residuals(result: Findings) -> Figure:
         if 0 < reach < np.inf:
             axis.set_ylim(-reach, reach)
         axis.set(xlabel="fitted value", ylabel="held-out residual")
-        figure.legend(loc="outside upper center", ncols=2)
     return figure
 
 
@@ -270,7 +255,6 @@ def plot_candidates(result: Findings) -> Figure:
             axis.yaxis.set_major_locator(MaxNLocator(4, integer=True))
             axis.set_yticks([1, *(tick for tick in axis.get_yticks() if 1 < tick <= len(place))])
         axis.set_xlabel("the candidate's value")
-        figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
@@ -279,9 +263,7 @@ def plot_calibration(result: Findings) -> Figure:
     rows = result.diagnostics.behavior.get("calibration")
     if not rows:
         raise NothingToPlot("This method gives no calibration of them on this log.")
-    predicted, observed, count = (
-        np.array([row[key] for row in rows], float) for key in ("predicted", "observed", "count")
-    )
+    predicted, observed, count = np.array([(row["predicted"], row["observed"], row["count"]) for row in rows], float).T
     with canvas(2.9) as (figure, (axis,)):
         axis.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
         noise = 2 * np.sqrt((predicted * (1 - predicted)).clip(0) / count.clip(1))
@@ -309,8 +291,11 @@ def _axis_name(name: str, example: Quantity, level: float) -> str:
     return f"{name}, with {percent(level)} interval" if example.has_interval else name
 
 
-def _share(share: float) -> str:
-    return "" if not share else f"{share:.1%}" if share >= 0.001 else "<0.1%"
+def _draw_shares(axis: Axes, at: Any, shares: np.ndarray, **look: Any) -> None:
+    texts = ["" if not share else f"{share:.1%}" if share >= 0.001 else "<0.1%" for share in shares]
+    axis.bar_label(axis.barh(at, shares, **look), texts, padding=3)
+    axis.set_xticks([])
+    axis.spines["bottom"].set_visible(False)
 
 
 def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, Any]]], name: str) -> None:

@@ -3,23 +3,18 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mixedac_pl.errors import Caution
-from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
-from mixedac_pl.findings.groups import Groups
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.wording import meaning
 from mixedac_pl.text import printable
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__: list[str] = []
 
@@ -66,26 +61,21 @@ def _outcome_record(result: Findings) -> dict[str, Any]:
         "notes": result.notes,
         "missing_share": result.missing_share,
     }
-    if contrast.groups is not None:
-        record |= _groups_record(contrast.groups)
+    if (groups := contrast.groups) is not None:
+        cells = zip(groups.to_frame().to_dict("records"), groups.rows, strict=True)
+        rows = [{**own, "count": row.count, "verdict": row.difference.verdict.value} for own, row in cells]
+        record |= {"groups": rows, "gains_differ": bool(groups.unlike), "unlike_groups": groups.unlike}
     if contrast.distribution is not None:
         record["distribution"] = _distribution_record(contrast.distribution)
-    if contrast.bounds is not None:
-        record |= _bounds_record(contrast.bounds)
+    if (bounds := contrast.bounds) is not None:
+        details = {"difference": bounds.difference, "curve": bounds.rows(), "columns": bounds.columns}
+        record |= {"bounds": bounds, "breaking_point": bounds.breaking_point, "confounding": details}
     return record | {
         "diagnostics": {"chosen": diagnostics.chosen, "weights": diagnostics.weights, "behavior": diagnostics.behavior},
         "values": result.values,
         "intervals": result.intervals,
         "support": result.support,
     }
-
-
-def _groups_record(groups: Groups) -> dict[str, Any]:
-    rows = [
-        {**cells, "count": row.count, "verdict": row.difference.verdict.value}
-        for cells, row in zip(groups.to_frame().to_dict("records"), groups.rows, strict=True)
-    ]
-    return {"groups": rows, "gains_differ": bool(groups.unlike), "unlike_groups": groups.unlike}
 
 
 def _distribution_record(target: Distribution) -> dict[str, Any]:
@@ -99,11 +89,6 @@ def _distribution_record(target: Distribution) -> dict[str, Any]:
         name: one and {"returns": one.grid, "chance": one.chance, "low": one.band[0], "high": one.band[1]}
         for name, one in curves.items()
     }
-
-
-def _bounds_record(bounds: Bounds) -> dict[str, Any]:
-    details = {"difference": bounds.difference, "curve": bounds.rows(), "columns": bounds.columns}
-    return {"bounds": bounds, "breaking_point": bounds.breaking_point, "confounding": details}
 
 
 def _comparison_record(comparison: Standings) -> dict[str, Any]:
@@ -133,12 +118,6 @@ def _ranking_record(comparison: Standings) -> dict[str, Any]:
         "differences": pairs,
         "needs": comparison.needs,
     }
-
-
-def prediction_record(frame: "pd.DataFrame", warnings: Sequence[Caution]) -> dict[str, Any]:
-    """The numbers of ``Result.predict_frame``."""
-    numbers = {"values": frame["value"], "intervals": frame[["low", "high"]].to_numpy(), "support": frame["support"]}
-    return strict({"format_version": FORMAT_VERSION, **numbers, "warnings": warnings})
 
 
 def strict(value: Any) -> Any:
@@ -187,27 +166,19 @@ def _pieces(value: Any) -> Iterator[str]:
         yield json.dumps(strict(value), allow_nan=False)
 
 
-def json_text(record: dict[str, Any]) -> str:
-    """``json_pieces`` as one string."""
-    return "".join(json_pieces(record))
-
-
-def csv_pieces(frames: Iterable["pd.DataFrame"]) -> Iterator[str]:
+def csv_pieces(frames: Iterable[pd.DataFrame]) -> Iterator[str]:
     """The parts of one table as ``csv_text``, under one header."""
     return (csv_text(frame, header=not number) for number, frame in enumerate(frames))
 
 
-def csv_text(frame: "pd.DataFrame", *, header: bool = True) -> str:
+def csv_text(frame: pd.DataFrame, *, header: bool = True) -> str:
     """A table whose text a spreadsheet will not take for a formula, nor a terminal for a command.
 
-    >>> import pandas as pd
     >>> print(csv_text(pd.DataFrame({"episode": ["=1+1", "-3"], "value": [-0.5, float("nan")]})), end="")
     episode,value
     '=1+1,-0.5
     -3,
     """
-    import pandas as pd
-
     worded = {name: frame[name].map(_inert) for name in frame.select_dtypes(exclude=["number", "bool"])}
     frame = pd.DataFrame({name: worded.get(name, column) for name, column in frame.items()})
     return str(frame.rename(columns=_inert).to_csv(index=False, header=header, lineterminator="\n"))

@@ -10,29 +10,29 @@ from lightning.pytorch import Trainer
 from mixedac_pl.callbacks.evaluation import EvaluationMetrics
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
+from mixedac_pl.findings.bounds import bounds_of
+from mixedac_pl.findings.distribution import returns_of
+from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.report.records import csv_text
 from mixedac_pl.report.text import warnings_text
+from mixedac_pl.report.wording import percent
+from mixedac_pl.text import printable
 
 __all__: list[str] = []
 
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 
-def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule, more: Mapping[str, str]) -> None:
+def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
     """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
     estimate = model.estimate
     if data.has_queries and not data.queries.reference.isnan().any() and trainer.limit_test_batches:
         trainer.test(model, datamodule=data, verbose=False)
         print_test(trainer, model)
     else:
-        _print(trainer, {**_selected(model), "J": _mean_value(model, data) if estimate is None else estimate.value})
-    if estimate is not None and estimate.uncertainty is not None:
-        level = getattr(model, "level", 0.95)
-        half = estimate.uncertainty.half_width(level)
-        _print(trainer, {f"{100 * level:g}% interval": f"{estimate.value - half:.6g} to {estimate.value + half:.6g}"})
-    _print(trainer, more)
-
+        _print(trainer, {**_selected(model), "J": model.mean_value(data) if estimate is None else estimate.value})
+    _print(trainer, _further_answers(model, data))
     paths = [
         getattr(one, f"{kind}_model_path", "") for kind in ("best", "last") for one in trainer.checkpoint_callbacks
     ]
@@ -69,13 +69,23 @@ def print_values(trainer: Trainer, data: EpisodesDataModule, values: Any) -> Non
         sys.stdout.write(csv_text(frame))
 
 
-@torch.no_grad()
-def _mean_value(model: WholeFit, data: EpisodesDataModule) -> float:
-    if data.has_queries:
-        return float(model(data.queries.state.to(model.device)).mean())
-    values = [model(episodes.starts.to(model.device)) for episodes in data.start_chunks()]
-    total, count = data.ranks.sum_all([torch.cat(values).sum(), torch.tensor(sum(map(len, values)))])
-    return float(total) / int(count)
+def _further_answers(model: WholeFit, data: EpisodesDataModule) -> dict[str, str]:
+    """By label, J's interval and what was asked besides. The groups' intervals hold together."""
+    estimate, pairing, found = model.estimate, Pairing(getattr(model, "level", 0.95)), dict[str, Quantity]()
+    if estimate is None or estimate.uncertainty is None:
+        return {}
+    if (grouping := getattr(model, "grouping", None)) is not None:
+        names = (f"group {printable(name)}" for name in grouping.counts)
+        found |= zip(names, jointly(map(pairing, estimate.groups)), strict=True)
+    if returns := returns_of(estimate, pairing, len(data.groups("all"))):
+        found |= {"10% quantile": returns.quantile(0.1), "10% CVaR": returns.cvar(0.1)}
+    span = "{:.6g} to {:.6g}".format
+    lines = {f"{percent(pairing.level)} interval": span(*pairing(estimate).interval)}
+    lines |= {name: f"{one.value:.6g} ({span(*one.interval)})" for name, one in found.items()}
+    if estimate.sensitivity is not None and (strength := getattr(model, "confounding", None)):
+        bounds = bounds_of(estimate.sensitivity, strength, pairing(estimate), Quantity(), pairing)
+        lines[f"bounds at {strength:g}"] = span(*bounds)
+    return lines
 
 
 def _selected(model: WholeFit) -> dict[str, Any]:

@@ -59,7 +59,7 @@ def summary_of(found: Findings | Standings) -> Summary:
         return Summary(
             found.verdict.name.lower(),
             wording.headline(found),
-            [wording.margin(found), wording.what_it_would_take(found.needs, found.episodes)],
+            [wording.gap(found), wording.what_it_would_take(found.needs, found.episodes)],
             wording.value_table(found),
             [*([_outcomes(found)] if found.others else []), *_details(found)],
             [wording.parties(found), wording.meaning(found), *found.notes],

@@ -8,8 +8,7 @@ from typing import Any
 
 from mixedac_pl.errors import Caution
 from mixedac_pl.findings.policy import Findings, Settings
-from mixedac_pl.findings.power import Needs
-from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.findings.quantities import Needs, Quantity
 from mixedac_pl.findings.standings import Standings
 
 __all__: list[str] = []
@@ -94,7 +93,7 @@ def headline(result: Findings) -> str:
     return words + _on_outcome(result)
 
 
-def margin(result: Findings) -> str:
+def gap(result: Findings) -> str:
     """By how much the target and the logger differ."""
     difference, digits = result.difference, digits_of(result)
     if result.context.contrast.obstacle:

@@ -33,19 +33,22 @@ def run_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> Abst
 def write_run(found: Findings | Standings, folder: Path, command: str | None = None) -> None:
     """Fill a folder with a report. ``command`` is the command line that repeats the run."""
     _write(folder / _NUMBERS, json_pieces(record_of(found)))
-    settings = _write_result(found, folder) if isinstance(found, Findings) else _write_comparison(found, folder)
+    if isinstance(found, Findings):
+        settings = vars(found.settings)
+        _write(folder / "values.csv", csv_pieces(found.frames()))
+        _write_groups(folder, [({}, found)])
+        save(found, folder / MODEL_FILE)
+        quantities = {"target": found.target, "logger": found.logger, "difference": found.difference}
+    else:
+        settings, quantities = _write_comparison(found, folder), {one.name: one.estimate for one in found.ranking}
+    with _dispensable("The report"):
+        _write(folder / REPORT, [found.to_html()])  # type: ignore[union-attr]
+    with _dispensable("The summary for TensorBoard"):
+        _write_events(folder, quantities, str(found))
     written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
     files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
     record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
     _write(folder / _SETTINGS, json_pieces(strict(record | {"files": files})))
-
-
-def _write_result(result: Findings, folder: Path) -> dict[str, Any]:
-    _write(folder / "values.csv", csv_pieces(result.frames()))
-    _write_groups(folder, [({}, result)])
-    save(result, folder / MODEL_FILE)
-    _draw(result, folder, {"target": result.target, "logger": result.logger, "difference": result.difference})
-    return vars(result.settings)
 
 
 def _write_comparison(comparison: Standings, folder: Path) -> dict[str, Any]:
@@ -58,7 +61,6 @@ def _write_comparison(comparison: Standings, folder: Path) -> dict[str, Any]:
     models = {name: f"models/{number}.npz" for number, name in enumerate(comparison.results, 1)}
     for name, result in comparison.results.items():
         save(result, folder / models[name])
-    _draw(comparison, folder, {place.name: place.estimate for place in comparison.ranking})
     return vars(comparison.any_result.settings) | {"target": comparison.targets, "models": models}
 
 
@@ -76,13 +78,6 @@ def _write_groups(folder: Path, results: Iterable[tuple[dict[str, str], Findings
     ]
     if frames:
         _write(folder / "groups.csv", csv_pieces(frames))
-
-
-def _draw(outcome: Any, folder: Path, quantities: Mapping[str, Quantity]) -> None:
-    with _dispensable("The report"):
-        _write(folder / REPORT, [outcome.to_html()])
-    with _dispensable("The summary for TensorBoard"):
-        _write_events(folder, quantities, outcome.summary())
 
 
 @contextmanager

@@ -2,9 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimates import predict
@@ -13,9 +14,6 @@ from mixedac_pl.findings.tables import answers, tables
 from mixedac_pl.logs import LogOptions, read_query
 from mixedac_pl.results.shown import Shown
 from mixedac_pl.results.writing import save
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 __all__ = ["Result"]
 
@@ -27,7 +25,7 @@ class Result(Findings, Shown):
         """V at new states: a file or table with the log's state columns, or an ``[m, d]`` array."""
         return self.predict_frame(states, options)["value"].to_numpy(copy=True)
 
-    def predict_frame(self, states: Any, options: LogOptions | None = None) -> "pd.DataFrame":
+    def predict_frame(self, states: Any, options: LogOptions | None = None) -> pd.DataFrame:
         """Like ``predict``, as a table of the states with ``value``, ``low``, ``high`` and ``support``."""
         if self.model is None:
             raise InputError(

@@ -17,7 +17,7 @@ from mixedac_pl.estimates import Caution, Check, Diagnostics, ReturnCurve
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution, Returns
 from mixedac_pl.findings.groups import Group, Groups
-from mixedac_pl.findings.policy import Contrast, FixedContext, Settings
+from mixedac_pl.findings.policy import Context, Contrast, Settings
 from mixedac_pl.findings.profiles import Profile
 from mixedac_pl.findings.quantities import Ledger
 from mixedac_pl.logs import Query, StateEncoder
@@ -74,13 +74,12 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     encoder = StateEncoder.from_json(manifest["encoder"])
-    shared = {
+    shared: dict[str, Any] = {
         "episodes": int(manifest["episodes"]),
         "steps": int(manifest["steps"]),
         "read": tuple(manifest["read"]),
-        "query": _query(manifest, arrays, encoder),
-        "encoder": encoder,
     }
+    shared |= {"query": _query(manifest, arrays, encoder), "encoder": encoder}
     # What version 1 lacks has a default, here and in the dataclasses.
     ledger = Ledger(manifest["settings"]["level"], manifest.get("estimates", ()))
     others = enumerate(manifest.get("others", ()))
@@ -96,14 +95,12 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
     return Result(
         value=target.value,
         interval=target.interval,
-        values=arrays["values"],
-        intervals=arrays["intervals"],
-        support=arrays["support"],
+        **{name: arrays[name] for name in ("values", "intervals", "support")},
         warnings=[Caution(**caution) for caution in manifest["warnings"]],
         settings=Settings(**manifest["settings"]),
         diagnostics=Diagnostics(**manifest["diagnostics"], **_tensors("diagnostics", arrays)),
         model=model,
-        context=FixedContext(
+        context=Context(
             _contrast(manifest["contrast"], arrays, ledger),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),

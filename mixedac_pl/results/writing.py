@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import asdict
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -35,55 +35,38 @@ def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
 
 
 def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
-    ledger = Ledger(result.settings.level)
-    (manifest, arrays), query = _pack_outcome(result, ledger), result.query
+    ledger, query = Ledger(result.settings.level), result.query
+    (manifest, arrays), *others = [_pack_outcome(one, ledger) for one in (result, *result.others)]
+    for number, (_, own) in enumerate(others):
+        arrays |= _under(f"other{number}/", own)
     # Python objects would need a pickle, so they go into the JSON. None there stands for an array.
     listed = {name: column if column.dtype == object else None for name, column in query.extras.items()}
     stored = {str(at): column for at, column in enumerate(query.extras.values()) if column.dtype != object}
     states: dict[str, Any] = {"states": query.states} if query.codes is None else {"codes": query.codes}
-    arrays |= _under("query", states | {"history": query.history}) | _under("extras", stored)
-    manifest |= {
-        "episodes": result.episodes,
-        "steps": result.steps,
-        "read": result.read,
-        "encoder": result.encoder.to_json(),
-        "extras": listed,
-        "others": [],
-    }
-    for number, other in enumerate(result.others):
-        its_manifest, its_arrays = _pack_outcome(other, ledger)
-        manifest["others"].append(its_manifest)
-        arrays |= _under(f"other{number}", its_arrays)
-    return manifest | {"estimates": ledger.estimates}, arrays
+    manifest |= {name: getattr(result, name) for name in ("episodes", "steps", "read")}
+    manifest |= {"encoder": result.encoder.to_json(), "extras": listed, "estimates": ledger.estimates}
+    arrays |= _under("query/", states | {"history": query.history}) | _under("extras/", stored)
+    return manifest | {"others": [own for own, _ in others]}, arrays
 
 
 def _pack_outcome(result: Findings, ledger: Ledger) -> tuple[dict[str, Any], dict[str, Any]]:
     context, diagnostics = result.context, vars(result.diagnostics)
-    (description, weights), (contrast, curves) = _pack_model(result), _pack_contrast(context.contrast, ledger)
-    manifest = {
-        **ledger.write(result.target),
-        "warnings": [asdict(caution) for caution in result.warnings],
-        "notes": result.notes,
-        "missing_share": result.missing_share,
-        "settings": asdict(result.settings),
-        "diagnostics": {name: part for name, part in diagnostics.items() if not isinstance(part, Tensor)},
-        "contrast": contrast,
-        "value_profiles": [asdict(profile) for profile in context.value_profiles],
-        "gain_profiles": [asdict(profile) for profile in context.gain_profiles],
-        "model": description,
-    }
-    arrays = {"values": result.values, "intervals": result.intervals, "support": result.support}
-    return manifest, arrays | curves | _under("diagnostics", diagnostics) | _under("model", weights)
+    contrast, arrays = _pack_contrast(context.contrast, ledger)
+    manifest = ledger.write(result.target) | {"contrast": contrast, "model": None}
+    manifest |= {name: getattr(result, name) for name in ("warnings", "notes", "missing_share", "settings")}
+    manifest |= {"value_profiles": context.value_profiles, "gain_profiles": context.gain_profiles}
+    manifest["diagnostics"] = {name: part for name, part in diagnostics.items() if not isinstance(part, Tensor)}
+    try:
+        manifest["model"] = describe(result.model)
+        arrays |= _under("model/", result.model.state_dict() if isinstance(result.model, nn.Module) else {})
+    except InputError as error:
+        warnings.warn(f"The result is saved without its model, and will not predict. {error}", stacklevel=6)
+    return manifest, arrays | _under("", vars(result)) | _under("diagnostics/", diagnostics)
 
 
 def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], dict[str, Any]]:
-    manifest: dict[str, Any] = {
-        "logger": ledger.write(contrast.logger),
-        "difference": ledger.write(contrast.difference),
-        "obstacle": contrast.obstacle,
-        "bounds": contrast.bounds and vars(contrast.bounds),
-        "checks": [asdict(check) for check in contrast.checks],
-    }
+    manifest: dict[str, Any] = {name: ledger.write(getattr(contrast, name)) for name in ("logger", "difference")}
+    manifest |= {"obstacle": contrast.obstacle, "bounds": contrast.bounds and vars(contrast.bounds)}
     if groups := contrast.groups:
         rows = [(row.name, row.count, ledger.write(row.target), ledger.write(row.difference)) for row in groups.rows]
         manifest["groups"] = {"rows": rows, "unlike": groups.unlike}
@@ -95,26 +78,18 @@ def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], 
                 name = "target_returns" if returns.curve is target.curve else "logger_returns"
                 about = {"curve": name, "dof": returns.curve.dof, "answerable": returns.answerable}
                 manifest[f"{side}_returns"] = about | {"count": returns.count}
-                arrays |= _under(name, vars(returns.curve))
-    return manifest, arrays
+                arrays |= _under(f"{name}/", vars(returns.curve))
+    return manifest | {"checks": contrast.checks}, arrays
 
 
-def _pack_model(result: Findings) -> tuple[Any, dict[str, Tensor]]:
-    try:
-        return describe(result.model), result.model.state_dict() if isinstance(result.model, nn.Module) else {}
-    except InputError as error:
-        warnings.warn(f"The result is saved without its model, and will not predict. {error}", stacklevel=6)
-        return None, {}
-
-
-def _under(group: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:
+def _under(prefix: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:
     """The arrays and tensors among ``parts``, by their names in the archive."""
     return {
-        f"{group}/{name}": part.detach().cpu().numpy() if isinstance(part, Tensor) else part
+        f"{prefix}{name}": part.detach().cpu().numpy() if isinstance(part, Tensor) else part
         for name, part in parts.items()
         if isinstance(part, Tensor | np.ndarray)
     }
 
 
 def _jsonable(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+    return vars(value) if is_dataclass(value) else value.tolist() if hasattr(value, "tolist") else str(value)

@@ -28,7 +28,7 @@ _QUERIES, _KNOTS = 4096, 8
 Where = tuple[Tensor | None, Tensor | None, bool]
 
 
-class Steps(NamedTuple):
+class Transitions(NamedTuple):
     """``n`` steps. ``before``, ``expected`` and ``after`` are as in ``Basis``, with the fitted value in front.
 
     ``chance`` is the logger's of the action, ``taken`` marks the actions that the target may take, and ``time`` is how
@@ -79,7 +79,9 @@ class Backups:
         size = min(max(int(_WORK / reach), _LEAST_STEPS), data.affordable(_MOST_STEPS, 2**22))
         mine = [self._steps(fit.extend(chunk)) for chunk in Folds(data, 2, size).chunks]
         parts = [part for rank in data.ranks.gather([[one.cpu() for one in part] for part in mine]) for part in rank]
-        self.steps = steps = Steps(*(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True)))
+        self.steps = steps = Transitions(
+            *(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True))
+        )
         # A sample of one long episode's blocks may lack its start, on which a long-run mean hardly depends.
         self._is_asked = (steps.time == 0) | (everywhere or bool(steps.time.all()))
         if query is None:
@@ -153,18 +155,20 @@ class Backups:
         main = (features[:, :-1] - self._center * constant) @ self._directions
         return torch.cat([value, (value - self._knots).relu() * constant, main, constant], 1)
 
-    def _steps(self, tuples: Tuples) -> Steps:
+    def _steps(self, tuples: Tuples) -> Transitions:
         log = tuples.episodes
         if self.drawn and self.fit.sees_action and tuples.choices is not None:
-            lucks = scrambled(tuples.group, tuples.time, 4), scrambled(log.group, log.length, 5)
-            here, at_end = (choices.thinned(1, luck) for choices, luck in zip(tuples.choices, lucks, strict=True))
+            uniforms = scrambled(tuples.group, tuples.time, 4), scrambled(log.group, log.length, 5)
+            here, at_end = (
+                choices.thinned(1, uniform) for choices, uniform in zip(tuples.choices, uniforms, strict=True)
+            )
             tuples = Tuples(log, tuples.log_ratio, tuples.counted, (here, at_end))
         values, basis = self.fit.values(tuples), self.fit.basis(tuples)
         features = [self._compact(*pair) for pair in zip(values[1:4], basis[1:4], strict=True)]
         weight = basis.ratios[0] * basis.tuples.counted
         chance = torch.full_like(weight, torch.nan) if log.behavior_logprob is None else log.behavior_logprob.exp()
         rest = log.reward, tuples.group, tuples.time, log.state, log.action, chance, ~tuples.log_ratio.isneginf()
-        return Steps(*features, weight, *rest)  # type: ignore[call-arg]
+        return Transitions(*features, weight, *rest)  # type: ignore[call-arg]
 
     def _fit_regression(self, left: float) -> None:
         steps, equations = self.steps, self.equations

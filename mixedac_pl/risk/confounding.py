@@ -16,7 +16,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Sensitivity
 from mixedac_pl.functional.landmarks import inverse_root
-from mixedac_pl.risk.backups import Backups, Steps
+from mixedac_pl.risk.backups import Backups, Transitions
 from mixedac_pl.risk.column_strengths import column_strengths
 
 __all__: list[str] = []
@@ -96,7 +96,7 @@ class _Quantiles:
     The solver is ADMM, whose every round is one least-squares fit.
     """
 
-    def __init__(self, steps: Steps, levels: Tensor) -> None:
+    def __init__(self, steps: Transitions, levels: Tensor) -> None:
         used = steps.weight > 0
         features, action = steps.before * used[:, None], steps.action
         room = min(_FEATURES, int(used.sum()) // _STEPS_EACH + 2)

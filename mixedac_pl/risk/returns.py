@@ -7,6 +7,7 @@ it from step to step, and the weights that give its sampling error cost no more 
 
 import math
 
+import numpy as np
 import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
@@ -96,11 +97,9 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
         read = read.clamp(begin, begin + period)
     else:
         inner = torch.linspace(low, high, 3 * frequencies + 1, dtype=order.dtype).to(order)
+        grid = torch.cat([inner[:1], inner, inner[-1:]])
         # Where rewards are mostly 0, so are many returns.
-        grid, lump = (
-            torch.cat([inner[:1], inner, inner[-1:]]),
-            detail * bool((steps.reward == 0).double().mean() > 0.25),
-        )
+        lump = detail * bool((steps.reward == 0).double().mean() > 0.25)
         read = grid.clamp(low + lump * (low == 0), high - lump * (high == 0))
     share = (read - begin) / period
     waves = _waves(order, share)
@@ -118,7 +117,8 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
         # Toward an end that no return can pass, there is less and less room for a shift.
         room = torch.stack([(grid - least) / (estimate.value - least), (most - grid) / (most - estimate.value)])
         shifts = shift * room.nan_to_num(1).amin(0).clamp(0, 1) + detail / 8
-        allowance = allowance.hypot((_read(grid, chance, grid + shifts) - _read(grid, chance, grid - shifts)) / 2)
+        higher, lower = (np.interp((grid + side * shifts).cpu(), grid.cpu(), chance.cpu()) for side in (1, -1))
+        allowance = allowance.hypot(chance.new_tensor(higher - lower) / 2)
     return [grid, chance, influence @ fine, allowance]
 
 
@@ -194,10 +194,3 @@ def _times(real: Tensor, complex_: Tensor) -> Tensor:
 
 def _parts(complex_: Tensor) -> Tensor:
     return torch.view_as_real(complex_).flatten(1)
-
-
-def _read(grid: Tensor, chance: Tensor, at: Tensor) -> Tensor:
-    """A broken line, which is level beyond its ends."""
-    after = torch.searchsorted(grid, at, right=True).clamp(1, len(grid) - 1)
-    share = ((at - grid[after - 1]) / (grid[after] - grid[after - 1]).clamp(min=1e-300)).clamp(0, 1)
-    return chance[after - 1].lerp(chance[after], share)

@@ -13,7 +13,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation import compare, evaluate
 from mixedac_pl.logs import LogOptions, read_log
 from mixedac_pl.logs import log as reader
-from mixedac_pl.report.records import csv_pieces, csv_text, json_text
+from mixedac_pl.report.records import csv_pieces, csv_text, json_pieces
 from tests.samples import MeanOnly, Myopic, Weighted, shop
 
 
@@ -107,7 +107,7 @@ def test_values_over_decisions_follow_the_rows_of_the_file(stream_bytes, monkeyp
     columns = ["episode", "state_need", "state_plan"]
     assert result.to_frame()[[*columns, "value"]].values.tolist() == log[[*columns, "reward"]].values.tolist()
     assert "".join(csv_pieces(result.frames(cells=100))) == csv_text(result.to_frame())
-    assert json.loads(json_text(result.record())) == result.to_dict()
+    assert json.loads("".join(json_pieces(result.record()))) == result.to_dict()
 
 
 def test_groups_have_their_own_means_and_intervals_that_are_wider_for_holding_together():

@@ -11,7 +11,6 @@ import torch
 from scipy import stats
 
 from mixedac_pl.estimates import Estimate, Uncertainty
-from mixedac_pl.findings.power import needs_of
 from mixedac_pl.findings.quantities import Ledger, Pairing, Quantity, chances_and_regrets, jointly
 from mixedac_pl.functional.intervals import mean_influence
 
@@ -76,11 +75,11 @@ def test_errors_along_one_direction_count_as_one_comparison():
 
 
 def test_four_logs_in_five_give_a_verdict_at_the_sizes_that_it_would_take():
-    needs = needs_of(Quantity(0.1, (0.1 - 0.196, 0.1 + 0.196)), episodes=100, level=0.95)
+    needs = Quantity(0.1, (0.1 - 0.196, 0.1 + 0.196)).needs(episodes=100, level=0.95)
     noise = np.random.default_rng(0).normal(size=20_000)
     assert np.mean(needs.detectable_gain + noise / 10 > 0.196) == pytest.approx(0.8, abs=0.01)
     assert np.mean(0.1 * needs.episodes**0.5 + noise > 1.96) == pytest.approx(0.8, abs=0.01)
-    assert needs_of(Quantity(0.3, (0.1, 0.5)), 100, 0.95) is None
+    assert Quantity(0.3, (0.1, 0.5)).needs(100, 0.95) is None
 
 
 def normal(value, *influence, **more):
@@ -107,7 +106,7 @@ def test_intervals_stop_at_the_limits_and_hold_their_value():
     assert normal(1.2, 1.0, limits=(0, 1)).interval == (0, 1.2)
     # A log without a click does not show that there can be none.
     assert normal(0.0, 1.0, limits=(0, 0)).interval[1] == pytest.approx(1.96, abs=1e-3)
-    assert needs_of(first - second, 10, 0.95).detectable_gain == pytest.approx(2.8016 * 2**0.5, abs=1e-3)
+    assert (first - second).needs(10, 0.95).detectable_gain == pytest.approx(2.8016 * 2**0.5, abs=1e-3)
 
 
 def test_the_parts_of_the_error_share_the_half_width_by_their_variances():
