@@ -1,10 +1,11 @@
 """A log that has been read and checked."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -25,10 +26,15 @@ from mixedac_pl.logs.checks.summary import cautions, describe, require_enough
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
+from mixedac_pl.logs.parsing.cells import Numbers
 from mixedac_pl.logs.parsing.finder import Finder, plain
 from mixedac_pl.logs.parsing.records import Parser, Seen
 from mixedac_pl.logs.parsing.roles import POLICY_FORMS, find_roles
-from mixedac_pl.logs.table import Table
+from mixedac_pl.logs.query import as_written
+from mixedac_pl.logs.table import Batch, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 __all__ = ["Log", "open_log", "read_log"]
 
@@ -98,6 +104,7 @@ class Log:
 
         self._parser, self._gamma, self.shard, self._stream = parser, gamma, shard, stream
         self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
+        self._parts: tuple[np.ndarray, ...] = ()
         self.name, self.columns = table.name, tuple(table.columns)
         self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard.rank)
         self.source.borrow(shard)
@@ -170,9 +177,34 @@ class Log:
             raise finder.absent(name, f"A policy's column is {name}, {name}_prob, {name}_logprob or {name}_action.")
         return self._with(**chosen)
 
+    def part(self, groups: np.ndarray) -> "Log":
+        """The episodes of these ``source.group``s, read as the whole was. It is for a log that one process holds."""
+        part, keep = copy.copy(self), np.isin(self.source.group.numpy(), groups)
+        for cached in ("episodes", "start_ids"):
+            vars(part).pop(cached, None)
+        part.source = part.rows = self.source.part(keep, self.shard)
+        order = self.start_order.argsort()[keep[self.source.first_step.numpy() == 0]].argsort()
+        part.start_order, part.start_count, part._ids = order, len(order), self._ids[keep]
+        part._parts = (*self._parts, groups)
+        return part
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The episodes' rows of the table, under their positions there. States are as a policy gets them."""
+        table, (rows, codes) = self._parser.table, self.source.table_rows()
+        states = self.encoder.decode_codes(codes).set_axis(rows)
+        others = [name for name in self.columns if name not in states and name not in getattr(table, "unreadable", ())]
+        batch = Batch.join([one.take(np.flatnonzero(np.isin(one.rows, rows))) for one in table.batches(others)])
+        numbers = Numbers(batch, others, self.options)
+        for name in others:
+            cells = as_written(batch, name, numbers)
+            is_whole = cells.dtype.kind == "f" and (cells == cells.round()).all() and (abs(cells) < 2**53).all()
+            states[name] = cells.astype(np.int64) if is_whole else cells
+        return states[[name for name in self.columns if name in states]].replace("", np.nan)
+
     def _with(self, **changes: Any) -> "Log":
         options = replace(self._parser.options, **changes)
-        return Log(self._parser.table, options, self._gamma, self.shard, self._stream, self._places, self._immediate)
+        whole = Log(self._parser.table, options, self._gamma, self.shard, self._stream, self._places, self._immediate)
+        return reduce(Log.part, self._parts, whole)
 
     def close(self) -> None:
         """Free the temporary file of a streamed log now, and not when the log is collected."""

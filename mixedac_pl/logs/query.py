@@ -133,7 +133,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
         if column.fill is None:
             remedy = "Fill it in. Only a column that was imputed in the log may have missing values in a query."
             batch.refuse(np.isnan(values[:, place]), name, remedy)
-    extras = {name: _extra(batch, name, numbers) for name in finder.free if name not in lags}
+    extras = {name: as_written(batch, name, numbers) for name in finder.free if name not in lags}
     return Query.from_codes(values, encoder, _history(batch, lags, encoder, numbers) if lags else None, extras)
 
 
@@ -157,7 +157,8 @@ def _places(batch: Batch, column: str, labels: tuple[str, ...], blank: tuple[str
     return np.array(places, np.float64)[index]
 
 
-def _extra(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
+def as_written(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
+    """A column that has no role, as floats where it holds numbers and as text elsewhere."""
     cells = batch.cells[column]
     values, unreadable = parse_numbers(cells, numbers.mark(column))
     # Ids such as 007, or of more digits than a float keeps, must come back as they were.

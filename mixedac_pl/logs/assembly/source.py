@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.logs.assembly.hot_deck import Donors, Moves, Neighbors, deal, pool_size
-from mixedac_pl.logs.assembly.layout import Ending
+from mixedac_pl.logs.assembly.layout import PIECE, Ending
 from mixedac_pl.logs.assembly.scan import Shard
 from mixedac_pl.logs.assembly.store import PART_BYTES, Store
 from mixedac_pl.logs.episodes import Episodes, split_by_steps
@@ -142,6 +142,23 @@ class LogSource:
             return self._parser.table.name
         begin = self._begin[[piece]] + int(step) - ends[piece] + int(self.length[piece])
         return self._parser.table.where(int(self._store.read(begin, np.ones_like(begin))["row"][0]))
+
+    def part(self, keep: np.ndarray, shard: Shard) -> "LogSource":
+        """The episodes that ``keep`` marks, with their groups numbered anew and donors from among themselves."""
+        pieces = np.zeros(keep.sum(), PIECE)
+        held = {"begin": self._begin, "ending": self._ending, "length": self.length, "first_step": self.first_step}
+        for name, field in held.items():
+            pieces[name] = np.asarray(field)[keep]
+        group = np.unique(self.group.numpy()[keep], return_inverse=True)[1]
+        part = LogSource(self._store, self._parser, pieces, group, 0)
+        part.borrow(shard)
+        return part
+
+    def table_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The table's rows that hold the episodes, in its order, and the codes of their states."""
+        records = self._read(torch.arange(len(self)))[1]
+        rows, first = np.unique(records["row"], return_index=True)
+        return rows, self._parser.states(records["state"][first])
 
     def close(self) -> None:
         """Free the records. Nothing can be selected afterwards."""
