@@ -71,12 +71,15 @@ class Returns:
             raise InputError(f"below was given {x!r}. Give a return, as a number.")
         point = self._point(float(x))
         value, error = float(point @ self.chance) * bool(float(x) >= self.grid[0]), self._error(point)
-        # What never happened in so many returns may still have this chance, and what seldom did, about that much more.
         level, half = self.ruler.level, error.half_width(self.ruler.level)
+        # What never happened in so many returns may still have this chance.
         unseen = 1 - ((1 - level) / 2) ** (1 / self.count)
-        low, high = value - math.hypot(half, unseen * value), value + math.hypot(half, unseen * (1 - value))
-        error = replace(error, allowance=math.hypot(error.allowance, unseen / t_quantile(level, error.dof)))
-        return restated(self._quantity(value, error), interval=(max(low, 0.0), min(high, 1.0)))
+        # What seldom did may have about that much more. Curves without a count keep the intervals they were saved with.
+        more = unseen * math.isfinite(self.curve.count)
+        low, high = value - math.hypot(half, more * value), value + math.hypot(half, more * (1 - value))
+        error = replace(error, allowance=math.hypot(error.allowance, more / t_quantile(level, error.dof)))
+        interval = min(max(low, 0.0), 1 - unseen), max(min(high, 1.0), unseen)
+        return restated(self._quantity(value, error), interval=interval)
 
     @property
     def mean(self) -> Quantity:

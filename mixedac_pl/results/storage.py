@@ -130,7 +130,10 @@ def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Led
         rows = [Group(name, count, *map(ledger.read, parts)) for name, count, *parts in stored["groups"]["rows"]]
         groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
     if sides := [stored[side] for side in ("target_returns", "logger_returns") if side in stored]:
-        curves = {one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"]) for one in sides}
+        curves = {
+            one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"], count=one.get("worth", np.inf))
+            for one in sides
+        }
         target, *logger = ((curves[one["curve"]], ledger.pairing, one["count"], one["answerable"]) for one in sides)
         distribution = Distribution(*target, logger=Returns(*logger[0]) if logger else None)
     bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None

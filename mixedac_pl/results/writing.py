@@ -77,7 +77,7 @@ def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], 
                 # A target with the logger's probabilities has its very curve, and so differs by exactly 0.
                 name = "target_returns" if returns.curve is target.curve else "logger_returns"
                 about = {"curve": name, "dof": returns.curve.dof, "answerable": returns.answerable}
-                manifest[f"{side}_returns"] = about | {"count": returns.count}
+                manifest[f"{side}_returns"] = about | {"count": returns.count, "worth": returns.curve.count}
                 arrays |= _under(f"{name}/", vars(returns.curve))
     return manifest | {"checks": contrast.checks}, arrays
 
