@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 import yaml
@@ -17,7 +17,7 @@ from mixedac_pl.studies.outputs import Document, Output, Table
 from mixedac_pl.studies.protocol import answer, squared_error, task_for
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import summarize
-from mixedac_pl.studies.sweeps import SWEEPS, Grid, Sweep
+from mixedac_pl.studies.sweeps import SWEEPS, Grid, Sweep, points
 
 _NOTE = "Chosen with the true values, which no user has. The error of the best of many candidates is optimistic."
 
@@ -40,7 +40,7 @@ class Pilot(Study):
         method = replace(method, options=options)
         sweep = SWEEPS.get(type(method.build()))
         shared = {axis: grid.pop(axis) for axis in (sweep.axes if sweep else ()) if axis in grid}
-        for outer in _points(grid):
+        for outer in points(grid):
             point = replace(method, init_args=method.init_args | outer)
             if sweep and shared:
                 estimates = trial.shared(["sweep", point.settings, shared], partial(_run, sweep, trial, point, shared))
@@ -48,7 +48,7 @@ class Pilot(Study):
                 found = answer(trial, point)
                 estimates = found.values[found.selected][None]
             errors = squared_error(estimates, trial).nan_to_num(torch.inf, torch.inf)
-            for inner, error in zip(_points(shared), errors.tolist(), strict=True):
+            for inner, error in zip(points(shared), errors.tolist(), strict=True):
                 yield {"candidate": json.dumps(point.init_args | inner, sort_keys=True), "mse": error}
 
     def report(self, rows: pd.DataFrame) -> Iterable[Output]:
@@ -57,15 +57,15 @@ class Pilot(Study):
         best = table.assign(candidates=groups["mean"].transform("size")).loc[groups["mean"].idxmin()]
         best = best[["problem", "method", "repetitions", "candidates", "mean", "stderr", "candidate"]]
         yield Table("best", "Selected settings and their pilot MSE", best, _NOTE)
+        errors = best.pivot(index="method", columns="problem", values="mean").dropna(axis=1)
+        overall = np.exp(np.log(errors).mean(axis=1)).sort_values().reset_index(name="mse")
+        note = f"The geometric mean of the selected settings' pilot MSE, on the {errors.shape[1]} problems in common."
+        yield Table("overall", "All problems together", overall, note)
         tuning: dict[str, dict[str, Any]] = {}
         for line in best.itertuples():
             tuning.setdefault(line.method, {})[line.problem] = json.loads(line.candidate)
         text = yaml.safe_dump(tuning, default_flow_style=None, sort_keys=False, width=200)
         yield Document("tuning.yaml", "pass it to other studies with `--tuning`.", f"# {_NOTE}\n{text}")
-
-
-def _points(grid: Grid) -> list[dict[str, Any]]:
-    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
 def _run(sweep: Sweep, trial: Trial, method: Method, grid: Grid) -> Tensor:

@@ -41,6 +41,7 @@ class PaperRecipe:
         selection: The rule that picks from the grid. None takes the lowest.
         solver: How the loss is minimized.
         tuples_per_episode: Count only each episode's first tuples.
+        tanh_bias: Whether the tanh units have random biases.
     """
 
     fourier: int = 128
@@ -56,6 +57,7 @@ class PaperRecipe:
     selection: Literal["critic_scaled", "studentized"] | None = None
     solver: Literal["adamw", "exact"] = "adamw"
     tuples_per_episode: int | None = None
+    tanh_bias: bool = True
 
     def estimator(self, seed: int) -> PaperEstimator:
         """The estimator for one log."""
@@ -64,7 +66,9 @@ class PaperRecipe:
         )
         return PaperEstimator(
             self.tuples_per_episode,
-            features=RandomFeatures(self.fourier, self.tanh, self.eta, self.standardize, seed=seed),
+            features=RandomFeatures(
+                self.fourier, self.tanh, self.eta, self.standardize, seed=seed, tanh_bias=self.tanh_bias
+            ),
             critic=critic if self.adaptive else "current",
             alphas=self.alphas,
             selection=self.selection,

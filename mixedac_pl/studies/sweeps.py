@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,15 +11,12 @@ from torch import Tensor
 from mixedac_pl.baselines import FQE, KernelBRM
 from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
 from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.estimates import Task
-from mixedac_pl.functional.moments import Moments
+from mixedac_pl.functional.moments import Moments, adaptive_critic
 from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.networks import Perceptron
-from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver
-from mixedac_pl.modules.training.runner import StageRunner
-from mixedac_pl.modules.training.stage import Stage
+from mixedac_pl.modules.features.basis import Basis, with_intercept
+from mixedac_pl.modules.solvers import NAMED_SOLVERS
 from mixedac_pl.modules.value import MixedACValueModule
 from mixedac_pl.studies.protocol import PaperRecipe
 
@@ -37,96 +34,89 @@ class Sweep(NamedTuple):
     run: Callable[[Any, Task, Grid], Tensor]
 
 
+def points(grid: Grid) -> list[dict[str, Any]]:
+    """Every combination, the last axis changing fastest."""
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+
+
 def _mixed_ac(recipe: PaperRecipe, task: Task, grid: Grid) -> Tensor:
-    """At alpha 0, where the paper tunes. All critics train in one run, and one solve serves them and all ridges."""
+    """At alpha 0, where the paper tunes. One pass over the fit split serves every eta, critic and ridge.
+
+    The features at any eta are those at 1, scaled. A critic's predictions are linear in its hidden units. So the pass
+    tests the residual at eta 1 against the features and all critics' units, and the rest is algebra on those sums.
+    """
     if not recipe.adaptive or task.episodes.behavior_logprob is None:
-        points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-        return _values([replace(recipe, alphas=(0.0,), selection=None, **point).estimate(task) for point in points])
-    hidden, decays, ridges = (grid.get(axis, [getattr(recipe, axis)]) for axis in SWEEPS[PaperRecipe].axes)
-    features = recipe.estimator(task.seed).settings["features"]
-    critics = [
-        replace(recipe, hidden=width, weight_decay=decay).estimator(task.seed).settings["critic"]
-        for width, decay in product(hidden, decays)
-    ]
-    for critic in critics:
-        critic.features = features
+        return _values([replace(recipe, alphas=(0.0,), selection=None, **one).estimate(task) for one in points(grid)])
+    etas, widths, decays, ridges = (grid.get(axis, [getattr(recipe, axis)]) for axis in SWEEPS[PaperRecipe].axes)
     data = InMemoryDataModule(task.episodes, tuples_per_episode=recipe.tuples_per_episode, seed=task.seed)
-    runner, moments = StageRunner(), []
-    runner.fit("critics", _Together(critics), data)
-    for critic in critics:
-        value = MixedACValueModule(features, task.gamma, 0.0, critic.double(), solver=AdamWSolver(iterations=0))
-        runner.fit("moments", value, data, [SelfNormalizedRatios()])
-        moments.append(value.moments)
-    a, b = map(torch.stack, zip(*moments, strict=True))
-    theta = NAMED_SOLVERS[recipe.solver]().solve(Moments(a, b), a.new_tensor(ridges)[:, None])
-    return theta.flatten(0, 1) @ features(task.states).T
+    features = replace(recipe, eta=1.0).estimator(task.seed).settings["features"]
+    scale = torch.tensor([[1.0] * recipe.fourier + [eta] * recipe.tanh for eta in etas], dtype=torch.float64)
+    value, critics = _AgainstUnits(features, task.gamma, 0.0), []
+    for width in widths:
+        critic = ConditionalMeanModule(features, width, epochs=recipe.epochs, seed=task.seed)
+        critics.append(_Critics(critic, data, scale, decays))
+    value.critics, batches = critics, data.tuples("fit")
+    SelfNormalizedRatios().measure("fit", value.board, value, batches)
+    system = batches.total(value.sums)
+    # The columns are the slope's, and then the offset.
+    means = torch.cat([system.slope[0], system.offset[0]], 1) / system.weight
+    of_features, *of_units = means.split([scale.shape[1], *(one.last.shape[:3].numel() for one in critics)])
+    scale, values = scale[:, None, None], []
+    for one, own in zip(critics, of_units, strict=True):
+        one_ahead, two_ahead = (own.unflatten(0, one.last.shape[:3]).mT @ one.last).chunk(2, -1)
+        present = (of_features.T * scale).expand_as(one_ahead)
+        tested = adaptive_critic(present, one_ahead, two_ahead, gamma=task.gamma).mT[:, :, None]
+        moments = Moments(tested[..., :-1] * scale[:, None], tested[..., -1])
+        theta = NAMED_SOLVERS[recipe.solver]().solve(moments, means.new_tensor(ridges)[:, None])
+        values.append((theta * scale) @ features(task.states).T)
+    return torch.stack(values, 1).flatten(0, -2)
 
 
-class _Rows(NamedTuple):
-    """``[n, D]`` features and their ``[n, 2 D]`` futures, 0 at the ``unseen`` rows whose second step is not known."""
+class _Critics:
+    """Trains a copy of a critic for each of ``E`` scales of its features and ``W`` weight decays, side by side.
 
-    features: Tensor
-    ahead: Tensor
-    unseen: Tensor
+    The squared error is a quadratic form in the last layer. Written so, it needs no prediction for each row, and all
+    copies share their large products. They train in float32, as they only rank candidates.
 
-
-class _Together(Stage):
-    """Trains independent critics on the same features. It works in float32, as they only rank candidates.
-
-    The squared error is a quadratic form in the output layer. Written so, it needs no prediction for each row, and all
-    critics share their large products.
+    Attributes:
+        last: ``[E, W, h + 1, 2 D]``, the last layers, whose last row is the bias.
     """
 
-    def __init__(self, critics: Sequence[ConditionalMeanModule]) -> None:
-        super().__init__()
-        self.critics, self.epochs = critics, critics[0].epochs
-        for index, critic in enumerate(critics):
-            self.add_module(str(index), critic)
+    def __init__(self, critic: Any, data: EpisodesDataModule, scale: Tensor, decays: Sequence[float]) -> None:
+        critic.prepare(data)
+        ((features, ahead, known),) = critic.batches(data)
+        features, ahead = features[known[:, 0]].float(), (ahead * known[..., None])[known[:, 0]].flatten(1).float()
+        # Rows whose second step is not known count for the first prediction alone.
+        unseen, size = features[~known[known[:, 0], 1]], features.shape[1]
+        self.scale, decay = scale.float()[:, None, None], features.new_tensor(decays)[:, None, None]
+        pairs = zip(critic.predictor.weights, critic.predictor.biases, strict=True)
+        layers = [torch.vstack(pair).detach().float().repeat(len(scale), len(decays), 1, 1) for pair in pairs]
+        self.first, last = (layer.requires_grad_() for layer in layers)
+        optimizer = torch.optim.Adam(layers, critic.lr, fused=True)
+        for _ in range(critic.epochs):
+            units = self.units(features)
+            cross = (units @ ahead) * self.scale.tile(2)
+            errors = (last * (units @ units.mT @ last - 2 * cross)).sum()
+            errors = errors - (last[..., size:].mT @ self.units(unseen)).square().sum()
+            optimizer.zero_grad()
+            (errors / (known.sum() * size) + sum((decay / 2 * layer.square()).sum() for layer in layers)).backward()
+            optimizer.step()
+        self.first, self.last = self.first.detach(), last.detach().double()
 
-    def prepare(self, data: EpisodesDataModule) -> None:
-        for critic in self.critics:
-            critic.prepare(data)
-            critic.predictor.float()
-
-    def batches(self, data: EpisodesDataModule) -> Batches[_Rows]:
-        ((features, ahead, known),) = self.critics[0].batches(data)
-        used, ahead = known[:, 0], (ahead * known[..., None]).flatten(1)
-        return Batches(_Rows(features[used].float(), ahead[used].float(), (~known[used, 1]).nonzero()[:, 0]))
-
-    def training_step(self, batch: _Rows, batch_idx: int) -> Tensor:
-        features, ahead, unseen = batch
-        networks = [cast(Perceptron, critic.predictor) for critic in self.critics]
-        widths, (rows, size) = [network.hidden[0] for network in networks], features.shape
-        first = torch.cat([network.weights[0] for network in networks], 1)
-        shift = torch.cat([network.biases[0] for network in networks])
-        units = torch.addmm(shift[:, None], first.T, features.T).relu_()
-        total, loss = ahead.sum(0), features.new_zeros(())
-        for network, own, cross in zip(networks, units.split(widths), (units @ ahead).split(widths), strict=True):
-            weight, bias = network.weights[1], network.biases[1]
-            gram, sums = _GramAndSums.apply(own)
-            loss = (
-                loss + (weight * (gram @ weight - 2 * cross)).sum() + bias @ (2 * (sums @ weight - total) + rows * bias)
-            )
-            if len(unseen):
-                loss = loss - torch.addmm(bias[size:], own[:, unseen].T, weight[:, size:]).square().sum()
-        return loss / ((2 * rows - len(unseen)) * size)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = [group for critic in self.critics for group in critic.configure_optimizers().param_groups]
-        return torch.optim.Adam(groups, fused=True)
+    def units(self, features: Tensor) -> Tensor:
+        """The ``[E, W, h + 1, n]`` hidden units of ``[n, D]`` unscaled features. The last is a constant."""
+        first = self.first.mT * with_intercept(self.scale)
+        constant = with_intercept(torch.zeros_like(first[:, :, :1, :-1]))
+        return (torch.cat([first, constant], 2).to(features) @ with_intercept(features).T).relu_()
 
 
-class _GramAndSums(torch.autograd.Function):
-    """``units @ units.T`` and ``units.sum(1)``, whose gradients make one product where autograd would make two."""
+class _AgainstUnits(MixedACValueModule):
+    """Tests the residual against the features and the hidden units of all ``critics``."""
 
-    @staticmethod
-    def forward(ctx: Any, units: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(units)
-        return units @ units.T, units.sum(1)
+    critics: list[_Critics]
 
-    @staticmethod
-    def backward(ctx: Any, of_gram: Tensor, of_sums: Tensor) -> Tensor:
-        return torch.addmm(of_sums[:, None], of_gram + of_gram.T, ctx.saved_tensors[0])
+    def critic_features(self, basis: Basis) -> Tensor:
+        return torch.cat([basis.before.T, *(one.units(basis.before).flatten(0, 2) for one in self.critics)]).T
 
 
 def _path(estimator: FQE | KernelBRM, task: Task, grid: Grid) -> Tensor:
@@ -138,7 +128,7 @@ def _values(estimates: Sequence[Any]) -> Tensor:
 
 
 SWEEPS: dict[type, Sweep] = {
-    PaperRecipe: Sweep(("hidden", "weight_decay", "ridge"), _mixed_ac),
+    PaperRecipe: Sweep(("eta", "hidden", "weight_decay", "ridge"), _mixed_ac),
     FQE: Sweep(("iterations",), _path),
     KernelBRM: Sweep(("ridge",), _path),
 }

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from mixedac_pl import InputError
+from mixedac_pl.modules import MixedACValueModule
 from mixedac_pl.studies import Method, Trial, load_plan, run_study
 from mixedac_pl.studies.config import shipped_studies
 from mixedac_pl.studies.pilot import Pilot
@@ -76,15 +77,47 @@ def test_ratio_variants_equal_separate_fits(smoke, tmp_path):
         assert found[variant] == pytest.approx(float(squared_error(values, trial)))
 
 
-@pytest.mark.parametrize("adaptive", [True, False])
-def test_the_pilots_shared_work_equals_separate_fits(trial, adaptive):
-    grid = {"ridge": [1e-3, 1.0], "weight_decay": [0.0, 0.1], "hidden": [4, 16] if adaptive else [4]}
-    method = replace(RECIPE, init_args={"epochs": 10, "fourier": 8, "solver": "exact", "adaptive": adaptive})
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"solver": "adamw", "tuples_per_episode": 8, "tanh_bias": False}, {"adaptive": False}],
+    ids=["exact", "adamw", "current"],
+)
+def test_the_pilots_shared_work_equals_separate_fits(trial, settings):
+    critics = {"weight_decay": [0.0, 0.1], "hidden": [4, 16]} if settings.get("adaptive", True) else {}
+    grid = {"ridge": [1e-3, 1.0], "eta": [0, 0.5, 3], **critics}
+    method = replace(RECIPE, init_args={"epochs": 10, "fourier": 8, "solver": "exact"} | settings)
     rows = list(Pilot().run(trial, replace(method, options=RECIPE.options | {"grid": grid})))
-    assert len({row["mse"] for row in rows}) == (8 if adaptive else 2)
-    for row in rows[::3]:
+    assert len({row["mse"] for row in rows}) == (24 if critics else 6)
+    for row in rows[::5]:
         separate = answer(trial, method, **json.loads(row["candidate"])).values[0]
         assert row["mse"] == pytest.approx(float(squared_error(separate, trial)), rel=1e-4)
+
+
+def test_the_pilot_passes_over_the_tuples_once_for_each_pair_of_widths(trial, monkeypatch):
+    passes, sums = [], MixedACValueModule.sums
+    monkeypatch.setattr(MixedACValueModule, "sums", lambda self, batch: passes.append(batch) or sums(self, batch))
+    grid = {
+        "fourier": [4, 8],
+        "tanh": [2, 3],
+        "eta": [0.5, 3],
+        "hidden": [4, 8],
+        "ridge": [0.1, 1],
+        "solver": ["exact"],
+    }
+    rows = list(Pilot().run(trial, replace(RECIPE, options=RECIPE.options | {"grid": grid})))
+    assert (len({row["mse"] for row in rows}), len(passes)) == (32, 4)
+
+
+def test_the_readings_of_the_feature_map_get_the_papers_grid_on_the_replica_and_are_ranked(smoke):
+    pilot = {unit.problem: unit for unit in load_plan("pilot", methods=["mixed_ac"], replica=True).units}
+    for unit in load_plan("features", problems=list(pilot)).units:
+        assert (unit.setup, unit.method.options) == (pilot[unit.problem].setup, pilot[unit.problem].method.options)
+        assert math.prod(map(len, unit.method.options["grid"].values())) == 2520
+    best = smoke("features").rows.groupby(["method", "problem"])["mse"].min().unstack()
+    overall = table(smoke("features"), "overall").set_index("method")["mse"]
+    assert overall.nunique() == 4
+    assert overall.is_monotonic_increasing
+    np.testing.assert_allclose(overall, stats.gmean(best.loc[overall.index], axis=1))
 
 
 def test_the_pilot_holds_an_argument_on_the_named_problem_alone(trial):

@@ -57,6 +57,7 @@ class RandomFeatures(FeatureMap):
         standardize: Whether to center and scale the state's columns first.
         bandwidth: The kernel's bandwidth, in units of the median distance between states.
         seed: Fixes the random weights.
+        tanh_bias: Whether the tanh units have random biases.
 
     >>> states = torch.eye(3, dtype=torch.float64)
     >>> features = RandomFeatures(fourier=8, tanh=2)
@@ -79,12 +80,13 @@ class RandomFeatures(FeatureMap):
         standardize: bool = True,
         bandwidth: float = 1.0,
         seed: int = 0,
+        tanh_bias: bool = True,
     ) -> None:
         super().__init__()
         if min(fourier, tanh) < 0 or not fourier + tanh or not bandwidth > 0:
             raise InputError(f"A map needs features and a positive bandwidth. Got {fourier=}, {tanh=}, {bandwidth=}.")
         self.fourier, self.tanh, self.eta = fourier, tanh, eta
-        self.standardize, self.bandwidth, self.seed = standardize, bandwidth, seed
+        self.standardize, self.bandwidth, self.seed, self.tanh_bias = standardize, bandwidth, seed, tanh_bias
         for name in ("center", "frequency", "phase", "weight", "bias"):
             self.register_buffer(name, placeholder())
 
@@ -102,7 +104,7 @@ class RandomFeatures(FeatureMap):
         normal, uniform = _draw(width, self.fourier, 2 * self.seed, scale.device)
         self.frequency, self.phase = scale[:, None] * normal / bandwidth, 2 * math.pi * uniform
         normal, uniform = _draw(width, self.tanh, 2 * self.seed + 1, scale.device)
-        self.weight, self.bias = scale[:, None] * normal / width**0.5, 2 * uniform - 1
+        self.weight, self.bias = scale[:, None] * normal / width**0.5, (2 * uniform - 1) * self.tanh_bias
 
     def forward(self, state: Tensor) -> Tensor:
         """Map ``[n, d]`` states to ``[n, fourier + tanh]`` features."""

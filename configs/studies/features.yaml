@@ -1,0 +1,41 @@
+description: The paper's whole pilot grid for Mixed-AC, under each reading of its feature map, on Env I, Env II and the replica.
+study: mixedac_pl.studies.pilot.Pilot
+problems:
+  env1:
+  env2:
+  # As in setups/replica.yaml.
+  door_open: &task
+    options: {fixed_goal: true, random_map: 0, reference_states: 1, rollouts: 400}
+    behavior: {standardize: false}
+  drawer_open: *task
+  button_press: *task
+  faucet_open: *task
+repetitions: 5
+first_seed: 500
+tuning: paper
+methods:
+  standardized: &method
+    class_path: mixedac_pl.studies.PaperRecipe
+    tuned: mixed_ac
+    init_args: {standardize: true, tanh_bias: true}
+    options:
+      behavior: paper
+      grid:
+        fourier: [64, 128]
+        tanh: [8, 16, 32]
+        eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]
+        hidden: [32, 64]
+        weight_decay: [1.0e-5, 1.0e-4, 1.0e-3]
+        ridge: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1, 10]
+  standardized_no_bias: {<<: *method, init_args: {standardize: true, tanh_bias: false}}
+  raw: {<<: *method, init_args: {standardize: false, tanh_bias: true}}
+  raw_no_bias: {<<: *method, init_args: {standardize: false, tanh_bias: false}}
+smoke:
+  repetitions: 1
+  problems:
+    env1: &tiny {episodes: 6, options: {horizon: 10, reference_states: 5, rollouts: 4}}
+    env2: *tiny
+  methods.standardized.options.grid: &few {fourier: [4, 8], eta: [0.5, 1], epochs: [2], solver: [exact], ridge: [0.01, 1]}
+  methods.standardized_no_bias.options.grid: *few
+  methods.raw.options.grid: *few
+  methods.raw_no_bias.options.grid: *few
