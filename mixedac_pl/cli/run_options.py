@@ -38,6 +38,10 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
     for one in OPTIONS:
         how = {key: part for key, part in one.metadata.items() if key not in ("kind", "holds", "remedy")}
         question.add_argument(f"--{one.name.replace('_', '-')}", default=one.default, **how)
+    baseline = (
+        "a policy, written like a target, to judge against in the logger's place; in compare, also a target's name"
+    )
+    question.add_argument("--baseline", metavar="SPEC", help=baseline)
     output = parser.add_argument_group("output")
     _add_destination(output)
     output.add_argument("--json", action="store_true", help="print one JSON object in place of the summary")
@@ -65,7 +69,12 @@ def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
 
 def from_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments that these flags give to ``evaluate`` and ``compare``."""
+    from mixedac_pl.policies.specs import parse_target, split_name
+
+    targets, baseline = getattr(arguments, "target", None), arguments.baseline
+    names = [split_name(one)[0] for one in targets] if isinstance(targets, list) else []
     return {name: getattr(arguments, name) for name in _PASSED_ON} | {
+        "baseline": baseline if baseline in (None, *names) else parse_target(baseline),
         "options": log_options.from_arguments(arguments),
         "progress": not arguments.quiet,
         "trainer": hardware(arguments),

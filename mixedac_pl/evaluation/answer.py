@@ -1,17 +1,16 @@
 """From an estimator's answers to a result in the user's order and terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Prediction, Task
+from mixedac_pl.errors import Caution
+from mixedac_pl.estimates import Estimate, Prediction, Task
 from mixedac_pl.evaluation.context import LoggerContext
 from mixedac_pl.evaluation.fits import Fits
-from mixedac_pl.evaluation.question import Question, logged_in
+from mixedac_pl.evaluation.question import Question, logged_in, naming
 from mixedac_pl.findings.distribution import mean_cautions, returns_of, tail_cautions
 from mixedac_pl.findings.policy import Context
 from mixedac_pl.findings.standings import merged_warnings
@@ -31,22 +30,14 @@ def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]
     """Evaluate several, which share the logger's fit. Every target is checked before the first is fitted."""
     fits, scored, results = Fits(question.estimator, question.ranks, question.log.chunk_steps), {}, {}
     for name, target in targets.items():
-        with _naming(name):
+        with naming(name):
             scored[name] = question.tasks_for(target)
     for number, (name, (tasks, cautions)) in enumerate(scored.items(), 1):
         question.say(f"Evaluating {name} ({number} of {len(targets)})")
-        with _naming(name):
+        with naming(name):
             tasks = [logged_in(task, str(number)) for task in tasks]
             results[name] = _result(question, fits, targets[name], tasks, cautions)
     return results
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"Policy {name!r}: {error}") from error
 
 
 def _result(question: Question, fits: Fits, target: Any, tasks: Sequence[Task], cautions: Sequence[Caution]) -> Result:
@@ -66,17 +57,15 @@ def _outcome(
 ) -> Result:
     if len(question.outcomes) > 1:
         question.say(f"Outcome {question.outcomes[number]}")
-    log, context, (query, order) = question.log, LoggerContext(question, fits, task), question.valued
+    log, baseline, (query, order) = question.log, question.baseline, question.valued
+    context = LoggerContext(question, fits, task, baseline and baseline[0][number])
     estimate, total = context.estimate, question.pairing(context.estimate)
     unknown = torch.full((len(query), 2), torch.nan, dtype=torch.float64)
     found = estimate.prediction or Prediction(unknown[:, 0], unknown, unknown[:, 0])
-    # The reader and the estimator may both notice one fault. The reader's words name the column.
-    raised = {caution.code for caution in cautions}
-    warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
-    if question.grouping is not None:
-        groups = zip(question.grouping.counts, estimate.groups, strict=True)
-        own = {f'group "{name}"': [one for one in part.warnings if one not in warnings] for name, part in groups}
-        warnings += merged_warnings(own)
+    warnings = _warnings(question, estimate, cautions)
+    if baseline and context.baseline:
+        theirs = [one for one in _warnings(question, context.baseline, baseline[1]) if one not in warnings]
+        warnings += [replace(one, message=f"baseline: {one.message}") for one in theirs]
     if returns := returns_of(estimate, question.pairing, context.count):
         warnings += mean_cautions(returns, total) + tail_cautions(returns)
     # All ranks must take part in the logger's fit, but later only one may ask for it.
@@ -100,6 +89,15 @@ def _outcome(
         answerable=estimate.answerable,
         paired=total,
     )
+
+
+def _warnings(question: Question, estimate: Estimate, cautions: Sequence[Caution]) -> list[Caution]:
+    # The reader and the estimator may both notice one fault. The reader's words name the column.
+    raised = {caution.code for caution in cautions}
+    warnings = [*dict.fromkeys(cautions), *(caution for caution in estimate.warnings if caution.code not in raised)]
+    groups = zip(question.grouping.counts if question.grouping else (), estimate.groups, strict=True)
+    own = {f'group "{name}"': [one for one in part.warnings if one not in warnings] for name, part in groups}
+    return warnings + merged_warnings(own)
 
 
 def _notes(question: Question) -> tuple[str, ...]:

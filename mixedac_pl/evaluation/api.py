@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from mixedac_pl.errors import InputError
+from mixedac_pl.estimand import require
 from mixedac_pl.estimates import Estimator
 from mixedac_pl.evaluation.answer import answer, answers
 from mixedac_pl.evaluation.arguments import GAMMA, Arguments, named_targets, worst_share_of
 from mixedac_pl.evaluation.question import read_question
+from mixedac_pl.findings.standings import BASELINE
 from mixedac_pl.logs import LogOptions
 from mixedac_pl.results.comparison import Comparison
 from mixedac_pl.results.result import Result
@@ -24,6 +27,7 @@ def evaluate(
     method: str | Estimator = "auto",
     seed: int = 0,
     *,
+    baseline: Any = None,
     horizon: int | None = None,
     per_step: bool = False,
     over: Literal["starts", "decisions"] = "starts",
@@ -46,6 +50,7 @@ def evaluate(
         query: The states to value, as a path, table or array. None values the logged starts.
         method: ``"auto"``, ``"paper"``, the name of a baseline, or any ``Estimator``.
         seed: Fixes all randomness.
+        baseline: A policy, given like a target, to judge the target against in the logger's place.
         horizon: Ask for the sum of only so many rewards.
         per_step: Ask for the long-run mean reward of a decision. It takes no gamma.
         over: With ``"decisions"``, take the mean over the state of every logged decision, and not over the starts.
@@ -93,10 +98,15 @@ def compare(
         gamma: The discount per step.
         rank_by: ``"value"``, or ``"cvar"`` for the mean of the worst tenth of returns, or with another share, as in
             ``"cvar:0.05"``.
-        options: Other arguments of ``evaluate``.
+        options: Other arguments of ``evaluate``. Here ``baseline`` may also be the name of one of ``targets``.
     """
     named, share = named_targets(targets), worst_share_of(rank_by)
     options |= {"distribution": True} if share else {}
+    if isinstance(baseline := options.get("baseline"), str) and baseline in named:
+        options["baseline"] = named[baseline]
+        require("baseline", baseline, named[baseline] is not None, "Give that policy as TargetColumns(NAME), not None.")
+    elif baseline is not None and BASELINE in named:
+        raise InputError(f"The name {BASELINE!r} stands for the policy that baseline gives. Choose another.")
     question = read_question(log, Arguments.of(gamma, **options))
     results = answers(question, named)
     first, *others = (

@@ -37,6 +37,7 @@ class Arguments:
     estimand: Estimand
     options: LogOptions
     query: Any = None
+    baseline: Any = None
     method: str | Estimator = "auto"
     seed: int = 0
     progress: bool = False

@@ -12,7 +12,7 @@ from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
-from mixedac_pl.evaluation.question import Question
+from mixedac_pl.evaluation.question import Question, naming
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
 from mixedac_pl.findings.groups import Groups, groups_of
@@ -29,10 +29,12 @@ _PROFILED_CELLS = 2**23
 
 
 class LoggerContext(Context):
-    """The context of a task's answer, ``estimate``. It keeps no more of the question than it needs."""
+    """The context of a task's answer, ``estimate``. ``baseline`` is the same task about the baseline, if any."""
 
-    def __init__(self, question: Question, fits: Fits, task: Task) -> None:
+    def __init__(self, question: Question, fits: Fits, task: Task, baseline: Task | None) -> None:
         self.task, self.fits, self.estimate = task, fits, fits.of(task)
+        with naming("baseline"):
+            self.baseline = baseline and fits.of(baseline)
         self.pairing, self.encoder = question.pairing, question.log.encoder
         self.grouping, self.count = question.grouping, question.count
 
@@ -44,24 +46,32 @@ class LoggerContext(Context):
         except InputError as error:
             return str(error)
 
+    @property
+    def rival(self) -> Estimate | None:
+        """What the target is judged against."""
+        return self.baseline or (None if isinstance(self.logger, str) else self.logger)
+
     @cached_property
     def contrast(self) -> Contrast:
-        """The target against the logger."""
-        obstacle, other = (self.logger, None) if isinstance(self.logger, str) else ("", self.logger)
-        target, logger = self.pairing(self.estimate), Quantity() if other is None else self.pairing(other)
-        sensitivity, strength = self.estimate.sensitivity, self.task.confounding
+        """The target against its rival."""
+        own, rival, pairing, strength = self.estimate, self.rival, self.pairing, self.task.confounding
+        logger = None if isinstance(self.logger, str) else self.logger
+        target, other = pairing(own), pairing(rival) if rival else Quantity()
+        swayed = self.baseline and self.baseline.sensitivity
+        fits = {"target": own, "baseline": self.baseline, "logger": logger}
         return Contrast(
-            logger,
-            target - logger,
-            obstacle,
-            None if self.grouping is None else self._groups(self.grouping, other),
-            distribution_of(self.estimate, other, self.pairing, self.count) if self.task.distribution else None,
-            bounds_of(sensitivity, strength, target, logger, self.pairing) if sensitivity and strength else None,
+            pairing(logger) if logger else Quantity(),
+            target - other,
+            "" if rival else str(self.logger),
+            self.grouping and self._groups(self.grouping, own, rival),
+            distribution_of(own, logger, self.baseline, pairing, self.count) if self.task.distribution else None,
+            bounds_of(own.sensitivity, strength, target, other, pairing, swayed)
+            if own.sensitivity and strength
+            else None,
             tuple(
-                replace(check, name=f"{whose}: {check.name}")
-                for whose, estimate in (("target", self.estimate), ("logger", other))
-                for check in (estimate.checks if estimate else ())
+                replace(one, name=f"{whose}: {one.name}") for whose, fit in fits.items() if fit for one in fit.checks
             ),
+            other if self.baseline else None,
         )
 
     @cached_property
@@ -78,15 +88,15 @@ class LoggerContext(Context):
             return ()
         return profiles_of(columns, (target.values - logger.values).numpy(), target, logger)
 
-    def _groups(self, grouping: Grouping, logger: Estimate | None) -> Groups:
+    def _groups(self, grouping: Grouping, target: Estimate, rival: Estimate | None) -> Groups:
         def values(whole: Estimate) -> list[Quantity]:
             return [
                 restated(self.pairing(part), answerable=name not in grouping.small)
                 for name, part in zip(grouping.counts, whole.groups, strict=True)
             ]
 
-        others = [Quantity()] * len(grouping.counts) if logger is None else values(logger)
-        return groups_of(grouping.counts, values(self.estimate), others)
+        others = [Quantity()] * len(grouping.counts) if rival is None else values(rival)
+        return groups_of(grouping.counts, values(target), others)
 
     @cached_property
     def _sample(self) -> tuple[dict[str, np.ndarray], Prediction | None, Prediction | None]:
@@ -94,8 +104,8 @@ class LoggerContext(Context):
             return {}, None, None
         state, history = self._sample_steps(self.task.episodes)
         target, logger = (
-            None if isinstance(one, str) or one.model is None else predict(one.model, state, history).within(one.limits)
-            for one in (self.estimate, self.logger)
+            predict(one.model, state, history).within(one.limits) if one and one.model is not None else None
+            for one in (self.estimate, self.rival)
         )
         return {name: column.to_numpy() for name, column in self.encoder.decode(state).items()}, target, logger
 

@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
@@ -139,6 +141,15 @@ class Question:
         ]
         return [tasks[0], *(logged_in(one, f"outcome{number}") for number, one in enumerate(tasks[1:], 2))], cautions
 
+    @cached_property
+    def baseline(self) -> tuple[list[Task], tuple[Caution, ...]] | None:
+        """``tasks_for`` the baseline, if there is one."""
+        if self.arguments.baseline is None:
+            return None
+        with naming("baseline"):
+            tasks, cautions = self.tasks_for(self.arguments.baseline)
+        return [logged_in(task, "baseline") for task in tasks], cautions
+
     def say(self, *lines: str) -> None:
         """Tell of progress, if that was asked for."""
         if self.arguments.progress and self.ranks.rank == 0:
@@ -165,6 +176,8 @@ def read_question(log: Any, arguments: Arguments) -> Question:
             "Leave it out or, if the actions are choices, set --action-type discrete."
         )
     asked = None if query is None else read_query(query, read.encoder, options)
+    with naming("baseline"):
+        baseline = None if arguments.baseline is None else describe_target(arguments.baseline)
     settings = Settings(
         log=_source(log, read.name),
         query=None if query is None else _source(query, "the query"),
@@ -174,11 +187,21 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         options=changes,
         version=version("mixedac-pl"),
         by=read.by_column,
+        baseline=baseline,
         **vars(arguments.estimand),
     )
     question = Question(read, asked, arguments, settings, ranks, Pairing(settings.level))
     question.say(*read.summary)
     return question
+
+
+@contextmanager
+def naming(policy: str) -> Iterator[None]:
+    """Say which of several policies a refusal is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Policy {policy!r}: {error}") from error
 
 
 def logged_in(task: Task, folder: str) -> Task:

@@ -1,13 +1,12 @@
 """How far hidden confounding could move the value, and the verdict with it."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mixedac_pl.estimates import Estimate, Sensitivity
+from mixedac_pl.estimates import Sensitivity
 from mixedac_pl.findings.quantities import Pairing, Quantity, Verdict
 
 __all__ = ["Bounds"]
@@ -38,7 +37,7 @@ class Bounds(tuple[float, float]):
 
     @property
     def difference(self) -> tuple[float, float]:
-        """The ``(low, high)`` of the gain over the logger."""
+        """The ``(low, high)`` of the gain over the logger, or over the baseline."""
         *_, low, high = _row(self.curve, self.strength)
         return low, high
 
@@ -52,19 +51,26 @@ class Bounds(tuple[float, float]):
 
 
 def bounds_of(
-    sensitivity: Sensitivity, strength: float, target: Quantity, logger: Quantity, pairing: Pairing
+    sensitivity: Sensitivity,
+    strength: float,
+    target: Quantity,
+    rival: Quantity,
+    pairing: Pairing,
+    swayed: Sensitivity | None = None,
 ) -> Bounds:
-    """Put sampling error around an estimator's bounds. Confounding cannot move the logger's own value."""
+    """Put sampling error around an estimator's bounds. ``swayed`` are the rival's, unless it is the logger."""
     strengths = np.array(sensitivity.strengths, float)
 
-    def ends(estimates: Sequence[Estimate], side: int) -> np.ndarray:
+    def ends(side: int) -> np.ndarray:
         # At strength 1 stands the usual answer, and a stronger confounder can do all that a weaker one can.
-        values = [target, *map(pairing, estimates[1:])]
-        table = np.array([(value.interval[side], (value - logger).interval[side]) for value in values])
+        values = [target, *map(pairing, (sensitivity.lower, sensitivity.upper)[side][1:])]
+        others = [rival, *map(pairing, (swayed.upper, swayed.lower)[side][1:])] if swayed else [rival] * len(values)
+        pairs = zip(values, others, strict=True)
+        table = np.array([(value.interval[side], (value - other).interval[side]) for value, other in pairs])
         return (np.maximum if side else np.minimum).accumulate(table)
 
-    (low, gain_low), (high, gain_high) = ends(sensitivity.lower, 0).T, ends(sensitivity.upper, 1).T
-    clearance = {Verdict.BETTER: gain_low, Verdict.WORSE: -gain_high}.get((target - logger).verdict)
+    (low, gain_low), (high, gain_high) = ends(0).T, ends(1).T
+    clearance = {Verdict.BETTER: gain_low, Verdict.WORSE: -gain_high}.get((target - rival).verdict)
     breaking_point = 1.0 if clearance is None else _first_loss(strengths, clearance)
     columns = dict(sorted(sensitivity.columns.items(), key=lambda item: -item[1]))
     return Bounds(strength, np.column_stack([strengths, low, high, gain_low, gain_high]), breaking_point, columns)

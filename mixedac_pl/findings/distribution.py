@@ -138,10 +138,10 @@ class Returns:
 
 @dataclass(frozen=True, eq=False)
 class ReturnGap:
-    """The target's numbers less the logger's, with paired intervals."""
+    """The target's numbers less the logger's or the baseline's, with paired intervals."""
 
     target: Returns
-    logger: Returns
+    rival: Returns
 
     def quantile(self, q: float) -> Quantity:
         """The difference of the quantiles."""
@@ -157,9 +157,9 @@ class ReturnGap:
 
     def _of(self, measure: str, argument: float) -> Quantity:
         own = getattr(self.target, measure)(argument)
-        if self.target.curve is self.logger.curve:
+        if self.target.curve is self.rival.curve:
             return own - own
-        other = getattr(self.logger, measure)(argument)
+        other = getattr(self.rival, measure)(argument)
         gap = own - other
         if gap.interval[0] < gap.interval[1]:
             return gap
@@ -174,20 +174,25 @@ class Distribution(Returns):
 
     Attributes:
         logger: The logger's. None where the method cannot value the logger.
+        baseline: The baseline's, if there is one.
     """
 
     logger: Returns | None = field(default=None, kw_only=True)
+    baseline: Returns | None = field(default=None, kw_only=True)
 
     @property
     def difference(self) -> ReturnGap | None:
-        """The target's numbers less the logger's."""
-        return None if self.logger is None else ReturnGap(self, self.logger)
+        """The target's numbers less the baseline's, or without one, the logger's."""
+        rival = self.baseline or self.logger
+        return rival and ReturnGap(self, rival)
 
 
-def distribution_of(target: Estimate, logger: Estimate | None, pairing: Pairing, count: int) -> Distribution | None:
-    """The distributions in two estimates, where they have them."""
-    own, other = returns_of(target, pairing, count), logger and returns_of(logger, pairing, count)
-    return own and Distribution(own.curve, pairing, own.count, own.answerable, logger=other)
+def distribution_of(
+    target: Estimate, logger: Estimate | None, baseline: Estimate | None, pairing: Pairing, count: int
+) -> Distribution | None:
+    """The distributions in some estimates, where they have them."""
+    own, logged, other = (one and returns_of(one, pairing, count) for one in (target, logger, baseline))
+    return own and Distribution(own.curve, pairing, own.count, own.answerable, logger=logged, baseline=other)
 
 
 def returns_of(estimate: Estimate, pairing: Pairing, count: int) -> Returns | None:

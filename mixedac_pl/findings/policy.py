@@ -35,6 +35,7 @@ class Settings(Estimand):
         options: How the log was read, as far as that differs from the defaults.
         version: The version of this package.
         outcome: The reward column.
+        baseline: A line on the policy that takes the logger's place, if any.
     """
 
     log: str
@@ -46,6 +47,12 @@ class Settings(Estimand):
     version: str
     outcome: str = "reward"
     by: str | None = None
+    baseline: str | None = None
+
+    @property
+    def rival(self) -> str:
+        """The word for what the target is judged against."""
+        return "logger" if self.baseline is None else "baseline"
 
     @property
     def log_name(self) -> str:
@@ -55,7 +62,7 @@ class Settings(Estimand):
 
 @dataclass(frozen=True)
 class Contrast:
-    """All that sets the target against the logger. ``obstacle`` is why a method cannot value the logger, if so."""
+    """All that sets the target against its rival. ``obstacle`` is why a method cannot value that, if so."""
 
     logger: Quantity = field(default_factory=Quantity)
     difference: Quantity = field(default_factory=Quantity)
@@ -64,6 +71,7 @@ class Contrast:
     distribution: Distribution | None = None
     bounds: Bounds | None = None
     checks: tuple[Check, ...] = ()
+    baseline: Quantity | None = None
 
 
 @dataclass(eq=False)
@@ -144,7 +152,7 @@ class Findings:
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        """Each comparison of the two fits with the log itself: ``name``, ``expected``, ``found`` and ``holds``."""
+        """Each comparison of the fits with the log itself: ``name``, ``expected``, ``found`` and ``holds``."""
         return self.context.contrast.checks
 
     @property
@@ -153,13 +161,18 @@ class Findings:
         return self.context.contrast.logger
 
     @property
+    def baseline(self) -> Quantity:
+        """The value that the target is judged against: that of ``baseline``, or without one, the logger's."""
+        return self.logger if (own := self.context.contrast.baseline) is None else own
+
+    @property
     def difference(self) -> Quantity:
-        """The target's value less the logger's, with a paired interval."""
+        """The target's value less the baseline's, with a paired interval."""
         return self.context.contrast.difference
 
     @property
     def verdict(self) -> Verdict:
-        """``"better"``, ``"worse"``, ``"cannot tell"`` or ``"no difference"``: the target against the logger."""
+        """``"better"``, ``"worse"``, ``"cannot tell"`` or ``"no difference"``: the target against the baseline."""
         return self.difference.verdict
 
     @property
@@ -174,7 +187,7 @@ class Findings:
 
     @property
     def groups(self) -> pd.DataFrame | None:
-        """With ``by``, each group's value and its ``difference`` from the logger's. The intervals hold together."""
+        """With ``by``, each group's value and its ``difference`` from the baseline's. The intervals hold together."""
         groups = None if self.settings.by is None else self.context.contrast.groups
         return groups and groups.to_frame()
 

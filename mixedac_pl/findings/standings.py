@@ -14,7 +14,7 @@ from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, chances_and
 
 __all__: list[str] = []
 
-LOGGER = "logger"
+LOGGER, BASELINE = "logger", "baseline"
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,21 @@ class Standings:
 
     @classmethod
     def of(cls, results: Mapping[str, Findings], worst_share: float | None = None) -> Self:
-        """Rank the results of one call, and the logger."""
+        """Rank the results of one call, the logger, and a baseline that is none of those."""
         first = next(iter(results.values()))
-        if (obstacle := first.context.contrast.obstacle) and len(results) == 1:
+        measured = {name: one.target for name, one in results.items()}
+        if not math.isnan(first.logger):
+            measured[LOGGER] = first.logger
+        if first.settings.baseline is not None and all(one.difference.value for one in results.values()):
+            measured[BASELINE] = first.baseline
+        if len(measured) == 1:
+            obstacle = first.context.contrast.obstacle
             raise InputError(f"There is nothing to compare with, as the logger has no value: {obstacle}")
-        measured = {name: one.target for name, one in results.items()} | ({} if obstacle else {LOGGER: first.logger})
-        if worst_share and first.distribution:
-            returns = {name: one.distribution for name, one in results.items()} | {LOGGER: first.distribution.logger}
+        if worst_share and (own := first.distribution):
+            returns = {LOGGER: own.logger, BASELINE: own.baseline} | {n: one.distribution for n, one in results.items()}
             # Policies that share a fit share a quantity, and so differ by exactly 0.
             worst = {one.curve: one.cvar(worst_share) for one in returns.values() if one}
-            measured = {name: worst[one.curve] for name, one in returns.items() if one}
+            measured = {name: worst[one.curve] for name in measured if (one := returns[name])}
         return cls(*rank(measured), results, first.settings.level, worst_share)
 
     @property

@@ -42,7 +42,6 @@ _MOST_POINTS = 400
 _RATIO_EDGES = (0.0, 0.1, 0.5, 0.9, 1.1, 2.0, 5.0, 20.0)
 _OCCUPANCY_EDGES = (0.5, 2.0, 5.0, 20.0)
 _DIFFERENCE = {"color": INK, "marker": "D"}
-_GAIN = "target \N{MINUS SIGN} logger"
 _FAMILIES = {"state": "values of states", "action": "values of actions"}
 
 
@@ -52,12 +51,12 @@ class NothingToPlot(InputError):
 
 def plot_value(result: Findings) -> Figure:
     """The target's value beside the logger's, and their paired difference."""
-    rows = [("target", result.target, TARGET), ("logger", result.logger, LOGGER)]
+    rows = [("target", result.target, TARGET), (result.settings.rival, result.baseline, LOGGER)]
     count = 1 if result.context.contrast.obstacle else 2
     with canvas(1.6 * count - 0.3, count, height_ratios=[2, 1][:count]) as (figure, (values, *gaps)):
         _draw_intervals(values, rows[:count], _axis_name("value", result.target, result.settings.level))
         for gap in gaps:
-            _draw_intervals(gap, [("difference", result.difference, _DIFFERENCE)], _GAIN)
+            _draw_intervals(gap, [("difference", result.difference, _DIFFERENCE)], _gain(result))
             gap.axvline(0, color=GREY, linestyle=":")
     return figure
 
@@ -79,7 +78,7 @@ def plot_groups(result: Findings) -> Figure:
     contrast = result.context.contrast
     if contrast.groups is None:
         raise NothingToPlot("No groups were asked for.")
-    name, whole = ("value", result.target) if contrast.obstacle else (_GAIN, result.difference)
+    name, whole = ("value", result.target) if contrast.obstacle else (_gain(result), result.difference)
     rows = [(row.name, row.target if contrast.obstacle else row.difference, TARGET) for row in contrast.groups.rows]
     with canvas(1.1 + 0.36 * len(rows)) as (figure, (axis,)):
         _draw_intervals(axis, [*rows, ("all", whole, _DIFFERENCE)], name)
@@ -95,7 +94,8 @@ def plot_distribution(result: Findings) -> Figure:
         raise NothingToPlot("The distribution was not asked for.")
     with canvas(2.9) as (figure, (axis,)):
         ends = []
-        for name, returns, color, dashes in (("target", target, BLUE, "-"), ("logger", target.logger, ORANGE, "--")):
+        rival = result.settings.rival, target.baseline or target.logger, ORANGE, "--"
+        for name, returns, color, dashes in (("target", target, BLUE, "-"), rival):
             if returns is not None:
                 axis.fill_between(returns.grid, *returns.band, color=color, alpha=0.18, linewidth=0)
                 axis.plot(returns.grid, returns.chance, color=color, linestyle=dashes, label=name)
@@ -112,7 +112,7 @@ def plot_bounds(result: Findings) -> Figure:
     if (bounds := result.bounds) is None:
         raise NothingToPlot("No bounds were asked for.")
     strength, *ends = bounds.curve.T
-    panels = [("value", ends[:2], BLUE), (_GAIN, ends[2:], INK)][: 1 if result.context.contrast.obstacle else 2]
+    panels = [("value", ends[:2], BLUE), (_gain(result), ends[2:], INK)][: 1 if result.context.contrast.obstacle else 2]
     with canvas(0.7 + 1.5 * len(panels), len(panels), sharex=True) as (figure, axes):
         for axis, (name, (low, high), color) in zip(axes, panels, strict=True):
             axis.fill_between(strength, low, high, color=color, alpha=0.15, linewidth=0)
@@ -145,7 +145,7 @@ def plot_states(result: Findings) -> Figure:
             axis.plot(at, profile.value, linestyle="-" if joined else "", label="target", **TARGET)
             if np.isfinite(profile.logger).any():
                 dashes = "--" if joined else ""
-                axis.plot(at, profile.logger, linestyle=dashes, markerfacecolor="none", label="logger", **LOGGER)
+                axis.plot(at, profile.logger, linestyle=dashes, mfc="none", label=result.settings.rival, **LOGGER)
             axis.set_ylabel("value")
     return figure
 
@@ -287,6 +287,10 @@ def plot_reference(result: Findings) -> Figure:
     return figure
 
 
+def _gain(result: Findings) -> str:
+    return f"target \N{MINUS SIGN} {result.settings.rival}"
+
+
 def _axis_name(name: str, example: Quantity, level: float) -> str:
     return f"{name}, with {percent(level)} interval" if example.has_interval else name
 
@@ -312,7 +316,7 @@ def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, An
 def _profiles(result: Findings, *, gains: bool = False) -> tuple[Profile, ...]:
     profiles = result.context.gain_profiles if gains else result.context.value_profiles
     if not profiles:
-        raise NothingToPlot(f"No state column moves the estimated {'gain over the logger' if gains else 'value'}.")
+        raise NothingToPlot(f"No state column moves the estimated {'gain' if gains else 'value'}.")
     return profiles
 
 

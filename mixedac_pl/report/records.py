@@ -51,6 +51,7 @@ def _outcome_record(result: Findings) -> dict[str, Any]:
         "value": result.value,
         "interval": result.interval,
         "logger": result.logger,
+        "baseline": contrast.baseline,
         "difference": result.difference,
         "verdict": result.verdict.value,
         "answerable": result.difference.answerable,
@@ -80,11 +81,11 @@ def _outcome_record(result: Findings) -> dict[str, Any]:
 
 def _distribution_record(target: Distribution) -> dict[str, Any]:
     def row(measure: str, q: float) -> dict[str, Any]:
-        others = {"logger": target.logger, "difference": target.difference}
+        others = {"logger": target.logger, "baseline": target.baseline, "difference": target.difference}
         parts = {name: part and getattr(part, measure)(q) for name, part in others.items()}
         return {"q": q, **strict(getattr(target, measure)(q)), **parts}
 
-    curves = {"curve": target, "logger_curve": target.logger}
+    curves = {"curve": target, "logger_curve": target.logger, "baseline_curve": target.baseline}
     return {measure: [row(measure, q) for q in shares] for measure, shares in _SHARES.items()} | {
         name: one and {"returns": one.grid, "chance": one.chance, "low": one.band[0], "high": one.band[1]}
         for name, one in curves.items()

@@ -61,7 +61,7 @@ def summary_of(found: Findings | Standings) -> Summary:
             wording.headline(found),
             [wording.gap(found), wording.what_it_would_take(found.needs, found.episodes)],
             wording.value_table(found),
-            [*([_outcomes(found)] if found.others else []), *_details(found)],
+            [*([Section("Outcomes", *_gains("outcome", found.outcomes))] if found.others else []), *_details(found)],
             [wording.parties(found), wording.meaning(found), *found.notes],
             found.warnings,
             _failures({"": found}),
@@ -71,6 +71,8 @@ def summary_of(found: Findings | Standings) -> Summary:
         Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
         for one in found.others
     ]
+    if (baseline := found.any_result.settings.baseline) is not None:
+        rankings.insert(0, Section(f"Against the baseline, {baseline}", *_gains("policy", found.results)))
     return Summary(
         "better" if len(found.contenders) == 1 else "",
         wording.leaders(found),
@@ -151,15 +153,17 @@ def _details(result: Findings, *whose: str) -> Iterator[Section]:
             yield Section(f"Hidden confounding{about}", *_bounds(one, contrast.bounds), "bounds", one)
 
 
-def _outcomes(result: Findings) -> Section:
-    level = percent(result.settings.level)
-    rows: list[tuple[str, ...]] = [("outcome", "target", "logger", "difference", f"{level} interval", "verdict")]
-    for name, one in result.outcomes.items():
+def _gains(kind: str, results: Mapping[str, Findings]) -> _Table:
+    first = next(iter(results.values())).settings
+    rows: list[tuple[str, ...]] = [
+        (kind, "target", first.rival, "difference", f"{percent(first.level)} interval", "verdict")
+    ]
+    for name, one in results.items():
         digits = wording.digits_of(one)
-        values = digits.number(one.value), digits.number(one.logger.value)
+        values = digits.number(one.value), digits.number(one.baseline.value)
         rows.append((name, *values, *digits.cells(one.difference, signed=True), one.verdict.value))
     key = "Each interval holds on its own. Better means higher, so for a cost it is bad news."
-    return Section("Outcomes", rows, [key])
+    return rows, [key]
 
 
 def _groups(result: Findings, groups: Groups) -> _Table:
@@ -170,7 +174,7 @@ def _groups(result: Findings, groups: Groups) -> _Table:
         f"The target is {verdict} in {_some(names)}."
         for verdict in ("better", "worse")
         if (names := [quoted(row.name) for row in groups.rows if row.difference.verdict == verdict])
-    ] or ["In no group does the log tell the target from the logger."]
+    ] or [f"In no group does the log tell the target from the {result.settings.rival}."]
     if groups.unlike:
         gain = {row.name: row.difference.value for row in groups.rows}
         most, least = map(quoted, max(groups.unlike, key=lambda pair: gain[pair[0]] - gain[pair[1]]))
@@ -183,22 +187,25 @@ def _groups(result: Findings, groups: Groups) -> _Table:
 
 
 def _spread(result: Findings, target: Distribution) -> _Table:
-    interval, parts = f"{percent(result.settings.level)} interval", (target, target.logger, target.difference)
+    interval, parts = (
+        f"{percent(result.settings.level)} interval",
+        (target, target.baseline or target.logger, target.difference),
+    )
     found = {
         name: [getattr(part, measure)(q) for part in parts if part is not None]
         for name, (measure, q) in _SPREAD.items()
     }
     digits = Digits.for_all([quantity for row in found.values() for quantity in row])
-    rows: list[tuple[str, ...]] = [("", "target", interval, *["difference", interval] * (target.logger is not None))]
+    rows: list[tuple[str, ...]] = [
+        ("", "target", interval, *["difference", interval] * (target.difference is not None))
+    ]
     for name, (own, *others) in found.items():
         rows.append((name, *digits.cells(own), *(digits.cells(others[-1], signed=True) if others else ())))
     if target.difference is None:
         return rows, []
-    sentence = {
-        "better": "The target's worst tenth of returns is better than the logger's.",
-        "worse": "The target's worst tenth of returns is worse than the logger's.",
-    }.get(target.difference.cvar(0.1).verdict, "The log does not tell the two policies' worst tenths of returns apart.")
-    return rows, [sentence]
+    if (verdict := target.difference.cvar(0.1).verdict) not in ("better", "worse"):
+        return rows, ["The log does not tell the two policies' worst tenths of returns apart."]
+    return rows, [f"The target's worst tenth of returns is {verdict} than the {result.settings.rival}'s."]
 
 
 def _bounds(result: Findings, bounds: Bounds) -> _Table:

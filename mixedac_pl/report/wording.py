@@ -79,22 +79,28 @@ def _usable(sizes: Sequence[float]) -> list[float]:
 
 def digits_of(result: Findings) -> Digits:
     """The digits that suit a result's three values."""
-    return Digits.for_all([result.target, result.logger, result.difference])
+    return Digits.for_all([result.target, result.baseline, result.difference])
 
 
-def headline(result: Findings) -> str:
-    """The verdict in a few words."""
+def headline(result: Findings, *, named: bool = False) -> str:
+    """The verdict in a few words. It says what the policies are if asked to, and wherever there is a baseline."""
+    settings, target, rival = result.settings, "the target", "the logger"
+    if named or settings.baseline is not None:
+        target, rival = (
+            one if one.startswith("the ") else quoted(one) for one in (settings.target, settings.baseline or rival)
+        )
+        target = target.replace("the log's target columns", "the policy in the log's target columns")
     words = {
-        "better": "The target is better than the logger",
-        "worse": "The target is worse than the logger",
-        "cannot tell": "Cannot tell whether the target is better than the logger",
-        "no difference": "No difference between the target and the logger",
+        "better": f"{target} is better than {rival}",
+        "worse": f"{target} is worse than {rival}",
+        "cannot tell": f"Cannot tell whether {target} is better than {rival}",
+        "no difference": f"No difference between {target} and {rival}",
     }[result.verdict]
-    return words + _on_outcome(result)
+    return words[0].upper() + words[1:] + _on_outcome(result)
 
 
 def gap(result: Findings) -> str:
-    """By how much the target and the logger differ."""
+    """By how much the target and its rival differ."""
     difference, digits = result.difference, digits_of(result)
     if result.context.contrast.obstacle:
         return f"This method gives no value for the logger on this log: {result.context.contrast.obstacle}"
@@ -105,14 +111,15 @@ def gap(result: Findings) -> str:
     if not difference.answerable and not all(check.holds for check in result.checks):
         return f"{size}, but the log contradicts the fit, so the verdict is withheld."
     if not difference.answerable:
-        return f"{size}, but the log says too little about what the target would do for any verdict."
+        whose = "target" if not result.answerable else result.settings.rival
+        return f"{size}, but the log says too little about what the {whose} would do for any verdict."
     if not difference.has_interval:
         return f"{size}, but this method gives no interval, so that may be noise."
     reach = f"from {digits.interval(difference, signed=True)}"
     if result.verdict == "cannot tell":
         return f"{size}, but the log allows a difference {reach}."
     # A share of a value that may be 0 or negative would mislead.
-    if result.logger.interval[0] > 0 and (share := abs(difference.value) / result.logger.value) >= 0.0005:
+    if result.baseline.interval[0] > 0 and (share := abs(difference.value) / result.baseline.value) >= 0.0005:
         size += f" ({share:.1%})"
     return f"{size}. The log allows a difference {reach}."
 
@@ -138,14 +145,15 @@ def trust(warnings: Sequence[Caution], failures: Sequence[str]) -> str:
 
 
 def parties(result: Findings) -> str:
-    """Who the target and the logger are."""
-    return f"Target: {result.settings.target}. Logger: the policy that made the log."
+    """Who the policies are."""
+    baseline = f" Baseline: {result.settings.baseline}." if result.settings.baseline else ""
+    return f"Target: {result.settings.target}.{baseline} Logger: the policy that made the log."
 
 
 def given(settings: Settings, *, target: bool = True) -> dict[str, Any]:
     """The settings worth showing, by name."""
     shown = {"log": settings.log_name, "query": settings.query and PurePath(settings.query).name}
-    shown |= {"target": settings.target if target else None, "method": settings.method}
+    shown |= {"target": settings.target if target else None, "baseline": settings.baseline, "method": settings.method}
     numbers = {"gamma": None if settings.per_step else str(settings.gamma), **settings.asked, "by": settings.by}
     numbers |= {"seed": settings.seed, "version": f"mixedac-pl {settings.version}"}
     return {name: value for name, value in (shown | numbers).items() if value is not None}
@@ -191,14 +199,16 @@ def _states(result: Findings) -> str:
 
 
 def value_table(result: Findings) -> list[tuple[str, ...]]:
-    """The header and the rows of target, logger and difference."""
+    """The header and the rows of the target, its rival and their difference."""
     digits = digits_of(result)
     rows: list[tuple[str, ...]] = [
         ("", "value", f"{percent(result.settings.level)} interval"),
         ("target", *digits.cells(result.target)),
-        ("logger", *digits.cells(result.logger)),
+        (result.settings.rival, *digits.cells(result.baseline)),
         ("difference", *digits.cells(result.difference, signed=True)),
     ]
+    if result.settings.baseline is not None and not math.isnan(result.logger):
+        rows.append(("logger", *digits.cells(result.logger)))
     return rows[:2] if result.context.contrast.obstacle else rows
 
 

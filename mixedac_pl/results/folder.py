@@ -39,6 +39,7 @@ def write_run(found: Findings | Standings, folder: Path, command: str | None = N
         _write_groups(folder, [({}, found)])
         save(found, folder / MODEL_FILE)
         quantities = {"target": found.target, "logger": found.logger, "difference": found.difference}
+        quantities[found.settings.rival] = found.baseline
     else:
         settings, quantities = _write_comparison(found, folder), {one.name: one.estimate for one in found.ranking}
     with _dispensable("The report"):

@@ -28,6 +28,7 @@ from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION, MODEL_FILE
 __all__ = ["load"]
 
 MAX_UNPACKED_BYTES = 2**33
+_SIDES = ("target", "logger", "baseline")
 
 # What NumPy, zipfile and our own constructors raise on a file that is not what it should be.
 _DAMAGE = (ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError, TypeError)
@@ -129,17 +130,20 @@ def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Led
     if "groups" in stored:
         rows = [Group(name, count, *map(ledger.read, parts)) for name, count, *parts in stored["groups"]["rows"]]
         groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
-    if sides := [stored[side] for side in ("target_returns", "logger_returns") if side in stored]:
+    if sides := {side: stored[f"{side}_returns"] for side in _SIDES if f"{side}_returns" in stored}:
         curves = {
             one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"], count=one.get("worth", np.inf))
-            for one in sides
+            for one in sides.values()
         }
-        target, *logger = ((curves[one["curve"]], ledger.pairing, one["count"], one["answerable"]) for one in sides)
-        distribution = Distribution(*target, logger=Returns(*logger[0]) if logger else None)
+        of = {
+            side: (curves[one["curve"]], ledger.pairing, one["count"], one["answerable"]) for side, one in sides.items()
+        }
+        distribution = Distribution(*of.pop("target"), **{side: Returns(*parts) for side, parts in of.items()})
     bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None
     quantities = ledger.read(stored["logger"]), ledger.read(stored["difference"])
     checks = tuple(Check(**check) for check in stored.get("checks", ()))
-    return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds, checks)
+    baseline = ledger.read(stored["baseline"]) if "baseline" in stored else None
+    return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds, checks, baseline)
 
 
 def _under(group: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

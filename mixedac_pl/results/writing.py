@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
 from mixedac_pl.findings.policy import Contrast, Findings
-from mixedac_pl.findings.quantities import Ledger
+from mixedac_pl.findings.quantities import Ledger, Quantity
 from mixedac_pl.modules.portable import describe
 
 __all__: list[str] = []
 
 FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 # Version 2 added the questions beyond the mean, and keeps the states that were valued as codes. Version 3 added
-# the checks, and the errors that the quantities are made of.
+# the checks, the baseline, and the errors that the quantities are made of.
 FORMAT_VERSION = 3
 
 
@@ -65,17 +65,20 @@ def _pack_outcome(result: Findings, ledger: Ledger) -> tuple[dict[str, Any], dic
 
 
 def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], dict[str, Any]]:
-    manifest: dict[str, Any] = {name: ledger.write(getattr(contrast, name)) for name in ("logger", "difference")}
+    manifest: dict[str, Any] = {
+        name: ledger.write(one) for name, one in vars(contrast).items() if isinstance(one, Quantity)
+    }
     manifest |= {"obstacle": contrast.obstacle, "bounds": contrast.bounds and vars(contrast.bounds)}
     if groups := contrast.groups:
         rows = [(row.name, row.count, ledger.write(row.target), ledger.write(row.difference)) for row in groups.rows]
         manifest["groups"] = {"rows": rows, "unlike": groups.unlike}
     arrays: dict[str, Any] = {}
     if target := contrast.distribution:
-        for side, returns in (("target", target), ("logger", target.logger)):
+        names: dict[Any, str] = {}
+        for side, returns in (("target", target), ("logger", target.logger), ("baseline", target.baseline)):
             if returns is not None:
                 # A target with the logger's probabilities has its very curve, and so differs by exactly 0.
-                name = "target_returns" if returns.curve is target.curve else "logger_returns"
+                name = names.setdefault(returns.curve, f"{side}_returns")
                 about = {"curve": name, "dof": returns.curve.dof, "answerable": returns.answerable}
                 manifest[f"{side}_returns"] = about | {"count": returns.count, "worth": returns.curve.count}
                 arrays |= _under(f"{name}/", vars(returns.curve))

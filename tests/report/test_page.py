@@ -72,7 +72,7 @@ def test_a_method_with_one_number_gets_a_page_that_says_what_is_missing():
 
 def test_a_notebook_gets_a_fragment_whose_styles_stay_inside_it(odd_result):
     fragment = odd_result._repr_html_()
-    assert "The target is better" in Page(fragment).text
+    assert '" is better than the logger' in Page(fragment).text
     assert not {"html", "body", "script"} & set(Page(fragment).tags)
     selectors = re.findall(r"([^{}]+)\{", fragment.partition("<style>")[2].partition("</style>")[0])
     assert all(part.strip().startswith((".mixedac", "@media")) for rule in selectors for part in rule.split(","))
