@@ -34,7 +34,7 @@ class LoggerContext(Context):
     def __init__(self, question: Question, fits: Fits, task: Task, baseline: Task | None) -> None:
         self.task, self.fits, self.estimate = task, fits, fits.of(task)
         with naming("baseline"):
-            self.baseline = baseline and fits.of(baseline)
+            self.baseline = fits.of(baseline) if baseline else None
         self.pairing, self.encoder = question.pairing, question.log.encoder
         self.grouping, self.count = question.grouping, question.count
 
@@ -57,13 +57,13 @@ class LoggerContext(Context):
         own, rival, pairing, strength = self.estimate, self.rival, self.pairing, self.task.confounding
         logger = None if isinstance(self.logger, str) else self.logger
         target, other = pairing(own), pairing(rival) if rival else Quantity()
-        swayed = self.baseline and self.baseline.sensitivity
+        swayed = self.baseline.sensitivity if self.baseline else None
         fits = {"target": own, "baseline": self.baseline, "logger": logger}
         return Contrast(
             pairing(logger) if logger else Quantity(),
             target - other,
             "" if rival else str(self.logger),
-            self.grouping and self._groups(self.grouping, own, rival),
+            self._groups(self.grouping, own, rival) if self.grouping else None,
             distribution_of(own, logger, self.baseline, pairing, self.count) if self.task.distribution else None,
             bounds_of(own.sensitivity, strength, target, other, pairing, swayed)
             if own.sensitivity and strength

@@ -184,21 +184,21 @@ class Distribution(Returns):
     def difference(self) -> ReturnGap | None:
         """The target's numbers less the baseline's, or without one, the logger's."""
         rival = self.baseline or self.logger
-        return rival and ReturnGap(self, rival)
+        return ReturnGap(self, rival) if rival else None
 
 
 def distribution_of(
     target: Estimate, logger: Estimate | None, baseline: Estimate | None, pairing: Pairing, count: int
 ) -> Distribution | None:
     """The distributions in some estimates, where they have them."""
-    own, logged, other = (one and returns_of(one, pairing, count) for one in (target, logger, baseline))
-    return own and Distribution(own.curve, pairing, own.count, own.answerable, logger=logged, baseline=other)
+    own, logged, other = (returns_of(one, pairing, count) if one else None for one in (target, logger, baseline))
+    return Distribution(own.curve, pairing, own.count, own.answerable, logger=logged, baseline=other) if own else None
 
 
 def returns_of(estimate: Estimate, pairing: Pairing, count: int) -> Returns | None:
     """The distribution in an estimate, from a log of ``count`` returns."""
     curve = estimate.distribution
-    return curve and Returns(curve, pairing, max(round(min(count, curve.count)), 1), estimate.answerable)
+    return Returns(curve, pairing, max(round(min(count, curve.count)), 1), estimate.answerable) if curve else None
 
 
 def tail_cautions(returns: Returns) -> list[Caution]:

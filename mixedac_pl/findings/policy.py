@@ -74,7 +74,7 @@ class Contrast:
     baseline: Quantity | None = None
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Context:
     """The parts of a result that cost another fit, and that a subclass may work out on first use.
 

@@ -96,7 +96,9 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
     return Result(
         value=target.value,
         interval=target.interval,
-        **{name: arrays[name] for name in ("values", "intervals", "support")},
+        values=arrays["values"],
+        intervals=arrays["intervals"],
+        support=arrays["support"],
         warnings=[Caution(**caution) for caution in manifest["warnings"]],
         settings=Settings(**manifest["settings"]),
         diagnostics=Diagnostics(**manifest["diagnostics"], **_tensors("diagnostics", arrays)),
@@ -135,10 +137,11 @@ def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Led
             one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"], count=one.get("worth", np.inf))
             for one in sides.values()
         }
-        of = {
-            side: (curves[one["curve"]], ledger.pairing, one["count"], one["answerable"]) for side, one in sides.items()
+        of: dict[str, Any] = {
+            side: Returns(curves[one["curve"]], ledger.pairing, one["count"], one["answerable"])
+            for side, one in sides.items()
         }
-        distribution = Distribution(*of.pop("target"), **{side: Returns(*parts) for side, parts in of.items()})
+        distribution = Distribution(**vars(of.pop("target")), **of)
     bounds = Bounds(**stored["bounds"]) if stored.get("bounds") else None
     quantities = ledger.read(stored["logger"]), ledger.read(stored["difference"])
     checks = tuple(Check(**check) for check in stored.get("checks", ()))

@@ -36,7 +36,7 @@ def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
 
 def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
     ledger, query = Ledger(result.settings.level), result.query
-    (manifest, arrays), *others = [_pack_outcome(one, ledger) for one in (result, *result.others)]
+    (manifest, arrays), *others = [_pack_outcome(one, ledger) for one in result.outcomes.values()]
     for number, (_, own) in enumerate(others):
         arrays |= _under(f"other{number}/", own)
     # Python objects would need a pickle, so they go into the JSON. None there stands for an array.
