@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test floors lint benchmark
+.PHONY: install demo docs test floors lint benchmark
 
 install: $(VENV)/installed
 
@@ -13,12 +13,16 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/pip install -e ".[dev]"
 	touch $@
 
-# The recording reuses the log and the true value that the fit has cached.
+# The paper's method on a robot task, and then the default on a log with something to decide.
 demo: install
 	$(BIN)/mixedac fit --config replica/door_open --trainer.default_root_dir runs/fit
-	$(BIN)/mixedac record door_open --set fixed_goal=true --set random_map=0 --set reference_states=1 --set rollouts=400 \
-		--out runs/door --overwrite
-	$(BIN)/mixedac evaluate runs/door/log.csv --gamma 0.9 --query runs/door/states.csv --out runs/report --overwrite
+	$(BIN)/mixedac record subscribers --no-reference --out runs/subscribers --overwrite
+	$(BIN)/mixedac evaluate runs/subscribers/log.csv --gamma 0.98 --out runs/report --overwrite
+	@$(BIN)/python benchmarks/true_values.py runs/subscribers runs/report
+
+# Writes site/. To read it with its search: .venv/bin/mkdocs serve
+docs: install
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

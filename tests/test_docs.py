@@ -41,3 +41,10 @@ def test_the_parts_on_the_architecture_page_make_an_estimator():
     true, logged = (float(chain.value(policy).mean()) for policy in (chain.target, chain.behavior))
     found = evaluate(chain.record(1000, 10), GAMMA, method=AutoEstimator(names["search"]))
     assert found.value == pytest.approx(true, abs=0.05 * abs(true - logged))
+
+
+def test_the_site_and_the_readme_list_every_page_in_one_order():
+    on_site = re.findall(r": ([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Documentation")[2]
+    assert on_site == ["index.md", *re.findall(r"\(docs/([\w-]+\.md)\)", table)]
+    assert sorted(on_site[1:]) == [page.name for page in PAGES[1:]]

@@ -80,3 +80,15 @@ def test_the_recommended_rule_is_worth_what_the_report_says(followed):
     assert result.verdict == "better"
     assert result.value == pytest.approx(value(lambda usage: float(usage < 0.5)), rel=0.07)
     assert result.logger.value == pytest.approx(value(lambda _: 0.3), rel=0.07)
+
+
+def test_the_readme_shows_a_real_run_and_the_demo_its_true_values(tmp_path):
+    readme = DOCS.parent / "README.md"
+    _, shown, printed = follow(readme, tmp_path)[1]
+    assert printed.splitlines()[0] == shown.splitlines()[0]
+    assert estimates(printed) == pytest.approx(estimates(shown), rel=0.05)
+    with redirect_stdout(StringIO()) as table:
+        runpy.run_path(DOCS.parent / "benchmarks/true_values.py")["main"](tmp_path / "sim", tmp_path / "run")
+    true = dict(re.findall(r"^  (\w+) +(\S+) .* holds it$", table.getvalue(), re.MULTILINE))
+    assert list(true) == ["target", "logger", "difference"]
+    assert f"true values here are {true['target']} and {true['logger']}." in " ".join(readme.read_text("utf-8").split())

@@ -18,7 +18,9 @@ problems:
                   the paper's robot tasks; any other MetaWorld task works too
   cartpole        episodes that end
   lqr             continuous actions, exact values
-  tabular         a maze with one reward, exact values"""
+  tabular         a maze with one reward, exact values
+  subscribers, doses, clicks, ...
+                  problems like those of users; docs/environments.md lists them"""
 
 _EXAMPLES = """\
 examples:
