@@ -102,7 +102,7 @@ OPTIONS = {
         ("function", 2.5),
         ("target_columns", 2),
         ("where_available", 1.2, lacking("hidden_coin", "uniform_logger")),
-        ("usual_care", 1.2),
+        ("usual_care", 1.2, lacking("hidden_coin")),
     ),
     # The log.
     "layout": row(("bare_last_rows", 2.5), ("closing_rows", 1, sequential), ("next_states", 1, sequential)),
@@ -135,7 +135,7 @@ OPTIONS = {
     "outcomes": row(("", 6), ("outcomes", 1)),
     "missing": row(("", 7), ("missing_rewards", 1, lacking("hidden_coin"))),
     "spread": row(("", 5), ("distribution", 1, lacking("per_step", "missing_rewards", "hidden_coin"))),
-    "bounds": row(("", 10, lacking("hidden_coin")), ("confounding", 1, lacking("missing_rewards"))),
+    "bounds": row(("", 10, lacking("hidden_coin")), ("confounding", 1, lacking("missing_rewards", "usual_care"))),
 }
 RIVALS = ("one_action", "probabilities", "function", "target_columns")
 TAGS = tuple(dict.fromkeys(choice.tag for choices in OPTIONS.values() for choice in choices if choice.tag))
