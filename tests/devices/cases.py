@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 
 from mixedac_pl import AutoEstimator, PaperEstimator, Search, evaluate
+from mixedac_pl.baselines import FQE, BestDICE
 from mixedac_pl.cli import main
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
@@ -44,8 +45,12 @@ def estimate(log, accelerator, devices, **arguments):
     return [result.value, *result.interval]
 
 
+def ending_chain():
+    return Chain(ending=0.2).record(40, 8)
+
+
 def unlogged_chain():
-    return replace(Chain(ending=0.2).record(40, 8), behavior_logprob=None, behavior_probs=None)
+    return replace(ending_chain(), behavior_logprob=None, behavior_probs=None)
 
 
 def unlogged_vectors():
@@ -90,6 +95,8 @@ CASES = {
     "fit auto": partial(fit, "auto"),
     "evaluate auto": partial(estimate, unlogged_chain),
     "evaluate paper": partial(estimate, unlogged_vectors, method=paper()),
+    "evaluate fqe": partial(estimate, ending_chain, method=FQE(hidden=8, iterations=3, steps=3, batch_size=16)),
+    "evaluate dice": partial(estimate, ending_chain, method=BestDICE(updates=5, batch_size=16)),
     "networks and risks": risks,
     "modules page": modules_page,
     "mistakes": mistakes,

@@ -9,6 +9,7 @@ import pytest
 from tests.devices import cases
 
 SHARED = ["evaluate auto", "fit paper", "networks and risks"]
+NO_INTERVAL = ["evaluate fqe", "evaluate dice"]
 
 
 def launch(folder, devices, names):
@@ -43,7 +44,7 @@ def test_fits_evaluations_and_the_docs_keep_a_gpus_rules_and_give_the_cpus_numbe
     assert [len(mistakes[kind]) for kind in ("faults", "syncs")] == [2, 2]
     for name, case in found.items():
         check(name, case)
-        assert case["numbers"] == pytest.approx(on_the_cpu(name), rel=1e-4), name
+        assert case["numbers"] == pytest.approx(on_the_cpu(name), rel=1e-4, nan_ok=name in NO_INTERVAL), name
 
 
 def test_two_devices_keep_nccls_rules_and_give_the_numbers_of_one_cpu(tmp_path):
