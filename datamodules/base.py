@@ -313,7 +313,7 @@ class EpisodesDataModule(LightningDataModule):
 
     def _select(self, index: Tensor) -> Episodes:
         episodes = self.source.select(index)
-        return (episodes if self._grouping is None else self._grouping.number(episodes)).to(self.ranks.device)
+        return (episodes if self._grouping is None else self._grouping.number(episodes, index)).to(self.ranks.device)
 
     def _members(self, split: str | Tensor) -> tuple[Tensor, Tensor]:
         """Mark the episodes of a split, and those of them that this rank handles."""

@@ -37,7 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--target-prob-column", "like --behavior-prob, for the target", **each)
     _add(group, "--target-logprob-column", "like --behavior-logprob, for the target", metavar="COL")
     _add(group, "--target-action-column", "the action that a deterministic target takes", metavar="COL")
-    _add(group, "--by", "a column, of labels or numbers, whose groups are valued one by one", metavar="COL")
+    _add(
+        group,
+        "--by",
+        "a column of labels or numbers, or several as a,b, whose groups are valued one by one",
+        metavar="COL",
+    )
     _add(group, "--ignore", "columns to leave out", **many)
 
     group = parser.add_argument_group("meaning of the columns")

@@ -18,7 +18,7 @@ from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Estimator, Task
 from mixedac_pl.evaluation.arguments import Arguments
-from mixedac_pl.evaluation.fits import changed
+from mixedac_pl.evaluation.fits import Source, changed
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
 from mixedac_pl.findings.policy import Settings
 from mixedac_pl.findings.quantities import Pairing
@@ -116,7 +116,7 @@ class Question:
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
             episodes = episodes.select(torch.arange(len(episodes)))
         if self.grouping is not None:
-            episodes, cautions = changed(episodes, self.grouping.number), cautions + self.grouping.cautions
+            episodes, cautions = _numbered(episodes, self.grouping), cautions + self.grouping.cautions
         if query is not None or settings.per_step or settings.over != "starts":
             cautions = tuple(caution for caution in cautions if caution.code != "single_start")
         task = Task(
@@ -186,7 +186,7 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         seed=int(arguments.seed),
         options=changes,
         version=version("mixedac-pl"),
-        by=read.by_column,
+        by=", ".join(read.by_columns) or None,
         baseline=baseline,
         **vars(arguments.estimand),
     )
@@ -207,6 +207,12 @@ def naming(policy: str) -> Iterator[None]:
 def logged_in(task: Task, folder: str) -> Task:
     """Give a task its own folder for events, inside the one that it has."""
     return replace(task, log_dir=task.log_dir and task.log_dir / folder)
+
+
+def _numbered(episodes: Source, grouping: Grouping) -> Any:
+    if isinstance(episodes, Episodes):
+        return grouping.number(episodes)
+    return episodes.with_select(lambda index: grouping.number(episodes.select(index), index))
 
 
 def _follows_the_logger(target: Any) -> bool:

@@ -124,6 +124,27 @@ def test_groups_have_their_own_means_and_intervals_that_are_wider_for_holding_to
     assert 1.1 < (groups.high - groups.low)["low"] / np.diff(alone.interval)[0] < 1.45
 
 
+@pytest.mark.parametrize("stream_bytes", [2**28, 0])
+@pytest.mark.parametrize("over", ["starts", "decisions"])
+def test_several_columns_give_a_group_for_each_combination_that_occurs(over, stream_bytes, monkeypatch):
+    monkeypatch.setattr(reader, "STREAM_BYTES", stream_bytes)
+    log = shop(300).sample(frac=1, random_state=0)
+    log["tier"] = (log.state_need * 3).astype(int).clip(upper=1 + (log.state_plan == "pro"))
+    result, _ = ask(log, by=["state_plan", "tier"], over=over)
+    calls = log[(log.action == "call") & ((log.step == 0) | (over == "decisions"))]
+    assert list(result.groups.group) == ["basic, 0", "basic, 1", "pro, 0", "pro, 1", "pro, 2"]
+    np.testing.assert_allclose(result.groups.value, calls.groupby(["state_plan", "tier"]).reward.mean())
+    assert "By state_plan, tier:" in result.summary()
+
+
+def test_many_combinations_are_pooled_and_those_that_read_alike_stay_apart():
+    row = np.arange(1000)
+    rows = ask(shop(1000, 1).assign(a=row % 10, b=row // 100), by=["a", "b"])[0].to_dict()["groups"]
+    assert [one["count"] for one in rows] == [10] * 63 + [370]
+    alike = shop(200, 1).assign(a=["x, y", "x"] * 100, b=["z", "y, z"] * 100)
+    assert list(ask(alike, by=["a", "b"])[0].groups.group) == ["x, y, z", "(x, y, z)"]
+
+
 def test_groups_that_gain_alike_are_not_told_apart():
     assert ask(shop(600), by="state_plan", over="decisions")[0].gains_differ is False
 

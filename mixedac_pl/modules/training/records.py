@@ -18,9 +18,9 @@ _RECORDS["Grouping"] = Grouping
 
 
 def pack(value: Any) -> Any:
-    """Copy nested dataclasses field by field, but for the ``model``, whose weights are stored anyway."""
+    """Copy nested dataclasses field by field, but for a ``model`` and a ``table``, which are kept elsewhere."""
     if is_dataclass(value):
-        names = [one.name for one in fields(value) if one.name != "model"]
+        names = [one.name for one in fields(value) if one.name not in ("model", "table")]
         return {"record": type(value).__name__, "of": {name: pack(getattr(value, name)) for name in names}}
     if isinstance(value, dict):
         return {"of": {pack(key): pack(part) for key, part in value.items()}}

@@ -43,7 +43,11 @@ class StreamedEpisodes:
 
     def map(self, change: Callable[[Episodes], Episodes]) -> "StreamedEpisodes":
         """The same episodes, changed as they are loaded."""
-        return StreamedEpisodes(self.log, lambda index: change(self.select(index)), self._starts)
+        return self.with_select(lambda index: change(self.select(index)))
+
+    def with_select(self, select: Callable[[Tensor], Episodes]) -> "StreamedEpisodes":
+        """The same episodes, loaded in another way."""
+        return StreamedEpisodes(self.log, select, self._starts)
 
 
 class Scored(NamedTuple):
