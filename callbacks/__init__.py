@@ -20,4 +20,4 @@ __all__ = [
     "SquaredResidualRule",
 ]
 
-__getattr__, __dir__ = lazy_exports(__name__)
+__getattr__, __dir__ = lazy_exports(__name__, "modules.selection")

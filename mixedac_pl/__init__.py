@@ -38,6 +38,7 @@ __all__ = [
 ]
 
 # One name at a time, so that the command line's help does not wait for torch, nor a prediction for Lightning.
-__getattr__, __dir__ = lazy_exports(__name__, together=False)
+_HOMES = "logs", "estimates", "evaluation", "auto.module", "modules.mixed_ac", "evaluation.auto", "evaluation.paper"
+__getattr__, __dir__ = lazy_exports(__name__, *_HOMES, together=False)
 
 deprecated.install()

@@ -1,16 +1,18 @@
 """Released import paths whose code has moved. They keep working, with a ``DeprecationWarning``."""
 
+import pkgutil
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 __all__: list[str] = []
 
-# From the old path to the new, below ``mixedac_pl``. A path is a whole module, or "module:name" for one name in it.
+# From the old path to the new, below ``mixedac_pl``.
+# A path is a whole module, or "module:name" for a renamed part of one.
 MOVED = {
     "callbacks.stacking": "modules.selection",
     "evaluation.comparison": "results.comparison",
@@ -41,64 +43,32 @@ _ROOT = "mixedac_pl."
 
 def install() -> None:
     """Let ``import`` find the old paths. Nothing is imported until one is asked for."""
-    sys.meta_path.insert(0, _Finder({_ROOT + old.partition(":")[0] for old in MOVED}))
+    sys.meta_path.insert(0, _Importer())
 
 
-class _Finder:
-    def __init__(self, modules: set[str]) -> None:
-        self.modules = modules
+class _Importer:
+    """Finds a module that has moved, and loads a stand-in for it."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if name not in self.modules:
-            return None
-        spec = PathFinder.find_spec(name, path)
-        # A folder without an origin is what a moved package leaves in a checkout.
-        if spec is None or spec.origin is None:
-            return ModuleSpec(name, _Gone())  # type: ignore[arg-type]
-        spec.loader = _Remaining(name, spec.origin)
-        return spec
-
-
-class _Gone:
-    """Loads a stand-in for a module that no longer exists."""
+        return ModuleSpec(name, self) if name.startswith(_ROOT) and name.removeprefix(_ROOT) in MOVED else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
         old = module.__name__.removeprefix(_ROOT)
-        names = [path.partition(":")[2] for path in MOVED if path.startswith(f"{old}:")]
-        home = import_module(_ROOT + MOVED[old]) if old in MOVED else None
-        if home is not None:
-            _warn(old)
-            vars(module).update(
-                {name: part for name, part in vars(home).items() if name[0] != "_" and name not in names}
-            )
-        vars(module).update(__all__=[*getattr(home, "__all__", ()), *names], __getattr__=_forwarding(module))
+        renamed = {path.partition(":")[2]: new for path, new in MOVED.items() if path.startswith(f"{old}:")}
+        home = import_module(_ROOT + MOVED[old])
+        _warn(old)
 
+        def get(name: str) -> Any:
+            if name not in renamed:
+                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            _warn(f"{old}:{name}")
+            return pkgutil.resolve_name(_ROOT + renamed[name])
 
-class _Remaining(SourceFileLoader):
-    """Loads a module that has lost some of its names."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        super().exec_module(module)
-        vars(module)["__getattr__"] = _forwarding(module)
-
-
-def _forwarding(module: ModuleType) -> Callable[[str], Any]:
-    own = vars(module).get("__getattr__")
-
-    def get(name: str) -> Any:
-        old = f"{module.__name__.removeprefix(_ROOT)}:{name}"
-        if old in MOVED:
-            _warn(old)
-            home, _, new = MOVED[old].partition(":")
-            return getattr(import_module(_ROOT + home), new or name)
-        if own is not None:
-            return own(name)
-        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-
-    return get
+        vars(module).update({name: part for name, part in vars(home).items() if name[0] != "_" and name not in renamed})
+        vars(module).update(__all__=[*home.__all__, *renamed], __getattr__=get)
 
 
 def _warn(old: str) -> None:

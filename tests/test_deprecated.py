@@ -18,16 +18,3 @@ def test_an_old_path_gives_the_moved_object_and_warns_at_the_caller(old, new, mo
     assert "<string>" in {warning.filename for warning in caught}
     for key in [name] if name else home.__all__:
         assert names[key] is getattr(home, renamed or key)
-
-
-def test_a_name_can_leave_a_module_that_stays(monkeypatch):
-    monkeypatch.setitem(deprecated.MOVED, "text:Objection", "errors:InputError")
-    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
-    monkeypatch.setattr("mixedac_pl.text", import_module("mixedac_pl.text"))
-    monkeypatch.delitem(sys.modules, "mixedac_pl.text")
-    deprecated.install()
-    text = import_module("mixedac_pl.text")
-    with pytest.warns(DeprecationWarning, match="text.Objection has moved to mixedac_pl.errors.InputError"):
-        assert text.Objection is import_module("mixedac_pl.errors").InputError
-    assert text.printable("a") == "a"
-    assert not hasattr(text, "Nothing")

@@ -9,8 +9,9 @@ from mixedac_pl.baselines.needs import require_room
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Task
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.distributions import is_deterministic
+from mixedac_pl.policies.distributions import PointMass
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.scoring.fill import all_chances
 
 
 class Choices(NamedTuple):
@@ -123,7 +124,7 @@ def choices_at(state: Tensor, target: Policy, samples: int, *, discrete: bool) -
         distribution = target(state)
         if discrete:
             return _every_action(state, distribution.probs.to(state))  # type: ignore[attr-defined]
-        samples = 1 if is_deterministic(distribution) else samples
+        samples = 1 if isinstance(distribution, PointMass) else samples
         action = distribution.sample((samples,)).reshape(samples, len(state), -1).transpose(0, 1)
     return Choices(state, action, state.new_full((len(state), samples), 1 / samples))
 
@@ -143,12 +144,9 @@ def _as_choices(state: Tensor, target: Tensor) -> Choices:
 
 def _logged_target(episodes: Episodes, method: str) -> tuple[Tensor, Tensor]:
     """The target's probability of every action, or its draws, at each step and at each episode's last state."""
-    at_steps, at_ends = episodes.target_probs, episodes.last_target_probs
+    at_steps, at_ends = all_chances(episodes, "target"), episodes.last_target_probs
     if not episodes.discrete:
         at_steps, at_ends = episodes.target_draws, episodes.last_target_draws
-    if at_steps is None and episodes.target_logprob is not None and len(episodes.action_labels or ()) == 2:
-        taken = episodes.target_logprob.exp()[:, None]
-        at_steps = torch.where(nn.functional.one_hot(episodes.action, 2).bool(), taken, 1 - taken)
     if at_steps is None:
         columns = "one target_prob_<action> column for each action, or " if episodes.discrete else ""
         raise InputError(

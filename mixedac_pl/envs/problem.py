@@ -11,7 +11,7 @@ from torch.distributions import Categorical
 
 from mixedac_pl.errors import InputError, require_count
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.distributions import is_deterministic
+from mixedac_pl.policies.distributions import PointMass
 from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.scoring.draws import with_target_draws
 
@@ -106,7 +106,7 @@ class Problem(ABC):
             logprob[target.probs.gather(1, log.action[:, None])[:, 0] == 0] = -math.inf
             return replace(log, target_logprob=logprob, target_probs=target.probs, last_target_probs=at_end.probs)
         log = with_target_draws(log, self.target)
-        return log if is_deterministic(target) else replace(log, target_logprob=target.log_prob(log.action))
+        return log if isinstance(target, PointMass) else replace(log, target_logprob=target.log_prob(log.action))
 
     def start_value(self) -> TrueValue:
         """The target's mean value over the distribution that logged episodes start from."""

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -142,18 +142,14 @@ class StateEncoder:
         """Restore an encoder."""
         try:
             fields = json.loads(saved)
-            version = fields["version"]
+            version = fields.pop("version")
             if version == _VERSION:
-                columns = tuple(
-                    StateColumn(one["name"], _labels(one["categories"]), one["fill"], one.get("numbered", False))
-                    for one in fields["columns"]
-                )
-                parts = tuple(fields["action_parts"])
-                return cls(columns, tuple(fields["given"]), _labels(fields["action_labels"]), parts)
-        except (KeyError, TypeError, ValueError) as error:
+                columns = tuple(StateColumn(**_with_tuples(one)) for one in fields["columns"])
+                return cls(**_with_tuples(fields) | {"columns": columns})
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError("The saved state encoding is damaged. Save the model again.") from error
         raise InputError(f"The saved state encoding has version {version}, not {_VERSION}. Upgrade mixedac-pl.")
 
 
-def _labels(saved: list[str] | None) -> tuple[str, ...] | None:
-    return None if saved is None else tuple(saved)
+def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(part) if isinstance(part, list) else part for name, part in dict(saved).items()}

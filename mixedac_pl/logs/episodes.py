@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -98,11 +98,10 @@ class Episodes:
     donor: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for names, size in ((_PER_STEP, int(self.length.sum())), (_PER_EPISODE, len(self.length))):
-            for name in names:
-                field = getattr(self, name)
-                if field is not None and len(field) != size:
-                    raise ValueError(f"{name} has {len(field)} rows, but the episodes' lengths call for {size}.")
+        steps = int(self.length.sum())
+        for name, field in self._tensors:
+            if len(field) != (size := steps if name in _PER_STEP else len(self)):
+                raise ValueError(f"{name} has {len(field)} rows, but the episodes' lengths call for {size}.")
 
     def __len__(self) -> int:
         return len(self.length)
@@ -179,26 +178,23 @@ class Episodes:
         length = self.length[index]
         shift = self.offset[index] - (length.cumsum(0) - length)
         rows = torch.arange(int(length.sum()), device=length.device) + shift.repeat_interleave(length)
-        kept = {
-            name: field[at]
-            for names, at in ((_PER_STEP, rows), (_PER_EPISODE, index))
-            for name in names
-            if (field := getattr(self, name)) is not None
-        }
-        return replace(self, **kept)
+        return replace(self, **{name: field[rows if name in _PER_STEP else index] for name, field in self._tensors})
 
     def to(self, device: torch.device | str) -> "Episodes":
         """Move to a device."""
         if self.state.device == torch.device(device):
             return self
-        names = [name for name in _PER_STEP + _PER_EPISODE if getattr(self, name) is not None]
-        return replace(self, **{name: getattr(self, name).to(device) for name in names})
+        return replace(self, **{name: field.to(device) for name, field in self._tensors})
 
     @staticmethod
     def concatenate(parts: Sequence["Episodes"]) -> "Episodes":
         """Join parts of one log. Groups keep their numbers."""
-        names = [name for name in _PER_STEP + _PER_EPISODE if getattr(parts[0], name) is not None]
-        return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})  # type: ignore[arg-type]
+        joined: Any = {name: torch.cat([getattr(part, name) for part in parts]) for name, _ in parts[0]._tensors}
+        return replace(parts[0], **joined)
+
+    @property
+    def _tensors(self) -> list[tuple[str, Any]]:
+        return [(name, field) for name in _PER_STEP + _PER_EPISODE if (field := getattr(self, name)) is not None]
 
 
 def split_by_steps(index: Tensor, length: Tensor, steps: int) -> list[Tensor]:

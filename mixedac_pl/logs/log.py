@@ -21,15 +21,14 @@ from mixedac_pl.logs.assembly.pieces import Survey, survey
 from mixedac_pl.logs.assembly.scan import Shard, scan
 from mixedac_pl.logs.assembly.source import LogSource
 from mixedac_pl.logs.assembly.store import Sorter
-from mixedac_pl.logs.checks.boundaries import Finding
 from mixedac_pl.logs.checks.summary import cautions, describe, require_enough
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.parsing.cells import Numbers
 from mixedac_pl.logs.parsing.finder import Finder, plain
-from mixedac_pl.logs.parsing.records import Parser, Seen
-from mixedac_pl.logs.parsing.roles import POLICY_FORMS, find_roles
+from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.parsing.roles import POLICY_FORMS
 from mixedac_pl.logs.query import as_written
 from mixedac_pl.logs.table import Batch, Table
 
@@ -88,7 +87,11 @@ class Log:
     ) -> None:
         large = table.size > STREAM_BYTES if stream is None else stream
         self._immediate = immediate = immediate or gamma == 0
-        parser, sorter, found = _survey(table, options, gamma, shard, immediate, stream=large, may_spill=stream is None)
+        with shard.in_step():
+            parser, sorter, findings = scan(table, options, gamma, shard, stream=large, may_spill=stream is None)
+        parser.settle(shard.gather)
+        found = Survey.join(shard.together(lambda: _survey(parser, sorter, shard.rank, immediate)))
+        found.findings += findings
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
         found.units, pieces = found.units[:0].copy(), found.pieces
@@ -148,11 +151,8 @@ class Log:
     def column(self, name: str) -> Column:
         """Read one more column, whether or not it is a state, for the same episodes in the same order."""
         column = Finder(self._parser.table).named(name, "the name")
-        other = (
-            self
-            if column == self.by_column
-            else self._with(by=(column, *(other for other in self.by_columns if other != column)))
-        )
+        names = (column, *(other for other in self.by_columns if other != column))
+        other = self if column == self.by_column else self._with(by=names)
         return Column(column, other.by_labels, other.source.select_by)
 
     def with_target_columns(self, name: str) -> "Log":
@@ -270,38 +270,11 @@ def open_log(
     return Log(open_table(source, options, "the log"), options, gamma, shard, stream, immediate=horizon == 1)
 
 
-def _survey(
-    table: Table,
-    options: LogOptions,
-    gamma: float | None,
-    shard: Shard,
-    immediate: bool,
-    *,
-    stream: bool,
-    may_spill: bool,
-) -> tuple[Parser, Sorter, Survey]:
-    """Pass twice over this rank's rows: to parse them, and, once all labels are known, to sort and check them."""
-    parser: Parser
-    sorter: Sorter
-    finding: Finding | None
-
-    def parse() -> Seen:
-        nonlocal parser, sorter, finding
-        parser, sorter, finding = scan(
-            table, find_roles(table, options), options, gamma, shard, stream=stream, may_spill=may_spill
-        )
-        return parser.seen
-
-    def check() -> Survey:
-        parts: list[Survey] = []
-        for begin, records in sorter.parts():
-            parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
-            parts[-1].pieces["begin"] += begin
-            parts[-1].pieces["owner"] = shard.rank
-        return Survey.join(parts)
-
-    seen = shard.together(parse)
-    parser.settle(seen)
-    found = Survey.join(shard.together(check))
-    found.findings += filter(None, [finding])
-    return parser, sorter, found
+def _survey(parser: Parser, sorter: Sorter, rank: int, immediate: bool) -> Survey:
+    """The second pass over a rank's rows, which sorts and checks them once all labels are known."""
+    parts: list[Survey] = []
+    for begin, records in sorter.parts():
+        parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
+        parts[-1].pieces["begin"] += begin
+        parts[-1].pieces["owner"] = rank
+    return Survey.join(parts)

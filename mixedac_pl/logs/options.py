@@ -4,7 +4,7 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
@@ -18,13 +18,6 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
 MissingReward = Literal["model"]
 
-_CHOICES = {
-    "action_type": ActionType,
-    "step_type": StepType,
-    "date_order": DateOrder,
-    "decimal": DecimalMark,
-    "missing_reward": MissingReward,
-}
 _LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions")
 
 
@@ -109,9 +102,10 @@ def _checked(name: str, given: Any) -> Any:
         raise _wrong(name, given, "Give True or False.")
     if given is None:
         return None
-    if name in _CHOICES:
-        if not isinstance(given, str) or given not in get_args(_CHOICES[name]):
-            raise _wrong(name, given, f"Choose from {', '.join(map(repr, get_args(_CHOICES[name])))}.")
+    kinds = get_args(LogOptions.__annotations__[name])
+    if choices := next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), None):
+        if not isinstance(given, str) or given not in choices:
+            raise _wrong(name, given, f"Choose from {', '.join(map(repr, choices))}.")
     elif name in ("reward", "by"):
         if not (names := _names(name, given)):
             raise _wrong(name, given, "Name at least one column.")

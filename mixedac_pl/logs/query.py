@@ -16,18 +16,9 @@ from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.limits import CHUNK_BYTES, MAX_HISTORY
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
-from mixedac_pl.logs.parsing.cells import (
-    BLANK,
-    MISSING,
-    Numbers,
-    is_text,
-    match_label,
-    matches,
-    parse_numbers,
-    text,
-    tidy,
-)
+from mixedac_pl.logs.parsing.cells import BLANK, MISSING, Numbers, is_text, matches, parse_numbers, text
 from mixedac_pl.logs.parsing.finder import Finder, plain, suffix
+from mixedac_pl.logs.parsing.vocabulary import match_label, tidy
 from mixedac_pl.logs.table import Batch, listing, suggestion
 
 if TYPE_CHECKING:

@@ -53,12 +53,14 @@ class Table(ABC):
         """Name a row as its owner would look it up."""
         return f"{self.name}, row {row + 1}"
 
-    def refuse(self, rows: np.ndarray, bad: np.ndarray, problem: Callable[[int], str]) -> None:
-        """Raise for the earliest of ``rows`` that is ``bad``. ``problem`` takes its index in ``rows``."""
+    def refuse(self, rows: np.ndarray, bad: np.ndarray, problem: str | Callable[[int], str]) -> None:
+        """Raise for the earliest of ``rows`` that is ``bad``. A function gets its index in ``rows``."""
         if bad.any():
             at = np.flatnonzero(bad)
             first = int(at[rows[at].argmin()])
-            raise InputError(f"{self.where(int(rows[first]))}: {problem(first)}")
+            raise InputError(
+                f"{self.where(int(rows[first]))}: {problem if isinstance(problem, str) else problem(first)}"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,5 +253,4 @@ def nearest(name: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
 
 def suggestion(name: str, names: Iterable[str]) -> str:
     """A sentence that offers the nearest name, or nothing."""
-    near = nearest(name, names)
-    return f" Did you mean {near}?" if near else ""
+    return f" Did you mean {near}?" if (near := nearest(name, names)) else ""

@@ -41,10 +41,8 @@ def write_states(
     overwrite: bool = False,
 ) -> None:
     """Save ``[m, d]`` states as a query. ``extras`` are further columns, such as reference values."""
-    more = {name: _numpy(cells) if isinstance(cells, Tensor) else cells for name, cells in (extras or {}).items()}
-    _write(
-        _state_columns(states, names) | {name: pa.array(cells) for name, cells in more.items()}, Path(path), overwrite
-    )
+    more = {name: pa.array(_numpy(one) if isinstance(one, Tensor) else one) for name, one in (extras or {}).items()}
+    _write(_state_columns(states, names) | more, Path(path), overwrite)
 
 
 def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[str, pa.Array]:

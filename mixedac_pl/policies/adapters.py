@@ -194,9 +194,7 @@ def _checked_choice(choice: Any) -> Any:
         choice = choice[0]
     numbers = [plain(one) for one in (choice.values() if isinstance(choice, Mapping) else choice)]
     if not numbers or not all(isinstance(number, Real) for number in numbers):
-        found = next(
-            (f"that holds a {type(one).__name__}" for one in numbers if not isinstance(one, Real)), "of nothing"
-        )
+        found = next((f"that holds a {type(n).__name__}" for n in numbers if not isinstance(n, Real)), "of nothing")
         raise InputError(
             f"target is a {type(choice).__name__} {found}. Give one probability for each action, or one continuous "
             "action. Several policies go to compare, and one entry for each row goes in a column of the log."

@@ -1,5 +1,8 @@
 """Distributions over continuous actions, in the shapes that a log has."""
 
+from abc import ABC, abstractmethod
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -9,6 +12,14 @@ from mixedac_pl.functional.densities import censored_normal_logprob
 from mixedac_pl.policies.scoring.ratios import DETERMINISTIC
 
 __all__: list[str] = []
+
+
+def support_of(distribution: Distribution) -> Any:
+    """Its support, or None where its class states none."""
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
 
 
 class PointMass(Distribution):
@@ -25,25 +36,27 @@ class PointMass(Distribution):
         raise InputError(DETERMINISTIC)
 
 
-def is_deterministic(distribution: Distribution) -> bool:
-    """Whether a continuous policy's answer is one action for each state."""
-    return isinstance(distribution, PointMass)
+class _BoxedNormal(Distribution, ABC):
+    """Independent normal draws, brought into a box."""
+
+    def __init__(self, mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> None:
+        self.base_dist, self.low, self.high = Normal(mean, std, validate_args=False), low, high
+        super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.confine(self.base_dist.sample(sample_shape))
+
+    @abstractmethod
+    def confine(self, normal: Tensor) -> Tensor:
+        """The action that a normal draw becomes."""
 
 
-class ClippedNormal(Distribution):
+class ClippedNormal(_BoxedNormal):
     """Independent normal draws, clipped to a box.
 
     On a bound, ``log_prob`` is the log of the mass that clipping puts there. Elsewhere it is the normal's log-density,
     also beyond the bounds, so that a log of the actions before clipping is scored rightly too.
     """
-
-    def __init__(self, mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> None:
-        self.base_dist = Normal(mean, std, validate_args=False)
-        self.low, self.high = low, high
-        super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
-
-    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
-        return self.confine(self.base_dist.sample(sample_shape))
 
     def confine(self, normal: Tensor) -> Tensor:
         return normal.clamp(self.low, self.high)
@@ -87,11 +100,7 @@ class ActionVectors(Distribution):
         return (logprob.sum(-1) if logprob.ndim == value.ndim else logprob).double().to(value.device)
 
     def _score(self, action: Tensor, filler: Tensor) -> Tensor:
-        try:
-            support = self.base_dist.support
-        except NotImplementedError:
-            support = None
-        if support is None:
+        if (support := support_of(self.base_dist)) is None:
             return self.base_dist.log_prob(action)
         inside = support.check(action)
         keep = inside if inside.ndim == action.ndim else inside[..., None]
@@ -99,24 +108,17 @@ class ActionVectors(Distribution):
         return logprob.masked_fill(~(inside.all(-1) if inside.ndim > logprob.ndim else inside), -torch.inf)
 
 
-class SquashedNormal(Distribution):
+class SquashedNormal(_BoxedNormal):
     """Independent normal draws, pressed into a box by tanh."""
 
-    def __init__(self, mean: Tensor, std: Tensor, low: Tensor, high: Tensor) -> None:
-        self.base_dist = Normal(mean, std, validate_args=False)
-        self.center, self.radius = (high + low) / 2, (high - low) / 2
-        super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
-
-    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
-        return self.confine(self.base_dist.sample(sample_shape))
-
     def confine(self, normal: Tensor) -> Tensor:
-        return self.center + self.radius * normal.tanh()
+        return (self.high + self.low + (self.high - self.low) * normal.tanh()) / 2
 
     def log_prob(self, value: Tensor) -> Tensor:
-        unit = (value - self.center) / self.radius
+        radius = (self.high - self.low) / 2
+        unit = (value - self.low) / radius - 1
         # In float32, tanh reaches the bounds themselves.
         edge = 1 - torch.finfo(torch.float32).eps
         inner = unit.clamp(-edge, edge)
-        logprob = self.base_dist.log_prob(inner.atanh()) - torch.log1p(-inner.square()) - self.radius.log()
+        logprob = self.base_dist.log_prob(inner.atanh()) - torch.log1p(-inner.square()) - radius.log()
         return logprob.masked_fill(unit.abs() > 1 + 1e-6, -torch.inf).sum(-1)

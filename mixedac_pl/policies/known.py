@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, MixtureSameFamily, Normal, constraints
-
-from mixedac_pl.policies.distributions import PointMass
 
 __all__ = [
     "LinearGaussianPolicy",
@@ -79,17 +77,6 @@ class SquashedGaussianPolicy:
             return SquashedGaussian(loc, self.scales[0])
         logits = loc.new_tensor(self.shares).log().expand(len(loc), -1)
         return SquashedGaussianMixture(logits, loc[:, None], loc.new_tensor(self.scales)[:, None])
-
-
-@dataclass(frozen=True)
-class DeterministicPolicy:
-    """Takes the continuous action ``act(state)``, ``[n, k]``."""
-
-    act: Callable[[Tensor], Tensor]
-    deterministic: ClassVar[bool] = True
-
-    def __call__(self, state: Tensor, /) -> Distribution:
-        return PointMass(self.act(state))
 
 
 @dataclass(frozen=True)

@@ -41,16 +41,9 @@ def from_sb3(
         columns: The state columns that make up an observation, in order. By default, a Dict's keys find the columns
             that are named after them.
     """
-    policy = _adapt(model, epsilon, std, normalizer, actions, columns)
-    policy.name = policy.name.replace(_Head.__name__, type(model).__name__)
-    policy.observes = _parts_of(getattr(model, "policy", model).observation_space)
-    return policy
-
-
-def _adapt(model: Any, epsilon: float | None, std: Any, normalizer: Any, actions: Any, columns: Any) -> FunctionPolicy:
     from gymnasium import spaces
 
-    policy = model.policy if hasattr(model, "policy") else model
+    policy = getattr(model, "policy", model)
     if normalizer is None and hasattr(model, "get_vec_normalize_env"):
         normalizer = model.get_vec_normalize_env()
     if hasattr(policy, "lstm_actor"):
@@ -61,21 +54,25 @@ def _adapt(model: Any, epsilon: float | None, std: Any, normalizer: Any, actions
             raise InputError("Smoothing is for continuous actions, and this model's are discrete. Use epsilon.")
         if epsilon is None and hasattr(policy, "q_net"):
             epsilon = getattr(model, "exploration_rate", 0.0)
-        if epsilon is None:
-            return FunctionPolicy(head.categorical, actions=actions, columns=columns)
-        return EpsilonGreedy(head.preferences, epsilon, actions=actions, columns=columns)
-    if not isinstance(space, spaces.Box):
+        names: dict[str, Any] = {"actions": actions, "columns": columns}
+        drawn = FunctionPolicy(head.categorical, **names)
+        target = drawn if epsilon is None else EpsilonGreedy(head.preferences, epsilon, **names)
+    elif not isinstance(space, spaces.Box):
         raise InputError(
             f"The model's actions are {space}, and only Discrete and Box are read. "
             "Put its probability of each logged action in a target_prob column."
         )
-    if epsilon is not None:
+    elif epsilon is not None:
         raise InputError("epsilon is for discrete actions, and this model's are continuous. Use smoothing.")
-    if std is not None and not np.any(std):
-        return FunctionPolicy(head.action, columns=columns)
-    if std is not None:
-        return GaussianSmoothing(head.action, std, bounds=(space.low, space.high), columns=columns)
-    return FunctionPolicy(head.action if hasattr(policy, "actor_target") else head.gaussian, columns=columns)
+    elif std is not None and np.any(std):
+        target = GaussianSmoothing(head.action, std, bounds=(space.low, space.high), columns=columns)
+    else:
+        is_deterministic = std is not None or hasattr(policy, "actor_target")
+        target = FunctionPolicy(head.action if is_deterministic else head.gaussian, columns=columns)
+    target.name = target.name.replace(_Head.__name__, type(model).__name__)
+    parts = _subspaces(policy.observation_space).items()
+    target.observes = tuple(Part(key, int(np.prod(one.shape)), not isinstance(one, spaces.Box)) for key, one in parts)
+    return target
 
 
 def is_sb3(target: object) -> bool:
@@ -135,17 +132,12 @@ class _Head(nn.Module):
         return observation if self.normalizer is None else self.normalizer.normalize_obs(observation)
 
 
-def _parts_of(space: Any) -> tuple[Part, ...]:
-    from gymnasium import spaces
-
-    parts: dict[Any, Any] = space.spaces if isinstance(space, spaces.Dict) else {None: space}
-    return tuple(Part(key, int(np.prod(part.shape)), not isinstance(part, spaces.Box)) for key, part in parts.items())
+def _subspaces(space: Any) -> dict[Any, Any]:
+    return space.spaces if isinstance(getattr(space, "spaces", None), dict) else {None: space}
 
 
 def _unflatten(state: np.ndarray, space: Any) -> Any:
-    from gymnasium import spaces
-
-    parts: dict[Any, Any] = space.spaces if isinstance(space, spaces.Dict) else {None: space}
+    parts = _subspaces(space)
     sizes = [int(np.prod(part.shape)) for part in parts.values()]
     if state.shape[-1] != sum(sizes):
         raise InputError(

@@ -54,7 +54,10 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     if kind in ("shift", "scale") and re.match(r"\s*[-+.\d]", rest):
         return _arithmetic(kind, rest)
     if kind == "replace" and re.fullmatch(r"[^=,]+=[^=,]+(,[^=,]+=[^=,]+)*", rest):
-        return _replacing(rest)
+        swaps = [[label.strip() for label in pair.split("=")] for pair in rest.split(",")]
+        if len(dict(swaps)) < len(swaps):
+            raise InputError(f"The target {spec} replaces one action twice. Name each once.")
+        return UsualCare.replacing(dict(swaps))
     if colon and kind in ("always", "action"):
         return Constant(rest, literal=True)
     if colon and kind == "column":
@@ -76,10 +79,8 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     if isinstance(found, WhereAvailable) and not options:
         return found
     policy = _adapted(found, options)
-    if isinstance(policy, UsualCare):
-        policy.name = f"the logger's action, changed by {spec}"
-        return policy
-    policy.name = spec + (" (with the added noise)" if "smooth" in options else "")
+    changed = "the logger's action, changed by " if isinstance(policy, UsualCare) else ""
+    policy.name = changed + spec + (" (with the added noise)" if "smooth" in options else "")
     return policy
 
 
@@ -118,18 +119,9 @@ def _arithmetic(kind: str, text: str) -> UsualCare:
     if rest and len(bounds) != 2:
         raise InputError("Write bounds=LOW/HIGH.")
     if kind == "shift" and "%" in amount:
-        raise InputError(
-            f"A shift is in the action's own units, and this one is {amount}. For 10% more, write scale:1.1."
-        )
+        raise InputError(f"A shift is in the action's units, and this one is {amount}. For 10% more, write scale:1.1.")
     build = UsualCare.shifted if kind == "shift" else UsualCare.scaled
     return build(numbers, bounds=(bounds[0], bounds[1]) if bounds else None)
-
-
-def _replacing(text: str) -> UsualCare:
-    pairs = [[label.strip() for label in pair.split("=")] for pair in text.split(",")]
-    if len(actions := dict(pairs)) < len(pairs):
-        raise InputError(f"The target replace:{text} replaces one action twice. Name each once.")
-    return UsualCare.replacing(actions)
 
 
 def _probabilities(text: str) -> Constant:
@@ -181,7 +173,7 @@ def _find(place: str) -> Any:
     if where.endswith(".py") and not Path(where).expanduser().is_file():
         raise InputError(f"There is no file {where}, which the target names.")
     try:
-        module = _run_file(Path(where).expanduser().resolve()) if where.endswith(".py") else _import(where)
+        module = _import(where)
     except Exception as error:
         raise InputError(
             f"Cannot import {where}, which the target names ({type(error).__name__}: {error}). "
@@ -197,19 +189,17 @@ def _find(place: str) -> Any:
         raise InputError(f"{place} failed ({type(error).__name__}: {error}).") from error
 
 
-def _import(name: str) -> ModuleType:
+def _import(where: str) -> ModuleType:
+    path = Path(where).expanduser().resolve() if where.endswith(".py") else None
     # `python -m` searches the working directory and a console script does not. The two must agree.
-    _search(Path.cwd())
-    return importlib.import_module(name)
-
-
-def _run_file(path: Path) -> ModuleType:
+    if (folder := str(path.parent if path else Path.cwd())) not in sys.path:
+        sys.path.append(folder)
+    if path is None:
+        return importlib.import_module(where)
     # A name of its own keeps a file such as random.py from replacing a real module.
     name = f"_mixedac_target_{sha256(bytes(path) + path.read_bytes()).hexdigest()[:16]}"
     if name not in sys.modules:
-        _search(path.parent)
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None  # noqa: PT018
+        spec: Any = importlib.util.spec_from_file_location(name, path)
         sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
             spec.loader.exec_module(sys.modules[name])
@@ -217,8 +207,3 @@ def _run_file(path: Path) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
-
-
-def _search(folder: Path) -> None:
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.parsing.cells import match_label
+from mixedac_pl.logs.parsing.vocabulary import match_label
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import Output
 from mixedac_pl.policies.calling.labels import listing, number_of, suggestion

@@ -8,8 +8,8 @@ import zlib
 import numpy as np
 
 from mixedac_pl.logs.assembly.layout import Ending
-from mixedac_pl.logs.parsing.cells import truth
 from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.parsing.vocabulary import truth
 
 __all__: list[str] = []
 
@@ -19,12 +19,15 @@ FINGERPRINT = np.dtype(
 """States and actions make the hash. The rest only breaks its ties, so other rewards or policies keep the order."""
 
 
-def _mix(values: np.ndarray) -> np.ndarray:
-    """The finalizer of SplitMix64."""
-    mixed = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+def avalanche(bits: np.ndarray) -> np.ndarray:
+    """The finalizer of SplitMix64: every bit of the input moves about half of the output's."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return mixed ^ (mixed >> np.uint64(31))
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    return avalanche(values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
 
 
 def hash_rows(values: np.ndarray) -> np.ndarray:
@@ -37,12 +40,7 @@ def hash_rows(values: np.ndarray) -> np.ndarray:
 
 
 def fingerprint(
-    records: np.ndarray,
-    pieces: np.ndarray,
-    is_step: np.ndarray,
-    parser: Parser,
-    behavior: np.ndarray | None,
-    target: np.ndarray | None,
+    records: np.ndarray, pieces: np.ndarray, is_step: np.ndarray, parser: Parser, **logprobs: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum up each unit of the sorted records. Also give each piece's own hash, and the reward that breaks its ties."""
     if parser.discrete:
@@ -71,7 +69,7 @@ def fingerprint(
     weight = 1 + (steps[is_step] >> np.uint64(11)) / 2.0**53
     owner = np.repeat(np.arange(len(opens)), np.add.reduceat(length, opens))
     reward = np.nan_to_num(records["reward"][:, 0])
-    ties = {"reward": reward, "behavior": behavior, "target": target, "other": _other(records, parser)}
+    ties = {"reward": reward, **logprobs, "other": _other(records, parser)}
     for name, values in ties.items():
         if values is not None:
             kept = values[is_step] if name in ("reward", "other") else np.maximum(values[is_step], -1e3)

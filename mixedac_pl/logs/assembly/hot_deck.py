@@ -1,7 +1,5 @@
 """Hot-deck imputation: what followed a step where the log stops is borrowed from a like step that went on."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mixedac_pl.logs.assembly.fingerprint import hash_rows
@@ -83,22 +81,17 @@ def deal(wanted: np.ndarray, cell: np.ndarray, time: np.ndarray) -> np.ndarray:
     return donors[(sizes.cumsum() - sizes)[wanted] + turn % sizes[wanted]]
 
 
-class Moves(NamedTuple):
-    """Steps that went on, in a random order. States are codes, with NaN for a missing value."""
-
-    state: np.ndarray
-    action: np.ndarray
-    following: np.ndarray
-
-
 class Donors:
-    """Carries the move of a step that went on over to a like state. ``labelled`` marks the columns of categories."""
+    """Carries the move of a step that went on over to a like state.
 
-    def __init__(self, moves: Moves, labelled: np.ndarray) -> None:
-        self._state, self._following, self._labelled = moves.state, moves.following, labelled
+    States are codes, with NaN for a missing value. ``labelled`` marks the columns of categories.
+    """
+
+    def __init__(self, state: np.ndarray, following: np.ndarray, labelled: np.ndarray) -> None:
+        self._state, self._following, self._labelled = state, following, labelled
         self._slope, self._levels = np.zeros(len(labelled)), {}
         for column in np.flatnonzero(~labelled):
-            pairs = np.c_[moves.state[:, column], moves.following[:, column]]
+            pairs = np.c_[state[:, column], following[:, column]]
             before, after = pairs[~np.isnan(pairs).any(1)].T
             if not len(before):
                 continue

@@ -10,7 +10,7 @@ import numpy as np
 from mixedac_pl.logs.assembly.fingerprint import FINGERPRINT, fingerprint
 from mixedac_pl.logs.assembly.layout import PIECE, Ending
 from mixedac_pl.logs.checks.boundaries import Finding, padding, unflagged_resets
-from mixedac_pl.logs.checks.frequencies import Frequencies
+from mixedac_pl.logs.checks.frequencies import count_actions
 from mixedac_pl.logs.parsing.probabilities import Overlap
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.steps import LAST
@@ -44,7 +44,7 @@ class Survey:
     unlogged: float = 0.0
     unrecorded: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
     findings: list[Finding] = field(default_factory=list)
-    frequencies: Frequencies | None = None
+    frequencies: list[np.ndarray] = field(default_factory=list)
 
     @staticmethod
     def join(parts: list["Survey"]) -> "Survey":
@@ -53,18 +53,10 @@ class Survey:
             return parts[0]
         parts = [Survey(), *parts]
         examples = sorted((item for part in parts for item in part.examples.items()), reverse=True)
-        frequencies = [part.frequencies for part in parts if part.frequencies]
-        return Survey(
-            _moved(parts, "pieces"),
-            _moved(parts, "units"),
-            sum((part.counts for part in parts), Counter()),
-            dict(examples),
-            sum((part.overlap for part in parts), Overlap()),
-            sum(part.unlogged for part in parts),
-            reduce(add, (part.unrecorded for part in parts)),
-            [finding for part in parts for finding in part.findings],
-            reduce(add, frequencies) if frequencies else None,
-        )
+        joined = Survey(_moved(parts, "pieces"), _moved(parts, "units"), examples=dict(examples))
+        for name in ("counts", "overlap", "unlogged", "unrecorded", "findings", "frequencies"):
+            setattr(joined, name, reduce(add, (getattr(part, name) for part in parts)))
+        return joined
 
 
 def _moved(parts: list[Survey], name: str) -> np.ndarray:
@@ -103,7 +95,7 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     gap = linked & (_next(step) - step > 1) & (_next(step) != LAST) & counted
     terminal |= closing & _previous(terminal & linked)
     timeout |= closing & _previous(timeout & linked)
-    _check_order(parser, row, step, linked, terminal, closing, gap | timeout)
+    _check_order(parser, records, linked, gap | timeout)
     has_next = np.zeros(len(row), bool)
     if parser.roles.next_state:
         has_next = ~np.isnan(records["next_state"]).all(1)
@@ -133,14 +125,14 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     is_step[last[unused]] = False
     needed = is_step.copy()
     needed[last[pieces["ending"] == Ending.NEXT_ROW]] = not parser.single_decisions
-    ends_in_field = last[pieces["ending"] == Ending.NEXT_STATE]
-    _check_states(parser, records["state"], row, needed, parser.roles.state)
-    if len(ends_in_field):
-        _check_states(parser, records["next_state"][ends_in_field], row[ends_in_field], True, parser.roles.next_state)
+    _check_states(parser, records, "state", needed)
+    if len(in_field := last[pieces["ending"] == Ending.NEXT_STATE]):
+        _check_states(parser, records[in_field], "next_state", is_step[in_field])
 
     behavior, target = (policy.logprob(records, parser.actions) for policy in (parser.behavior, parser.target))
     events = {"gaps": gap, "jumps": jump, "resumed": linked & ~gap & timeout & (closing | ~_next(closing))}
-    units, pieces["hash"], pieces["reward"] = fingerprint(records, pieces, is_step, parser, behavior, target)
+    units, *keys = fingerprint(records, pieces, is_step, parser, behavior=behavior, target=target)
+    pieces["hash"], pieces["reward"] = keys
     result = Survey(
         pieces.compress((pieces["length"] > 0) | ((pieces["first_step"] == 0) & (not parser.single_decisions))),
         units,
@@ -157,53 +149,38 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     if behavior is not None and parser.discrete and not closing.all():
         taken = parser.actions.places(records["action"][~closing, 0]).astype(np.int64)
         stated = parser.behavior.expected(records, parser.actions, ~closing)
-        result.frequencies = Frequencies.of(taken, behavior[~closing], stated, len(parser.actions.labels))
+        result.frequencies = [count_actions(taken, behavior[~closing], stated, len(parser.actions.labels))]
     result.findings += filter(None, [padding(records, parser, linked, behavior, target)])
     if is_first and not immediate:
         result.findings += filter(None, [unflagged_resets(records, parser, joined)])
     return result
 
 
-def _check_order(
-    parser: Parser,
-    row: np.ndarray,
-    step: np.ndarray,
-    linked: np.ndarray,
-    terminal: np.ndarray,
-    closing: np.ndarray,
-    paused: np.ndarray,
-) -> None:
+def _check_order(parser: Parser, records: np.ndarray, linked: np.ndarray, paused: np.ndarray) -> None:
+    row, step, terminal, closing = (records[name] for name in ("row", "step", "terminal", "closing"))
     table, roles = parser.table, parser.roles
     ids = "Give each episode its own id" if "episode" in roles.single else "Name the episodes with --episode COLUMN"
 
     def place(at: int) -> str:
         return table.where(int(row[at])).removeprefix(f"{table.name}, ")
 
-    table.refuse(
-        _next(row),
-        linked & (step == _next(step)),
-        lambda at: (
-            f"{roles.single['step']} is repeated: {place(at)} has the same step of the same episode. "
-            f"{ids}, or remove the repeated row."
-        ),
-    )
-    table.refuse(
-        _next(row),
-        linked & terminal & (closing | ~_next(closing)),
-        lambda at: (
-            f"this step follows one that {roles.single['terminal']} marks as its episode's end ({place(at)}). "
-            f"If the flag stays on, or these rows are padding, remove them. If not: {ids.lower()[:1]}{ids[1:]}, or use "
+    def repeated(at: int) -> str:
+        problem = f"{roles.single['step']} is repeated: {place(at)} has the same step of the same episode."
+        return f"{problem} {ids}, or remove the repeated row."
+
+    def after_end(at: int) -> str:
+        return (
+            f"this step follows one that {roles.single['terminal']} marks as its episode's end ({place(at)}). If the "
+            f"flag stays on, or these rows are padding, remove them. If not: {ids.lower()[:1]}{ids[1:]}, or use "
             "timeout where only the log stops."
-        ),
-    )
-    table.refuse(
-        row,
-        linked & closing & ~paused,
-        lambda _: (
-            f"{listing(roles.action)} and {listing(roles.rewards)} are empty, but the episode goes on. "
-            "Fill them in; only an episode's last row may leave them empty."
-        ),
-    )
+        )
+
+    table.refuse(_next(row), linked & (step == _next(step)), repeated)
+    terminal = terminal | (closing & _previous(terminal & linked))
+    table.refuse(_next(row), linked & terminal & (closing | ~_next(closing)), after_end)
+    problem = f"{listing(roles.action)} and {listing(roles.rewards)} are empty, but the episode goes on."
+    remedy = "Fill them in; only an episode's last row may leave them empty."
+    table.refuse(row, linked & closing & ~paused, f"{problem} {remedy}")
 
 
 def _jumps(records: np.ndarray, parser: Parser, compared: np.ndarray) -> np.ndarray:
@@ -216,16 +193,9 @@ def _jumps(records: np.ndarray, parser: Parser, compared: np.ndarray) -> np.ndar
     return compared & (np.abs(claimed - found) > _SAME_STATE * scale).any(1)
 
 
-def _check_states(
-    parser: Parser, state: np.ndarray, row: np.ndarray, needed: np.ndarray | bool, names: list[str]
-) -> None:
-    if not parser.options.impute and np.isnan(state).any():
-        missing = np.isnan(state)
-        parser.table.refuse(
-            row,
-            missing.any(1) & needed,
-            lambda at: (
-                f"{names[missing[at].argmax()]} is empty or NaN. Fill it in, or set --impute to replace missing states "
-                "with their column's mean and mark them."
-            ),
-        )
+def _check_states(parser: Parser, records: np.ndarray, field: str, needed: np.ndarray) -> None:
+    if not parser.options.impute and (missing := np.isnan(records[field])).any():
+        names = getattr(parser.roles, field)
+        remedy = "Fill it in, or set --impute to replace missing states with their column's mean and mark them."
+        bad = missing.any(1) & needed
+        parser.table.refuse(records["row"], bad, lambda at: f"{names[missing[at].argmax()]} is empty or NaN. {remedy}")

@@ -1,6 +1,7 @@
 """The pass over a table, of which each rank takes its own share."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.parsing.cells import is_empty
 from mixedac_pl.logs.parsing.records import Parser
-from mixedac_pl.logs.parsing.roles import Roles
+from mixedac_pl.logs.parsing.roles import find_roles
 from mixedac_pl.logs.table import Batch, Table, Wanted
 
 __all__ = ["Shard"]
@@ -43,17 +44,21 @@ class Shard:
     gather: Callable[[Any], list[Any]] = _alone
 
     def together(self, work: Callable[[], T]) -> list[T]:
-        """Gather the result of ``work``. Bad input on one rank is raised on all, so that none is left waiting."""
-        outcome: T | InputError
-        try:
+        """Gather the result of ``work``, which runs ``in_step``."""
+        with self.in_step():
             outcome = work()
+        return self.gather(outcome)
+
+    @contextmanager
+    def in_step(self) -> Iterator[None]:
+        """Raise bad input that one rank meets on all of them, so that none is left waiting."""
+        fault = None
+        try:
+            yield
         except InputError as error:
-            outcome = error
-        outcomes = self.gather(outcome)
-        for other in outcomes:
-            if isinstance(other, InputError):
-                raise other
-        return outcomes
+            fault = error
+        for first in filter(None, self.gather(fault)):
+            raise first
 
 
 def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
@@ -70,9 +75,10 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 
 def scan(
-    table: Table, roles: Roles, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
-) -> tuple[Parser, Sorter, Finding | None]:
-    """Parse the rows of this rank's units. The finding is from the one check that needs other ranks' rows too."""
+    table: Table, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
+) -> tuple[Parser, Sorter, list[Finding]]:
+    """Parse the rows of this rank's units. Findings are from the one check that needs other ranks' rows too."""
+    roles = find_roles(table, options)
     batches = without_totals(filled(table.batches(roles.used), roles.used), roles, options)
     head = list(islice(batches, 1) if stream else _bounded(batches))
     if not head:
@@ -100,7 +106,7 @@ def scan(
             own = batch if len(mine) == len(batch) else batch.take(mine)
             sorter.add(parser.parse(own, unit[mine], episode[mine]))
     pa.default_memory_pool().release_unused()
-    return parser, sorter, finding
+    return parser, sorter, [finding] if finding else []
 
 
 def _bounded(batches: Iterable[Batch]) -> Iterator[Batch]:

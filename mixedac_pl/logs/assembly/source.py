@@ -1,17 +1,16 @@
 """Checked episodes that are encoded when they are asked for."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixedac_pl.logs.assembly.hot_deck import Donors, Moves, Neighbors, deal, pool_size
+from mixedac_pl.logs.assembly.hot_deck import Donors, Neighbors, deal, pool_size
 from mixedac_pl.logs.assembly.layout import PIECE, Ending
 from mixedac_pl.logs.assembly.scan import Shard
-from mixedac_pl.logs.assembly.store import PART_BYTES, Store
-from mixedac_pl.logs.episodes import Episodes, split_by_steps
+from mixedac_pl.logs.assembly.store import PART_BYTES, Store, runs
+from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.limits import CHUNK_BYTES
 from mixedac_pl.logs.parsing.records import Parser
 
@@ -51,29 +50,28 @@ class LogSource:
     @cached_property
     def starts(self) -> Tensor:
         """The logged start states of the owned episodes, ``[m, d]``."""
-        return self._parser.encoder.expand(self._read_start_codes())
+        return self._parser.encoder.expand(self._parser.states(self._field("state", starts=True)))
 
     @cached_property
     def start_codes(self) -> np.ndarray:
         """``starts`` as ``StateEncoder.expand`` takes them, with one number for each of the user's columns."""
-        return self._read_start_codes()
+        return self._parser.states(self._field("state", starts=True))
 
     @cached_property
     def start_by(self) -> Tensor | None:
         """``Episodes.by`` at each of ``starts``, ``[m]``."""
-        if (by := self._parser.by) is None:
-            return None
-        return torch.from_numpy(np.concatenate([by.values(records["by"]) for records in self._start_records()]))
+        by = self._parser.by
+        return None if by is None else torch.from_numpy(by.values(self._field("by", starts=True)))
 
     @property
     def step_codes(self) -> np.ndarray:
         """The codes of the state at every step of the owned episodes, in their order. They are read anew each time."""
-        return np.concatenate([self._parser.states(state) for state in self._step_field("state")])
+        return self._parser.states(self._field("state"))
 
     @property
     def step_rows(self) -> np.ndarray:
         """The table's row for each of those steps, counted from 0."""
-        return np.concatenate(list(self._step_field("row")))
+        return self._field("row")
 
     def select(self, index: Tensor) -> Episodes:
         """Load the episodes at ``index``, in that order."""
@@ -141,7 +139,7 @@ class LogSource:
         if not self.owned[piece]:
             return self._parser.table.name
         begin = self._begin[[piece]] + int(step) - ends[piece] + int(self.length[piece])
-        return self._parser.table.where(int(self._store.read(begin, np.ones_like(begin))["row"][0]))
+        return self._parser.table.where(int(self._store.read(begin)["row"][0]))
 
     def part(self, keep: np.ndarray, shard: Shard) -> "LogSource":
         """The episodes that ``keep`` marks, with their groups numbered anew and donors from among themselves."""
@@ -176,22 +174,16 @@ class LogSource:
         is_step[last[in_row]] = False
         return index, records, is_step, last
 
-    def _step_field(self, name: str) -> Iterator[np.ndarray]:
-        index = self.owned.nonzero()[:, 0]
-        for part in split_by_steps(index, self.length[index], max(1, PART_BYTES // self._store.dtype.itemsize)):
-            yield self._store.read(self._begin[part.numpy()], self.length[part].numpy())[name].copy()
-
-    def _start_records(self) -> Iterator[np.ndarray]:
-        begin = self._begin[(self.owned & (self.first_step == 0)).numpy()]
-        for part in np.array_split(begin, len(begin) * self._store.dtype.itemsize // PART_BYTES + 1):
-            yield self._store.read(part, np.ones_like(part))
-
-    def _read_start_codes(self) -> np.ndarray:
-        return np.concatenate([self._parser.states(records["state"]).copy() for records in self._start_records()])
+    def _field(self, name: str, *, starts: bool = False) -> np.ndarray:
+        """One field of the owned episodes' steps or starts, read a part at a time."""
+        count = ((self.first_step == 0).long() if starts else self.length) * self.owned
+        rows = runs(self._begin, count.numpy())
+        parts = np.array_split(rows, len(rows) * self._store.dtype.itemsize // PART_BYTES + 1)
+        return np.concatenate([self._store.read(part)[name].copy() for part in parts])
 
     def borrow(self, shard: Shard) -> None:
         """Find a donor for each censored step. All ranks agree on a sample of the steps that went on."""
-        parser, length, owned = self._parser, self.length.numpy(), self.owned.numpy()
+        parser, length, owned, read = self._parser, self.length.numpy(), self.owned.numpy(), self._store.read
         censored = self._ending == Ending.CENSORED
         if not censored.any():
             return
@@ -200,9 +192,6 @@ class LogSource:
         drawn = np.random.default_rng(0).choice(ends[-1], min(ends[-1], size), replace=False)
         piece = np.searchsorted(ends, drawn, side="right")
         position = drawn - (ends - moving)[piece]
-
-        def read(rows: np.ndarray) -> np.ndarray:
-            return self._store.read(rows, np.ones_like(rows))
 
         def steps(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             action = records["action"]
@@ -220,15 +209,16 @@ class LogSource:
             following[in_field] = records["next_state"][in_field]
         parts = shard.gather((mine, *steps(records), parser.states(following)))
         place, *fields = map(np.concatenate, zip(*parts, strict=True))
-        moves, time = Moves(*(field[place.argsort()] for field in fields)), self.first_step.numpy()[piece] + position
-        neighbors = Neighbors(*points(moves.state, moves.action), time, int(censored.sum()))
+        state, action, following = (field[place.argsort()] for field in fields)
+        time = self.first_step.numpy()[piece] + position
+        neighbors = Neighbors(*points(state, action), time, int(censored.sum()))
 
         cell, mine = np.zeros(len(self), np.int64), np.flatnonzero(censored & owned)
         for part in np.array_split(mine, len(mine) // size + 1):
             cell[part] = neighbors.nearest(*points(*steps(read(self._begin[part] + length[part] - 1))))
         self._lender = np.zeros(len(self), np.int32)
         self._lender[censored] = deal(np.sum(shard.gather(cell[censored]), 0), neighbors.cell, time)
-        self._donors = Donors(moves, np.array([column.categories is not None for column in parser.encoder.columns]))
+        self._donors = Donors(state, following, np.isin(np.arange(state.shape[1]), list(parser.categories)))
         self.censored = _tensor(censored)
         self.donor = _tensor(np.where(censored, self.group.numpy()[piece[self._lender]], -1))
 

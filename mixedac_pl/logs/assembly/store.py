@@ -2,9 +2,7 @@
 
 import io
 import mmap
-import os
 import tempfile
-import threading
 import weakref
 from collections.abc import Iterator
 from itertools import pairwise
@@ -19,8 +17,6 @@ __all__: list[str] = []
 T = TypeVar("T")
 
 PART_BYTES = 2**24
-_SHORT_RUN_BYTES = 2**10
-_FEW_RUNS = 16
 
 
 class Store:
@@ -30,7 +26,6 @@ class Store:
         self.dtype, self.on_disk, self.count = dtype, on_disk, 0
         # The file has no name, so it goes with the process however that ends.
         self._file: IO[bytes] = tempfile.TemporaryFile() if on_disk else io.BytesIO()  # noqa: SIM115
-        self._lock = threading.Lock()
         self.close = weakref.finalize(self, self._file.close)
 
     def write(self, begin: int, records: np.ndarray) -> None:
@@ -45,25 +40,14 @@ class Store:
             ) from error
         self.count = max(self.count, begin + len(records))
 
-    def read(self, begin: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """Runs of records, end to end."""
-        size = self.dtype.itemsize
+    def read(self, begin: np.ndarray, count: np.ndarray | None = None) -> np.ndarray:
+        """The records at ``begin``, or runs of ``count`` from there, end to end."""
+        size, rows = self.dtype.itemsize, begin if count is None else runs(begin, count)
         if isinstance(self._file, io.BytesIO):
-            return np.frombuffer(self._file.getbuffer(), self.dtype).take(runs(begin, count))
-        if len(begin) > _FEW_RUNS and count.mean() * size < _SHORT_RUN_BYTES:
-            return self._gather(runs(begin, count))
-        records = np.empty(int(count.sum()), self.dtype)
-        buffer, at = records.view(np.uint8).data, 0
-        for start, length in zip((begin * size).tolist(), (count * size).tolist(), strict=True):
-            self._read_into(buffer[at : at + length], start)
-            at += length
-        return records
-
-    def _gather(self, rows: np.ndarray) -> np.ndarray:
-        """Scattered records, which would each cost a call to read. Mapped pages count as memory, hence the windows."""
-        size = self.dtype.itemsize
+            return np.frombuffer(self._file.getbuffer(), self.dtype).take(rows)
+        # The file is mapped, as forked loaders share its position. Mapped pages count as memory, hence the windows.
         whole = np.dtype((np.void, size))
-        records, order = np.empty(len(rows), whole), np.argsort(rows)
+        records, order = np.empty(len(rows), whole), np.argsort(rows, kind="stable")
         rows = rows[order]
         edges = np.flatnonzero(np.diff(rows * size // PART_BYTES, prepend=-1, append=-1)).tolist()
         for start, stop in pairwise(edges):
@@ -77,25 +61,9 @@ class Store:
                     del held  # A window cannot close while an array points into it.
         return records.view(self.dtype)
 
-    def _read_into(self, buffer: memoryview, start: int) -> None:
-        # Forked loaders share the file's position, so reads name their own where the system lets them.
-        while len(buffer) and hasattr(os, "preadv"):
-            got = os.preadv(self._file.fileno(), [buffer], start)
-            if not got:
-                raise OSError("The log's temporary file was cut short.")
-            buffer, start = buffer[got:], start + got
-        if len(buffer):
-            with self._lock:
-                self._file.seek(start)
-                self._file.readinto(buffer)  # type: ignore[attr-defined]
-
 
 def runs(begin: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The indices in runs, end to end.
-
-    >>> runs(np.array([7, 2]), np.array([2, 3])).tolist()
-    [7, 8, 2, 3, 4]
-    """
+    """The indices in runs, end to end."""
     return np.arange(count.sum()) + np.repeat(begin - (count.cumsum() - count), count)
 
 
@@ -104,14 +72,6 @@ def drained(items: list[T]) -> Iterator[T]:
     items.reverse()
     while items:
         yield items.pop()
-
-
-def _is_sorted(keys: list[np.ndarray]) -> bool:
-    """Whether ``np.lexsort`` would leave the rows where they are."""
-    rises = np.ones(max(len(keys[0]) - 1, 0), bool)
-    for key in keys:
-        rises = (key[1:] > key[:-1]) | ((key[1:] == key[:-1]) & rises)
-    return bool(rises.all())
 
 
 class Sorter:
@@ -148,10 +108,8 @@ class Sorter:
         source = self.store
         part = (self._sizes.cumsum() - self._sizes) * source.dtype.itemsize // PART_BYTES
         bounds = np.r_[np.flatnonzero(np.diff(part, prepend=-1)), len(part)]
-        begin, count = np.array(self._edges[:-1], np.int64), np.diff(self._edges)
-        cuts = np.zeros((len(begin), len(bounds)), np.int64)
-        for run in range(len(begin)):
-            cuts[run] = begin[run] + np.searchsorted(self._units.read(begin[[run]], count[[run]]), bounds)
+        found = [at + self._units.read(np.arange(at, end)).searchsorted(bounds) for at, end in pairwise(self._edges)]
+        cuts = np.array(found, np.int64).reshape(-1, len(bounds))
         self._units.close()
         # Where units came one after another, each part already lies in its final place.
         self.store = source if self._grouped else Store(source.dtype, on_disk=source.on_disk)
@@ -159,9 +117,9 @@ class Sorter:
         del part
         for start, stop in zip(cuts.T[:-1], cuts.T[1:], strict=True):
             records = source.read(start, stop - start)
-            keys = [records[name].copy() for name in ("step", "episode", "unit")]
-            if not (self._grouped and _is_sorted(keys)):
-                records = records.take(np.lexsort(keys))
+            order = np.lexsort([records[name].copy() for name in ("step", "episode", "unit")])
+            if not self._grouped or (np.diff(order) < 0).any():
+                records = records.take(order)
                 self.store.write(at, records)
             if len(records):
                 yield at, records

@@ -103,10 +103,7 @@ def padding(
     at = np.flatnonzero(linked[:-1] & (reward[1:] == reward[:-1]) & (action[1:] == action[:-1]).all(1))
     at = at[records["state"][at, 0] == records["state"][at + 1, 0]]
     at = at[(records["state"][at] == records["state"][at + 1]).all(1)]
-    if not len(at):
-        return None
-    breaks = np.flatnonzero(np.diff(at) > 1)
-    begin, end = at[np.r_[0, breaks + 1]], at[np.r_[breaks, -1]] + 1
+    begin, end = at[np.diff(at, prepend=-2) > 1], at[np.diff(at, append=len(records) + 1) > 1] + 1
     at_end = ~linked[end] | records["closing"][np.minimum(end + 1, len(records) - 1)]
     edge = at_end | (~linked[begin - 1] & _is_filler(records[begin]))
     begin, end, at_end = begin[edge], end[edge], at_end[edge]
@@ -166,8 +163,7 @@ def unflagged_resets(records: np.ndarray, parser: Parser, joined: np.ndarray) ->
         jumps = large[(leaps >= max(2, moves.shape[1] / 3)) & ~np.isin(large + 1, large) & ~np.isin(large - 1, large)]
         if len(jumps) < 3 or not _return_to(state[begin], state[at[jumps]], state[at[jumps] + 1]):
             return None
-    before = np.c_[state[at], records["action"][at]] if len(jumps) else None
-    if before is None or _foretold(before, jumps):
+    if not len(jumps) or _foretold(np.c_[state[at], records["action"][at]], jumps):
         return None
     return Finding(
         int(records["row"][at[jumps] + 1].min()),
@@ -184,12 +180,10 @@ def _periodic(large: np.ndarray, position: np.ndarray, piece: np.ndarray, *, rep
     spans = position[at] - np.where(np.diff(piece[at], prepend=-1) == 0, np.roll(position[at], 1), 0)
     counts = np.bincount(spans, minlength=5)
     counts[:4] = 0
-    # Other large moves may split the spans, so the positions that recur are tried too.
+    # Other large moves may split the spans, so the positions that recur, and round limits, are tried too.
     early = np.argsort(-np.bincount(position[at], minlength=1), kind="stable")[:3]
-    round_limits = [50, 100, 200, 250, 300, 400, 500, 1000]
-    for period in sorted(
-        {*np.argsort(-counts, kind="stable")[:3].tolist(), *early.tolist(), *round_limits} - {0, 1, 2, 3}
-    ):
+    common = np.argsort(-counts, kind="stable")[:3]
+    for period in sorted({*common.tolist(), *early.tolist(), 50, 100, 200, 250, 300, 400, 500, 1000} - {0, 1, 2, 3}):
         due = position % period == 0
         hits, otherwise = np.flatnonzero(due & large), large[~due].mean()
         if len(hits) < max(3, 0.5 * due.sum(), 5 * otherwise * due.sum()):

@@ -5,9 +5,10 @@ import re
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs.assembly.layout import Ending
 from mixedac_pl.logs.assembly.pieces import Survey
+from mixedac_pl.logs.checks.frequencies import frequency_cautions
 from mixedac_pl.logs.limits import MIN_STEPS
-from mixedac_pl.logs.parsing.cells import tidy
 from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.parsing.vocabulary import tidy
 from mixedac_pl.logs.table import listing
 
 __all__: list[str] = []
@@ -116,7 +117,7 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
         raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
     # A column that is wrong throughout has been named already.
     if found.frequencies and parser.behavior.name and not raised:
-        raised += found.frequencies.check(parser.behavior.name, parser.actions.labels)
+        raised += frequency_cautions(found.frequencies, parser.behavior.name, parser.actions.labels)
     for finding in {finding.code: finding for finding in sorted(found.findings, reverse=True)}.values():
         raised.append(Caution(finding.code, f"{table.where(finding.row)}: {finding.message}", finding.remedy))
     if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:

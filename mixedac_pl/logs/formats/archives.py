@@ -43,9 +43,7 @@ def read_numpy(path: Path) -> Any:
     with damage_reported(path, MemoryError), path.open("rb") as file:
         try:
             loaded = np.load(file, allow_pickle=False)
-            return (
-                loaded if isinstance(loaded, np.ndarray) else {name.replace("/", "_"): loaded[name] for name in loaded}
-            )
+            return loaded if isinstance(loaded, np.ndarray) else {key.replace("/", "_"): loaded[key] for key in loaded}
         except ValueError as error:
             if "pickle" not in str(error):
                 raise

@@ -18,19 +18,8 @@ __all__: list[str] = []
 _WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
 _POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
 _STATE = ("state", "obs")
-_PER_STEP = (
-    *_STATE,
-    "next",
-    "action",
-    "reward",
-    "termina",
-    "timeout",
-    "trunca",
-    "behavio",
-    "target",
-    "episode",
-    "step",
-)
+_FLAGS = ("termina", "timeout", "trunca")
+_PER_STEP = (*_STATE, *_FLAGS, "next", "action", "reward", "behavio", "target", "episode", "step")
 
 
 def as_numpy(values: Any) -> np.ndarray:
@@ -62,9 +51,7 @@ def split(name: str, array: np.ndarray, source: str) -> dict[str, np.ndarray]:
     width = int(np.prod(array.shape[1:]))
     check_width(source, width)
     # A column vector is one column, but for states and for actions that are not whole, which are vectors of one part.
-    vector = squash(name).startswith((*_STATE, "next")) or (
-        squash(name).startswith("action") and array.dtype.kind == "f"
-    )
+    vector = squash(name).startswith((*_STATE, "next", *["action"] * (array.dtype.kind == "f")))
     if array.ndim == 1 or (width == 1 and not vector):
         return {name: array.reshape(len(array))}
     return {f"{name}_{part}": cells for part, cells in enumerate(array.reshape(len(array), width).T)}
@@ -107,7 +94,7 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
                 columns |= split(own if _POLICY.match(own) else name, array, source)
         elif not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
             whole = np.full(steps + closed, array)
-            if one_episode and squash(name).startswith(("termina", "timeout", "trunca")):
+            if one_episode and squash(name).startswith(_FLAGS):
                 whole[: steps - 1] = 0  # One flag for an episode tells how it ends.
             columns[name] = whole
         elif sizes.get(name) in (steps, steps + closed):

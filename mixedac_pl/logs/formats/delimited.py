@@ -55,10 +55,8 @@ class DelimitedTable(Table):
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         declared = re.match(r'"?sep=(.)', lines[0])
         stated = options.delimiter or (declared and declared[1])
-        merits = {}
-        for delimiter in [stated] if stated else ",;\t|":
-            rows = [self._split(line, delimiter) for line in lines]
-            merits[delimiter] = find_header(rows, score)
+        marks = [stated] if stated else ",;\t|"
+        merits = {mark: find_header([self._split(line, mark) for line in lines], score) for mark in marks}
         self._delimiter = max(merits, key=lambda delimiter: merits[delimiter][0])
         (_, width), at = merits[self._delimiter]
         check_width(self.name, width)
@@ -102,9 +100,7 @@ class DelimitedTable(Table):
                         yield line + 1, cells, self._titles + reader.line_num
                     line = self._titles + reader.line_num
             except csv.Error as error:
-                raise InputError(
-                    f"{self.name}, line {line + 1}: {error}. Look for a quote that is not closed."
-                ) from None
+                raise InputError(f"{self.name}, line {line + 1}: {error}. Is a quote not closed?") from None
 
     def where(self, row: int) -> str:
         # Counted only when a message needs it, as blank lines and quoted line breaks move rows off their lines.

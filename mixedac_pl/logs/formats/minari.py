@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow as pa
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.archives import damage_reported, member, open_hdf5, read_group
 from mixedac_pl.logs.formats.arrays import episode_columns, stack
-from mixedac_pl.logs.parsing.cells import natural
+from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten
 
 __all__: list[str] = []
@@ -49,9 +50,7 @@ class MinariTable(Table):
             described = json.loads(metadata.read_bytes()) if metadata.is_file() else {}
             space = json.loads(described.get("observation_space") or "null")
             if _has_images(space):
-                raise InputError(
-                    f"{name} has images as observations. Reduce them to features, and pass those as arrays."
-                )
+                raise InputError(f"{name} has images as observations. Reduce them to features, and pass arrays.")
         if data.is_dir():
             self._ids = sorted((entry.name for entry in data.iterdir() if entry.name.isdigit()), key=natural)
             rows = [len(self._read(key, ["rewards"])) for key in self._ids]
@@ -82,21 +81,16 @@ class MinariTable(Table):
             else:
                 cells = stack(list(self._episodes(range(first, stop))), ids[first:stop])
                 if wider := [name for name in cells if name not in self.columns and not name.startswith("infos")]:
-                    self.refuse(rows, cells[wider[0]].is_valid().to_numpy(False), lambda _: _UNLIKE)
+                    self.refuse(rows, cells[wider[0]].is_valid().to_numpy(False), _UNLIKE)
             yield Batch(self, {name: cells.get(name, pa.nulls(len(rows))) for name in columns}, rows)
 
     def _episodes(self, places: Iterable[int]) -> Iterator[dict[str, np.ndarray]]:
-        keys = [self._ids[place] for place in places]
-        for key, arrays in zip(keys, self._arrays(keys), strict=True):
-            yield episode_columns(arrays, f"{self.name}, episode {key.removeprefix('episode_')}", one_episode=True)
-
-    def _arrays(self, keys: list[str]) -> Iterator[dict[str, np.ndarray]]:
-        if self._data.is_dir():
-            yield from map(self._from_arrow, keys)
-            return
-        with open_hdf5(self._data) as file:
-            for key in keys:
-                yield read_group(member(file, key, self._data), self._data)
+        with nullcontext() if self._data.is_dir() else open_hdf5(self._data) as file:
+            for key in (self._ids[place] for place in places):
+                arrays = (
+                    self._from_arrow(key) if file is None else read_group(member(file, key, self._data), self._data)
+                )
+                yield episode_columns(arrays, f"{self.name}, episode {key.removeprefix('episode_')}", one_episode=True)
 
     def _read(self, key: str, columns: list[str] | None = None) -> pa.Table:
         from pyarrow import feather, parquet

@@ -12,7 +12,8 @@ import pyarrow.parquet as pq
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
-from mixedac_pl.logs.parsing.cells import HIVE_NULL, natural
+from mixedac_pl.logs.parsing.cells import HIVE_NULL
+from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []
@@ -101,21 +102,18 @@ class ParquetTable(Table):
                         rows = np.arange(first, first + len(part))
                         cells = {key: pa.repeat(value, len(part)) for key, value in keys.items()}
                         cells |= flatten(zip(part.schema.names, part.columns, strict=True), self)
-                        yield self._complete(cells, rows, columns, part)
+                        self._check_lengths(part, rows)
+                        yield Batch(self, {name: cells.get(name, pa.nulls(len(rows))) for name in columns}, rows)
                         first += len(part)
 
-    def _complete(
-        self, cells: dict[str, pa.Array], rows: np.ndarray, columns: Collection[str], part: pa.RecordBatch
-    ) -> Batch:
+    def _check_lengths(self, part: pa.RecordBatch, rows: np.ndarray) -> None:
         """Refuse vectors whose length is not that of the first ones."""
-        parents = {self._parents.get(column) for column in columns}
-        for name in parents.intersection(part.schema.names):
+        for name in part.schema.names:
             if is_list(part[name]) and name not in self._parents:
                 length = list_lengths(part[name])
                 width = len({c[len(name) :].split("_")[1] for c, parent in self._parents.items() if parent == name})
                 problem = f"{name} has another length than the {width} of the first rows. Make all its lists alike."
-                self.refuse(rows, (length != width) & (length > 0), lambda _, problem=problem: problem)  # type: ignore[misc]
-        return Batch(self, {column: cells.get(column, pa.nulls(len(rows))) for column in columns}, rows)
+                self.refuse(rows, (length != width) & (length > 0), problem)
 
 
 def _partition(shard: Path) -> dict[str, str]:

@@ -4,22 +4,20 @@ import codecs
 import gzip
 import io
 import re
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.limits import check_packing
 
 __all__: list[str] = []
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
 
 
 class TextFile:
@@ -34,10 +32,8 @@ class TextFile:
         self.notes: tuple[str, ...] = ()
         self.size = self.lines = self.longest_line = 0
         self._mostly_utf8 = False
-        try:
+        with damage_reported(path):
             self.encoding = self._find_encoding(encoding)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{path} is cut off or damaged ({error}). Copy or save it again.") from error
 
     def _raw(self) -> IO[bytes]:
         return self._path.open("rb") if self._piped is None else io.BytesIO(self._piped)
@@ -60,7 +56,7 @@ class TextFile:
     def _find_encoding(self, given: str | None) -> str:
         with self.binary() as file:
             start = file.read(4096)
-        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
         if not (marked or given) and start.count(0) > len(start) / 4:
             marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         for encoding in [stated] if (stated := marked or given) else ["utf-8", "cp1252"]:

@@ -1,8 +1,6 @@
-"""Numbers, flags and labels, however they are spelled."""
+"""Numbers and flags, however they are spelled."""
 
-import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -17,15 +15,14 @@ __all__: list[str] = []
 
 _TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui", "sí", "✓")
 _FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar", "nein", "non")
-_TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
+TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")
 HIVE_NULL = "__hive_default_partition__"
 # Among words, "none" and "NA" may well be labels. Among numbers they cannot be.
 BLANK = ("", "nan", "#n/a", "<na>", "\\n", HIVE_NULL)
 MISSING = (*BLANK, "na", "n/a", "null", "none", "nat", "-", "\u2013", "\u2014", ".", "?")
 
-_FEW_VALUES = 200
-_SPACE = " \0\t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
-_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # From East Asian keyboards.
+SPACE = " \0\t\r\n\u00a0\u202f\u2009\u200b\u3000\ufeff"
+NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # From East Asian keyboards.
 _PLAIN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _EITHER_MARK = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}%?$"
 
@@ -42,27 +39,22 @@ def text(cells: pa.Array) -> pa.Array:
         spelled = cells.cast(pa.large_string())
     except pa.ArrowException:  # Ids kept as raw bytes.
         spelled = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.large_string())
-    return pc.utf8_trim(spelled.fill_null(""), _SPACE)
-
-
-def mask(flags: pa.Array) -> np.ndarray:
-    """An Arrow mask as a NumPy one."""
-    return flags.to_numpy(zero_copy_only=False)
+    return pc.utf8_trim(spelled.fill_null(""), SPACE)
 
 
 def among(cells: pa.Array, words: Iterable[str]) -> np.ndarray:
     """Which cells hold one of these lower-case words."""
-    return mask(pc.is_in(pc.utf8_lower(text(cells)), pa.array(list(words), pa.large_string())))
+    return np.array(pc.is_in(pc.utf8_lower(text(cells)), pa.array(list(words), pa.large_string())))
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Which cells of a text column match."""
-    return mask(pc.match_substring_regex(cells, pattern))
+    return np.array(pc.match_substring_regex(cells, pattern))
 
 
 def is_missing(cells: pa.Array) -> np.ndarray:
     """Which cells hold nothing, in any of its spellings."""
-    return among(cells, MISSING) if is_text(cells) else mask(cells.is_null(nan_is_null=True))
+    return among(cells, MISSING) if is_text(cells) else np.array(cells.is_null(nan_is_null=True))
 
 
 def is_empty(cells: pa.Array) -> np.ndarray:
@@ -74,7 +66,7 @@ def _bare(cells: pa.Array) -> pa.Array:
     """Take off what spreadsheets put around a number, but for its decimal and thousands marks."""
     bare = text(cells)
     if matches(bare, "[\uff10-\uff19]").any():
-        bare = pa.array([cell.translate(_NARROW) for cell in bare.to_pylist()], bare.type)
+        bare = pa.array([cell.translate(NARROW) for cell in bare.to_pylist()], bare.type)
     bare = pc.utf8_lower(bare)
     for pattern, replacement in (
         (r"^'|^=?\"|\"$|[$€£¥₹]", ""),
@@ -208,21 +200,8 @@ def truth_words(cells: pa.Array, values: np.ndarray) -> np.ndarray:
     words = (values == 0) | (values == 1)
     if words.any():
         coded = cells.filter(words).dictionary_encode()
-        words[words] = among(coded.dictionary, _TRUTH)[coded.indices.to_numpy()]
+        words[words] = among(coded.dictionary, TRUTH)[coded.indices.to_numpy()]
     return words
-
-
-def number_twins(cells: pa.Array) -> tuple[str, str] | None:
-    """Two spellings of one number, such as 2.1 and 2.10, that both recur in a column of few values."""
-    if not is_text(cells) or len(cells[:1024].unique()) > _FEW_VALUES:
-        return None
-    counts = text(cells).value_counts()
-    recurring = counts.field(0).filter(pc.greater(counts.field(1), 2)).to_pylist()
-    seen: dict[float, str] = {}
-    for label in sorted(set(map(spelling, recurring))) if len(counts) <= _FEW_VALUES else ():
-        if re.fullmatch(r"-?\d+(\.\d+)?", label) and (other := seen.setdefault(float(label), label)) != label:
-            return other, label
-    return None
 
 
 def _mark(cells: pa.Array) -> str | None:
@@ -247,53 +226,3 @@ def read_flags(batch: Batch, column: str) -> np.ndarray:
     bad = np.where(np.isnan(values), unreadable, (values != 0) & (values != 1))
     batch.refuse(bad, column, "Write 1 or 0, true or false, or yes or no.")
     return values == 1
-
-
-def spelling(label: str) -> str:
-    """One spelling for a label that formats write differently: 1.0 and 1, 0,5 and 0.5, TRUE and true.
-
-    Other zeros at the end stay, since 2.1 and 2.10 may be two versions, and 1,000 may be a thousand.
-    """
-    label = unicodedata.normalize("NFC", " ".join(label.strip(_SPACE).translate(_NARROW).split()))
-    label = re.sub(r"^'(?=[=+@-])", "", label)  # It keeps a spreadsheet from taking the label for a formula.
-    if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+|0[eE]-\d+", label):
-        label = label.replace(",", ".").removeprefix("+")
-        label = label if re.fullmatch(r"-?[1-9]\d{0,2}\.000", label) else re.sub(r"\.0+$|[eE].*", "", label)
-        return "0" if label == "-0" else label
-    return label.lower() if label.lower() in ("true", "false") else label
-
-
-def tidy(label: str) -> str:
-    """Like ``spelling``, and with no zeros at the end of a fraction: 0.50 is 0.5."""
-    label = spelling(label)
-    return label.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", label) else label
-
-
-def truth(label: str) -> str:
-    """``"1"`` or ``"0"`` for a word that means yes or no, and any other label in lower case."""
-    return _TRUTH.get(label.casefold(), label.casefold())
-
-
-def match_label(label: object, labels: Sequence[str]) -> int | None:
-    """Find a label among others, allowing for its spelling.
-
-    >>> match_label(1.0, ["0", "1"]), match_label("LEFT", ["left"]), match_label("yes", ["false", "true"])
-    (1, 0, 1)
-    >>> match_label("2.10", ["2.1", "2.10"]), match_label("2.10", ["2.1", "2.2"])
-    (1, 0)
-    """
-    for wanted in (spelling(str(label)), tidy(str(label))):
-        if wanted in labels:
-            return labels.index(wanted)
-    for key in (str.casefold, truth, lambda name: re.sub(r"(?<=\w)[ _-]+", "_", name.casefold())):
-        hits = [index for index, other in enumerate(labels) if key(tidy(other)) == key(wanted)]
-        if len(hits) == 1:
-            return hits[0]
-    return None
-
-
-def natural(name: str) -> tuple[float, list[str | int], str]:
-    """A sort key that puts -1 before 0.5, and x2 before x10."""
-    number = float(name) if re.fullmatch(r"-?\d+(\.\d+)?", name) else np.inf
-    runs = re.split(r"(\d{1,18})", name.casefold())
-    return number, [int(run) if place % 2 else run for place, run in enumerate(runs)], name

@@ -81,8 +81,7 @@ class Finder:
 
     def named(self, name: str, flag: str) -> str:
         """The column that the user named, which must exist."""
-        column = self.one([name], self.table.columns)
-        if column is None:
+        if (column := self.one([name], self.table.columns)) is None:
             raise self.absent(name, f"Correct {flag}.")
         return column
 

@@ -1,5 +1,7 @@
 """The column that forms groups: any column of the table, of numbers or of labels."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 
@@ -36,10 +38,8 @@ class Grouping:
         if not is_text(cells):
             return bool(pa.types.is_boolean(cells.type))
         # Yes and no would pass for numbers, but make better names for groups as they are.
-        has_digits = matches(text(cells.unique()), r"\d").any()
-        return pa.types.is_temporal(cells.type) or not (
-            has_digits and self._numbers.holds_numbers(sample, self._column)
-        )
+        digits = matches(text(cells.unique()), r"\d").any()
+        return pa.types.is_temporal(cells.type) or not (digits and self._numbers.holds_numbers(sample, self._column))
 
     def read(self, batch: Batch, closing: np.ndarray) -> np.ndarray:
         """Each row's number, or the code of its label."""
@@ -52,14 +52,10 @@ class Grouping:
         self._has_blanks |= bool((np.isnan(codes) & ~closing).any())
         return codes
 
-    @property
-    def seen(self) -> list[str]:
-        """The labels that were met so far."""
-        return [*self._vocabulary.spellings, *[NO_LABEL] * self._has_blanks] if self._vocabulary else []
-
-    def settle(self, seen: list[str]) -> None:
-        """Fix the labels, from what every reader of the table has seen."""
+    def settle(self, pooled: Callable[[list[str]], set[str]]) -> None:
+        """Fix the labels. ``pooled`` adds those that the table's other readers have seen."""
         if self._vocabulary:
+            seen = pooled([*self._vocabulary.spellings, *[NO_LABEL] * self._has_blanks])
             self.labels = tuple(sorted(self._vocabulary.distinct(seen), key=NO_LABEL.__eq__))
             self._vocabulary.settle(self.labels)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.logs.parsing.cells import Numbers, is_missing, match_label
+from mixedac_pl.logs.parsing.cells import Numbers, is_missing
 from mixedac_pl.logs.parsing.roles import PolicyColumns
-from mixedac_pl.logs.parsing.vocabulary import Vocabulary
+from mixedac_pl.logs.parsing.vocabulary import Vocabulary, match_label
 from mixedac_pl.logs.table import Batch, Table, listing
 
 __all__: list[str] = []
@@ -27,7 +27,7 @@ class PolicyReader:
             columns = replace(columns, each={})  # They are other policies' columns, such as target_prob_b.
         if logged is None and columns.action:
             columns = replace(columns, action=None, parts=(columns.action,))
-        if columns.parts and logged is not None and len(columns.parts) == 1:
+        elif logged is not None and len(columns.parts) == 1:
             columns = replace(columns, action=columns.parts[0], parts=())
         if columns.parts and logged is None and (columns.prob or columns.logprob):
             raise InputError(
@@ -66,11 +66,8 @@ class PolicyReader:
             batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values < 0, column, f"For log-probabilities, name the column {who}_logprob.")
             if self._discrete:
-                remedy = (
-                    "A probability lies between 0 and 1. Write percentages with their % sign, "
-                    "and for densities set --action-type continuous."
-                )
-                batch.refuse(values > 1 + _SLACK, column, remedy)
+                remedy = "Write percentages with their % sign, and for densities set --action-type continuous."
+                batch.refuse(values > 1 + _SLACK, column, f"A probability lies between 0 and 1. {remedy}")
             if place < len(columns.each):
                 records[f"{who}_each"][:, place] = values
             else:
@@ -101,54 +98,51 @@ class PolicyReader:
                 forms.append((columns.logprob, records[f"{who}_logprob"]))
             if columns.prob:
                 forms.append((columns.prob, np.log(records[f"{who}_prob"].copy())))
-            if self._discrete and (self._chosen or columns.each):
-                taken = np.nan_to_num(actions.places(records["action"][:, 0])).astype(np.int64)
-            if self._discrete and self._chosen:
-                chosen = actions.places(records[f"{who}_action"])
-                forms.append((listing(self._chosen), np.log(np.where(np.isnan(chosen), np.nan, chosen == taken))))
-            if columns.each:
-                given, places = self._each(records, actions.labels)
-                column = np.full(len(actions.labels), -1)
-                column[places] = np.arange(len(places))
-                chance = np.where(column[taken] < 0, 0, given[np.arange(len(rows)), column[taken]])
-                forms.append((listing(columns.each.values()), np.log(chance)))
+            for name, given, places in self._tables(records, actions):
+                taken = np.nan_to_num(actions.places(records["action"][:, :1]))
+                forms.append((name, np.log((given * (places == taken)).sum(1))))
         if not forms:
             return None
         (name, logprob), acting = forms[0], ~records["closing"]
         for other, values in forms[1:]:
             differ = ~np.isclose(np.exp(logprob), np.exp(values), rtol=0.02, atol=2 * _ROUNDING) & acting
             problem = f"{name} and {other} disagree on the logged action. Correct them, or --ignore one."
-            self._table.refuse(rows, differ, lambda _, problem=problem: problem)  # type: ignore[misc]
+            self._table.refuse(rows, differ, problem)
         if who == "behavior":
             problem = (
                 f"by {name}, the logged action had probability 0, so it could not have been taken. "
                 "Check that the column describes the policy that made the log, and that it was not rounded to 0."
             )
-            self._table.refuse(rows, (logprob == -np.inf) & acting, lambda _: problem)
+            self._table.refuse(rows, (logprob == -np.inf) & acting, problem)
         return logprob
 
     def every(self, records: np.ndarray, actions: Vocabulary) -> np.ndarray | None:
         """The probability of every action, ``[n, A]``, where it is known."""
-        if self.columns.each:
-            given, places = self._each(records, actions.labels)
-            every = np.zeros((len(given), len(actions.labels)))
-            every[:, places] = given
-            # One action at less than 1: the rest belongs to actions that the log never names.
-            return None if every.shape[1] == 1 and (every < 1 - _SLACK).any() else every
-        if self._discrete and self._chosen:
-            chosen = actions.places(records[f"{self.who}_action"])[:, None]
-            return np.where(np.isnan(chosen), np.nan, chosen == np.arange(len(actions.labels)))
-        return None
+        if not (tables := self._tables(records, actions)):
+            return None
+        (_, given, places), every = tables[-1], np.zeros((len(records), len(actions.labels)))
+        every[np.arange(len(records))[:, None], places] = given
+        every[np.isnan(given).any(1)] = np.nan
+        # One action at less than 1: the rest belongs to actions that the log never names.
+        return None if every.shape[1] == 1 and (every < 1 - _SLACK).any() else every
 
     def expected(self, records: np.ndarray, actions: Vocabulary, rows: np.ndarray) -> np.ndarray | None:
         """The sum of ``every`` over some rows, ``[A]``, without its table, which many actions would make huge."""
+        if not (tables := self._tables(records, actions)):
+            return None
+        given, places = np.broadcast_arrays(*tables[-1][1:])
+        return np.bincount(places[rows].ravel(), given[rows].ravel(), len(actions.labels))
+
+    def _tables(self, records: np.ndarray, actions: Vocabulary) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """The forms that cover all actions: their columns' names, ``[n, k]`` chances, and those actions' places."""
+        tables = []
+        if self._discrete and self._chosen:
+            chosen = actions.places(records[f"{self.who}_action"])[:, None]
+            tables.append((listing(self._chosen), chosen * 0 + 1, np.nan_to_num(chosen).astype(np.int64)))
         if self.columns.each:
             given, places = self._each(records, actions.labels)
-            return np.bincount(places, given[rows].sum(0), len(actions.labels))
-        if self._discrete and self._chosen:
-            chosen = actions.places(records[f"{self.who}_action"][rows]).astype(np.int64)
-            return np.bincount(chosen, minlength=len(actions.labels)).astype(np.float64)
-        return None
+            tables.append((listing(self.columns.each.values()), given, np.array(places)))
+        return tables
 
     def _each(self, records: np.ndarray, labels: tuple[str, ...]) -> tuple[np.ndarray, list[int]]:
         """Columns of probabilities that sum to 1, with the place of each one's action."""
@@ -162,11 +156,8 @@ class PolicyReader:
         lacking = [labels[place] for place in np.setdiff1d(np.arange(len(labels)), places)]
         total = given.sum(1)
         remedy = f"Add {self.who}_prob_<action> for {listing(lacking)}." if lacking else "Correct them."
-        self._table.refuse(
-            records["row"],
-            np.abs(total - 1) > min(_ROUNDING * len(places), 0.03) + _SLACK,
-            lambda at: f"the probabilities in {names} sum to {total[at]:.6g}, not 1. {remedy}",
-        )
+        off, problem = np.abs(total - 1) > min(_ROUNDING * len(places), 0.03) + _SLACK, f"the probabilities in {names}"
+        self._table.refuse(records["row"], off, lambda at: f"{problem} sum to {total[at]:.6g}, not 1. {remedy}")
         return given / np.where(np.abs(total - 1) <= _SLACK, 1, total)[:, None], places
 
 
@@ -200,12 +191,10 @@ class Overlap:
         # A few huge ratios swell the standard error as much as the mean, so a mean past 5 counts by itself.
         if behavior is None or (abs(mean - 1) <= max(0.1, 4 * error) and mean < 5):
             return ()
-        return (
-            Caution(
-                "ratio_mean",
-                f"The ratio of {target} to {behavior} averages {mean:.3g}, where it should average 1.",
-                f"Check that {behavior} is the logger's probability of the action in its own row; for the chance of "
-                "one fixed action, use behavior_prob_<action>. If it is right, the target often takes actions that "
-                "the logger hardly does.",
-            ),
+        message = f"The ratio of {target} to {behavior} averages {mean:.3g}, where it should average 1."
+        remedy = (
+            f"Check that {behavior} is the logger's probability of the action in its own row; for the chance of one "
+            "fixed action, use behavior_prob_<action>. If it is right, the target often takes actions that the logger "
+            "hardly does."
         )
+        return (Caution("ratio_mean", message, remedy),)

@@ -1,7 +1,7 @@
 """From a batch of cells to records of numbers, one a row, with every check that needs no other row."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,44 +17,22 @@ from mixedac_pl.logs.parsing.cells import (
     Numbers,
     among,
     is_missing,
-    match_label,
     matches,
-    number_twins,
     read_flags,
-    spelling,
     text,
     truth_words,
 )
 from mixedac_pl.logs.parsing.grouping import Grouping
 from mixedac_pl.logs.parsing.probabilities import PolicyReader
 from mixedac_pl.logs.parsing.roles import Roles
-from mixedac_pl.logs.parsing.steps import DATE, LAST, Steps
-from mixedac_pl.logs.parsing.vocabulary import Ids, Vocabulary
+from mixedac_pl.logs.parsing.steps import DATE, LAST, StepColumn
+from mixedac_pl.logs.parsing.vocabulary import Ids, Vocabulary, match_label, number_twins, spelling
 from mixedac_pl.logs.table import Batch, listing, suggestion
 
 __all__: list[str] = []
 
 _FEW_LEVELS = 12
 _NOT_A_NUMBER = "The rest of the column holds numbers. Correct it, or set --categorical if they are labels."
-
-
-def _transpose(columns: np.ndarray, rows: np.ndarray) -> None:
-    """Copy ``[k, n]`` into ``[n, k]``, a block that fits the cache at a time."""
-    for start in range(0, len(rows), 512):
-        rows[start : start + 512] = columns[:, start : start + 512].T
-
-
-@dataclass(frozen=True)
-class Seen:
-    """What one reader met, of all that must be known before anything is encoded."""
-
-    categories: dict[int, list[str]]
-    actions: list[str]
-    logged: set[str]
-    sums: np.ndarray
-    counts: np.ndarray
-    missing: np.ndarray
-    groups: list[str]
 
 
 class Parser:
@@ -83,7 +61,7 @@ class Parser:
         self.single_decisions = gamma == 0 and "episode" not in single
         self.tied = not self.single_decisions or ("cluster" not in single and self._has_runs(sample))
         timed = "step" in single and self.tied
-        self.steps = Steps(sample, single["step"], self.numbers, options, whole=whole) if timed else None
+        self.steps = StepColumn(sample, single["step"], self.numbers, options, whole=whole) if timed else None
         self.by = None if roles.by is None else Grouping(sample, roles, self.numbers, options)
         self.episode_ids, self._cluster_ids = Ids(), Ids()
         self._episodes, self._after_flag, self._after_closing = 0, False, False
@@ -239,16 +217,14 @@ class Parser:
                 records["action"][:, place] = self.numbers.finite(batch, column)
             batch.refuse(np.isnan(records["action"][:, place]) & ~closing, column, remedy)
 
-        state = self._states(batch, roles.state, None)
-        _transpose(state, records["state"])
+        records["state"] = state = self._states(batch, roles.state, None)
         if self.options.impute and own:
-            self._sums += np.nansum(state, 1)
-            self._counts += (~np.isnan(state)).sum(1)
-            self._missing |= np.isnan(state).any(1)
+            self._sums += np.nansum(state, 0)
+            self._counts += (~np.isnan(state)).sum(0)
+            self._missing |= np.isnan(state).any(0)
         if roles.next_state:
-            following = self._states(batch, roles.next_state, records["terminal"] | closing)
-            _transpose(following, records["next_state"])
-            self._missing |= (np.isnan(following) & ~np.isnan(following).all(0)).any(1) & self.options.impute
+            records["next_state"] = following = self._states(batch, roles.next_state, records["terminal"] | closing)
+            self._missing |= (np.isnan(following) & ~np.isnan(following).all(1)[:, None]).any(0) & self.options.impute
         for policy in (self.behavior, self.target):
             policy.parse(batch, records, self.numbers, self.actions)
         return records
@@ -262,33 +238,30 @@ class Parser:
                 values[place] = self.numbers.finite(batch, column, _NOT_A_NUMBER)
         if skip is not None:
             values[:, skip] = np.nan
-        return values
+        return values.T
 
-    @property
-    def seen(self) -> Seen:
-        """What the batches so far held."""
-        spellings = self.actions.spellings
-        categories = {place: vocabulary.spellings for place, vocabulary in self.categories.items()}
-        logged = {spellings[int(code)] for code in self._logged}
-        groups = self.by.seen if self.by else []
-        return Seen(categories, spellings, logged, self._sums, self._counts, self._missing, groups)
+    def settle(self, gather: Callable[[Any], list[Any]]) -> None:
+        """Fix the labels and the encoding. ``gather`` collects an object from every reader of the table."""
 
-    def settle(self, seen: Sequence[Seen]) -> None:
-        """Fix the labels and the encoding, from what every reader of the table has seen."""
+        def pooled(labels: Iterable[str]) -> set[str]:
+            return set().union(*gather(set(labels)))
+
         roles, columns = self.roles, []
-        # Rounded, so that the order in which rows were added up leaves no trace.
-        means = sum(part.sums for part in seen) / np.maximum(sum(part.counts for part in seen), 1)
+        sums, counts, missing = np.sum(gather([self._sums, self._counts, self._missing]), 0)
         for place, name in enumerate(roles.state):
-            fill = float(f"{means[place]:.6g}") if any(part.missing[place] for part in seen) else None
+            # Rounded, so that the order in which rows were added up leaves no trace.
+            fill = float(f"{sums[place] / max(counts[place], 1):.6g}") if missing[place] else None
             if vocabulary := self.categories.get(place):
-                vocabulary.settle(vocabulary.distinct(label for part in seen for label in part.categories[place]))
+                vocabulary.settle(vocabulary.distinct(pooled(vocabulary.spellings)))
                 numbered = name in self.table.categorical and name not in roles.categorical
                 columns.append(StateColumn(name, vocabulary.labels, None if fill is None else 0.0, numbered))
             else:
                 columns.append(StateColumn(name, None, fill))
         if self.by:
-            self.by.settle([label for part in seen for label in part.groups])
-        self.unlogged = self._settle_actions(seen) if self.discrete else []
+            self.by.settle(pooled)
+        spellings = self.actions.spellings
+        logged = pooled(spellings[int(code)] for code in self._logged)
+        self.unlogged = self._settle_actions(logged, pooled(spellings)) if self.discrete else []
         labels = self.actions.labels if self.discrete else None
         self.encoder = StateEncoder(tuple(columns), tuple(roles.given), labels, tuple(roles.action))
         if self.encoder.width > limits.MAX_STATE_WIDTH:
@@ -297,10 +270,9 @@ class Parser:
                 f"encoded, and the limit is {limits.MAX_STATE_WIDTH:,}. Choose fewer with --state or --ignore."
             )
 
-    def _settle_actions(self, seen: Sequence[Seen]) -> list[str]:
-        logged = {label for part in seen for label in part.logged}
+    def _settle_actions(self, logged: set[str], seen: set[str]) -> list[str]:
         headers = [spelling(label) for policy in (self.behavior, self.target) for label in policy.columns.each]
-        named = sorted({*headers, *(label for part in seen for label in part.actions)} - logged)
+        named = sorted({*headers, *seen} - logged)
         labels = tuple(self.options.actions)
         if not labels:
             known = self.actions.distinct(logged)

@@ -1,14 +1,14 @@
 """Which column plays which part."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.parsing.cells import natural
 from mixedac_pl.logs.parsing.finder import Finder, plain, squash, suffix
+from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Table, listing, nearest
 
 __all__: list[str] = []
@@ -35,16 +35,9 @@ _ARRAY_NAMES = {
     "behavior_logprob": ("infos_action_log_probs",),
 }
 _OPTIONAL = {
-    "episode": "--episode",
-    "step": "--step",
-    "terminal": "--terminal",
-    "timeout": "--timeout",
-    "behavior_prob": "--behavior-prob",
-    "behavior_logprob": "--behavior-logprob",
-    "target_prob": "--target-prob-column",
-    "target_logprob": "--target-logprob-column",
-    "target_action": "--target-action-column",
-}
+    role: f"--{role.replace('_', '-')}"
+    for role in ("episode", "step", "terminal", "timeout", "behavior_prob", "behavior_logprob")
+} | {f"target_{form}": f"--target-{form}-column" for form in POLICY_FORMS}
 _SYNONYMS = {
     "episode": r"(user|subject|patient|participant|customer|session|traj|trajectory|ep|run)(id|idx|index)?",
     "step": r"t|time|timestep|timestamp|date|datetime|stepid|stepindex",
@@ -64,12 +57,12 @@ class PolicyColumns:
         constants: The numbers that stand in for columns, under the names that ``prob`` or ``each`` give them.
     """
 
-    prob: str | None = None
-    logprob: str | None = None
-    action: str | None = None
-    each: dict[str, str] = field(default_factory=dict)
-    parts: tuple[str, ...] = ()
-    constants: dict[str, float] = field(default_factory=dict)
+    prob: str | None
+    logprob: str | None
+    action: str | None
+    each: dict[str, str]
+    parts: tuple[str, ...]
+    constants: dict[str, float]
 
     @property
     def names(self) -> list[str]:
@@ -144,10 +137,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
             single[role] = constant
         elif not (role.endswith(("_prob", "_action")) and not finder.one([name]) and finder.parts([name])):
             single[role] = finder.named(name, flag)
-    each = {
-        who: _named_each(finder, getattr(options, f"{who}_prob"), who, single, constants)
-        for who in ("behavior", "target")
-    }
+    each = {who: _named_each(finder, options, who, single, constants) for who in ("behavior", "target")}
     rewards = finder.claim(_named(finder, options.reward, "--reward"))
     named_parts = options.target_action is not None and "target_action" not in single
     target_parts = finder.parts([options.target_action]) if named_parts and options.target_action else {}
@@ -186,17 +176,13 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     following = _pair(finder, given, next_state, names("next_state"), names("state"))
     given = [column for column in given if column not in following.values()]
     state = sorted(given, key=lambda column: natural(plain(column)))
-    policies = [
-        PolicyColumns(
-            each=each[who],
-            constants=constants,
-            **{form: single.pop(f"{who}_{form}", None) for form in POLICY_FORMS},  # type: ignore[arg-type]
-        )
-        for who in ("behavior", "target")
-    ]
-    policies[1] = replace(policies[1], parts=tuple(parts))
-    absent = PolicyColumns(constants=constants)
-    played = {*single, *(who for who, policy in zip(each, policies, strict=True) if policy != absent)}
+    played = {role.partition("_")[0] for role in single} | {who for who in each if each[who]}
+    played |= {"target"} if parts else set()
+
+    def policy(who: str, parts: Sequence[str] = ()) -> PolicyColumns:
+        prob, logprob, chosen = (single.pop(f"{who}_{form}", None) for form in POLICY_FORMS)
+        return PolicyColumns(prob, logprob, chosen, each[who], tuple(parts), constants)
+
     doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
     by = _named(finder, options.by, "--by")
     if twice := [column for column in by if table.columns.count(column) > 1]:
@@ -211,8 +197,8 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         vector=is_vector,
         rewards=rewards,
         single=single,
-        behavior=policies[0],
-        target=policies[1],
+        behavior=policy("behavior"),
+        target=policy("target", parts),
         categorical=finder.expand(options.categorical, "--categorical"),
         doubts=doubts,
         by=by[0] if by else None,
@@ -252,9 +238,9 @@ def _constant(finder: Finder, role: str, given: str | float, constants: dict[str
 
 
 def _named_each(
-    finder: Finder, given: Any, who: str, single: dict[str, str], constants: dict[str, float]
+    finder: Finder, options: LogOptions, who: str, single: Container[str], constants: Any
 ) -> dict[str, str]:
-    role = f"{who}_prob"
+    role, given = f"{who}_prob", getattr(options, f"{who}_prob")
     if isinstance(given, dict):
         return {
             label: _constant(finder, role, name, constants) or finder.named(name, _OPTIONAL[role])
@@ -301,12 +287,10 @@ def _pair(
         spellings = [f"next_{column}", f"{column}_next", *(f"{prefix}_{rest}" for prefix in prefixes)]
         if twin := next((free[k] for key in (plain, squash) for k in map(key, spellings) if k in free), None):
             pairs[column] = twin
-    if pairs and len(pairs) < len(state):
-        lacking = next(column for column in state if column not in pairs)
-        finder.claim(list(pairs.values()))
+    finder.claim(list(pairs.values()))
+    if pairs and (lacking := next((column for column in state if column not in pairs), None)):
         remedy = f"Give every state column its next value, or leave out {listing(pairs.values())} with --ignore."
         raise finder.absent(f"next_{lacking}", remedy)
-    finder.claim(list(pairs.values()))
     return pairs
 
 

@@ -22,7 +22,7 @@ _CLOCK_SINCE_1970 = 1e8
 _REMEDY = "Write a whole number, or a time such as 2024-03-31 14:05."
 
 
-class Steps:
+class StepColumn:
     """Turns a step column into int64 keys that sort like it.
 
     Attributes:

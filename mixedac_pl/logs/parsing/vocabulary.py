@@ -1,5 +1,6 @@
-"""Numbers for labels that arrive a batch at a time."""
+"""Labels: their spellings, and numbers for those that arrive a batch at a time."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -8,31 +9,81 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixedac_pl.logs.parsing.cells import BLANK, MISSING, among, is_text, matches, natural, spelling, text, tidy
+from mixedac_pl.logs.parsing.cells import BLANK, MISSING, NARROW, SPACE, TRUTH, among, is_text, matches, text
 from mixedac_pl.logs.table import Batch
 
 __all__: list[str] = []
 
+_FEW_VALUES = 200
 # Rows that share one of these would be joined into an episode that never was.
 _NO_ID = (
-    *MISSING,
-    *(
-        "nil",
-        "n.a.",
-        "n.a",
-        "#na",
-        "-nan",
-        "--",
-        "---",
-        "missing",
-        "unknown",
-        "undefined",
-        "(null)",
-        "<null>",
-        "[null]",
-    ),
+    *(*MISSING, "nil"),
+    *("n.a.", "n.a", "#na", "-nan", "--", "---", "missing", "unknown", "undefined", "(null)", "<null>", "[null]"),
     *("(blank)", "(empty)", "(none)", "(missing)", "(not set)", "#nv", "#n/d", "#n/b", "#ref!", "#value!", "#null!"),
 )
+
+
+def spelling(label: str) -> str:
+    """One spelling for a label that formats write differently: 1.0 and 1, 0,5 and 0.5, TRUE and true.
+
+    Other zeros at the end stay, since 2.1 and 2.10 may be two versions, and 1,000 may be a thousand.
+    """
+    label = unicodedata.normalize("NFC", " ".join(label.strip(SPACE).translate(NARROW).split()))
+    label = re.sub(r"^'(?=[=+@-])", "", label)  # It keeps a spreadsheet from taking the label for a formula.
+    if re.fullmatch(r"[+-]?\d+[.,]\d+|[+-]\d+|0[eE]-\d+", label):
+        label = label.replace(",", ".").removeprefix("+")
+        label = label if re.fullmatch(r"-?[1-9]\d{0,2}\.000", label) else re.sub(r"\.0+$|[eE].*", "", label)
+        return "0" if label == "-0" else label
+    return label.lower() if label.lower() in ("true", "false") else label
+
+
+def tidy(label: str) -> str:
+    """Like ``spelling``, and with no zeros at the end of a fraction: 0.50 is 0.5."""
+    label = spelling(label)
+    return label.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", label) else label
+
+
+def truth(label: str) -> str:
+    """``"1"`` or ``"0"`` for a word that means yes or no, and any other label in lower case."""
+    return TRUTH.get(label.casefold(), label.casefold())
+
+
+def match_label(label: object, labels: Sequence[str]) -> int | None:
+    """Find a label among others, allowing for its spelling.
+
+    >>> match_label(1.0, ["0", "1"]), match_label("LEFT", ["left"]), match_label("yes", ["false", "true"])
+    (1, 0, 1)
+    >>> match_label("2.10", ["2.1", "2.10"]), match_label("2.10", ["2.1", "2.2"])
+    (1, 0)
+    """
+    for wanted in (spelling(str(label)), tidy(str(label))):
+        if wanted in labels:
+            return labels.index(wanted)
+    for key in (str.casefold, truth, lambda name: re.sub(r"(?<=\w)[ _-]+", "_", name.casefold())):
+        hits = [index for index, other in enumerate(labels) if key(tidy(other)) == key(wanted)]
+        if len(hits) == 1:
+            return hits[0]
+    return None
+
+
+def natural(name: str) -> tuple[float, list[str | int], str]:
+    """A sort key that puts -1 before 0.5, and x2 before x10."""
+    number = float(name) if re.fullmatch(r"-?\d+(\.\d+)?", name) else np.inf
+    runs = re.split(r"(\d{1,18})", name.casefold())
+    return number, [int(run) if place % 2 else run for place, run in enumerate(runs)], name
+
+
+def number_twins(cells: pa.Array) -> tuple[str, str] | None:
+    """Two spellings of one number, such as 2.1 and 2.10, that both recur in a column of few values."""
+    if not is_text(cells) or len(cells[:1024].unique()) > _FEW_VALUES:
+        return None
+    counts = text(cells).value_counts()
+    recurring = counts.field(0).filter(pc.greater(counts.field(1), 2)).to_pylist()
+    seen: dict[float, str] = {}
+    for label in sorted(set(map(spelling, recurring))) if len(counts) <= _FEW_VALUES else ():
+        if re.fullmatch(r"-?\d+(\.\d+)?", label) and (other := seen.setdefault(float(label), label)) != label:
+            return other, label
+    return None
 
 
 class Vocabulary:

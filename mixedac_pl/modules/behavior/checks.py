@@ -12,19 +12,17 @@ from mixedac_pl.functional.moments import whitener
 from mixedac_pl.functional.solvers import regress
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.metrics.cautions import narrow_logger
-from mixedac_pl.modules.behavior.inputs import Steps
+from mixedac_pl.modules.behavior.inputs import EncodedSteps
 from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
+from mixedac_pl.policies.scoring.fill import all_chances
 
 __all__: list[str] = []
 
 
 def behavior_report(model: str, logprob: Tensor, calibration: Tensor) -> dict[str, Any]:
     """The JSON values of ``Diagnostics.behavior``."""
-    rows = [
-        {"predicted": predicted, "observed": observed, "count": round(count)}
-        for predicted, observed, count in calibration.tolist()
-    ]
+    rows = [{"predicted": due, "observed": seen, "count": round(count)} for due, seen, count in calibration.tolist()]
     return {"model": model, "log_likelihood": float(logprob.mean()), "calibration": rows}
 
 
@@ -38,23 +36,15 @@ def logged_behavior_report(episodes: Episodes) -> dict[str, Any]:
         raise ValueError("The episodes have no behavior probabilities to report on.")
     if episodes.action_labels is None:
         return behavior_report("logged", logprob, torch.zeros(0, 3))
-    probs = episodes.behavior_probs
-    if probs is None and len(episodes.action_labels) == 2:
-        one = torch.where(action == 1, logprob.exp(), -logprob.expm1())
-        probs = torch.stack([1 - one, one], 1)
-    if probs is None:
+    if (probs := all_chances(episodes, "behavior")) is None or probs.shape[1] == 1:
         return behavior_report("logged", logprob, inverse_weight_balance(action, logprob))
     return behavior_report("logged", logprob, reliability(*label_forecasts(probs.T, action, torch.ones_like(logprob))))
 
 
-def behavior_cautions(sample: Decisions, steps: Steps) -> tuple[Caution, ...]:
-    """Signs that the target's numbers and an estimated logger's are not of one kind, so that their ratio is off."""
+def behavior_cautions(sample: Decisions, steps: EncodedSteps) -> tuple[Caution, ...]:
+    """Signs that no density can describe the logged actions, so that the ratios are off."""
     if not sample.action.is_floating_point():
-        if len(steps.target_probs) or sample.action.unique().numel() == 1 or (sample.target_logprob != 0).any():
-            return ()
-        message = "target_prob is 1 on every row, which says that the target takes each logged action for certain."
-        remedy = "For a target that always takes one action, name that action as the target, or use target_action."
-        return (Caution("target_is_logger", message, remedy),)
+        return ()
     for part, (values, clipped) in enumerate(zip(sample.action.T, steps.at_low | steps.at_high, strict=True)):
         counts = values[~clipped].unique(return_counts=True)[1]
         if len(counts) and counts.max() > max(5, 0.1 * len(values)):

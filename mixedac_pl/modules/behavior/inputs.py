@@ -3,8 +3,7 @@
 Steps run along the last axis, which makes the small reductions over actions several times faster.
 """
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,7 @@ __all__: list[str] = []
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class EncodedSteps:
     """``n`` decisions.
 
     Attributes:
@@ -42,29 +41,26 @@ class Steps:
     def __len__(self) -> int:
         return len(self.fold)
 
-    def take(self, rows: Tensor) -> "Steps":
+    def take(self, rows: Tensor) -> "EncodedSteps":
         """Some of the steps."""
-        return Steps(*(part.index_select(-1, rows) for part in self._parts()))
+        return EncodedSteps(*(part.index_select(-1, rows) for part in vars(self).values()))
 
-    def cast(self, dtype: torch.dtype) -> "Steps":
+    def cast(self, dtype: torch.dtype) -> "EncodedSteps":
         """The same steps with floats of another precision."""
-        return Steps(*(part.to(dtype) if part.is_floating_point() else part for part in self._parts()))
+        return EncodedSteps(*(part.to(dtype) if part.is_floating_point() else part for part in vars(self).values()))
 
     def training_mask(self, folds: int) -> Tensor:
         """``[folds, 1, n]``, 1 where a fold's model may learn from the step."""
         return (self.fold != torch.arange(folds, device=self.fold.device)[:, None, None]).to(self.features.dtype)
 
-    def by_fold(self) -> list[tuple[slice, Tensor, "Steps"]]:
+    def by_fold(self) -> list[tuple[slice, Tensor, "EncodedSteps"]]:
         """For each fold here: the slice that picks its model, its rows, and its steps."""
         rows = {fold: (self.fold == fold).nonzero()[:, 0] for fold in self.fold.unique().tolist()}
         return [(slice(fold, fold + 1), mine, self.take(mine)) for fold, mine in rows.items()]
 
-    def _parts(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
-
 
 class StepEncoder(nn.Module):
-    """Turns ``Decisions`` into ``Steps``."""
+    """Turns ``Decisions`` into ``EncodedSteps``."""
 
     center: Tensor
     scale: Tensor
@@ -97,7 +93,7 @@ class StepEncoder(nn.Module):
         if sample.action.is_floating_point():
             self.warp.fit(sample.action, self._features(sample.state), _target(sample))
 
-    def forward(self, decisions: Decisions) -> Steps:
+    def forward(self, decisions: Decisions) -> EncodedSteps:
         place = torch.searchsorted(self.groups, decisions.group.contiguous()).clamp(max=len(self.groups) - 1)
         # No model has seen a group from outside the sample, so any may score it.
         fold, target = self.folds[place], _target(decisions)
@@ -108,16 +104,7 @@ class StepEncoder(nn.Module):
             action, slope = decisions.action[None], torch.zeros_like(target)
             at_low = at_high = action[:0].bool()
         features = self._features(decisions.state)
-        return Steps(
-            features,
-            fold,
-            action,
-            slope,
-            target - slope,
-            decisions.target_probs.T,
-            at_low,
-            at_high,
-        )
+        return EncodedSteps(features, fold, action, slope, target - slope, decisions.target_probs.T, at_low, at_high)
 
     def _standardized(self, state: Tensor) -> Tensor:
         return ((state - self.center) * self.scale).clamp(-10, 10)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from mixedac_pl.functional.calibration import label_forecasts, quantile_coverage, reliability
+from mixedac_pl.functional.calibration import label_forecasts
 from mixedac_pl.functional.densities import blend, censored_normal_logprob
-from mixedac_pl.modules.behavior.inputs import Steps
+from mixedac_pl.modules.behavior.inputs import EncodedSteps
 
 __all__: list[str] = []
 
@@ -38,17 +38,18 @@ class LinearModels(nn.Module, ABC):
 
     ridges: tuple[float, ...]
     free: tuple[str, ...]
+    fixed: tuple[str, ...] = ()
     weight: Tensor
     gate: Tensor
     unit: Tensor
     error: Tensor
 
-    def __init__(self, *fixed: str) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        for name in (*self.free, "unit", "error", *fixed):
+        for name in (*self.free, "unit", "error", *self.fixed):
             self.register_buffer(name, torch.zeros(0))
 
-    def forward(self, steps: Steps, pick: Pick) -> Tensor:
+    def forward(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         """The ``[K, J, n]`` log-probabilities."""
         return blend(self.log_odds(pick), steps.target, self.own(steps, pick))
 
@@ -57,7 +58,7 @@ class LinearModels(nn.Module, ABC):
         gate = 4 * self.error * self.gate[pick.fold, pick.prior] - 1
         return gate if pick.change is None else gate + pick.change[..., 0, :]
 
-    def fit(self, steps: Steps, folds: int, outputs: int, basis: Tensor) -> None:
+    def fit(self, steps: EncodedSteps, folds: int, outputs: int, basis: Tensor) -> None:
         """Maximize each model's penalized likelihood on the folds that it may see."""
         ridge = steps.features.new_tensor(self.ridges)[:, None, None].repeat(1, 1, len(steps.features))
         ridge[..., 0] = 0.1
@@ -76,10 +77,9 @@ class LinearModels(nn.Module, ABC):
             slopes, odds = self.slopes(), self.log_odds(Pick())
             # A Student prior on each column: near 0 it is a strong ridge, and past a few standard errors almost none.
             by_column = (slopes[:, 0, :, 1:] @ basis.T).square().sum(1) * curvature * len(steps)
-            penalty = (ridge * slopes.square()).sum() / 2 + 0.6 * outputs * torch.log1p(
-                by_column / (0.3 * outputs)
-            ).sum()
-            penalty = penalty + self._penalty() - (logsigmoid(odds) + logsigmoid(-odds)).sum() / 2
+            sparsity = 0.6 * outputs * torch.log1p(by_column / (0.3 * outputs)).sum()
+            penalty = (ridge * slopes.square()).sum() / 2 + sparsity + self._penalty()
+            penalty = penalty - (logsigmoid(odds) + logsigmoid(-odds)).sum() / 2
             loss = penalty.new_zeros((), dtype=torch.float64)
             for block, mask in blocks:
                 part = penalty - (self(block, Pick()) * mask).sum(-1).double().sum()
@@ -93,24 +93,19 @@ class LinearModels(nn.Module, ABC):
             tensor.requires_grad_(False)
 
     @abstractmethod
-    def own(self, steps: Steps, pick: Pick) -> Tensor:
+    def own(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         """The ``[K, J, n]`` log-probabilities of the mixture's other half."""
 
     @abstractmethod
-    def first_change(self, steps: Steps, prior: slice) -> tuple[Tensor, Tensor]:
+    def first_change(self, steps: EncodedSteps, prior: slice) -> tuple[Tensor, Tensor]:
         """Where a network's outputs start, and how fast each follows the state."""
 
     @abstractmethod
-    def forecasts(self, steps: Steps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
-        """The three arguments of ``calibration``, for one fold's models with their weights and joint ``logprob``."""
-
-    @staticmethod
-    @abstractmethod
-    def calibration(*forecasts: Tensor) -> Tensor:
-        """Rows of predicted, observed and count."""
+    def forecasts(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
+        """What ``reliability`` or ``quantile_coverage`` takes, for one fold's weighted models."""
 
     @abstractmethod
-    def _start(self, steps: Steps, ridge: Tensor) -> float:
+    def _start(self, steps: EncodedSteps, ridge: Tensor) -> float:
         """Set the first values, and return the likelihood's rough curvature in an output."""
 
     @abstractmethod
@@ -137,14 +132,14 @@ class LinearLabels(LinearModels):
     power: Tensor
     exploration: Tensor
 
-    def own(self, steps: Steps, pick: Pick) -> Tensor:
+    def own(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         table = self._softmax(steps, pick)
         return self._explored(table.gather(-2, steps.action.expand(*table.shape[:2], -1, -1)), pick)[..., 0, :].log()
 
-    def first_change(self, steps: Steps, prior: slice) -> tuple[Tensor, Tensor]:
+    def first_change(self, steps: EncodedSteps, prior: slice) -> tuple[Tensor, Tensor]:
         return torch.zeros(1 + self.weight.shape[2]), torch.cat([torch.zeros(1), torch.ones(self.weight.shape[2])])
 
-    def forecasts(self, steps: Steps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
+    def forecasts(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
         tables = torch.stack([self._explored(self._softmax(steps, pick), pick)[0, 0] for _, pick in picks])
         shares = torch.stack([self._log_share(*each, logprob).exp() for each in picks]) * logprob.exp()
         chance, total = (shares[:, None] * tables).sum(0), shares.sum(0)
@@ -152,11 +147,7 @@ class LinearLabels(LinearModels):
             return label_forecasts(chance + (1 - total) * steps.target_probs, steps.action[0], torch.ones_like(total))
         return label_forecasts(chance / total, steps.action[0], chance.gather(0, steps.action)[0] / logprob.exp())
 
-    @staticmethod
-    def calibration(*forecasts: Tensor) -> Tensor:
-        return reliability(*forecasts)
-
-    def _softmax(self, steps: Steps, pick: Pick) -> Tensor:
+    def _softmax(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         logits = (self.weight[pick.fold, pick.prior] * self.unit[pick.prior]) @ steps.features
         if len(steps.target_probs):
             hint = steps.target_probs.clamp(min=1e-3).log()
@@ -169,7 +160,7 @@ class LinearLabels(LinearModels):
         share = (odds if pick.change is None else odds + pick.change[..., 1:2, :]).clamp(min=-15).sigmoid()
         return (1 - share) * chance + share / self.weight.shape[2]
 
-    def _start(self, steps: Steps, ridge: Tensor) -> float:
+    def _start(self, steps: EncodedSteps, ridge: Tensor) -> float:
         self.power, self.exploration = (torch.zeros_like(self.gate)[..., None] for _ in range(2))
         return 0.7 / self.weight.shape[2]
 
@@ -186,19 +177,17 @@ class LinearVectors(LinearModels):
 
     ridges = (0.01, 0.01, 30.0, 1e8)
     free = ("weight", "gate", "log_std", "coupling")
+    fixed = ("base", "spread")
     log_std: Tensor
     coupling: Tensor
     base: Tensor
     spread: Tensor
 
-    def __init__(self) -> None:
-        super().__init__("base", "spread")
-
-    def own(self, steps: Steps, pick: Pick) -> Tensor:
+    def own(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         each = self._normals(steps, pick)[1]
         return each[:, :, 0] if pick.change is None else each.logsumexp(-2)
 
-    def first_change(self, steps: Steps, prior: slice) -> tuple[Tensor, Tensor]:
+    def first_change(self, steps: EncodedSteps, prior: slice) -> tuple[Tensor, Tensor]:
         # The pair starts well apart along the residuals' main axis. From close by, gradients would not part them.
         residual = self._residual(steps, Pick(ALL, prior))[:, 0].mean(0).cpu()
         variance, axes = torch.linalg.eigh(residual @ residual.T / len(steps))
@@ -208,23 +197,19 @@ class LinearVectors(LinearModels):
         start = torch.cat([torch.zeros(2 * len(shift) + 1), shift, stretch, logit, -shift, stretch, logit])
         return start, torch.cat([torch.ones(len(shift)), torch.full((len(shift) + 1,), 0.4)]).repeat(3)
 
-    def forecasts(self, steps: Steps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
+    def forecasts(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
         normals = [self._normals(steps, pick) for _, pick in picks]
         below = torch.special.ndtr(torch.cat([score[0, 0] for score, _ in normals]))
         shares = [own[0, 0] + self._log_share(*each, logprob) for (_, own), each in zip(normals, picks, strict=True)]
         weight = torch.cat(shares).exp()[:, None].expand_as(below)
         return [below.masked_fill(steps.at_low, 0), below.masked_fill(steps.at_high, 1), weight]
 
-    @staticmethod
-    def calibration(*forecasts: Tensor) -> Tensor:
-        return quantile_coverage(*forecasts)
-
-    def _residual(self, steps: Steps, pick: Pick) -> Tensor:
+    def _residual(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         at = (pick.fold, pick.prior)
         mean = (self.base[at] + self.spread[at] * self.weight[at] * self.unit[pick.prior]) @ steps.features
         return (steps.action - mean) / self.spread[at]
 
-    def _normals(self, steps: Steps, pick: Pick) -> tuple[Tensor, Tensor]:
+    def _normals(self, steps: EncodedSteps, pick: Pick) -> tuple[Tensor, Tensor]:
         """``[K, J, C, k, n]`` standard scores of each part given the earlier ones, and ``[K, J, C, n]`` log-chances."""
         at, parts = (pick.fold, pick.prior, None), len(steps.action)
         residual, log_std = self._residual(steps, pick)[:, :, None], self.error * self.log_std[at]
@@ -239,7 +224,7 @@ class LinearVectors(LinearModels):
         logprob = censored_normal_logprob(score, log_std + self.spread[at].log(), steps.at_low, steps.at_high)
         return score, logprob.sum(-2) + log_share
 
-    def _start(self, steps: Steps, ridge: Tensor) -> float:
+    def _start(self, steps: EncodedSteps, ridge: Tensor) -> float:
         x, y, mask = steps.features.double(), steps.action.double(), steps.training_mask(len(self.gate)).double()
         ridge[..., 0] = 1e-9
         gram = ((mask * x) @ x.T)[:, None] + ridge[:, 0].diag_embed()

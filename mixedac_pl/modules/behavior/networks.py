@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.modules.behavior.inputs import Steps
+from mixedac_pl.modules.behavior.inputs import EncodedSteps
 from mixedac_pl.modules.behavior.linear import ALL, LinearModels
 
 __all__: list[str] = []
@@ -28,7 +28,7 @@ class FoldNetworks(nn.Module):
         self.register_buffer("whitener", torch.zeros(0))
 
     def initialize(
-        self, linear: LinearModels, prior: slice, steps: Steps, basis: Tensor, width: int, seed: int
+        self, linear: LinearModels, prior: slice, steps: EncodedSteps, basis: Tensor, width: int, seed: int
     ) -> None:
         """Begin with the same change in every state, and with high gains where the linear model has slopes."""
         generator, features, folds = torch.Generator().manual_seed(seed), steps.features, len(linear.weight)
@@ -47,7 +47,7 @@ class FoldNetworks(nn.Module):
         for parameter, value in zip(self.parameters(), values, strict=True):
             parameter.data, parameter.grad = value.to(features), None
 
-    def forward(self, steps: Steps, fold: slice = ALL) -> Tensor:
+    def forward(self, steps: EncodedSteps, fold: slice = ALL) -> Tensor:
         """The changes, for a ``Pick``."""
         first = (self.first[fold] * self.gain[fold]) @ self.whitener
         hidden = (first.flatten(0, 1) @ steps.features).unflatten(0, (len(first), -1)).relu()

@@ -16,11 +16,12 @@ from mixedac_pl.datamodules.folds import spread_evenly
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.functional.calibration import quantile_coverage, reliability
 from mixedac_pl.functional.densities import stacking_weights
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.checks import behavior_cautions, behavior_report, overlap_cautions
-from mixedac_pl.modules.behavior.inputs import StepEncoder, Steps
+from mixedac_pl.modules.behavior.inputs import EncodedSteps, StepEncoder
 from mixedac_pl.modules.behavior.linear import ALL, LinearLabels, LinearModels, LinearVectors, Pick
 from mixedac_pl.modules.behavior.networks import FoldNetworks
 from mixedac_pl.modules.training.runner import StageRunner
@@ -41,8 +42,8 @@ _STATE_CELLS = 2**22
 class _Training:
     """What is needed only until the fit ends. ``held`` tensors are held-out log-probabilities, in fold order."""
 
-    steps: Steps
-    folds: list[tuple[slice, Tensor, Steps]]
+    steps: EncodedSteps
+    folds: list[tuple[slice, Tensor, EncodedSteps]]
     linear_held: Tensor
     average: FoldNetworks
     best: FoldNetworks
@@ -146,18 +147,14 @@ class CrossFitBehavior(BehaviorModel):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """AdamW. Like a prior, its decay counts for less in a larger sample."""
         *layers, bias = self.network.parameters()
-        groups = [
-            {"params": layers, "weight_decay": 0.3 / self._state.effort**2},
-            {"params": [bias], "weight_decay": 0.0},
-        ]
-        return torch.optim.AdamW(groups, lr=self.lr, fused=True)
+        groups = [{"params": layers}, {"params": [bias], "weight_decay": 0.0}]
+        return torch.optim.AdamW(groups, lr=self.lr, weight_decay=0.3 / self._state.effort**2, fused=True)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The negative log-likelihood of a minibatch, for each fold's network on the other folds."""
         steps, generator = self._state.steps, torch.Generator().manual_seed(self.seed * 100_003 + self.global_step)
-        rows = torch.randint(
-            len(steps), (round((self.batch_size or len(steps)) * self._state.effort),), generator=generator
-        )
+        size = round((self.batch_size or len(steps)) * self._state.effort)
+        rows = torch.randint(len(steps), (size,), generator=generator)
         steps = steps.take(rows.to(steps.fold.device)).cast(self.network.bias.dtype)
         logprob = self._linear(steps, Pick(ALL, self._prior, self.network(steps)))
         return self.log_loss(-(logprob * steps.training_mask(len(logprob))).mean())
@@ -202,15 +199,14 @@ class CrossFitBehavior(BehaviorModel):
             forecasts.append(self._linear.forecasts(steps, picks, held))
             shares = (weight * self._linear.log_odds(pick).sigmoid().mean() for weight, pick in picks)
             target_share += float(sum(shares)) * len(steps) / len(state.steps)
-        calibration = self._linear.calibration(*(torch.cat(parts, -1) for parts in zip(*forecasts, strict=True)))
+        calibrate = reliability if self._linear is self.labels else quantile_coverage
+        calibration = calibrate(*(torch.cat(parts, -1) for parts in zip(*forecasts, strict=True)))
         constant, network = self.weights[-2:].tolist()
-        shares_by_kind = {"constant": constant, "linear": max(0.0, 1 - constant - network), "network": network}
+        by_kind = {"constant": constant, "linear": max(0.0, 1 - constant - network), "network": network}
         family = "softmax" if self._linear is self.labels else self.encoder.warp.description
-        name = (
-            f"{max(shares_by_kind, key=shares_by_kind.__getitem__)} {family}, cross-fitted in {len(state.folds)} folds"
-        )
+        name = f"{max(by_kind, key=by_kind.__getitem__)} {family}, cross-fitted in {len(state.folds)} folds"
         self.report = behavior_report(name, torch.cat(logprob), calibration)
-        self.report |= {"weights": shares_by_kind, "target_share": target_share}
+        self.report |= {"weights": by_kind, "target_share": target_share}
         target = torch.cat([steps.target + steps.slope for _, _, steps in state.folds])
         self.cautions = state.cautions + overlap_cautions(target - torch.cat(logprob))
 
@@ -235,19 +231,19 @@ class CrossFitBehavior(BehaviorModel):
         # Summed over the ranks so that all of them decide alike, even on unlike processors.
         return bool(self.ranks.sum((held - other).clamp(-_STEP_LIMIT, _STEP_LIMIT).sum()) > 1e-3 * self.ranks.size)
 
-    def _picks(self, steps: Steps, fold: slice) -> list[tuple[Tensor, Pick]]:
+    def _picks(self, steps: EncodedSteps, fold: slice) -> list[tuple[Tensor, Pick]]:
         used = self.weights.tolist()
         picks = [Pick(fold, slice(prior, prior + 1)) for prior in range(len(self.weights) - 1)]
         picks.append(Pick(fold, self._prior, self.network(steps, fold) if used[-1] else None))
         return [(self.weights[at], pick) for at, pick in enumerate(picks) if used[at]]
 
-    def _stacked(self, steps: Steps, picks: list[tuple[Tensor, Pick]]) -> Tensor:
+    def _stacked(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]]) -> Tensor:
         logprob = torch.cat([weight.log() + self._linear(steps, pick)[0] for weight, pick in picks]).logsumexp(0)
         return logprob.maximum(steps.target - self.log_cap)
 
     @torch.no_grad()
-    def _held_out(self, folds: list[tuple[slice, Tensor, Steps]], network: FoldNetworks | None = None) -> Tensor:
-        def pick(fold: slice, steps: Steps) -> Pick:
+    def _held_out(self, folds: list[tuple[slice, Tensor, EncodedSteps]], network: FoldNetworks | None = None) -> Tensor:
+        def pick(fold: slice, steps: EncodedSteps) -> Pick:
             return Pick(fold) if network is None else Pick(fold, self._prior, network(steps, fold))
 
         return torch.cat([self._linear(steps, pick(fold, steps))[0] for fold, _, steps in folds], -1).double()

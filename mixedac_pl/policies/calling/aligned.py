@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -13,12 +14,12 @@ from torch.distributions import Bernoulli, Categorical, Distribution, Independen
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.encoder import StateEncoder
-from mixedac_pl.logs.parsing.cells import match_label
+from mixedac_pl.logs.parsing.vocabulary import match_label
 from mixedac_pl.policies.adapters import Constant, FunctionPolicy
 from mixedac_pl.policies.calling.functions import Output
 from mixedac_pl.policies.calling.inputs import OnLogStates
 from mixedac_pl.policies.calling.labels import default_actions, is_binary, listing, number_of
-from mixedac_pl.policies.distributions import ActionVectors, PointMass
+from mixedac_pl.policies.distributions import ActionVectors, PointMass, support_of
 
 __all__: list[str] = []
 
@@ -52,26 +53,20 @@ class ContinuousTarget:
         if isinstance(self.source, Constant) and output.ndim == 1:
             parts = str(self.source.choice).split("/")
             output = np.tile(parts * self.width if len(parts) == 1 else parts, (len(state), 1))
-        return PointMass(action_vectors(output, self.width).to(state.device))
-
-
-def action_vectors(output: np.ndarray, width: int) -> Tensor:
-    """Check that a target's answer is one continuous action for each state, and give it as ``[n, width]``."""
-    try:
-        action = torch.from_numpy(output.astype(np.float64)).reshape(len(output), -1)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The target takes the action {listing([output.flat[0]])}, but {_READ_AS_CONTINUOUS}"
-        ) from None
-    if action.shape[1] != width:
-        raise InputError(
-            f"The target gives {action.shape[1]} numbers for each state, and a logged action has {width}. Return one "
-            f"action for each state. If these are probabilities: {_READ_AS_CONTINUOUS}"
-        )
-    if not action.isfinite().all():
-        broken = action[~action.isfinite().all(-1)][0].tolist()
-        raise InputError(f"The target takes the action {broken}. Check its weights, and the states that it gets.")
-    return action
+        try:
+            chosen = torch.from_numpy(output.astype(np.float64)).reshape(len(output), -1)
+        except (TypeError, ValueError):
+            label = listing([output.flat[0]])
+            raise InputError(f"The target takes the action {label}, but {_READ_AS_CONTINUOUS}") from None
+        if chosen.shape[1] != self.width:
+            raise InputError(
+                f"The target gives {chosen.shape[1]} numbers for each state, and a logged action has {self.width}. "
+                f"Return one action for each state. If these are probabilities: {_READ_AS_CONTINUOUS}"
+            )
+        if not chosen.isfinite().all():
+            broken = chosen[~chosen.isfinite().all(-1)][0].tolist()
+            raise InputError(f"The target takes the action {broken}. Check its weights, and the states that it gets.")
+        return PointMass(chosen.to(state.device))
 
 
 class Situations(NamedTuple):
@@ -96,11 +91,15 @@ class Situations(NamedTuple):
         )
 
 
-class Strays(NamedTuple):
+@dataclass
+class Strays:
     """``actions`` that are not among a log's, as keys, and on how many steps a change to one was not made."""
 
-    actions: dict[str, None]
+    actions: dict[str, None] = field(default_factory=dict)
     unmade: float = 0.0
+
+    def __add__(self, other: "Strays") -> "Strays":
+        return Strays(self.actions | other.actions, self.unmade + other.unmade)
 
 
 class Rule(ABC):
@@ -114,10 +113,6 @@ class Rule(ABC):
     """
 
     of_state, exact, constant = True, True, False
-
-    @abstractmethod
-    def strays(self) -> Strays:
-        """What the target has asked for so far that the log lacks."""
 
     @abstractmethod
     def probabilities(self, steps: Situations) -> Tensor:
@@ -135,15 +130,11 @@ class Rule(ABC):
 class DiscreteTarget(Rule):
     """A user's function or constant, over a log's labels."""
 
-    def __init__(self, source: FunctionPolicy, encoder: StateEncoder, labels: tuple[str, ...]) -> None:
-        self._output, self.source, self.labels = OnLogStates(source, encoder), source, labels
+    def __init__(self, source: FunctionPolicy, encoder: StateEncoder, labels: tuple[str, ...], strays: Strays) -> None:
+        self._output, self.source, self.labels, self.strays = OnLogStates(source, encoder), source, labels, strays
         self.constant = isinstance(source, Constant)
-        self._unknown: dict[str, None] = {}
         self._places: dict[str, int | None] = {label: place for place, label in enumerate(labels)}
         self._uniform = isinstance(source, Constant) and source.uniform and self._place(source.choice) is None
-
-    def strays(self) -> Strays:
-        return Strays(dict(self._unknown))
 
     def probabilities(self, steps: Situations) -> Tensor:
         state = steps.state
@@ -161,7 +152,7 @@ class DiscreteTarget(Rule):
             raise InputError(f"The target names one action twice, among {listing(actions)}. Name each once.")
         probs = np.zeros((len(state), len(self.labels)))
         probs[:, places[found]] = table[:, found]
-        self._unknown |= {str(actions[at]): None for at in np.flatnonzero(~found).tolist() if table[:, at].any()}
+        self.strays.actions |= {str(actions[at]): None for at in np.flatnonzero(~found) if table[:, at].any()}
         return torch.from_numpy(probs).to(state.device)
 
     def _place(self, action: object) -> int | None:
@@ -178,10 +169,8 @@ class DiscreteTarget(Rule):
         if is_binary(self.labels) and ((values > 0) & (values < 1)).any():
             return self._table(output, rows)
         nearest = np.where(near, abs(values[:, None] - self._numbers), np.inf).argmin(1)
-        names = [
-            self.labels[at] if hit else f"{v:.9g}" for v, at, hit in zip(values, nearest, near.any(1), strict=True)
-        ]
-        return self._chosen(np.array(names)[index])
+        names = np.where(near.any(1), np.array(self.labels)[nearest], np.char.mod("%.9g", values))
+        return self._chosen(names[index])
 
     @cached_property
     def _numbers(self) -> np.ndarray:
@@ -228,14 +217,13 @@ class DiscreteTarget(Rule):
             probs = base.probs.detach().double().cpu().reshape(base.batch_shape.numel(), -1).expand(rows, -1)
             probs = torch.cat([1 - probs, probs], -1) if isinstance(base, Bernoulli) else probs
             return self._column_actions(probs.shape[1]), _checked(probs.numpy())
-        numbers = [number_of(label) for label in self.labels]
-        if not _counts(base) or None in numbers:
+        if not getattr(support_of(base), "is_discrete", False) or np.isnan(self._numbers).any():
             raise InputError(
                 f"The target returns a {type(base).__name__}, but the log's actions were read as labels "
                 f"({listing(self.labels)}). Return a Categorical, or have the log's actions read as continuous."
             )
         vectors = ActionVectors(base, rows, 1)
-        table = torch.stack([vectors.log_prob(torch.full((rows, 1), number)).exp() for number in numbers], -1)  # type: ignore[arg-type]
+        table = torch.stack([vectors.log_prob(torch.full((rows, 1), number)).exp() for number in self._numbers], -1)
         return self.labels, table.numpy()
 
     def _chosen(self, output: np.ndarray) -> tuple[Sequence[object], np.ndarray]:
@@ -282,10 +270,3 @@ def _checked(table: np.ndarray) -> np.ndarray:
         )
         raise InputError(f"The target gives the probabilities {np.round(row[:8], 4).tolist()}. {remedy}")
     return table.clip(0) / total
-
-
-def _counts(distribution: Distribution) -> bool:
-    try:
-        return distribution.support is not None and distribution.support.is_discrete
-    except NotImplementedError:
-        return False

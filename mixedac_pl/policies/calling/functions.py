@@ -70,11 +70,7 @@ class Caller:
         for weight in chain(module.parameters(), module.buffers()) if module is not None else ():
             if weight.is_floating_point():
                 return [lambda state, like=weight: state.to(like, copy=True)]  # type: ignore[misc]
-        return [
-            torch.clone,
-            lambda state: state.to(torch.float32, copy=True),
-            lambda state: state.cpu().numpy().copy(),
-        ]
+        return [torch.clone, lambda state: state.to(torch.float32, copy=True), lambda state: state.cpu().numpy().copy()]
 
     def _run(self, state: Any, action: np.ndarray | None, way: _Way) -> Output:
         rows = way.convert(state) if way.batched or isinstance(state, Tensor) else state.to_dict("records")
@@ -187,12 +183,8 @@ def _inconsistency(whole: Output, part: Output) -> str | None:
     for first, second in pairs:
         if first.shape[1:] != second.shape[1:]:
             return "The target's output has the states along its columns. Return one row for each state."
-        tolerance = max(1e-3, 8 * float(np.finfo(first.dtype).eps)) if first.dtype.kind == "f" else None
-        if not (
-            np.array_equal(first[2:], second)
-            if tolerance is None
-            else np.allclose(first[2:], second, rtol=tolerance, atol=tolerance, equal_nan=True)
-        ):
+        slack = max(1e-3, 8 * float(np.finfo(first.dtype).eps)) if first.dtype.kind == "f" else 0
+        if not (np.allclose(first[2:], second, slack, slack, True) if slack else np.array_equal(first[2:], second)):
             return (
                 "The target gives different answers for the same state. Return probabilities and not a sampled action, "
                 "call .eval() on any network that it uses, and take a softmax over the last axis."

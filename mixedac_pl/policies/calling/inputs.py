@@ -64,9 +64,7 @@ class OnLogStates:
 
     def _table(self, state: Tensor) -> Any:
         table = self.encoder.decode(state)[self._names]
-        for column in self.encoder.columns:
-            if column.numbered and column.name in self._names:
-                table = table.astype({column.name: float})
+        table = table.astype({one.name: float for one in self.encoder.columns if one.numbered and one.name in table})
         return table.set_axis(self.policy.columns or self._names, axis=1)
 
 
@@ -96,7 +94,5 @@ def find_column(name: str, encoder: StateEncoder) -> StateColumn:
 
 
 def _absent(name: str, names: Sequence[str]) -> InputError:
-    return InputError(
-        f"The target asks for the column {name!r}, but the state's columns are {listing(names)}."
-        + suggestion(name, names)
-    )
+    hint = suggestion(name, names)
+    return InputError(f"The target asks for the column {name!r}, but the state's columns are {listing(names)}.{hint}")

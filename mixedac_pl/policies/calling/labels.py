@@ -1,10 +1,10 @@
 """Matching the actions that a policy speaks of to the action labels of a log."""
 
-import difflib
 from collections.abc import Sequence
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.parsing.cells import truth
+from mixedac_pl.logs.parsing.vocabulary import truth
+from mixedac_pl.logs.table import nearest
 
 __all__: list[str] = []
 
@@ -26,19 +26,17 @@ def default_actions(width: int, labels: Sequence[str]) -> Sequence[object]:
     """The actions meant by ``width`` unnamed columns, where only one reading is natural."""
     numbers = [number for label in labels if (number := number_of(label)) is not None]
     if len(numbers) < len(labels):
-        raise InputError(
-            f"The target gives {width} unnamed probabilities, and the log's actions are words ({listing(labels)}), "
-            f"so their order is unknown. {_NAME_THEM}"
-        )
-    if all(number.is_integer() and 0 <= number < width for number in numbers):
+        problem = f"and the log's actions are words ({listing(labels)}), so their order is unknown"
+    elif all(number.is_integer() and 0 <= number < width for number in numbers):
         return range(width)
     # Labels 0, 1, 3 with three columns more likely mean a policy that is too narrow than a column for action 3.
-    from_zero = min(numbers) == 0 and all(number.is_integer() for number in numbers)
-    if width == len(labels) and not from_zero:
+    elif width == len(labels) and not (min(numbers) == 0 and all(number.is_integer() for number in numbers)):
         return [label for _, label in sorted(zip(numbers, labels, strict=True))]
+    else:
+        problem = f"which do not line up with the log's actions ({listing(labels)})"
     raise InputError(
-        f"The target gives {width} probabilities, which do not line up with the log's actions ({listing(labels)}). "
-        f"{_NAME_THEM}"
+        f"The target gives {width} unnamed probabilities, {problem}. Name the action of each column: "
+        "FunctionPolicy(policy, actions=[...]) in Python, or add ',actions=A/B/...' to the target on the command line."
     )
 
 
@@ -49,11 +47,4 @@ def listing(labels: Sequence[object]) -> str:
 
 def suggestion(name: object, known: Sequence[str]) -> str:
     """A sentence with the nearest known name, or nothing."""
-    near = difflib.get_close_matches(str(name), known, n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
-
-
-_NAME_THEM = (
-    "Name the action of each column: FunctionPolicy(policy, actions=[...]) in Python, "
-    "or add ',actions=A/B/...' to the target on the command line."
-)
+    return f" Did you mean {near!r}?" if (near := nearest(str(name), known)) else ""

@@ -1,6 +1,7 @@
 """Writing a target policy's probabilities into a log."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -11,18 +12,16 @@ from torch import Tensor
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs import Log, Shard, StateEncoder
 from mixedac_pl.logs.episodes import Episodes, split_by_steps
-from mixedac_pl.logs.log import Column
 from mixedac_pl.policies.adapters import TargetColumns
 from mixedac_pl.policies.calling.aligned import ContinuousTarget, Rule
 from mixedac_pl.policies.protocol import Policy
-from mixedac_pl.policies.scoring.availability import Availability, Gate
+from mixedac_pl.policies.scoring.availability import Availability
 from mixedac_pl.policies.scoring.coverage import Coverage
-from mixedac_pl.policies.scoring.endings import LastChoices
-from mixedac_pl.policies.scoring.fill import with_actions, with_both_of_two, with_probabilities
-from mixedac_pl.policies.scoring.rules import rule_of
+from mixedac_pl.policies.scoring.endings import with_last_choices
+from mixedac_pl.policies.scoring.fill import all_chances, with_actions, with_probabilities
+from mixedac_pl.policies.scoring.rules import Rules
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy, describe_target
-from mixedac_pl.ranks import Ranks
 
 __all__ = ["TargetScorer", "attach_target"]
 
@@ -42,9 +41,7 @@ def attach_target(log: Log | Episodes, target: Any = None) -> tuple[Episodes, Po
     scorer = TargetScorer(log, target)
     episodes = scorer(log.episodes if isinstance(log, Log) else log)
     scorer.check()
-    if scorer.policy is None:
-        episodes = LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
-    return episodes, scorer.policy
+    return episodes if scorer.policy else with_last_choices(episodes), scorer.policy
 
 
 class TargetScorer:
@@ -72,21 +69,11 @@ class TargetScorer:
         if isinstance(log, Log):
             name, encoder, subject, behavior = log.name, log.encoder, log.target_column, log.behavior_column
         self._rule: Rule | ContinuousTarget | None = None
-        self._changes = False
-        self._columns: dict[str, Column] = {}
-        gates: list[Gate] = []
-
-        def read(column: str) -> tuple[str, ...] | None:
-            if not isinstance(log, Log):
-                raise InputError(f"The target asks for the column {column}, but Episodes have no further columns.")
-            self._columns[column] = log.column(column)
-            return self._columns[column].labels
-
+        rules, self._changes = Rules(log, encoder, like), False
         if target is not None:
             target = target if isinstance(target, WhereAvailable) else as_function_policy(target)
             subject, self._changes = f"the target ({describe_target(target)})", isinstance(target, UsualCare)
-            discrete = like.discrete
-            self._rule = rule_of(target, encoder, like, read, gates) if discrete else _continuous(target, encoder, like)
+            self._rule = rules.of(target) if like.discrete else _continuous(target, encoder, like)
         elif like.target_logprob is None and like.target_draws is None and like.target_probs is None:
             raise InputError(
                 f"{name} has no target policy. Add a target_prob or target_action column, or name a policy: "
@@ -100,12 +87,12 @@ class TargetScorer:
         warned = isinstance(log, Log) and target is None and not self._other_columns
         behavior = None if warned or like.behavior_logprob is None else behavior or "behavior_prob"
         self._names = name, subject or "target_prob", behavior
-        self._availability = None
-        if gates and like.behavior_logprob is not None:
-            found = Availability(gates, self._chunks(), (log.shard if isinstance(log, Log) else Shard()).together)
+        self._columns, self._availability = rules.columns, None
+        if rules.gates and like.behavior_logprob is not None:
+            found = Availability(rules.gates, self._chunks(), getattr(log, "shard", Shard()))
             self._availability = found if found.barred.any() else None
         self.rechecks_chances = self._availability is not None
-        self._coverage = Coverage(like.action_labels, changes_actions=self._changes, recounts=self.rechecks_chances)
+        self._coverage = Coverage(like.action_labels, rules.strays, self._changes, self.rechecks_chances)
 
     def __call__(self, chunk: Episodes) -> Episodes:
         """Fill in ``target_logprob`` where there is one, and the target's probabilities or draws at every state."""
@@ -126,8 +113,6 @@ class TargetScorer:
         Args:
             gather: Where several processes share the log, collects an object from each of them.
         """
-        if isinstance(self._rule, Rule):
-            self._coverage.unknown, self._coverage.unmade = self._rule.strays()
         return reduce(add, gather(self._coverage)).verdict(*self._names)
 
     def _load(self, index: Tensor) -> tuple[Episodes, dict[str, Tensor]]:
@@ -146,19 +131,15 @@ class TargetScorer:
         elif isinstance(rule, ContinuousTarget):
             if rule.deterministic is None and not chunk.steps:
                 # A chunk with no step must still have the same fields as all others.
-                self._ask_once(rule)
+                for index in ((self._source.length > 0) & getattr(self._source, "owned", True)).nonzero()[:1]:
+                    with_actions(self._source.select(index), rule, changes=self._changes)
             chunk = with_actions(chunk, rule, changes=self._changes)
-        elif chunk.target_probs is None and chunk.target_logprob is not None and len(chunk.action_labels or ()) == 2:
+        elif chunk.target_probs is None and chunk.target_logprob is not None and chunk.discrete:
             self._coverage.certain += int((chunk.target_logprob == 0).sum())
-            chunk = with_both_of_two(chunk)
+            if len(self._coverage.taken) == 2:
+                chunk = replace(chunk, target_probs=all_chances(chunk, "target"))
         self._coverage.update(chunk, kept=kept)
         return chunk
-
-    def _ask_once(self, policy: ContinuousTarget) -> None:
-        usable = (self._source.length > 0) & getattr(self._source, "owned", True)
-        if usable.any():
-            some = self._source.select(usable.nonzero()[0])
-            policy(some.state[:8], *([some.action[:8].cpu().numpy()] if self._changes else []))
 
 
 def _continuous(target: Any, encoder: StateEncoder, like: Episodes) -> ContinuousTarget:

@@ -6,12 +6,12 @@ Trials often log the chance that was planned on every row, also where nobody cou
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs import Episodes, Shard
 from mixedac_pl.policies.calling.aligned import Situations
 from mixedac_pl.policies.scoring.fill import situations_of
 
@@ -19,6 +19,7 @@ __all__: list[str] = []
 
 # An action that was due this often fails to come by chance once in a thousand logs.
 _DUE = 7.0
+Loaded = tuple[Episodes, dict[str, Tensor]]  # Some episodes, with their columns outside the state.
 
 
 class Gate(NamedTuple):
@@ -29,18 +30,11 @@ class Gate(NamedTuple):
 
 
 class Availability:
-    """Finds the actions that each gate bars: those never taken where it is closed, against their logged chances.
+    """Finds the actions that each gate bars: those never taken where it is closed, against their logged chances."""
 
-    Args:
-        chunks: This rank's episodes, each chunk with its columns outside the state.
-        together: That of the log's ``Shard``.
-    """
-
-    def __init__(
-        self, gates: Sequence[Gate], chunks: Iterable[tuple[Episodes, dict[str, Tensor]]], together: Callable[..., Any]
-    ) -> None:
+    def __init__(self, gates: Sequence[Gate], chunks: Iterable[Loaded], shard: Shard) -> None:
         self._gates = gates
-        parts = together(lambda: torch.stack([self._count(*chunk) for chunk in chunks]).sum(0))
+        parts = shard.together(lambda: torch.stack([self._count(*chunk) for chunk in chunks]).sum(0))
         taken, due = torch.stack(parts).sum(0)
         named = torch.tensor([[place == gate.action for place in range(due.shape[1])] for gate in gates])
         self.barred: Tensor = (taken == 0) & torch.where(named, due > 0, due > _DUE)

@@ -2,16 +2,16 @@
 
 import copy
 import shlex
-from functools import reduce
-from operator import add
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.logs.checks.frequencies import Frequencies
+from mixedac_pl.logs.checks.frequencies import count_actions, frequency_cautions
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.parsing.probabilities import Overlap
+from mixedac_pl.policies.calling.aligned import Strays
 from mixedac_pl.policies.calling.labels import listing, suggestion
 from mixedac_pl.policies.scoring.draws import rows_at_once
 
@@ -24,27 +24,21 @@ _REFUSE_ABOVE = 0.1
 _WARN_OUTSIDE = 0.05
 _REFUSE_OUTSIDE = 0.9
 _SAMPLE = 20_000
-_REMEDY = "Evaluate a target that keeps to the logger's actions, or log with a policy that also tries these."
 
 
 class Coverage:
     """Sums and small samples over chunks of a log, which say at the end whether the target can be evaluated on it.
 
     Attributes:
-        unknown: The target's actions that are not among the log's labels, as keys.
-        unmade: On how many steps a change to the logged action would have led to one of them.
-        certain: On how many steps a ``target_prob`` column, for two actions, is 1.
+        changes_actions: Whether the target is a change to the logged action.
+        certain: On how many steps a ``target_prob`` column is 1.
         recounts: Whether to compare the logger's chances with its actions, which the reader has done otherwise.
     """
 
-    def __init__(
-        self, labels: tuple[str, ...] | None, *, changes_actions: bool = False, recounts: bool = False
-    ) -> None:
-        self.changes_actions, self.recounts = changes_actions, recounts
-        self.frequencies: list[Frequencies] = []
-        self.labels, self.overlap = labels, Overlap()
-        self.unknown: dict[str, None] = {}
-        self.unmade, self.certain = 0.0, 0
+    def __init__(self, labels: tuple[str, ...] | None, strays: Strays, changes_actions: bool, recounts: bool) -> None:
+        self.labels, self.strays, self.changes_actions, self.recounts = labels, strays, changes_actions, recounts
+        self.overlap, self.certain = Overlap(), 0
+        self.frequencies: list[Any] = []
         self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
         self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64)
         self.extremes: list[Tensor] = []
@@ -53,8 +47,7 @@ class Coverage:
 
     def __add__(self, other: "Coverage") -> "Coverage":
         total = copy.copy(self)
-        total.unknown = self.unknown | other.unknown
-        for name in vars(self).keys() - {"labels", "unknown", "changes_actions", "recounts"}:
+        for name in vars(self).keys() - {"labels", "changes_actions", "recounts"}:
             setattr(total, name, getattr(self, name) + getattr(other, name))
         return total
 
@@ -78,14 +71,15 @@ class Coverage:
         if self.recounts and chunk.behavior_logprob is not None:
             stated = None if chunk.behavior_probs is None else chunk.behavior_probs.sum(0).numpy(force=True)
             logged = chunk.action.numpy(force=True), chunk.behavior_logprob.numpy(force=True)
-            self.frequencies.append(Frequencies.of(*logged, stated, len(self.taken)))
+            self.frequencies.append(count_actions(*logged, stated, len(self.taken)))
         if not chunk.discrete:
             self.extremes = list(torch.cat([chunk.action.cpu(), *self.extremes]).aminmax(dim=0, keepdim=True))
             if chunk.target_draws is not None and len(draws := self.sampled(chunk.target_draws[:, 0])):
                 self.draws.append(draws.to("cpu", copy=True))
             self.logged.append(self.sampled(chunk.action).to("cpu", copy=True))
-        elif chunk.target_probs is not None:
-            self.taken += chunk.action.bincount(minlength=len(self.taken)).cpu()
+            return
+        self.taken += chunk.action.bincount(minlength=len(self.taken)).cpu()
+        if chunk.target_probs is not None:
             self._tally(chunk, chunk.target_probs, kept)
 
     def _tally(self, chunk: Episodes, probs: Tensor, kept: Tensor) -> None:
@@ -93,9 +87,8 @@ class Coverage:
         size, barred = rows_at_once(probs.shape[1]), torch.zeros_like(self.barred)
         wanted = probs[0].cpu() * kept.sum() if probs.stride(0) == 0 else kept @ probs.cpu()
         if chunk.behavior_probs is not None:
-            for own, logger, share in zip(
-                *(rows.split(size) for rows in (probs, chunk.behavior_probs, kept)), strict=True
-            ):
+            parts = (rows.split(size) for rows in (probs, chunk.behavior_probs, kept))
+            for own, logger, share in zip(*parts, strict=True):
                 barred += share @ (own * (logger == 0)).cpu()
         elif chunk.behavior_logprob is not None:
             # A logger that was certain of its action gave no chance to any other.
@@ -114,8 +107,8 @@ class Coverage:
             raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {remedy}")
         cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
         if self.frequencies and behavior and self.labels:
-            cautions += reduce(add, self.frequencies).check(behavior, self.labels)
-        if self.certain == self.overlap.steps and self.estimated and self.taken.all():
+            cautions += frequency_cautions(self.frequencies, behavior, self.labels)
+        if self.certain == self.overlap.steps and self.estimated and self.taken.count_nonzero() > 1:
             message = f"{target} is 1 on every row, which says that the target takes each logged action for certain."
             advice = "For a target that always takes one action, name that action as the target, or use target_action."
             cautions += (Caution("target_is_logger", message, advice),)
@@ -139,23 +132,23 @@ class Coverage:
                 f"To take {wanted!r} only where the logger's probabilities (behavior_prob) allow it, use "
                 f"WhereAvailable({wanted!r}, otherwise={other!r}), or --target {spec}."
             )
-        return _REMEDY
+        return "Evaluate a target that keeps to the logger's actions, or log with a policy that also tries these."
 
     def _untaken(self, labels: tuple[str, ...]) -> tuple[str, bool, bool]:
         steps, unseen = self.overlap.steps, self.wanted * (self.taken == 0)
         barred = float(self.barred.sum()) / steps
-        share = barred + (self.dropped + self.unmade + float(unseen.sum())) / steps
-        missing = [*self.unknown, *(labels[at] for at in (unseen + self.barred).nonzero()[:, 0])]
+        share = barred + (self.dropped + self.strays.unmade + float(unseen.sum())) / steps
+        missing = [*self.strays.actions, *(labels[at] for at in (unseen + self.barred).nonzero()[:, 0])]
         taken = [label for label, count in zip(labels, self.taken, strict=True) if count]
         finding = (
             f"gives {share:.1%} of its probability to actions that the logger never takes"
             + (" in those states" if barred else "")
             + (f" ({listing(missing)})" if missing else "")
             + f". The logged actions are {listing(taken)}."
-            + (suggestion(missing[0], taken) if self.unknown else "")
+            + (suggestion(missing[0], taken) if self.strays.actions else "")
         )
         # Among very many actions some go unseen by chance. Logged probabilities show it: the ratios still average 1.
-        by_chance = (self.covered - self.unmade) / steps > 1 - _REFUSE_ABOVE and barred <= _REFUSE_ABOVE
+        by_chance = (self.covered - self.strays.unmade) / steps > 1 - _REFUSE_ABOVE and barred <= _REFUSE_ABOVE
         return finding, share > _WARN_ABOVE, share > _REFUSE_ABOVE and not by_chance
 
     def _beyond_range(self) -> tuple[str, bool, bool]:

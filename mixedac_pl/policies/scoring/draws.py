@@ -5,20 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Cauchy,
-    Distribution,
-    Exponential,
-    Independent,
-    Laplace,
-    MultivariateNormal,
-    Normal,
-    TransformedDistribution,
-    Uniform,
-)
+from torch import distributions as dist
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, TransformedDistribution
 
+from mixedac_pl.logs.assembly.fingerprint import avalanche
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.policies.distributions import ActionVectors, ClippedNormal, SquashedNormal, is_deterministic
+from mixedac_pl.policies.distributions import ActionVectors, ClippedNormal, PointMass, SquashedNormal
 from mixedac_pl.policies.known import SquashedGaussian
 from mixedac_pl.policies.protocol import Policy
 
@@ -73,13 +65,15 @@ def draw_actions(policy: Policy, state: Tensor, width: int, count: int = DRAWS, 
     parts, size = [], rows_at_once(state.shape[1] + count * width)
     for start in range(0, len(state), size):
         rows = state[start : start + size]
-        keys = _keys(rows if salt is None else torch.cat([rows, salt[start : start + size].to(rows)], -1))
+        salted = rows if salt is None else torch.cat([rows, salt[start : start + size].to(rows)], -1)
+        bits = (salted.cpu().double() + 0.0).contiguous().numpy().view(np.uint64)  # Adding 0 turns -0 into 0.
+        keys = avalanche(bits ^ avalanche(np.arange(1, bits.shape[1] + 1, dtype=np.uint64))).sum(-1, dtype=np.uint64)
         parts.append(_draws(policy(rows), keys, count, width).transpose(0, 1).to(state))
     return torch.cat(parts)
 
 
 def _draws(distribution: Distribution, keys: np.ndarray, count: int, width: int) -> Tensor:
-    if is_deterministic(distribution):
+    if isinstance(distribution, PointMass):
         return distribution.sample().reshape(1, len(keys), width)
     noise = _noise(keys, count, width)
     base = distribution.base_dist if isinstance(distribution, ActionVectors) else distribution
@@ -101,7 +95,7 @@ def _from_noise(distribution: Distribution, noise: Tensor) -> Tensor | None:
     if kind is MultivariateNormal:
         factor = distribution.scale_tril.double()  # type: ignore[attr-defined]
         return known["loc"] + (factor @ noise.to(factor)[..., None])[..., 0]
-    if kind in (Uniform, Laplace, Cauchy, Exponential):
+    if kind in (dist.Uniform, dist.Laplace, dist.Cauchy, dist.Exponential):
         return distribution.icdf(torch.special.ndtr(noise).to(distribution.mean.device))
     transformed = isinstance(distribution, TransformedDistribution) and kind.sample is TransformedDistribution.sample
     if not (transformed or kind in (Independent, ClippedNormal, SquashedNormal)):
@@ -122,22 +116,11 @@ def _from_noise(distribution: Distribution, noise: Tensor) -> Tensor | None:
 def _noise(keys: np.ndarray, count: int, width: int) -> Tensor:
     """``[count, n, width]`` standard normals: in each part, one from each of ``count`` equal slices of the bell."""
     pairs = count // 2
-    bits = _mix(keys[:, None, None] + _mix(np.arange(1, width * pairs + 1, dtype=np.uint64)).reshape(width, pairs))
+    salts = avalanche(np.arange(1, width * pairs + 1, dtype=np.uint64)).reshape(width, pairs)
+    bits = avalanche(keys[:, None, None] + salts)
     # Each part takes the slices in an order and with signs of its own, so the parts of a draw are independent.
-    slices = _mix(bits).argsort(-1)
+    slices = avalanche(bits).argsort(-1)
     within = ((bits >> np.uint64(12)) + 0.5) / 2**52
     half = torch.special.ndtri(torch.from_numpy((slices + within) / count))
     half = torch.where(torch.from_numpy(bits & np.uint64(1) == 1), half, -half).permute(2, 0, 1)
     return torch.cat([half, -half])
-
-
-def _keys(rows: Tensor) -> np.ndarray:
-    bits = (rows.detach().cpu().double() + 0.0).contiguous().numpy().view(np.uint64)  # Adding 0 turns -0 into 0.
-    return _mix(bits ^ _mix(np.arange(1, bits.shape[1] + 1, dtype=np.uint64))).sum(-1, dtype=np.uint64)
-
-
-def _mix(bits: np.ndarray) -> np.ndarray:
-    """The finalizer of SplitMix64: every bit of the input moves about half of the output's."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))

@@ -17,6 +17,11 @@ __all__: list[str] = []
 _CHUNK_STEPS = 2**14
 
 
+def with_last_choices(episodes: Episodes) -> Episodes:
+    """``LastChoices`` for episodes in memory."""
+    return LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
+
+
 class LastChoices:
     """Fills the NaN in ``last_target_probs`` or ``last_target_draws`` from the logged step with the nearest state.
 
@@ -49,15 +54,14 @@ class LastChoices:
             self._cell[episodes[new]] = self._neighbors.nearest(chunk.last_state.numpy()[new], np.zeros(new.sum()))
         place = cell = torch.from_numpy(self._cell[episodes])[unknown]
         if not chunk.discrete:
-            luck = scrambled(chunk.group, chunk.first_step + chunk.length, 2)[unknown]
-            place = self._ends[cell] - 1 - (luck * self._sizes[cell]).long()
+            share = scrambled(chunk.group, chunk.first_step + chunk.length, 2)[unknown]
+            place = self._ends[cell] - 1 - (share * self._sizes[cell]).long()
         return replace(chunk, **{f"last_{self._name}": last.index_put((unknown,), self._choices[place])})
 
     def _collect(self, most: int) -> None:
         source = self._source
         order = torch.from_numpy(np.random.default_rng(0).permutation(len(source)))
-        length = source.length[order]
-        chosen = order[length.cumsum(0) - length < most]
+        chosen = split_by_steps(order, source.length[order], most)[0]
         stride, offset = max(1, int(source.length[chosen].sum()) // most), source.length.cumsum(0) - source.length
         chosen = chosen[source.owned[chosen]] if hasattr(source, "owned") else chosen
 

@@ -30,13 +30,13 @@ def with_probabilities(chunk: Episodes, rule: Rule, columns: dict[str, Tensor]) 
             rows = slice(start, start + size)
             own = rule.probabilities(situations_of(chunk, columns, rows))
             probs[rows], kept[rows] = renormalized(own), own.sum(-1)
-        last = _unknown_at_ends(chunk, probs)
+        last = probs.new_full((len(chunk), count), torch.nan)
+        last[chunk.terminal] = 1 / count
         # After a terminal step the state is a filler, which the policy may not accept.
         for ends in (~chunk.terminal).nonzero()[:, 0].split(size) if rule.of_state else ():
             last[ends] = renormalized(rule.probabilities(Situations(chunk.last_state[ends])))
     logprob = probs.gather(1, chunk.action[:, None])[:, 0].log() if rule.exact else None
-    chunk = replace(chunk, target_logprob=logprob, target_probs=probs, last_target_probs=last)
-    return chunk, kept
+    return replace(chunk, target_logprob=logprob, target_probs=probs, last_target_probs=last), kept
 
 
 def with_actions(chunk: Episodes, policy: ContinuousTarget, *, changes: bool) -> Episodes:
@@ -55,11 +55,13 @@ def with_actions(chunk: Episodes, policy: ContinuousTarget, *, changes: bool) ->
     return chunk
 
 
-def with_both_of_two(chunk: Episodes) -> Episodes:
-    """Complete the probabilities of two actions from ``target_logprob``."""
-    assert chunk.target_logprob is not None
-    probs = _both_of_two(chunk.target_logprob, chunk.action)
-    return replace(chunk, target_probs=probs, last_target_probs=_unknown_at_ends(chunk, probs))
+def all_chances(episodes: Episodes, who: str, rows: slice = slice(None)) -> Tensor | None:
+    """The ``behavior`` or ``target`` policy's ``[n, A]`` probabilities. Of two actions, the logged one's tells both."""
+    probs, logprob = getattr(episodes, f"{who}_probs"), getattr(episodes, f"{who}_logprob")
+    if probs is not None or logprob is None or not 0 < (count := len(episodes.action_labels or ())) <= 2:
+        return None if probs is None else probs[rows]
+    taken = logprob[rows].exp().clamp(max=1)[:, None].to(episodes.reward)
+    return torch.where(one_hot(episodes.action[rows], 2).bool(), taken, 1 - taken)[:, :count]
 
 
 def _with_changed_actions(chunk: Episodes, policy: ContinuousTarget) -> Episodes:
@@ -68,7 +70,8 @@ def _with_changed_actions(chunk: Episodes, policy: ContinuousTarget) -> Episodes
 
     draws = draw_actions(changed, torch.cat([chunk.state, chunk.action], -1), policy.width, salt=places_of(chunk)[0])
     draws = draws[:, :1] if policy.deterministic else draws
-    return replace(chunk, target_draws=draws, last_target_draws=_unknown_at_ends(chunk, draws))
+    last = draws.new_zeros(len(chunk), *draws.shape[1:]).masked_fill(~chunk.terminal[:, None, None], torch.nan)
+    return replace(chunk, target_draws=draws, last_target_draws=last)
 
 
 def _densities(policy: ContinuousTarget, chunk: Episodes) -> Tensor:
@@ -89,22 +92,5 @@ def _densities(policy: ContinuousTarget, chunk: Episodes) -> Tensor:
 
 def situations_of(chunk: Episodes, columns: dict[str, Tensor], rows: slice) -> Situations:
     """What a target may look at on some of a chunk's steps."""
-    action, count, behavior = chunk.action[rows], len(chunk.action_labels or ()), None
-    if chunk.behavior_probs is not None:
-        behavior = chunk.behavior_probs[rows]
-    elif chunk.behavior_logprob is not None and count <= 2:
-        behavior = _both_of_two(chunk.behavior_logprob[rows], action)[:, :count].to(chunk.reward)
-    return Situations(chunk.state[rows], action, behavior, {name: cells[rows] for name, cells in columns.items()})
-
-
-def _both_of_two(logprob: Tensor, action: Tensor) -> Tensor:
-    """Of two actions, the chance of the logged one tells that of the other."""
-    taken = logprob.exp().clamp(max=1)[:, None]
-    return torch.where(one_hot(action, 2).bool(), taken, 1 - taken)
-
-
-def _unknown_at_ends(chunk: Episodes, at_steps: Tensor) -> Tensor:
-    """NaN at each last state, but where it is a terminal step's filler: there, numbers that are valid probabilities."""
-    last = at_steps.new_full((len(chunk), *at_steps.shape[1:]), torch.nan)
-    last[chunk.terminal] = 1 / at_steps.shape[1]
-    return last
+    cells = {name: cells[rows] for name, cells in columns.items()}
+    return Situations(chunk.state[rows], chunk.action[rows], all_chances(chunk, "behavior", rows), cells)

@@ -10,6 +10,7 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.logs.log import Column, Log
 from mixedac_pl.policies.calling.aligned import DiscreteTarget, Rule, Situations, Strays
 from mixedac_pl.policies.calling.inputs import OnLogStates, find_column
 from mixedac_pl.policies.calling.labels import listing, number_of
@@ -19,41 +20,49 @@ from mixedac_pl.policies.targets import as_function_policy
 
 __all__: list[str] = []
 
-# Has a column outside the state put into ``Situations.columns``, and gives its labels, or None for numbers.
-Reader = Callable[[str], tuple[str, ...] | None]
 _Test = Callable[[Situations], Tensor]
 
-_NAME_IT = (
-    "Name a yes/no column that tells: WhereAvailable(..., available=NAME), or ',available=NAME' after the target."
-)
 
+class Rules:
+    """Lines targets up with a log, whose actions and fields are those of ``like``, and notes what they ask of it.
 
-def rule_of(target: Any, encoder: StateEncoder, like: Episodes, read: Reader, gates: list[Gate]) -> Rule:
-    """Line a target up with a log that has the actions and fields of ``like``. Adds its columns to ``gates``."""
-    labels = like.action_labels
-    assert labels is not None
-    logger_known = like.behavior_probs is not None or (like.behavior_logprob is not None and len(labels) <= 2)
-    if not isinstance(target, WhereAvailable):
-        source = as_function_policy(target)
-        if not isinstance(source, UsualCare):
-            return DiscreteTarget(source, encoder, labels)
-        source.check_actions(labels)
-        return _Changed(DiscreteTarget(source, encoder, labels), exact=logger_known)
-    first, second = (rule_of(one, encoder, like, read, gates) for one in (target.action, target.otherwise))
-    if callable(target.available):
-        test = OnLogStates(as_function_policy(target.available), encoder)
-        return _Switch(first, second, lambda steps: _yes_or_no(test(steps.state), f"The test {test.policy}"), True)
-    if target.available is not None:
-        flag = _Flag(target.available, encoder, like, read)
-        wanted = first.probabilities(Situations(like.state.new_zeros(1, encoder.width)))[0] if first.constant else None
-        gates.append(Gate(flag.says_no, None if wanted is None or wanted.max() < 1 else int(wanted.argmax())))
-        return _Switch(first, second, flag.says_yes, flag.column is not None)
-    if not logger_known:
-        raise InputError(
-            "The target depends on which actions were available, and the log lacks the logger's probability of every "
-            f"action. Add one behavior_prob_<action> column for each. {_NAME_IT}"
-        )
-    return _Switch(first, second, None, False)
+    Attributes:
+        columns: By name, those outside the state that belong in ``Situations.columns``.
+        gates: The availability columns.
+        strays: Grows as the rules are called.
+    """
+
+    def __init__(self, log: Log | Episodes, encoder: StateEncoder, like: Episodes) -> None:
+        self.log, self.encoder, self.like, self.strays = log, encoder, like, Strays()
+        self.columns: dict[str, Column] = {}
+        self.gates: list[Gate] = []
+
+    def of(self, target: Any) -> Rule:
+        """The rule of a target over discrete actions."""
+        like, encoder, labels = self.like, self.encoder, self.like.action_labels or ()
+        logger_known = like.behavior_probs is not None or (like.behavior_logprob is not None and len(labels) <= 2)
+        if not isinstance(target, WhereAvailable):
+            rule = DiscreteTarget(as_function_policy(target), encoder, labels, self.strays)
+            if not isinstance(rule.source, UsualCare):
+                return rule
+            rule.source.check_actions(labels)
+            return _Changed(rule, exact=logger_known)
+        first, second = self.of(target.action), self.of(target.otherwise)
+        if callable(target.available):
+            test = OnLogStates(as_function_policy(target.available), encoder)
+            return _Switch(first, second, lambda rows: _yes_or_no(test(rows.state), f"The test {test.policy}"), True)
+        if target.available is not None:
+            flag = _Flag(target.available, self)
+            wanted = first(like.state.new_zeros(1, encoder.width)).probs[0] if first.constant else torch.zeros(1)
+            self.gates.append(Gate(flag.says_no, int(wanted.argmax()) if wanted.max() == 1 else None))
+            return _Switch(first, second, flag.says_yes, flag.column is not None)
+        if not logger_known:
+            raise InputError(
+                "The target depends on which actions were available, and the log lacks the logger's probability of "
+                "every action. Add one behavior_prob_<action> column for each. Name a yes/no column that tells: "
+                "WhereAvailable(..., available=NAME), or ',available=NAME' after the target."
+            )
+        return _Switch(first, second, None, False)
 
 
 class _Switch(Rule):
@@ -64,17 +73,9 @@ class _Switch(Rule):
         self.of_state = of_state and first.of_state and second.of_state
         self.exact = first.exact and second.exact
 
-    def strays(self) -> Strays:
-        first, second = self.first.strays(), self.second.strays()
-        return Strays(first.actions | second.actions, first.unmade + second.unmade)
-
     def probabilities(self, steps: Situations) -> Tensor:
         if self.test is not None:
-            holds = (
-                self.test(steps).to(steps.state.device)
-                if len(steps.state)
-                else steps.state.new_zeros(0, dtype=torch.bool)
-            )
+            holds = (self.test(steps) if len(steps.state) else torch.zeros(0).bool()).to(steps.state.device)
             first = self.first.probabilities(steps.take(holds))
             probs = first.new_empty(len(holds), first.shape[1])
             probs[holds], probs[~holds] = first, self.second.probabilities(steps.take(~holds))
@@ -93,10 +94,6 @@ class _Changed(Rule):
 
     def __init__(self, change: DiscreteTarget, *, exact: bool) -> None:
         self.change, self.exact, self.values = change, exact, action_values(change.labels)
-        self._unmade = 0.0
-
-    def strays(self) -> Strays:
-        return Strays(self.change.strays().actions, self._unmade)
 
     def probabilities(self, steps: Situations) -> Tensor:
         if steps.behavior is None:
@@ -113,26 +110,31 @@ class _Changed(Rule):
         probs = self.change.answer(state, self.values[action.cpu().numpy()])
         short = 1 - probs.sum(-1, True)
         short *= short > 1e-9
-        self._unmade += float(chance @ short[:, 0])
+        self.change.strays.unmade += float(chance @ short[:, 0])
         return chance[:, None] * probs.scatter_add_(1, action[:, None], short)
 
 
 class _Flag:
     """A yes/no column. ``column`` is None for one outside the state."""
 
-    def __init__(self, name: Any, encoder: StateEncoder, like: Episodes, read: Reader) -> None:
+    def __init__(self, name: Any, rules: Rules) -> None:
         if not isinstance(name, str):
             raise InputError(f"available is {name!r}. Give the name of a yes/no column, or a function of the state.")
-        self._name, self._slices, self.column = name, encoder.slices, None
+        self._name, self._slices, self.column = name, rules.encoder.slices, None
         try:
-            self.column = find_column(name, encoder)
+            self.column = find_column(name, rules.encoder)
         except InputError as error:
-            if like.behavior_logprob is None:
+            if rules.like.behavior_logprob is None:
                 raise InputError(
                     f"{error} The logger has to be estimated, and it knew what was available, so that must be part of "
                     "the state. Name it with the others, in state=[...] or --state."
                 ) from None
-        self._labels = read(name) if self.column is None else self.column.categories
+            if not isinstance(rules.log, Log):
+                raise InputError(
+                    f"The target asks for the column {name}, but Episodes have no other columns."
+                ) from None
+            rules.columns[name] = rules.log.column(name)
+        self._labels = rules.columns[name].labels if self.column is None else self.column.categories
 
     def says_yes(self, steps: Situations) -> Tensor:
         cells, name = self._cells(steps), self._name if self.column is None else self.column.name
@@ -156,7 +158,5 @@ def _yes_or_no(answer: Any, subject: str) -> Tensor:
         raise InputError(f"{subject} must say yes or no, once for each state.")
     spellings, index = np.unique(answer.flatten().astype(str), return_inverse=True)
     if odd := [spelling for spelling in spellings if number_of(spelling) not in (0, 1)]:
-        raise InputError(
-            f"{subject} gives {listing(odd)}. To tell what is available, it must say yes or no, or 1 or 0."
-        )
+        raise InputError(f"{subject} gives {listing(odd)}. It must say yes or no, or 1 or 0, to what is available.")
     return torch.tensor([number_of(spelling) == 1 for spelling in spellings], dtype=torch.bool)[index]

@@ -12,7 +12,7 @@ from mixedac_pl.logs import Episodes, Log, Shard
 from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.scoring.attach import TargetScorer
-from mixedac_pl.policies.scoring.endings import LastChoices
+from mixedac_pl.policies.scoring.endings import LastChoices, with_last_choices
 from mixedac_pl.ranks import Ranks
 
 __all__: list[str] = []
@@ -69,27 +69,18 @@ def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
     read = [one for one in log.warnings if not (scorer.rechecks_chances and one.code == "behavior_frequency")]
     if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
         episodes, cautions = scorer(log.episodes), (*read, *scorer.check())
-        return Scored(episodes if scorer.policy else with_last_choices(episodes, ranks), scorer.policy, cautions)
+        return Scored(episodes if scorer.policy else with_last_choices(episodes), scorer.policy, cautions)
 
-    def check() -> None:
-        index, width = source.owned.nonzero()[:, 0], log.encoder.width + scorer.table_width
-        for part in split_by_steps(
-            index, source.length[index], min(_CHUNK_CELLS // (width + 1) + 1, source.chunk_steps)
-        ):
-            scorer.select(part)
-
-    shard_of(ranks).together(check)
-    cautions = (*read, *scorer.check(ranks.gather))
-    streamed = StreamedEpisodes(log, scorer.select, _starts_of(log, ranks))
-    return Scored(streamed if scorer.policy else with_last_choices(streamed, ranks), scorer.policy, cautions)
-
-
-def with_last_choices(episodes: Episodes | StreamedEpisodes, ranks: Ranks) -> Episodes | StreamedEpisodes:
-    """Take the target's choice at each last state from the nearest logged step, wherever it is not known."""
-    if isinstance(episodes, Episodes):
-        return LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
-    fill = LastChoices(episodes, ranks)
-    return StreamedEpisodes(episodes.log, lambda index: fill(episodes.select(index), index), lambda: episodes.starts)
+    index = source.owned.nonzero()[:, 0]
+    size = min(_CHUNK_CELLS // (log.encoder.width + scorer.table_width + 1) + 1, source.chunk_steps)
+    parts = split_by_steps(index, source.length[index], size)
+    shard_of(ranks).together(lambda: sum(scorer.select(part).steps for part in parts))
+    cautions, starts = (*read, *scorer.check(ranks.gather)), _starts_of(log, ranks)
+    streamed = StreamedEpisodes(log, scorer.select, starts)
+    if scorer.policy is None:
+        fill = LastChoices(streamed, ranks)
+        streamed = StreamedEpisodes(log, lambda index: fill(scorer.select(index), index), starts)
+    return Scored(streamed, scorer.policy, cautions)
 
 
 def _starts_of(log: Log, ranks: Ranks) -> Callable[[], Tensor]:

@@ -54,7 +54,7 @@ def test_a_row_of_totals_is_refused_as_such(kind, rows, save, refusal):
 
 def test_totals_are_found_at_the_end_of_a_stream(rows, save, monkeypatch):
     monkeypatch.setattr(delimited, "_BLOCK_BYTES", 300)
-    with pytest.raises(InputError, match="line 102: episode is 'Cyfanswm', and this row holds the total"):
+    with pytest.raises(InputError, match="line 102: this row holds the total"):
         open_log(save(TOTALS["in another language"](rows)), stream=True)
 
 

@@ -245,9 +245,6 @@ def test_two_ranks_match_one(tmp_path):
 
 
 def test_numbers_of_the_wrong_kind_are_pointed_out():
-    log = simulate("linear", episodes=10)
-    always = replace(log, target_logprob=0 * log.reward, target_probs=None)
-    assert [caution.code for caution in estimate_behavior(always).cautions] == ["target_is_logger"]
     log = simulate("correlated", episodes=10)
     levels = replace(log, action=log.action.round())
     assert [caution.code for caution in estimate_behavior(levels).cautions] == ["repeated_actions"]

@@ -79,7 +79,8 @@ def test_one_chance_of_two_tells_the_other(make_log):
     assert set(episodes.last_target_probs.flatten().tolist()) == {0.25, 0.75}
 
 
-def test_a_chance_of_one_on_every_row_is_doubted(make_log):
-    scorer = TargetScorer(log := make_log(target_logprob=torch.zeros(120).double()))
+@pytest.mark.parametrize("labels", [("0", "1"), ("0", "1", "2")])
+def test_a_chance_of_one_on_every_row_is_doubted(make_log, labels):
+    scorer = TargetScorer(log := make_log(labels, target_logprob=torch.zeros(120).double()))
     scorer(log)
     assert [caution.code for caution in scorer.check()] == ["target_is_logger"]
