@@ -1,14 +1,14 @@
 """From an estimator's answers to a result in the user's order and terms."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Estimate, Prediction, Task
-from mixedac_pl.evaluation.context import LoggerContext
+from mixedac_pl.evaluation.context import LoggerContext, for_segments
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question, logged_in, naming
 from mixedac_pl.findings.distribution import mean_cautions, returns_of, tail_cautions
@@ -23,7 +23,8 @@ __all__: list[str] = []
 def answer(question: Question, target: Any) -> Result:
     """Evaluate one target."""
     fits = Fits(question.estimator, question.ranks, question.log.chunk_steps)
-    return _result(question, fits, target, *question.tasks_for(target))
+    (first, *others), cautions = question.tasks_for(target)
+    return _result(question, fits, target, [for_segments(first), *others], cautions)
 
 
 def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]:
@@ -83,7 +84,7 @@ def _outcome(
         query=query,
         model=estimate.model,
         encoder=log.encoder,
-        context=context if is_lazy else Context(context.contrast, context.value_profiles, context.gain_profiles),
+        context=context if is_lazy else Context(*(getattr(context, one.name) for one in fields(Context))),
         notes=_notes(question),
         missing_share=log.missing_rewards[number],
         answerable=estimate.answerable,

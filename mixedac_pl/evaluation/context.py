@@ -3,29 +3,48 @@
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixedac_pl.datamodules.groups import Grouping
+from mixedac_pl.datamodules.groups import Grouping, grouping_by
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
-from mixedac_pl.evaluation.question import Question, naming
+from mixedac_pl.evaluation.question import Question, naming, numbered
+from mixedac_pl.findings.actions import Actions, actions_of, use_of
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
-from mixedac_pl.findings.groups import Groups, groups_of
+from mixedac_pl.findings.groups import Groups, groups_of, telling_segments
 from mixedac_pl.findings.policy import Context, Contrast
 from mixedac_pl.findings.profiles import Profile, profiles_of
 from mixedac_pl.findings.quantities import Quantity, restated
 from mixedac_pl.logs import Episodes
+from mixedac_pl.logs.log import Column
 
 __all__: list[str] = []
 
 _PROFILED_STATES = 2000
 _PROFILED_HISTORY = 32
 _PROFILED_CELLS = 2**23
+# Each column of segments costs a pass over the log for either policy.
+_SEGMENTED_COLUMNS, _SEGMENTED_STEPS, _FEWEST_SEGMENTED = 8, 250_000, 200
+
+
+class _Memo(dict[Any, Any]):
+    """What an estimator keeps here only saves time, and is left out of copies."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Memo, ()
+
+
+def for_segments(task: Task) -> Task:
+    """Let the estimator keep its work, if the question and the log's size suit segments."""
+    log = task.episodes
+    suits = isinstance(log, Episodes) and task.query is None and _FEWEST_SEGMENTED <= log.steps <= _SEGMENTED_STEPS
+    return replace(task, memo=_Memo()) if suits else task
 
 
 class LoggerContext(Context):
@@ -33,16 +52,18 @@ class LoggerContext(Context):
 
     def __init__(self, question: Question, fits: Fits, task: Task, baseline: Task | None) -> None:
         self.task, self.fits, self.estimate = task, fits, fits.of(task)
+        self.rival_task = replace(baseline or logger_task(task), memo=None if task.memo is None else _Memo())
         with naming("baseline"):
-            self.baseline = fits.of(baseline) if baseline else None
+            self.baseline = fits.of(self.rival_task) if baseline else None
         self.pairing, self.encoder = question.pairing, question.log.encoder
         self.grouping, self.count = question.grouping, question.count
+        self.scope = question.scope
 
     @cached_property
     def logger(self) -> Estimate | str:
         """The logger's estimate, or the reason why the method cannot give one."""
         try:
-            return self.fits.of(logger_task(self.task))
+            return self.fits.of(logger_task(self.task) if self.baseline else self.rival_task)
         except InputError as error:
             return str(error)
 
@@ -77,16 +98,48 @@ class LoggerContext(Context):
     @cached_property
     def value_profiles(self) -> tuple[Profile, ...]:
         """Values along the columns that explain the target's value."""
-        columns, target, logger = self._sample
-        return () if target is None else profiles_of(columns, target.values.numpy(), target, logger)
+        target, logger = self._predictions
+        return () if target is None else profiles_of(self._columns, target.values.numpy(), target, logger)
 
     @cached_property
     def gain_profiles(self) -> tuple[Profile, ...]:
         """Values along the columns that explain its lead over the logger."""
-        columns, target, logger = self._sample
+        target, logger = self._predictions
         if target is None or logger is None:
             return ()
-        return profiles_of(columns, (target.values - logger.values).numpy(), target, logger)
+        return profiles_of(self._columns, (target.values - logger.values).numpy(), target, logger)
+
+    @cached_property
+    def segments(self) -> dict[str, Groups]:
+        """The gain along the state columns, those first that the fitted values point to."""
+        log, columns, tried = self.task.episodes, {one.name: one for one in self.encoder.columns}, dict[str, Groups]()
+        if not self.task.memo or self.rival is None:
+            return {}
+        codes = dict(zip(columns, torch.from_numpy(self.encoder.compress(log.state)).T, strict=True))
+        names = dict.fromkeys([*(profile.column for profile in self.gain_profiles), *self.encoder.given])
+        for name in [name for name in names if columns[name].fill is None][:_SEGMENTED_COLUMNS]:
+            column = Column(name, columns[name].categories, lambda _, name=name: (codes[name], codes[name]))  # type: ignore[misc]
+            grouping = grouping_by([column], log, log.steps + 1, self.fits.ranks, **self.scope)
+            if len(grouping.counts) > 1:
+                fits = (self.fits.of(_regrouped(task, grouping)) for task in (self.task, self.rival_task))
+                tried[name] = self._groups(grouping, *fits)
+        return telling_segments(tried)
+
+    @cached_property
+    def actions(self) -> Actions | None:
+        """What the target does differently. The overall shares of a streamed log are those of the sample."""
+        if len(use := self._sample[2:]) < 2:
+            return None
+        means = [own.mean(0) for own in use]
+        logs = self.task.episodes, self.rival_task.episodes
+        if all(isinstance(log, Episodes) for log in logs):
+            means = [own[0] for own in self._use(*logs, None)]
+        names = self.encoder.action_labels or self.encoder.action_parts
+        return actions_of(names, self._columns, torch.stack(use), torch.stack(means))
+
+    def _use(self, own: Episodes, rival: Episodes, rows: Tensor | None) -> list[Tensor]:
+        found = use_of(own, rows, logged=False), use_of(rival, rows, logged=self.baseline is None)
+        return [one for one in found if one is not None]
 
     def _groups(self, grouping: Grouping, target: Estimate, rival: Estimate | None) -> Groups:
         def values(whole: Estimate) -> list[Quantity]:
@@ -99,34 +152,41 @@ class LoggerContext(Context):
         return groups_of(grouping.counts, values(target), others)
 
     @cached_property
-    def _sample(self) -> tuple[dict[str, np.ndarray], Prediction | None, Prediction | None]:
-        if self.estimate.model is None:
-            return {}, None, None
-        state, history = self._sample_steps(self.task.episodes)
-        target, logger = (
-            predict(one.model, state, history).within(one.limits) if one and one.model is not None else None
-            for one in (self.estimate, self.rival)
-        )
-        return {name: column.to_numpy() for name, column in self.encoder.decode(state).items()}, target, logger
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: column.to_numpy() for name, column in self.encoder.decode(self._sample[0]).items()}
 
-    def _sample_steps(self, episodes: Source) -> tuple[Tensor, Tensor]:
-        """The states and histories of some logged steps: the same ones however the log is held or shared."""
+    @cached_property
+    def _predictions(self) -> list[Prediction | None]:
+        return [
+            predict(one.model, *self._sample[:2]).within(one.limits) if one and one.model is not None else None
+            for one in (self.estimate, self.rival)
+        ]
+
+    @cached_property
+    def _sample(self) -> list[Tensor]:
+        """The states, histories and use of actions at some steps: the same ones however the log is held or shared."""
+        episodes: Source = self.task.episodes
         lags, encoder = int((episodes.length.max() - 1).clamp(1, _PROFILED_HISTORY)), self.encoder
         width = encoder.width + lags * len(encoder.action_labels or encoder.action_parts)
         count, ends = min(episodes.steps, _PROFILED_STATES, _PROFILED_CELLS // width + 1), episodes.length.cumsum(0)
         rows = torch.from_numpy(np.sort(np.random.default_rng(0).choice(episodes.steps, count, replace=False)))
         episode = torch.searchsorted(ends, rows, right=True)
         position, index = rows - ends[episode] + episodes.length[episode], episode.unique()
-        # The log's own source spares the target from scoring these episodes again.
-        source = episodes if isinstance(episodes, Episodes) else episodes.log.source
         index = index if isinstance(episodes, Episodes) else index[episodes.owned[index]]
         found = []
         for part in self.fits.parts(index, episodes.length):
-            chunk, inside = source.select(part), torch.isin(episode, part)
+            chunk, inside = episodes.select(part), torch.isin(episode, part)
             at = chunk.offset[torch.searchsorted(part, episode[inside])] + position[inside]
-            found.append((rows[inside], chunk.state[at], _history(chunk, at, lags)))
-        rows, state, history = map(torch.cat, zip(*chain.from_iterable(self.fits.ranks.gather(found)), strict=True))
-        return state[rows.argsort()], history[rows.argsort()]
+            use = self._use(chunk, self.rival_task.episodes.select(part) if self.baseline else chunk, at)
+            found.append((rows[inside], chunk.state[at], _history(chunk, at, lags), *use))
+        rows, *parts = map(torch.cat, zip(*chain.from_iterable(self.fits.ranks.gather(found)), strict=True))
+        return [part[rows.argsort()] for part in parts]
+
+
+def _regrouped(task: Task, grouping: Grouping) -> Task:
+    """The same question about other groups, and about nothing else."""
+    task = replace(task, distribution=False, confounding=None, log_dir=None, progress=False)
+    return replace(task, episodes=numbered(task.episodes, grouping), groups=len(grouping.counts))
 
 
 def _history(episodes: Episodes, rows: Tensor, depth: int) -> Tensor:

@@ -65,7 +65,7 @@ class Fits:
 def logger_task(task: Task) -> Task:
     """The same question about the logger, whose value no confounding can move."""
     episodes = changed(task.episodes, _under_logger)
-    return replace(task, episodes=episodes, target=None, log_dir=None, confounding=None, shared=None)
+    return replace(task, episodes=episodes, target=None, log_dir=None, confounding=None, shared=None, memo=None)
 
 
 def changed(episodes: Source, change: Callable[[Episodes], Episodes]) -> Any:

@@ -74,10 +74,12 @@ class Question:
     @cached_property
     def grouping(self) -> Grouping | None:
         """The groups, where some were asked for."""
-        settings, immediate = self.settings, self.settings.is_immediate
-        if settings.by is None:
-            return None
-        return grouping_of(self.log, self.ranks, over=settings.over, per_step=settings.per_step, is_immediate=immediate)
+        return None if self.settings.by is None else grouping_of(self.log, self.ranks, **self.scope)
+
+    @property
+    def scope(self) -> dict[str, Any]:
+        """What decides the rows that groups are formed from."""
+        return {name: getattr(self.settings, name) for name in ("over", "per_step", "is_immediate")}
 
     @cached_property
     def valued(self) -> tuple[Query, Any]:
@@ -116,7 +118,7 @@ class Question:
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
             episodes = episodes.select(torch.arange(len(episodes)))
         if self.grouping is not None:
-            episodes, cautions = _numbered(episodes, self.grouping), cautions + self.grouping.cautions
+            episodes, cautions = numbered(episodes, self.grouping), cautions + self.grouping.cautions
         if query is not None or settings.per_step or settings.over != "starts":
             cautions = tuple(caution for caution in cautions if caution.code != "single_start")
         task = Task(
@@ -209,7 +211,8 @@ def logged_in(task: Task, folder: str) -> Task:
     return replace(task, log_dir=task.log_dir and task.log_dir / folder)
 
 
-def _numbered(episodes: Source, grouping: Grouping) -> Any:
+def numbered(episodes: Source, grouping: Grouping) -> Any:
+    """The episodes with each step's group."""
     if isinstance(episodes, Episodes):
         return grouping.number(episodes)
     return episodes.with_select(lambda index: grouping.number(episodes.select(index), index))

@@ -1,14 +1,17 @@
 """The value and the gain in each group."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 
+import numpy as np
 import pandas as pd
 
 from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
 
 __all__: list[str] = []
+
+_MOST_SEGMENTED = 3
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,21 @@ class Groups:
         rows = [(row.name, row.target.value, *row.target.interval, *gain(row.difference)) for row in self.rows]
         columns = ["group", "value", "low", "high", "difference", "difference_low", "difference_high"]
         return pd.DataFrame(rows, columns=columns)
+
+
+def telling_segments(tried: Mapping[str, Groups]) -> dict[str, Groups]:
+    """The few columns along which the gain varies most. The gains' intervals hold together over all that were tried."""
+
+    def variation(groups: Groups) -> float:
+        known = [(row.count, row.difference, sum(row.difference.error_parts.values())) for row in groups.rows]
+        count, gain, half = np.array([one for one in known if one[1].answerable]).reshape(-1, 3).T
+        # Less what noise would give, at a standard error of about half the half-width.
+        return float(count @ ((gain - count @ gain / max(count.sum(), 1)) ** 2 - half**2 / 4))
+
+    gains = iter(jointly(row.difference for groups in tried.values() for row in groups.rows))
+    joint = {name: tuple(replace(row, difference=next(gains)) for row in one.rows) for name, one in tried.items()}
+    chosen = sorted(tried, key=lambda name: -variation(tried[name]))[:_MOST_SEGMENTED]
+    return {name: Groups(joint[name], ()) for name in chosen}
 
 
 def groups_of(counts: dict[str, int], target: Sequence[Quantity], logger: Sequence[Quantity]) -> Groups:

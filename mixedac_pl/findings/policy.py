@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Caution, Check, Diagnostics, ValueModel
+from mixedac_pl.findings.actions import Actions
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Groups
@@ -80,12 +81,16 @@ class Context:
 
     Attributes:
         value_profiles: Values along the columns that explain the target's value.
-        gain_profiles: Values along those that explain its lead over the logger.
+        gain_profiles: Values along those that explain its lead over its rival.
+        segments: By state column, the groups that ``by`` would give. Empty where the method would have to fit anew.
+        actions: What the target does differently, where the log tells that.
     """
 
     contrast: Contrast
     value_profiles: tuple[Profile, ...]
     gain_profiles: tuple[Profile, ...]
+    segments: dict[str, Groups] = field(default_factory=dict)
+    actions: Actions | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -28,7 +28,7 @@ class Profile:
         value: The target's value.
         low: The lower end of its interval.
         high: The upper end.
-        logger: The logger's value.
+        logger: The logger's value, or the baseline's.
         is_apart: Whether the intervals of the target and the logger do not overlap.
     """
 
@@ -43,16 +43,20 @@ class Profile:
 
 
 def profiles_of(
-    columns: Mapping[str, np.ndarray], outcome: np.ndarray, target: Prediction, logger: Prediction | None
+    columns: Mapping[str, np.ndarray],
+    outcome: np.ndarray,
+    target: Prediction,
+    logger: Prediction | None,
+    least: float = -np.inf,
 ) -> tuple[Profile, ...]:
-    """Profile the columns that explain most of the variance of ``outcome``, passing over near copies."""
+    """Profile the columns that explain most of ``outcome``, and over the share ``least``, passing over near copies."""
     if not np.ptp(outcome) > 1e-6 * float(target.values.abs().max()):
         return ()
     groups = {name: _groups(column) for name, column in columns.items()}
     shares = {name: _explained(outcome, rows) for name, rows in groups.items() if len(rows) > 1}
     chosen: list[str] = []
     # Among columns that explain about as much, the user's earlier one is more likely the original.
-    for name in sorted(shares, key=lambda name: -round(shares[name], 2)):
+    for name in sorted((name for name in shares if shares[name] > least), key=lambda name: -round(shares[name], 2)):
         if len(chosen) < _MOST_COLUMNS and not any(_are_copies(columns[name], columns[other]) for other in chosen):
             chosen.append(name)
     return tuple(_profile(name, columns[name], groups[name], target, logger) for name in chosen)

@@ -10,7 +10,7 @@ from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import plots, wording
 from mixedac_pl.report.canvas import render
-from mixedac_pl.report.sections import evidence_of, summary_of
+from mixedac_pl.report.sections import contrasts_of, evidence_of, summary_of
 from mixedac_pl.text import printable
 
 __all__: list[str] = []
@@ -39,7 +39,7 @@ def _fill(template: str, found: Findings | Standings) -> str:
         svg = render(figure, "svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
         return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 
-    told = {"summary": summary_of(found), "evidence": evidence_of(found)}
+    told = {"summary": summary_of(found), "evidence": evidence_of(found), "contrasts_of": contrasts_of}
     return _environment().get_template(template).render(told, found=found, wording=wording, draw=draw, absent=absent)
 
 

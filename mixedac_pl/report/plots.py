@@ -23,6 +23,7 @@ from mixedac_pl.report.wording import measure, percent
 
 __all__ = [
     "NothingToPlot",
+    "plot_actions",
     "plot_bounds",
     "plot_calibration",
     "plot_candidates",
@@ -34,6 +35,7 @@ __all__ = [
     "plot_ratios",
     "plot_reference",
     "plot_residuals",
+    "plot_segments",
     "plot_states",
     "plot_value",
 ]
@@ -42,6 +44,8 @@ _MOST_POINTS = 400
 _RATIO_EDGES = (0.0, 0.1, 0.5, 0.9, 1.1, 2.0, 5.0, 20.0)
 _OCCUPANCY_EDGES = (0.5, 2.0, 5.0, 20.0)
 _DIFFERENCE = {"color": INK, "marker": "D"}
+_FATES = {"better": {"color": BLUE, "marker": "^"}, "worse": {"color": ORANGE, "marker": "v"}}
+_OPEN = {"color": GREY, "marker": "o", "markerfacecolor": "white"}
 _FAMILIES = {"state": "values of states", "action": "values of actions"}
 
 
@@ -86,6 +90,28 @@ def plot_groups(result: Findings) -> Figure:
         if not contrast.obstacle:
             axis.axvline(0, color=GREY, linestyle=":")
     return figure
+
+
+def plot_segments(result: Findings) -> Figure:
+    """The gain in the groups that ``by`` would form, for the state columns along which it varies most."""
+    if not (segments := result.context.segments):
+        raise NothingToPlot("They are not worked out for this method, question or size of log. Ask with --by.")
+    sizes = [len(groups.rows) + 1 for groups in segments.values()]
+    with canvas(0.6 + 0.34 * sum(sizes), len(sizes), sharex=True, height_ratios=sizes) as (figure, axes):
+        for axis, (column, groups) in zip(axes, segments.items(), strict=True):
+            rows = [(row.name, row.difference, _FATES.get(row.difference.verdict, _OPEN)) for row in groups.rows]
+            _draw_intervals(axis, rows, _gain(result) if axis is axes[-1] else "")
+            axis.axvline(0, color=GREY, linestyle=":")
+            axis.set_title(label(column, 28), weight="bold")
+    return figure
+
+
+def plot_actions(result: Findings) -> Figure:
+    """The use of the action in which the policies differ most, along the state columns where they part."""
+    if (actions := result.context.actions) is None or not actions.profiles:
+        raise NothingToPlot("No state column is known to tell where the policies act differently.")
+    measured = "share of" if result.encoder.action_labels else "mean"
+    return _plot_profiles(result, actions.profiles, label(f"{measured} {actions.rows[0][0]}", 18))
 
 
 def plot_distribution(result: Findings) -> Figure:
@@ -134,7 +160,10 @@ def plot_bounds(result: Findings) -> Figure:
 
 def plot_states(result: Findings) -> Figure:
     """V(s) with its band, along the state columns that it depends on most."""
-    profiles = _profiles(result)
+    return _plot_profiles(result, _profiles(result), "value")
+
+
+def _plot_profiles(result: Findings, profiles: Sequence[Profile], name: str) -> Figure:
     with canvas(0.4 + 1.7 * len(profiles), len(profiles)) as (figure, axes):
         for axis, profile in zip(axes, profiles, strict=True):
             at, joined = _draw_column(axis, profile), not profile.categories
@@ -146,7 +175,7 @@ def plot_states(result: Findings) -> Figure:
             if np.isfinite(profile.logger).any():
                 dashes = "--" if joined else ""
                 axis.plot(at, profile.logger, linestyle=dashes, mfc="none", label=result.settings.rival, **LOGGER)
-            axis.set_ylabel("value")
+            axis.set_ylabel(name)
     return figure
 
 

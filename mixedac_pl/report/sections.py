@@ -8,7 +8,7 @@ from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import ERROR_SOURCES, Check
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
-from mixedac_pl.findings.groups import Groups
+from mixedac_pl.findings.groups import Group, Groups
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import Standings
@@ -124,6 +124,42 @@ def evidence_of(found: Findings | Standings) -> list[Section]:
     return sections
 
 
+def contrasts_of(result: Findings) -> list[Section]:
+    """For a page, what the target does differently, and for whom that pays."""
+    sections, rival, is_discrete = [], result.settings.rival, result.encoder.action_labels is not None
+    if (actions := result.context.actions) is not None:
+        written = "{:.1%}".format if is_discrete else "{:.4g}".format
+        rows: list[tuple[str, ...]] = [("action", "target", rival)]
+        rows += [(name, written(own), written(other)) for name, own, other in actions.rows]
+        key = f"{'Shares of the decisions' if is_discrete else 'Means'} at the logged states, the largest change first."
+        plot = "actions" if actions.profiles else ""
+        sections.append(Section("What the target does differently", rows, ["", key], plot, result))
+    if segments := result.context.segments:
+        named = [(f"{column} {row.name}", row) for column, groups in segments.items() for row in groups.rows]
+        digits, total = Digits.for_all([row.difference for _, row in named]), sum(row.count for _, row in named)
+        rows = [("segment", "share", "gain", "interval")]
+        for name, row in named:
+            gain = row.difference if row.difference.answerable else Quantity(row.difference.value)
+            rows.append((name, f"{row.count * len(segments) / total:.0%}", *digits.cells(gain, signed=True)))
+        key = (
+            "Each gain is the one that --by gives for that column. The intervals are wider, as they hold together at "
+            f"{percent(result.settings.level)} over all the columns that were tried."
+        )
+        sections.append(
+            Section("Where the target gains and loses", rows, [_fates(named, rival), key], "segments", result)
+        )
+    return sections
+
+
+def _fates(groups: list[tuple[str, Group]], rival: str) -> str:
+    found = [
+        f"The target is {verdict} in {_some(names)}."
+        for verdict in ("better", "worse")
+        if (names := [quoted(name) for name, row in groups if row.difference.verdict == verdict])
+    ]
+    return " ".join(found) or f"In no group does the log tell the target from the {rival}."
+
+
 def _parts(result: Findings) -> _Table:
     parts, digits = result.error_parts, Digits.for_all([result.target])
     half, sources = sum(parts.values()), {name: ERROR_SOURCES.get(name, ERROR_SOURCES["other"]) for name in parts}
@@ -170,11 +206,7 @@ def _groups(result: Findings, groups: Groups) -> _Table:
     digits = Digits.for_all([part for row in groups.rows for part in (row.target, row.difference)])
     rows: list[tuple[str, ...]] = [("group", "value", "interval", "difference", "interval")]
     rows += [(row.name, *digits.cells(row.target), *digits.cells(row.difference, signed=True)) for row in groups.rows]
-    findings = [
-        f"The target is {verdict} in {_some(names)}."
-        for verdict in ("better", "worse")
-        if (names := [quoted(row.name) for row in groups.rows if row.difference.verdict == verdict])
-    ] or [f"In no group does the log tell the target from the {result.settings.rival}."]
+    findings = [_fates([(row.name, row) for row in groups.rows], result.settings.rival)]
     if groups.unlike:
         gain = {row.name: row.difference.value for row in groups.rows}
         most, least = map(quoted, max(groups.unlike, key=lambda pair: gain[pair[0]] - gain[pair[1]]))

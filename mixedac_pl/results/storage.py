@@ -14,6 +14,7 @@ from torch import nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Check, Diagnostics, ReturnCurve
+from mixedac_pl.findings.actions import Actions
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution, Returns
 from mixedac_pl.findings.groups import Group, Groups
@@ -92,7 +93,7 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
     model: Any = rebuild(manifest["model"], _tensors("model", arrays))
     if isinstance(model, nn.Module):
         model.eval()
-    target = ledger.read(manifest)
+    target, actions = ledger.read(manifest), manifest.get("actions")
     return Result(
         value=target.value,
         interval=target.interval,
@@ -107,6 +108,8 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
             _contrast(manifest["contrast"], arrays, ledger),
             tuple(map(_profile, manifest["value_profiles"])),
             tuple(map(_profile, manifest["gain_profiles"])),
+            {name: _groups(groups, ledger) for name, groups in manifest.get("segments", {}).items()},
+            actions and Actions(tuple(map(tuple, actions["rows"])), tuple(map(_profile, actions["profiles"]))),
         ),
         notes=tuple(manifest.get("notes", ())),
         missing_share=float(manifest.get("missing_share", 0)),
@@ -128,10 +131,7 @@ def _query(manifest: dict[str, Any], arrays: dict[str, np.ndarray], encoder: Sta
 
 
 def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Ledger) -> Contrast:
-    groups = distribution = None
-    if "groups" in stored:
-        rows = [Group(name, count, *map(ledger.read, parts)) for name, count, *parts in stored["groups"]["rows"]]
-        groups = Groups(tuple(rows), tuple((first, second) for first, second in stored["groups"]["unlike"]))
+    groups, distribution = _groups(stored["groups"], ledger) if "groups" in stored else None, None
     if sides := {side: stored[f"{side}_returns"] for side in _SIDES if f"{side}_returns" in stored}:
         curves = {
             one["curve"]: ReturnCurve(**_tensors(one["curve"], arrays), dof=one["dof"], count=one.get("worth", np.inf))
@@ -147,6 +147,11 @@ def _contrast(stored: dict[str, Any], arrays: dict[str, np.ndarray], ledger: Led
     checks = tuple(Check(**check) for check in stored.get("checks", ()))
     baseline = ledger.read(stored["baseline"]) if "baseline" in stored else None
     return Contrast(*quantities, stored["obstacle"], groups, distribution, bounds, checks, baseline)
+
+
+def _groups(stored: dict[str, Any], ledger: Ledger) -> Groups:
+    rows = [Group(name, count, *map(ledger.read, parts)) for name, count, *parts in stored["rows"]]
+    return Groups(tuple(rows), tuple((first, second) for first, second in stored["unlike"]))
 
 
 def _under(group: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

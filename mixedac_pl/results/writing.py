@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
+from mixedac_pl.findings.groups import Groups
 from mixedac_pl.findings.policy import Contrast, Findings
 from mixedac_pl.findings.quantities import Ledger, Quantity
 from mixedac_pl.modules.portable import describe
@@ -19,7 +20,7 @@ __all__: list[str] = []
 
 FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 # Version 2 added the questions beyond the mean, and keeps the states that were valued as codes. Version 3 added
-# the checks, the baseline, and the errors that the quantities are made of.
+# the checks, the baseline, segments, actions, and the errors that the quantities are made of.
 FORMAT_VERSION = 3
 
 
@@ -54,7 +55,8 @@ def _pack_outcome(result: Findings, ledger: Ledger) -> tuple[dict[str, Any], dic
     contrast, arrays = _pack_contrast(context.contrast, ledger)
     manifest = ledger.write(result.target) | {"contrast": contrast, "model": None}
     manifest |= {name: getattr(result, name) for name in ("warnings", "notes", "missing_share", "settings")}
-    manifest |= {"value_profiles": context.value_profiles, "gain_profiles": context.gain_profiles}
+    manifest |= {name: getattr(context, name) for name in ("value_profiles", "gain_profiles", "actions")}
+    manifest["segments"] = {name: _pack_groups(groups, ledger) for name, groups in context.segments.items()}
     manifest["diagnostics"] = {name: part for name, part in diagnostics.items() if not isinstance(part, Tensor)}
     try:
         manifest["model"] = describe(result.model)
@@ -69,9 +71,8 @@ def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], 
         name: ledger.write(one) for name, one in vars(contrast).items() if isinstance(one, Quantity)
     }
     manifest |= {"obstacle": contrast.obstacle, "bounds": contrast.bounds and vars(contrast.bounds)}
-    if groups := contrast.groups:
-        rows = [(row.name, row.count, ledger.write(row.target), ledger.write(row.difference)) for row in groups.rows]
-        manifest["groups"] = {"rows": rows, "unlike": groups.unlike}
+    if contrast.groups:
+        manifest["groups"] = _pack_groups(contrast.groups, ledger)
     arrays: dict[str, Any] = {}
     if target := contrast.distribution:
         names: dict[Any, str] = {}
@@ -83,6 +84,11 @@ def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], 
                 manifest[f"{side}_returns"] = about | {"count": returns.count, "worth": returns.curve.count}
                 arrays |= _under(f"{name}/", vars(returns.curve))
     return manifest | {"checks": contrast.checks}, arrays
+
+
+def _pack_groups(groups: Groups, ledger: Ledger) -> dict[str, Any]:
+    rows = [(row.name, row.count, ledger.write(row.target), ledger.write(row.difference)) for row in groups.rows]
+    return {"rows": rows, "unlike": groups.unlike}
 
 
 def _under(prefix: str, parts: dict[str, Any]) -> dict[str, np.ndarray]:
