@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from mixedac_pl.findings.quantities import Quantity, Verdict, jointly
+from mixedac_pl.findings.quantities import Quantity, Verdict, jointly, restated
 
 __all__: list[str] = []
 
@@ -48,6 +48,11 @@ class Groups:
         return pd.DataFrame(rows, columns=columns)
 
 
+def _withheld(quantity: Quantity) -> Quantity:
+    """A group that the log cannot speak for can have a tight interval that means nothing."""
+    return quantity if quantity.answerable else restated(Quantity(quantity.value), answerable=False)
+
+
 def telling_segments(tried: Mapping[str, Groups]) -> dict[str, Groups]:
     """The few columns along which the gain varies most. The gains' intervals hold together over all that were tried."""
 
@@ -65,6 +70,7 @@ def telling_segments(tried: Mapping[str, Groups]) -> dict[str, Groups]:
 
 def groups_of(counts: dict[str, int], target: Sequence[Quantity], logger: Sequence[Quantity]) -> Groups:
     """Compare the policies in each group, and the groups with each other."""
+    target, logger = list(map(_withheld, target)), list(map(_withheld, logger))
     gains = [own - other for own, other in zip(target, logger, strict=True)]
     joint = jointly([*target, *gains])
     rows = tuple(map(Group, counts, counts.values(), joint[: len(counts)], joint[len(counts) :]))

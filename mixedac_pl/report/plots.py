@@ -110,8 +110,7 @@ def plot_actions(result: Findings) -> Figure:
     """The use of the action in which the policies differ most, along the state columns where they part."""
     if (actions := result.context.actions) is None or not actions.profiles:
         raise NothingToPlot("No state column is known to tell where the policies act differently.")
-    measured = "share of" if result.encoder.action_labels else "mean"
-    return _plot_profiles(result, actions.profiles, label(f"{measured} {actions.rows[0][0]}", 18))
+    return _plot_profiles(result, actions.profiles, "share" if result.encoder.action_labels else "mean")
 
 
 def plot_distribution(result: Findings) -> Figure:
@@ -340,6 +339,7 @@ def _draw_intervals(axis: Axes, rows: Sequence[tuple[str, Quantity, dict[str, An
     axis.tick_params(axis="y", length=0)
     axis.spines["left"].set_visible(False)
     axis.margins(x=0.08)
+    axis.locator_params(axis="x", nbins=4)
 
 
 def _profiles(result: Findings, *, gains: bool = False) -> tuple[Profile, ...]:
@@ -353,7 +353,7 @@ def _draw_column(axis: Axes, profile: Profile) -> np.ndarray:
     axis.set_xlabel(label(profile.column))
     if profile.categories:
         crowded = len(profile.categories) > 4
-        names = [label(name, 10 if crowded else 32 // len(profile.categories)) for name in profile.categories]
+        names = [label(name, 10 if crowded else 40 // len(profile.categories)) for name in profile.categories]
         axis.set_xticks(profile.position, names, rotation=90 * crowded)
         axis.set_xlim(-0.5, len(names) - 0.5)
     elif set(profile.position) == {0, 1}:

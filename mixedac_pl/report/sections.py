@@ -135,12 +135,11 @@ def contrasts_of(result: Findings) -> list[Section]:
         plot = "actions" if actions.profiles else ""
         sections.append(Section("What the target does differently", rows, ["", key], plot, result))
     if segments := result.context.segments:
-        named = [(f"{column} {row.name}", row) for column, groups in segments.items() for row in groups.rows]
+        named = [(f"{column}: {row.name}", row) for column, groups in segments.items() for row in groups.rows]
         digits, total = Digits.for_all([row.difference for _, row in named]), sum(row.count for _, row in named)
         rows = [("segment", "share", "gain", "interval")]
         for name, row in named:
-            gain = row.difference if row.difference.answerable else Quantity(row.difference.value)
-            rows.append((name, f"{row.count * len(segments) / total:.0%}", *digits.cells(gain, signed=True)))
+            rows.append((name, f"{row.count * len(segments) / total:.0%}", *digits.cells(row.difference, signed=True)))
         key = (
             "Each gain is the one that --by gives for that column. The intervals are wider, as they hold together at "
             f"{percent(result.settings.level)} over all the columns that were tried."
@@ -163,7 +162,7 @@ def _fates(groups: list[tuple[str, Group]], rival: str) -> str:
 def _parts(result: Findings) -> _Table:
     parts, digits = result.error_parts, Digits.for_all([result.target])
     half, sources = sum(parts.values()), {name: ERROR_SOURCES.get(name, ERROR_SOURCES["other"]) for name in parts}
-    rows: list[tuple[str, ...]] = [("source", "part of half the interval", "share", "more data helps")]
+    rows: list[tuple[str, ...]] = [("source", "size", "share", "more data helps")]
     for name, part in parts.items():
         rows.append(
             (name.replace("_", " "), digits.number(part), f"{part / half:.0%}", wording.plain(sources[name][1]))
@@ -173,6 +172,7 @@ def _parts(result: Findings) -> _Table:
     finding = f"More of the same data {advice}: {share:.0%} of it shrinks as the log grows."
     return rows, [
         finding,
+        "The sizes add up to half the interval.",
         *(f"{name.replace('_', ' ').capitalize()}: {reason}" for name, (reason, _) in sources.items()),
     ]
 

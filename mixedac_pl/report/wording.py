@@ -86,10 +86,7 @@ def headline(result: Findings, *, named: bool = False) -> str:
     """The verdict in a few words. It says what the policies are if asked to, and wherever there is a baseline."""
     settings, target, rival = result.settings, "the target", "the logger"
     if named or settings.baseline is not None:
-        target, rival = (
-            one if one.startswith("the ") else quoted(one) for one in (settings.target, settings.baseline or rival)
-        )
-        target = target.replace("the log's target columns", "the policy in the log's target columns")
+        target, rival = _called(settings.target, target), _called(settings.baseline, f"the {settings.rival}")
     words = {
         "better": f"{target} is better than {rival}",
         "worse": f"{target} is worse than {rival}",
@@ -97,6 +94,12 @@ def headline(result: Findings, *, named: bool = False) -> str:
         "no difference": f"No difference between {target} and {rival}",
     }[result.verdict]
     return words[0].upper() + words[1:] + _on_outcome(result)
+
+
+def _called(policy: str | None, otherwise: str) -> str:
+    if policy is None or policy in ("<lambda>", "the log's target columns"):
+        return otherwise
+    return policy if policy.startswith("the ") else quoted(policy)
 
 
 def gap(result: Findings) -> str:

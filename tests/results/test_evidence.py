@@ -83,4 +83,5 @@ def test_a_group_without_support_loses_its_verdict_alone_unless_a_check_failed(h
 
     result = evaluate(shop(400), 0, "call", method=Amended(Weighted(), unsupported), by="state_plan", over="decisions")
     assert [row["verdict"] for row in result.to_dict()["groups"]] == ["cannot tell", verdict]
+    assert result.groups[["low", "difference_high"]].isna().to_numpy().tolist() == [[True] * 2, [not holds] * 2]
     assert [one.message for one in result.warnings] == ['group "basic": No calls.']

@@ -35,7 +35,7 @@ def test_segments_are_the_groups_of_by_with_wider_intervals_and_are_saved(tmp_pa
         np.testing.assert_allclose(first.to_frame().difference, groups.difference)
         assert (first.to_frame().difference_low < groups.difference_low).all()
         assert [row.difference.verdict for row in first.rows] == ["worse", "better", "better", "better"]
-    assert f'worse in "state_need {groups.group[0]}"' in Page(load(tmp_path).to_html()).text
+    assert f'worse in "state_need: {groups.group[0]}"' in Page(load(tmp_path).to_html()).text
 
 
 def test_a_method_that_would_have_to_fit_anew_is_not_asked_for_segments():
@@ -59,4 +59,4 @@ def test_a_continuous_action_has_its_means():
     log = shop(100).assign(action=np.linspace(0, 1, 500)).drop(columns=["state_plan", "behavior_prob", "target_prob"])
     result = evaluate(log, 0, lambda state: 0.2 * state)
     assert result.context.actions.rows == (("action", pytest.approx(0.2 * log.state_need.mean()), pytest.approx(0.5)),)
-    assert "mean action" in Page(result.to_html()).plots[1]
+    assert "mean" in Page(result.to_html()).plots[1]
