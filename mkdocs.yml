@@ -20,6 +20,7 @@ nav:
       - Studies: studies.md
   - Reference:
       - Log format: log-format.md
+      - Warnings: warnings.md
       - Baselines: baselines.md
       - Environments: environments.md
       # docs/hooks.py fills this in.
