@@ -33,6 +33,7 @@ def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]
     for name, target in targets.items():
         with naming(name):
             scored[name] = question.tasks_for(target)
+    _ = question.baseline
     for number, (name, (tasks, cautions)) in enumerate(scored.items(), 1):
         question.say(f"Evaluating {name} ({number} of {len(targets)})")
         with naming(name):
