@@ -13,6 +13,7 @@ nav:
   - Guides:
       - Questions: questions.md
       - Policies: policies.md
+      - Improving: improving.md
       - Reports: reports.md
       - Modules: modules.md
       - Configs: configs.md

@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from mixedac_pl.evaluation import Comparison, Result, compare, evaluate, load
     from mixedac_pl.evaluation.auto import AutoEstimator
     from mixedac_pl.evaluation.paper import PaperEstimator
+    from mixedac_pl.improvement.api import improve
     from mixedac_pl.logs import Episodes, LogOptions, read_log
     from mixedac_pl.modules.mixed_ac import MixedAC
+    from mixedac_pl.results.proposal import Proposal
 
 __all__ = [
     "AutoEstimator",
@@ -27,18 +29,20 @@ __all__ = [
     "LogOptions",
     "MixedAC",
     "PaperEstimator",
+    "Proposal",
     "Result",
     "Search",
     "SelfTuningMixedAC",
     "Task",
     "compare",
     "evaluate",
+    "improve",
     "load",
     "read_log",
 ]
 
 # One name at a time, so that the command line's help does not wait for torch, nor a prediction for Lightning.
 _HOMES = "logs", "estimates", "evaluation", "auto.module", "modules.mixed_ac", "evaluation.auto", "evaluation.paper"
-__getattr__, __dir__ = lazy_exports(__name__, *_HOMES, together=False)
+__getattr__, __dir__ = lazy_exports(__name__, *_HOMES, "improvement.api", together=False)
 
 deprecated.install()

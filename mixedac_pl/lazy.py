@@ -12,7 +12,7 @@ __all__: list[str] = []
 
 # What holds the classes that a stored file or a config may name: those that need no Lightning, and all.
 _CHEAP = "modules.features", "modules.linear_value", "auto.mixture_value", "baselines.kernel_brm", "baselines.networks"
-_PARTS = *_CHEAP, "modules", "auto", "baselines", "datamodules", "callbacks"
+_PARTS = *_CHEAP, "improvement.policy", "modules", "auto", "baselines", "datamodules", "callbacks"
 
 
 def lazy_exports(package: str, *homes: str, together: bool = True) -> tuple[Callable[[str], Any], Callable[[], Any]]:

@@ -16,6 +16,7 @@ PACKAGE = "mixedac_pl"
 LAYERS = (
     ("__main__", "cli"),
     ("studies", "callbacks.policy_value"),
+    ("improvement",),
     ("evaluation",),
     ("results",),
     ("report",),

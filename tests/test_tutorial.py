@@ -81,6 +81,15 @@ def test_the_recommended_rule_is_worth_what_the_report_says(followed):
     assert result.value == pytest.approx(value(lambda usage: float(usage < 0.5)), rel=0.07)
     assert result.logger.value == pytest.approx(value(lambda _: 0.3), rel=0.07)
 
+    proposal = load(folder / "proposal")
+    usages = [cents / 100 for cents in range(101)]
+    offers = dict(
+        zip(usages, proposal.act({"state_usage": usages, "state_plan": ["pro"] * 101}) == "offer", strict=True)
+    )
+    assert proposal.verdict == "better"
+    assert not any("state_plan" in condition for leaf in proposal.rule.leaves for condition in leaf.conditions)
+    assert proposal.interval[0] < value(lambda usage: float(offers[usage])) < proposal.interval[1]
+
 
 def test_the_readme_shows_a_real_run_and_the_demo_its_true_values(tmp_path):
     readme = DOCS.parent / "README.md"

@@ -13,6 +13,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "evaluate": "estimate a policy's value from a log",
     "compare": "rank several policies on one log",
+    "improve": "propose a better policy, and value it on held-out episodes",
     "predict": "value new states with a saved model or a checkpoint",
     "fit": "run every stage of Mixed-AC from a config",
     "validate": "score a checkpoint on held-out episodes",

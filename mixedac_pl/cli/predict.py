@@ -14,7 +14,8 @@ __all__: list[str] = []
 
 _DESCRIPTION = """\
 Value new states with a saved model. Prints a CSV table with each state's value,
-interval (low, high) and support; a support near 0 marks an extrapolation."""
+interval (low, high) and support; a support near 0 marks an extrapolation. A
+proposal of `mixedac improve` adds its action."""
 
 _EXAMPLES = """\
 examples:
@@ -60,6 +61,8 @@ def main(argv: Sequence[str]) -> None:
             ) from error
     cautions = warnings_at(result, frame["support"].to_numpy())
     numbers = {"values": frame["value"], "intervals": frame[["low", "high"]].to_numpy(), "support": frame["support"]}
+    if getattr(result, "actor", None):
+        numbers["actions"] = frame["action"]
     record = {"format_version": FORMAT_VERSION, **numbers, "warnings": cautions}
     text = "".join(json_pieces(record)) if arguments.json else csv_text(frame)
     if arguments.out is None:

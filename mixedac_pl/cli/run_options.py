@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Sequence
 from typing import Any
 
-from mixedac_pl.cli import log_options
+from mixedac_pl.cli import log_options, target_options
 from mixedac_pl.estimand import OPTIONS
 
 __all__: list[str] = []
@@ -69,12 +69,12 @@ def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
 
 def from_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments that these flags give to ``evaluate`` and ``compare``."""
-    from mixedac_pl.policies.specs import parse_target, split_name
+    from mixedac_pl.policies.specs import split_name
 
     targets, baseline = getattr(arguments, "target", None), arguments.baseline
     names = [split_name(one)[0] for one in targets] if isinstance(targets, list) else []
     return {name: getattr(arguments, name) for name in _PASSED_ON} | {
-        "baseline": baseline if baseline in (None, *names) else parse_target(baseline),
+        "baseline": baseline if baseline in (None, *names) else target_options.policy_of(baseline),
         "options": log_options.from_arguments(arguments),
         "progress": not arguments.quiet,
         "trainer": hardware(arguments),

@@ -42,6 +42,9 @@ def evaluate(
 ) -> Result:
     """Estimate what a policy is worth, from a log of another policy's decisions.
 
+    The target must not have been learned, tuned or picked on this log. It would have fitted the log's luck, and would
+    look better than it is, with no warning. ``improve`` learns a policy and values it honestly, also with your learner.
+
     Args:
         log: A path, a pandas, Polars or Arrow table, arrays, or ``Episodes``.
         gamma: The discount per step, from 0 to 1. If it is left out, a ``horizon`` is not discounted.

@@ -75,7 +75,7 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     options = dict(pair.split("=", 1) for pair in pairs)
     for key in options.keys() - _OPTIONS:
         raise InputError(f"The target has no option {key!r}.{suggestion(key, _OPTIONS)} It has {', '.join(_OPTIONS)}.")
-    found = load_sb3(kind.lower(), place.partition(":")[2]) if kind.lower() in ALGORITHMS else _find(place)
+    found = load_sb3(kind.lower(), place.partition(":")[2]) if kind.lower() in ALGORITHMS else find(place)
     if isinstance(found, WhereAvailable) and not options:
         return found
     policy = _adapted(found, options)
@@ -168,17 +168,17 @@ def _adapted(found: Any, options: dict[str, str]) -> FunctionPolicy:
     return FunctionPolicy(policy, actions=actions or policy.actions, columns=columns, bounds=box)
 
 
-def _find(place: str) -> Any:
+def find(place: str, role: str = "target") -> Any:
+    """What ``FILE.py:NAME`` or ``package.module:NAME`` names. ``role`` is what messages call the spec."""
     where, _, name = place.rpartition(":")
     if where.endswith(".py") and not Path(where).expanduser().is_file():
-        raise InputError(f"There is no file {where}, which the target names.")
+        raise InputError(f"There is no file {where}, which the {role} names.")
     try:
         module = _import(where)
     except Exception as error:
-        raise InputError(
-            f"Cannot import {where}, which the target names ({type(error).__name__}: {error}). "
-            "For an action with a colon in its name, write always:NAME."
-        ) from error
+        hint = " For an action with a colon in its name, write always:NAME." * (role == "target")
+        reason = f"{type(error).__name__}: {error}"
+        raise InputError(f"Cannot import {where}, which the {role} names ({reason}).{hint}") from error
     try:
         found: Any = reduce(getattr, name.removesuffix("()").split("."), module)
     except AttributeError:

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _SHARES = {"quantile": (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95), "cvar": (0.05, 0
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 
 
+@singledispatch
 def record_of(found: Findings | Standings) -> dict[str, Any]:
     """All the numbers, for ``strict`` or ``json_pieces``."""
     return _result_record(found) if isinstance(found, Findings) else _comparison_record(found)

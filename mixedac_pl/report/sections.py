@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import singledispatch
 
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import ERROR_SOURCES, Check
@@ -53,6 +54,7 @@ class Summary:
     failures: list[str]
 
 
+@singledispatch
 def summary_of(found: Findings | Standings) -> Summary:
     """What to say first."""
     if isinstance(found, Findings):

@@ -37,7 +37,7 @@ def write_run(found: Findings | Standings, folder: Path, command: str | None = N
         settings = vars(found.settings)
         _write(folder / "values.csv", csv_pieces(found.frames()))
         _write_groups(folder, [({}, found)])
-        save(found, folder / MODEL_FILE)
+        found.save(folder / MODEL_FILE)  # type: ignore[attr-defined]
         quantities = {"target": found.target, "logger": found.logger, "difference": found.difference}
         quantities[found.settings.rival] = found.baseline
     else:

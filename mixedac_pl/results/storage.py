@@ -23,6 +23,7 @@ from mixedac_pl.findings.profiles import Profile
 from mixedac_pl.findings.quantities import Ledger
 from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.modules.portable import rebuild
+from mixedac_pl.results.proposal import restored
 from mixedac_pl.results.result import Result
 from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION, MODEL_FILE
 
@@ -36,7 +37,7 @@ _DAMAGE = (ArithmeticError, AttributeError, EOFError, LookupError, MemoryError, 
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result that ``Result.save`` wrote, or the one in a folder that ``--out`` wrote.
+    """Open a result or a proposal that ``save`` wrote, or the one in a folder that ``--out`` wrote.
 
     Raises:
         InputError: If the file is missing, damaged, of another kind, or from a later release.
@@ -49,7 +50,9 @@ def load(path: str | os.PathLike[str]) -> Result:
     if not path.is_file():
         raise InputError(f"There is no file {path}. Give the --out folder of an evaluation, or a saved result.")
     try:
-        return _unpack(*_read(path))
+        manifest, arrays = _read(path)
+        result = _unpack(manifest, arrays)
+        return restored(result, manifest["proposal"]) if "proposal" in manifest else result
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (*_DAMAGE, ValueError, zipfile.BadZipFile, zlib.error) as error:

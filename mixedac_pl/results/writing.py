@@ -24,13 +24,13 @@ FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 FORMAT_VERSION = 3
 
 
-def save(result: Findings, path: Path, *, overwrite: bool = False) -> None:
-    """Write a result to a file, or into a folder as ``model.npz``."""
+def save(result: Findings, path: Path, *, overwrite: bool = False, more: dict[str, Any] | None = None) -> None:
+    """Write a result to a file, or into a folder as ``model.npz``. ``more`` joins its JSON."""
     path = path / MODEL_FILE if path.is_dir() else path
     is_placeholder = path.is_file() and not path.stat().st_size
     with atomic_file(path, overwrite=overwrite or is_placeholder) as scratch:
         manifest, arrays = _pack(result)
-        text = json.dumps({"format": FORMAT, "version": FORMAT_VERSION, **manifest}, default=_jsonable)
+        text = json.dumps({"format": FORMAT, "version": FORMAT_VERSION, **manifest, **(more or {})}, default=_jsonable)
         with scratch.open("wb") as file:
             np.savez_compressed(file, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
 

@@ -1,0 +1,3 @@
+"""``improve``: learn a policy from a log, and value it on episodes that it has not seen."""
+
+__all__: list[str] = []

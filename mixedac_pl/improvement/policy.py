@@ -1,0 +1,165 @@
+"""A learned policy and its parts. All are plain data, so that storing one needs no pickle."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+from torch import Tensor
+
+from mixedac_pl.logs import Query, StateEncoder, read_query
+from mixedac_pl.modules.portable import Portable
+from mixedac_pl.policies.adapters import FunctionPolicy
+from mixedac_pl.policies.calling.functions import CallError
+from mixedac_pl.policies.stated import action_values
+
+__all__: list[str] = []
+
+Scores = Callable[[np.ndarray], np.ndarray]
+"""From ``[n, d]`` encoded states to ``[n, A]`` values in the reward's units, right up to a constant in each row."""
+
+Region = Sequence[tuple[int, Sequence[bool]]]
+"""The states that pass every test, each a column and which of its bins pass."""
+
+FARTHEST = 5  # In standard deviations: a network does not extrapolate past this.
+_CELLS_AT_ONCE = 2**20
+
+
+@dataclass(eq=False)
+class ColumnBins(Portable):
+    """Cuts each column after each of its ``edges``. A column's last bin is for missing values."""
+
+    edges: list[Any]
+
+    def __call__(self, codes: np.ndarray) -> np.ndarray:
+        columns = zip(self.edges, codes.T, strict=True)
+        return np.stack([np.where(np.isnan(x), len(at) + 1, np.searchsorted(at, x)) for at, x in columns], 1)
+
+
+def inside(region: Region, bins: np.ndarray) -> np.ndarray:
+    """Which of the binned states lie in a region."""
+    return np.all([np.ones(len(bins), bool), *(np.asarray(passes)[bins[:, at]] for at, passes in region)], 0)
+
+
+@dataclass(eq=False)
+class AllowedActions(Portable):
+    """Gives the ``[n, A]`` actions that may be proposed. ``barred`` lists, for each, the regions where it may not."""
+
+    bins: ColumnBins
+    barred: list[list[Region]]
+
+    def __call__(self, codes: np.ndarray) -> np.ndarray:
+        bins, allowed = self.bins(codes), np.ones((len(codes), len(self.barred)), bool)
+        for action, regions in enumerate(self.barred):
+            for region in regions:
+                allowed[:, action] &= ~inside(region, bins)
+        return allowed | ~allowed.any(1, keepdims=True)
+
+
+@dataclass(eq=False)
+class NetworkScores(Portable):
+    """``Scores`` that add up several networks. A layer is ``[members, 1 + inputs, outputs]``, its bias first."""
+
+    center: Any
+    scale: Any
+    layers: list[Any]
+
+    def __post_init__(self) -> None:
+        self.layers = [np.asarray(layer, np.float32) for layer in self.layers]
+
+    def __call__(self, state: np.ndarray) -> np.ndarray:
+        units = ((state - self.center) * self.scale).clip(-FARTHEST, FARTHEST).astype(np.float32)
+        for depth, layer in enumerate(self.layers):
+            units = (units * expit(units) if depth else units) @ layer[:, 1:] + layer[:, :1]
+        return units.sum(0)
+
+
+@dataclass(eq=False)
+class ForestScores(Portable):
+    """``Scores`` in ``unit``s from a LightGBM model, kept as text, of the state and one of the actions' ``levels``."""
+
+    model: str
+    levels: Any
+    unit: float
+
+    @cached_property
+    def booster(self) -> Any:
+        """The model itself."""
+        from lightgbm import Booster
+
+        return Booster(model_str=self.model)
+
+    def __call__(self, state: np.ndarray) -> np.ndarray:
+        inputs = (np.column_stack([state, np.full(len(state), level)]) for level in self.levels)
+        return self.unit * np.stack([self.booster.predict(one, num_threads=1) for one in inputs], 1)
+
+
+@dataclass(eq=False)
+class GreedyChoice(Portable):
+    """Chooses the allowed action with the highest sum of scores."""
+
+    scores: list[Scores]
+    support: AllowedActions
+
+    def values(self, state: np.ndarray) -> np.ndarray:
+        """The mean of the scores."""
+        return np.mean([scores(state) for scores in self.scores], 0)
+
+    def __call__(self, codes: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return np.where(self.support(codes), self.values(state), -np.inf).argmax(1)
+
+
+@dataclass(eq=False)
+class TreeChoice(Portable):
+    """Chooses the action of the one leaf that a state lies in."""
+
+    bins: ColumnBins
+    leaves: list[Region]
+    actions: list[int]
+
+    def leaf(self, codes: np.ndarray) -> np.ndarray:
+        """The place of each state's leaf."""
+        bins = self.bins(codes)
+        return np.argmax([inside(leaf, bins) for leaf in self.leaves], 0)
+
+    def __call__(self, codes: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return np.asarray(self.actions)[self.leaf(codes)]
+
+
+class LearnedPolicy(FunctionPolicy, Portable):
+    """A target that finds its columns and labels by name, and so serves on any log that has them.
+
+    Args:
+        name: What reports call it.
+        encoding: That of the log that it was learned on, as JSON.
+        choose: Gives the place of each state's action.
+    """
+
+    def __init__(self, name: str, encoding: str, choose: GreedyChoice | TreeChoice) -> None:
+        self.encoding, self.choose, self._encoder = encoding, choose, StateEncoder.from_json(encoding)
+        super().__init__(choose, columns=self._encoder.given)
+        self.name = name
+
+    def __call__(self, state: Any, /) -> np.ndarray:
+        encoder = self._encoder
+        if not isinstance(state, Tensor):
+            return self._chosen(read_query(state, encoder).codes)
+        # Another log may have other labels, so only plain numbers can be taken by their place.
+        if not state.shape[1] == encoder.width == len(encoder.given) or any(one.categories for one in encoder.columns):
+            raise CallError(f"{self.name} takes a table with the columns {', '.join(encoder.given)}.")
+        places = [encoder.given.index(column.name) for column in encoder.columns]
+        return self._chosen(state.double().numpy(force=True)[:, places])
+
+    def act(self, query: Query) -> np.ndarray:
+        """The action for each state, as a number where all labels are."""
+        codes = self._encoder.compress(query.states) if query.codes is None else query.codes
+        return action_values(self._encoder.action_labels or ())[self._places(codes)]
+
+    def _chosen(self, codes: Any) -> np.ndarray:
+        return np.array(self._encoder.action_labels)[self._places(codes)]
+
+    def _places(self, codes: Any) -> np.ndarray:
+        parts = np.array_split(codes, len(codes) * (self._encoder.width + 256) // _CELLS_AT_ONCE + 1)
+        return np.concatenate([self.choose(part, self._encoder.expand(part).numpy()) for part in parts])

@@ -1,0 +1,69 @@
+"""A tree as lines of text, with what held-out episodes say of each."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.groups import grouping_by
+from mixedac_pl.evaluation.answer import answer
+from mixedac_pl.evaluation.question import Question
+from mixedac_pl.findings.proposal import Leaf
+from mixedac_pl.findings.quantities import Quantity
+from mixedac_pl.improvement.parts import plain
+from mixedac_pl.improvement.policy import ColumnBins, LearnedPolicy, Region, TreeChoice
+from mixedac_pl.logs import StateEncoder
+from mixedac_pl.logs.encoder import StateColumn
+from mixedac_pl.logs.log import Column
+
+__all__: list[str] = []
+
+
+def leaves_of(question: Question, policy: LearnedPolicy, tree: TreeChoice, whole: Quantity) -> tuple[Leaf, ...]:
+    """Each leaf with its share and its gain on the question's log, where the tree as a whole gains ``whole``."""
+    source, encoder = question.log.source, question.log.encoder
+    shares = np.bincount(tree.leaf(source.step_codes), minlength=len(tree.leaves)) / source.steps
+    gains, labels = _gains(question, policy, tree) if len(shares) > 1 else {0: whole}, encoder.action_labels or ()
+    return tuple(
+        Leaf(conditions(region, tree.bins, encoder), labels[action], float(shares[at]), gains.get(at, Quantity()))
+        for at, (region, action) in enumerate(zip(tree.leaves, tree.actions, strict=True))
+    )
+
+
+def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice) -> dict[int, Quantity]:
+    log, settings = question.log, question.settings
+    if "groups" not in getattr(question.estimator, "answers", ()):
+        return {}
+
+    def select(index: Tensor) -> tuple[Tensor, Tensor]:
+        leaf = tree.leaf(log.encoder.compress(log.source.select(index).state))
+        return torch.from_numpy(leaf).double(), torch.full((len(index),), torch.nan)
+
+    column = Column("leaf", tuple(map(str, range(len(tree.leaves)))), select)
+    asked = {"over": settings.over, "per_step": settings.per_step, "is_immediate": settings.is_immediate}
+    grouping = grouping_by([column], log.source, log.chunk_steps, question.ranks, **asked)  # type: ignore[arg-type]
+    question.say("Evaluating each line of the rule")
+    groups = answer(plain(question, log, grouping), policy).context.contrast.groups
+    return {int(row.name): row.difference for row in (groups.rows if groups else ()) if row.name.isdecimal()}
+
+
+def conditions(region: Region, bins: ColumnBins, encoder: StateEncoder) -> tuple[str, ...]:
+    """A region in words, one for each column that it tests."""
+    return tuple(_condition(encoder.columns[at], list(bins.edges[at]), *passes) for at, passes in region)
+
+
+def _condition(column: StateColumn, edges: list[float], *bins: bool) -> str:
+    (*passes, takes_missing), name = bins, column.name
+    if all(passes) or not any(passes):
+        return f"{name} is {'not ' * all(passes)}missing"
+    missing = "" if column.fill is None else " (or missing)" if takes_missing else " (not missing)"
+    if column.categories is not None:
+        are_most = 2 * sum(passes) > len(passes) + 1
+        named = [f'"{label}"' for label, inside in zip(column.categories, passes, strict=True) if inside != are_most]
+        return f"{name} is {'not ' * int(are_most)}{'one of ' * (len(named) > 1)}{', '.join(named)}{missing}"
+    if edges == [0]:
+        return f"{name} is {'0' if passes[0] else 'not 0'}{missing}"
+    first, last = np.flatnonzero(passes)[[0, -1]]
+    low, high = (f"{edges[end % len(edges)]:.15g}" for end in (first - 1, last))
+    return (
+        f"{name} <= {high}" if passes[0] else f"{name} > {low}" if passes[-1] else f"{low} < {name} <= {high}"
+    ) + missing

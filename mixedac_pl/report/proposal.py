@@ -1,0 +1,68 @@
+"""What a proposal's summary and JSON add to those of its result."""
+
+from dataclasses import replace
+from typing import Any
+
+from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.proposal import Proposed, Rule
+from mixedac_pl.report import wording
+from mixedac_pl.report.records import record_of
+from mixedac_pl.report.sections import Section, Summary, summary_of
+from mixedac_pl.report.wording import Digits, counted, percent, quoted
+
+__all__: list[str] = []
+
+
+@summary_of.register
+def _summary(found: Proposed) -> Summary:
+    summary, learning = summary_of.dispatch(Findings)(found), found.learning
+    origin = (
+        f"It was learned from {counted(learning.episodes, 'episode')} ({learning.learner}), and all figures are from "
+        f"{found.episodes:,} others, which played no part in that."
+    )
+    needs = wording.what_it_would_take(found.needs, found.episodes).replace("the log has", "this run held out")
+    return replace(
+        summary,
+        headline=_headline(found),
+        sentences=[wording.gap(found), origin, needs],
+        sections=[*([_rule(found, found.rule)] if found.rule else []), *summary.sections],
+    )
+
+
+@record_of.register
+def _record(found: Proposed) -> dict[str, Any]:
+    rule = found.rule and {"leaves": found.rule.to_frame().to_dict("records"), "loss": found.rule.loss}
+    return record_of.dispatch(Findings)(found) | {"rule": rule, "learning": found.learning}
+
+
+def _headline(found: Proposed) -> str:
+    settings = found.settings
+    own, rival = f"the proposed {'rule' if found.rule else 'policy'}", "the present policy"
+    rival = rival if settings.baseline is None else quoted(settings.baseline)
+    outcome = f" on {settings.outcome}" * bool(found.others)
+    if found.verdict == "better":
+        return f"{own.capitalize()} is better than {rival}{outcome}"
+    finding = f"{own} is worse" if found.verdict == "worse" else f"the log does not show that {own} is better"
+    return f"Keep {rival}: {finding}{outcome}"
+
+
+def _rule(found: Proposed, rule: Rule) -> Section:
+    digits, settings = Digits.for_all([found.difference, *(leaf.gain for leaf in rule.leaves)]), found.settings
+    rows: list[tuple[str, ...]] = [("rule", "decisions", "gain", "interval")]
+    for leaf in rule.leaves:
+        gain, interval = digits.cells(leaf.gain, signed=True)
+        rows.append((leaf.sentence, f"{leaf.share:.0%}", gain, interval if leaf.gain.answerable else "none"))
+    if rule.loss.verdict == "no difference":
+        loss = "On the held-out episodes, the rule acts just as the unrestricted policy does."
+    else:
+        reach = f" The log allows a loss from {digits.interval(rule.loss, signed=True)}." * rule.loss.has_interval
+        size = f"gives up {digits.number(rule.loss)}" if rule.loss > 0 else f"gains {digits.number(-rule.loss)}"
+        loss = f"Against the unrestricted policy, the rule {size}.{reach}"
+    is_by_row = settings.is_immediate and (settings.over == "decisions" or found.episodes == found.steps)
+    whose = (
+        "of a decision in that line" if is_by_row else "of following the rule in an episode that begins in that line"
+    )
+    key = (
+        f"A gain is that {whose}, over the {settings.rival}. The intervals hold together at {percent(settings.level)}."
+    )
+    return Section("The rule", rows, [loss, key])

@@ -1,0 +1,179 @@
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mixedac_pl import InputError, Proposal, Result, evaluate, improve, load
+from mixedac_pl.cli import main
+from mixedac_pl.improvement import choice
+from mixedac_pl.improvement.policy import NetworkScores
+
+# Importance sampling, where the estimator is not what is tested.
+QUICK = {"gamma": 0, "behavior_prob": 0.5, "method": "pdis"}
+
+
+def trial(rows=1500, seed=0, effect=1.0):
+    """Mail earns +1 from the young in town and -1 from all others. The best rule gains 0.5 over the fair coin."""
+    random = np.random.default_rng(seed)
+    log = pd.DataFrame(
+        {"state_age": random.integers(20, 80, rows), "state_home": random.choice(["town", "=farm"], rows)}
+    )
+    mailed = random.random(rows) < 0.5
+    reward = effect * mailed * np.where(best(log) == "mail", 1, -1) + random.normal(0, 0.5, rows)
+    return log.assign(action=np.where(mailed, "mail", "none"), reward=reward)
+
+
+def best(states):
+    return np.where((states.state_age <= 49) & (states.state_home == "town"), "mail", "none")
+
+
+@pytest.fixture(scope="module")
+def ruled():
+    return improve(trial(), gamma=0, depth=2, behavior_prob=0.5)
+
+
+def test_a_rule_reads_in_the_users_terms_with_each_lines_share_and_gain(ruled):
+    (mail,) = [leaf for leaf in ruled.rule.leaves if leaf.action == "mail"]
+    assert sorted(mail.conditions) == ["state_age <= 49", 'state_home is "town"']
+    assert mail.share == pytest.approx(0.25, abs=0.06)
+    lines = ruled.rule.to_frame()
+    assert lines.share.sum() == pytest.approx(1)
+    assert ((lines.low > 0) & (lines.low < 0.5) & (lines.high > 0.5)).all()
+    assert all(
+        line.startswith("if state_") and "% of decisions; gain +" in line for line in str(ruled.rule).split("\n")
+    )
+    assert ruled.rule.loss.interval[0] <= 0.01
+    assert ruled.summary().startswith("The proposed rule is better than the present policy.")
+    assert "unrestricted policy" in ruled.to_html()
+
+
+def test_the_result_is_that_of_the_policy(ruled):
+    later = trial(seed=1)
+    assert type(ruled.result) is Result
+    assert (ruled.result.episodes, ruled.learning.episodes) == (450, 1050)
+    assert ruled.result.difference.interval[0] < 0.5 < ruled.result.difference.interval[1]
+    assert (ruled.act(later) == best(later)).all()
+
+
+def test_a_policy_finds_its_labels_by_name_on_another_log(ruled):
+    """There the one label of the column is the first, and here the second."""
+    later = trial(seed=1).query("state_home == 'town'")
+    expected = evaluate(later.assign(target_action=best(later)), **QUICK)
+    assert evaluate(later.iloc[:, ::-1], target=ruled.policy, **QUICK).value == pytest.approx(expected.value)
+    with pytest.raises(InputError, match="'city'"):
+        evaluate(later.assign(state_home="city"), target=ruled.policy, **QUICK)
+
+
+def test_a_rule_is_saved_whole(ruled, tmp_path):
+    ruled.save(tmp_path / "rule.npz")
+    loaded = load(tmp_path / "rule.npz")
+    assert (loaded.summary(), loaded.rule, loaded.to_dict()) == (ruled.summary(), ruled.rule, ruled.to_dict())
+    assert (loaded.act(trial()) == ruled.act(trial())).all()
+
+
+def test_the_commands_propose_act_and_evaluate_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    later, flags = trial(seed=1), ["--gamma=0", "--behavior-prob=0.5", "--method=pdis", "--json"]
+    trial().to_csv("log.csv", index=False)
+    later.to_csv("later.csv", index=False)
+    assert main(["improve", "log.csv", *flags, "--baseline=none", "--out=run"]) == 0
+    printed = capsys.readouterr()
+    assert "Trying the boosted trees" in printed.err
+    assert set(json.loads(printed.out)["learning"]["trials"]) == {*choice.LEARNERS, "blend"}
+    assert "is better than &#34;always none&#34;" in (tmp_path / "run/report.html").read_text()
+    with zipfile.ZipFile("run/model.npz") as archive:
+        assert not any(b"'|O'" in archive.read(name)[:128] for name in archive.namelist())
+
+    assert main(["predict", "run", "later.csv", "--out=acted.csv"]) == 0
+    acted = pd.read_csv("acted.csv")
+    assert (acted.action_ == later.action).all()
+    assert (acted.action == best(later)).mean() > 0.95
+    assert main(["evaluate", "later.csv", *flags, "--target=run", "--out=again"]) == 0
+    expected = evaluate(later.assign(target_action=acted.action), **QUICK).value
+    assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(expected)
+    assert main(["evaluate", "later.csv", *flags, "--target=again"]) == 2
+    assert "again holds no policy" in capsys.readouterr().err
+
+
+def memorize(rows):
+    """The action that paid best for each age and home: all luck, where nothing matters."""
+    means = rows.groupby(["state_age", "state_home", "action"]).reward.mean().unstack().idxmax(axis=1)
+    return lambda state: (
+        means.reindex(zip(state["state_age"], state["state_home"], strict=True)).fillna("none").to_numpy()
+    )
+
+
+def test_a_learner_that_overfits_is_not_flattered():
+    logs = [trial(500, seed, effect=0) for seed in range(12)]
+    assert evaluate(logs[0], target=memorize(logs[0]), **QUICK).verdict == "better"
+    proposals = [improve(log, learner=memorize, **QUICK) for log in logs]
+    assert sum(one.verdict == "better" for one in proposals) <= 1
+    assert abs(np.mean([one.difference.value for one in proposals])) < 0.03
+    assert next(one for one in proposals if one.verdict != "better").summary().startswith("Keep the present policy")
+
+
+def test_a_learner_sees_no_cluster_that_is_valued(tmp_path):
+    log = trial(600).assign(episode=np.arange(600) // 2, step=np.arange(600) % 2, shop=np.arange(600) // 20)
+    log.to_csv(tmp_path / "log.csv", index=False)
+    for source in (log, tmp_path / "log.csv"):
+        given = []
+        proposal = improve(
+            source, learner=lambda rows, given=given: given.append(rows) or "mail", cluster="shop", **QUICK
+        )
+        (rows,), valued = given, log[log.episode.astype(str).isin(proposal.to_frame().episode)]
+        pd.testing.assert_frame_equal(rows, log.drop(valued.index), check_dtype=False)
+        assert set(rows.shop).isdisjoint(valued.shop)
+        assert valued.shop.nunique() == 9
+
+
+def test_continuous_actions_need_a_learner(tmp_path):
+    random = np.random.default_rng(0)
+    x, dose = random.normal(size=(2, 800))
+    log = pd.DataFrame({"state_x": x, "action": dose, "reward": -((dose - 0.5 * x) ** 2)})
+    with pytest.raises(InputError, match=r"continuous.*learner=f"):
+        improve(log, gamma=0)
+    proposal = improve(log, gamma=0, learner=lambda rows: lambda state: 0.5 * state["state_x"])
+    assert proposal.verdict == "better"
+    assert proposal.act({"state_x": [2, -4]}).tolist() == [1, -2]
+    with pytest.warns(UserWarning, match="without its policy"):
+        proposal.save(tmp_path / "own.npz")
+    loaded = load(tmp_path / "own.npz")
+    assert isinstance(loaded, Proposal)
+    assert loaded.difference == proposal.difference
+    with pytest.raises(InputError, match="your own learner"):
+        loaded.act({"state_x": [2]})
+
+
+def test_a_learner_that_clearly_beats_the_blend_is_chosen(monkeypatch):
+    def always(mail, none):
+        return lambda steps, seed: NetworkScores(0, 0, [np.array([[[mail, none]] + [[0, 0]] * steps.state.shape[1]])])
+
+    monkeypatch.setattr(choice, "LEARNERS", {"loud": always(9, 0), "right": always(0, 1)})
+    proposal = improve(trial(), **QUICK)
+    assert proposal.learning.learner == "right"
+    assert set(proposal.act(trial())) == {"none"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"depth": 0}, "depth is 0"),
+        ({"depth": True}, "depth is True"),
+        ({"holdout": 1}, "holdout is 1"),
+        ({"learner": "trees"}, "learner is 'trees'"),
+        ({"learner": memorize, "depth": 2}, "do not go together"),
+        ({"learner": lambda rows: None}, "returned None"),
+        ({"learner": lambda rows: rows.spend}, "learner <lambda> failed .AttributeError"),
+        ({"target": "mail"}, "give it as baseline"),
+        ({"dept": 2}, "no option 'dept'"),
+        ({"baseline": "post"}, "baseline"),
+        ({"trainer": {"devices": 2}}, "one process"),
+        ({"log": trial(200).assign(shop=np.arange(200) % 8), "cluster": "shop"}, r"too few independent episodes \(8\)"),
+        ({"log": trial(200).assign(action="mail"), "behavior_prob": 1}, "only one action"),
+    ],
+)
+def test_bad_input_is_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        improve(**{"log": trial(200)} | QUICK | changes)
