@@ -22,7 +22,6 @@ def main(argv: Sequence[str]) -> None:
     target_options.add_arguments(parser, several=True)
     ranking = "value (default), or cvar for the mean of the worst tenth of returns; cvar:0.05 takes another share"
     parser.add_argument("--rank-by", default="value", metavar="MEASURE", help=ranking)
-    run_options.add_reading_and_hardware(parser)
     arguments = run_options.parse(parser, argv)
     if not arguments.target:
         parser.error("name each policy with --target")
@@ -32,4 +31,4 @@ def main(argv: Sequence[str]) -> None:
     def compute(log: str, **options: Any) -> Any:
         return compare(log, target_options.from_arguments(arguments), rank_by=arguments.rank_by, **options)
 
-    output.execute(arguments, ["compare", *argv], compute=compute)
+    output.execute(arguments, ["compare", *argv], compute)

@@ -26,7 +26,6 @@ def main(argv: Sequence[str]) -> None:
     """Evaluate one policy."""
     parser = run_options.make_parser("evaluate", _DESCRIPTION, _EXAMPLES)
     target_options.add_arguments(parser)
-    run_options.add_reading_and_hardware(parser)
     arguments = run_options.parse(parser, argv)
 
     from mixedac_pl.evaluation import evaluate
@@ -34,4 +33,4 @@ def main(argv: Sequence[str]) -> None:
     def compute(log: str, **options: Any) -> Any:
         return evaluate(log, target=target_options.from_arguments(arguments), **options)
 
-    output.execute(arguments, ["evaluate", *argv], compute=compute)
+    output.execute(arguments, ["evaluate", *argv], compute)

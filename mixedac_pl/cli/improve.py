@@ -27,7 +27,6 @@ def main(argv: Sequence[str]) -> None:
     group.add_argument("--learner", metavar="FILE.py:NAME", help=learner)
     holdout = "the share of the episodes that is kept for valuing (default: 0.3)"
     group.add_argument("--holdout", type=float, default=0.3, metavar="SHARE", help=holdout)
-    run_options.add_reading_and_hardware(parser)
     arguments = run_options.parse(parser, argv)
     if arguments.learner is not None and ":" not in arguments.learner:
         parser.error("write --learner as FILE.py:NAME or package.module:NAME")
@@ -41,4 +40,4 @@ def main(argv: Sequence[str]) -> None:
         learner = arguments.learner and find(arguments.learner, "learner")
         return improve(log, depth=arguments.depth, learner=learner, holdout=arguments.holdout, **options)
 
-    output.execute(arguments, ["improve", *argv], compute=compute)
+    output.execute(arguments, ["improve", *argv], compute)

@@ -15,14 +15,7 @@ from mixedac_pl.files import writing
 __all__: list[str] = []
 
 
-def execute(
-    arguments: argparse.Namespace,
-    argv: Sequence[str],
-    *,
-    compute: Callable[..., Any],
-    write: Callable[[Any, Path, str], None] | None = None,
-    summarize: Callable[[Any], str] | None = None,
-) -> None:
+def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callable[..., Any]) -> None:
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""
     from mixedac_pl.evaluation.methods import join_ranks
     from mixedac_pl.policies.scoring.scored import shard_of
@@ -44,13 +37,13 @@ def execute(
         if ranks.rank != 0:
             return
         # The logger's value is fitted on first use, and a fault in that is not one of writing.
-        summary = f"{(summarize or summary_text)(outcome)}\n"
+        summary = f"{summary_text(outcome)}\n"
         # A reader that has gone must not cost the files, nor a disk that is full the printed numbers.
         failure, has_report = None, False
         try:
             with writing(arguments.out), staging.pop_all():
                 if folder is not None:
-                    (write or write_run)(outcome, folder, run_options.repeating(argv))
+                    write_run(outcome, folder, run_options.repeating(argv))
                     has_report = (folder / REPORT).exists()
         except InputError as error:
             failure = error

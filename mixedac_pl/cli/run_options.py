@@ -1,4 +1,4 @@
-"""The flags that ``evaluate`` and ``compare`` share."""
+"""The flags that ``evaluate``, ``compare`` and ``improve`` share."""
 
 import argparse
 import shlex
@@ -38,9 +38,7 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
     for one in OPTIONS:
         how = {key: part for key, part in one.metadata.items() if key not in ("kind", "holds", "remedy")}
         question.add_argument(f"--{one.name.replace('_', '-')}", default=one.default, **how)
-    baseline = (
-        "a policy, written like a target, to judge against in the logger's place; in compare, also a target's name"
-    )
+    baseline = "a policy to judge against in the logger's place, written like a target or, in compare, named as one"
     question.add_argument("--baseline", metavar="SPEC", help=baseline)
     output = parser.add_argument_group("output")
     _add_destination(output)
@@ -50,21 +48,17 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    """Parse the flags, one of which must say how far ahead to look."""
-    arguments = parser.parse_args(argv)
-    if arguments.gamma is None and arguments.horizon is None and not arguments.per_step:
-        parser.error("say how far ahead to look: --gamma is required, unless --horizon or --per-step is given")
-    return arguments
-
-
-def add_reading_and_hardware(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that fewer people need, so that they come last in the help."""
+    """Add the flags that fewer people need, so that they come last in the help, and parse all."""
     log_options.add_arguments(parser)
     group = parser.add_argument_group("hardware, as for a Lightning Trainer")
     group.add_argument("--accelerator", metavar="KIND", help="cpu (default) or cuda")
     group.add_argument("--devices", type=int, metavar="N", help="devices on each machine (default: 1)")
     group.add_argument("--num-nodes", type=int, metavar="N", help="machines (default: 1)")
     group.add_argument("--strategy", metavar="NAME", help="such as ddp")
+    arguments = parser.parse_args(argv)
+    if arguments.gamma is None and arguments.horizon is None and not arguments.per_step:
+        parser.error("say how far ahead to look: --gamma is required, unless --horizon or --per-step is given")
+    return arguments
 
 
 def from_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -87,9 +81,7 @@ def hardware(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _add_destination(group: Any) -> None:
-    group.add_argument(
-        "--out", metavar="DIR", help="write a report, the numbers and the model here (default: no files)"
-    )
+    group.add_argument("--out", metavar="DIR", help="write a report, the numbers and the model here (default: nowhere)")
     group.add_argument("--overwrite", action="store_true", help="replace an earlier run in that folder")
 
 

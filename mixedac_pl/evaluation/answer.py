@@ -11,7 +11,7 @@ from mixedac_pl.estimates import Estimate, Prediction, Task
 from mixedac_pl.evaluation.context import LoggerContext, for_segments
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question, logged_in, naming
-from mixedac_pl.findings.distribution import mean_cautions, returns_of, tail_cautions
+from mixedac_pl.findings.distribution import cautions_of, returns_of
 from mixedac_pl.findings.policy import Context
 from mixedac_pl.findings.standings import merged_warnings
 from mixedac_pl.policies.targets import describe_target
@@ -69,7 +69,7 @@ def _outcome(
         theirs = [one for one in _warnings(question, context.baseline, baseline[1]) if one not in warnings]
         warnings += [replace(one, message=f"baseline: {one.message}") for one in theirs]
     if returns := returns_of(estimate, question.pairing, context.count):
-        warnings += mean_cautions(returns, total) + tail_cautions(returns)
+        warnings += cautions_of(returns, total)
     # All ranks must take part in the logger's fit, but later only one may ask for it.
     is_lazy = question.ranks.size == 1
     return Result(

@@ -1,6 +1,7 @@
 """The spread of the return: quantiles, the mean of the worst share, and the chance of falling short."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -201,23 +202,17 @@ def returns_of(estimate: Estimate, pairing: Pairing, count: int) -> Returns | No
     return Returns(curve, pairing, max(round(min(count, curve.count)), 1), estimate.answerable) if curve else None
 
 
-def tail_cautions(returns: Returns) -> list[Caution]:
-    """Warn of a log that is too small to show the worst cases."""
-    if returns.count >= _FEWEST_RETURNS:
-        return []
-    message = f"The log is worth {returns.count} of the target's episodes, so the worst may lie below their intervals."
-    return [Caution("thin_tail", message, "Rely on the middle of the distribution, or log more episodes.")]
-
-
-def mean_cautions(returns: Returns, value: Quantity) -> list[Caution]:
-    """Warn if the distribution's mean lies outside the value's interval."""
+def cautions_of(returns: Returns, value: Quantity) -> Iterator[Caution]:
+    """Warn if the distribution's mean lies outside the value's interval, or the log is too small for worst cases."""
     mean, (low, high) = returns.mean.value, value.interval if value.has_interval else (value.value, value.value)
     slack = _GRID_SLACK * (returns.quantile(0.99).value - returns.quantile(0.01).value) + 1e-6 * abs(mean)
-    if low - slack <= mean <= high + slack:
-        return []
-    message = f"The distribution of returns has the mean {mean:.4g}, which disagrees with the value {value:.4g}."
-    remedy = "Rely on the value, and take the quantiles as rough. A shorter horizon or more episodes make them firmer."
-    return [Caution("distribution_mean", message, remedy)]
+    if not low - slack <= mean <= high + slack:
+        message = f"The distribution of returns has the mean {mean:.4g}, which disagrees with the value {value:.4g}."
+        remedy = "Rely on the value, and take the quantiles as rough. A shorter horizon or more episodes firm them up."
+        yield Caution("distribution_mean", message, remedy)
+    if returns.count < _FEWEST_RETURNS:
+        message = f"The log is worth {returns.count} of the target's episodes. The worst may lie below their intervals."
+        yield Caution("thin_tail", message, "Rely on the middle of the distribution, or log more episodes.")
 
 
 def _check_share(q: Any, name: str) -> None:

@@ -79,12 +79,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _unpack(manifest: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
     encoder = StateEncoder.from_json(manifest["encoder"])
-    shared: dict[str, Any] = {
-        "episodes": int(manifest["episodes"]),
-        "steps": int(manifest["steps"]),
-        "read": tuple(manifest["read"]),
-    }
-    shared |= {"query": _query(manifest, arrays, encoder), "encoder": encoder}
+    shared: dict[str, Any] = {name: int(manifest[name]) for name in ("episodes", "steps")}
+    shared |= {"read": tuple(manifest["read"]), "query": _query(manifest, arrays, encoder), "encoder": encoder}
     # What version 1 lacks has a default, here and in the dataclasses.
     ledger = Ledger(manifest["settings"]["level"], manifest.get("estimates", ()))
     others = enumerate(manifest.get("others", ()))

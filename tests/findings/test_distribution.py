@@ -5,7 +5,7 @@ from scipy import stats
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import ReturnCurve
-from mixedac_pl.findings.distribution import Distribution, Returns, mean_cautions
+from mixedac_pl.findings.distribution import Distribution, Returns, cautions_of
 from mixedac_pl.findings.quantities import Pairing, Quantity
 
 PAIRING = Pairing(0.95)
@@ -52,8 +52,8 @@ def test_what_never_happened_is_not_ruled_out():
 
 def test_a_mean_outside_the_values_interval_is_warned_of():
     returns = empirical(np.random.default_rng(0).normal(size=400))
-    assert not mean_cautions(returns, Quantity(0.05, (-0.05, 0.15)))
-    assert [one.code for one in mean_cautions(returns, Quantity(0.5, (0.4, 0.6)))] == ["distribution_mean"]
+    assert not list(cautions_of(returns, Quantity(0.05, (-0.05, 0.15))))
+    assert [one.code for one in cautions_of(returns, Quantity(0.5, (0.4, 0.6)))] == ["distribution_mean"]
 
 
 @pytest.mark.parametrize(("measure", "argument"), [("quantile", 10), ("cvar", 0), ("cvar", "0.1"), ("below", np.nan)])
