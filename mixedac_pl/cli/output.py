@@ -2,15 +2,16 @@
 
 import argparse
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
 from mixedac_pl.cli import run_options
 from mixedac_pl.errors import InputError
-from mixedac_pl.files import writing
+from mixedac_pl.files import is_out_of_space, writing
 
 __all__: list[str] = []
 
@@ -24,22 +25,27 @@ def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callabl
     from mixedac_pl.results.folder import EVENTS, REPORT, run_folder, write_run
 
     ranks, folder = join_ranks(arguments.method, run_options.hardware(arguments)), None
+    failure, has_report = None, False
     with ExitStack() as staging, results_only():
 
         def claim_folder() -> None:
-            nonlocal folder
+            nonlocal folder, failure
             if arguments.out is not None and ranks.rank == 0:
-                folder = staging.enter_context(run_folder(arguments.out, overwrite=arguments.overwrite))
+                try:
+                    folder = staging.enter_context(run_folder(arguments.out, overwrite=arguments.overwrite))
+                except InputError as error:
+                    if not is_out_of_space(error.__cause__ or error):
+                        raise
+                    failure = error
 
         shard_of(ranks).together(claim_folder)
-        log_dir = None if folder is None else folder / EVENTS
+        log_dir = None if folder is None or not _has_room(folder) else folder / EVENTS
         outcome = compute(arguments.log, **run_options.from_arguments(arguments), log_dir=log_dir)
         if ranks.rank != 0:
             return
         # The logger's value is fitted on first use, and a fault in that is not one of writing.
         summary = f"{summary_text(outcome)}\n"
         # A reader that has gone must not cost the files, nor a disk that is full the printed numbers.
-        failure, has_report = None, False
         try:
             with writing(arguments.out), staging.pop_all():
                 if folder is not None:
@@ -57,6 +63,15 @@ def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callabl
         raise failure
     if has_report and not arguments.quiet:
         print(f"\nReport: {Path(arguments.out, REPORT)}", file=sys.stderr)
+
+
+def _has_room(folder: Path) -> bool:
+    """Whether a fit could write its events there. If not, it must still run, so that the numbers are printed."""
+    with suppress(OSError), tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(2**20))
+        probe.flush()
+        return True
+    return False
 
 
 @contextmanager

@@ -151,13 +151,21 @@ def test_a_full_disk_gives_the_numbers_and_one_line_and_spares_the_earlier_run(c
     [
         ["predict", str(SAVED / "kernel_brm.npz"), str(SAVED / "states.csv"), "--out=values.csv"],
         ["record", "lqr", "--episodes=3", "--no-reference", "--out=run"],
-        ["evaluate", "log.csv", "--gamma=0.5", "--method=paper", "--quiet", "--out=run"],
     ],
     ids=lambda command: command[0],
 )
 def test_a_full_disk_gives_one_line_and_leaves_nothing(command, capsys):
     with room_for(100):
         assert "Free some space" in refusal(capsys, *command)[1]
+    assert tree() == ["log.csv"]
+
+
+def test_a_fit_with_no_room_for_its_events_still_prints_the_numbers(capsys):
+    with room_for(0):
+        assert main(["evaluate", "log.csv", "--gamma=0.5", "--method=paper", "--quiet", "--out=run"]) == 2
+    out, err = capsys.readouterr()
+    assert "difference" in out
+    assert "Free some space" in err.splitlines()[-1]
     assert tree() == ["log.csv"]
 
 
