@@ -13,10 +13,12 @@ _FORMS = (
     "is available (call,otherwise=wait and, if the logger's probabilities do not tell, ,available=COLUMN); the "
     "logger's action, changed (shift:10, scale:1.1, replace:call=text); a column of the log (column:NAME); the --out "
     "folder of mixedac improve, or a saved proposal; a function "
-    "of the state, or of the state and the logged action (policy.py:name, package.module:name); or a Stable-Baselines3 "
-    "model (ppo:model.zip, also a2c, sac, dqn, ddpg, td3). The last two run the code that they name, and take options: "
+    "of the state, or of the state and the logged action (policy.py:name, package.module:name); an exported network "
+    "(policy.onnx, also .pt2, TorchScript's .pt, d3rlpy's .d3); or a Stable-Baselines3 model (ppo:model.zip, also a2c, "
+    "sac, dqn, ddpg, td3). The last three, but for ONNX, run the code that they name. They take options: "
     ",epsilon=0.1 (greedy over Q-values) ,smooth=0.2 (noise on a deterministic continuous policy) ,actions=wait/call "
-    "(the order of its outputs) ,columns=x/y (its inputs) ,bounds=0/100 (to clip actions; also for shift and scale)"
+    "(the order of its outputs) ,columns=x/y (its inputs) ,bounds=0/100 (to clip actions; also for shift and scale) "
+    ",output=NAME (one of an ONNX model's)"
 )
 
 

@@ -1,9 +1,11 @@
 """Target policies made from constants, functions, Q-values and deterministic controllers."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.policies.calling.functions import Caller, Output
 from mixedac_pl.policies.calling.observations import Part
 from mixedac_pl.policies.distributions import ClippedNormal
+from mixedac_pl.policies.saved import as_function
 
 __all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
 
@@ -48,6 +51,7 @@ class FunctionPolicy:
         self.bounds = None if bounds is None else [_vector(bound) for bound in bounds]
         if self.bounds and (len(self.bounds[0]) != len(self.bounds[1]) or not (self.bounds[0] < self.bounds[1]).all()):
             raise InputError(f"The bounds are {bounds}. Give (low, high), of one size, with low below high.")
+        function = as_function(function)
         self._call = Caller(function)
         self.actions = None if actions is None else tuple(actions)
         self.columns = None if columns is None else tuple(columns)
@@ -170,6 +174,15 @@ class Constant(FunctionPolicy):
         elif isinstance(choice, list | tuple) and min(choice) >= 0 and abs(sum(choice) - 1) < 0.02:
             self.name = f"probabilities {choice}"
         super().__init__(self)
+
+    def refuse_file(self) -> None:
+        """For a choice that is no action of the log: refuse it if it looks like the name of a file."""
+        if isinstance(self.choice, str) and re.search(r"\.[A-Za-z]\w*$", self.choice):
+            raise InputError(
+                f"The target {self.choice!r} is no action of the log, and "
+                f"{'no policy loads from that file' if Path(self.choice).is_file() else 'there is no such file'}. Give "
+                "an .onnx or .pt2 file, or a spec such as policy.py:name or ppo:model.zip (in Python, to parse_target)."
+            )
 
     def __call__(self, state: Tensor, /) -> Output:
         if isinstance(self.choice, Distribution):

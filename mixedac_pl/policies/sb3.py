@@ -12,6 +12,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
 from mixedac_pl.policies.calling.observations import Part
 from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
+from mixedac_pl.policies.saved import comes_from
 
 __all__ = ["from_sb3"]
 
@@ -77,7 +78,7 @@ def from_sb3(
 
 def is_sb3(target: object) -> bool:
     """Whether ``target`` comes from Stable-Baselines3, without importing it."""
-    return any(kind.__module__.startswith("stable_baselines3.") for kind in type(target).__mro__)
+    return comes_from(target, "stable_baselines3")
 
 
 def load_sb3(algorithm: str, path: str) -> Any:

@@ -14,13 +14,14 @@ from typing import Any
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing, TargetColumns
 from mixedac_pl.policies.calling.labels import suggestion
+from mixedac_pl.policies.saved import SUFFIXES, as_function, load_saved
 from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy
 
 __all__ = ["parse_target"]
 
-_OPTIONS = ("actions", "columns", "epsilon", "smooth", "bounds")
+_OPTIONS = ("actions", "columns", "epsilon", "smooth", "bounds", "output")
 _NUMBER = r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?%?\s*"
 _PROBABILITIES = re.compile(rf"[^=,]+={_NUMBER}(?:,[^=,]+={_NUMBER})+")
 
@@ -37,11 +38,12 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     ``replace:A=B``                         the logger's action, with B in place of A
     ``column:NAME``                         the policy in other columns of the log
     ``package.module:name``, ``f.py:name``  a function, module or policy; ``name()`` calls a function to build it
+    ``policy.onnx``                         an exported network; also ``.pt2``, TorchScript's ``.pt``, d3rlpy's ``.d3``
     ``ppo:model.zip``                       a Stable-Baselines3 model; also a2c, sac, dqn, ddpg and td3
     ======================================  =====================================================================
 
-    The last two take options: ``,epsilon=E``, ``,smooth=STD``, ``,bounds=LOW/HIGH``, ``,actions=A/B`` and
-    ``,columns=X/Y``.
+    The last three take options: ``,epsilon=E``, ``,smooth=STD``, ``,bounds=LOW/HIGH``, ``,actions=A/B``,
+    ``,columns=X/Y`` and, for ONNX, ``,output=NAME``.
 
     >>> parse_target("wait=30%,call=0.7").choice
     {'wait': 0.3, 'call': 0.7}
@@ -64,18 +66,22 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
         return TargetColumns(rest)
     if colon and kind == "probs":
         return _probabilities(rest)
-    if not colon:
-        if spec.endswith((".py", ".zip", ".pt", ".pth", ".ckpt", ".pkl")):
+    place, *pairs = re.split(r",\s*(?=\w+=)", spec)
+    is_saved = place.endswith(SUFFIXES) and "=" not in place
+    if not (colon or is_saved):
+        if spec.endswith((".py", ".zip", ".pth", ".ckpt", ".pkl")):
             raise InputError(
                 f"The target {spec!r} is only a file. Write FILE.py:NAME for a policy in a Python file, or a prefix "
                 "such as ppo:FILE.zip for a Stable-Baselines3 model. For an action of that name, write always:NAME."
             )
         return _probabilities(spec) if "=" in spec else Constant(spec)
-    place, *pairs = re.split(r",\s*(?=\w+=)", spec)
     options = dict(pair.split("=", 1) for pair in pairs)
     for key in options.keys() - _OPTIONS:
         raise InputError(f"The target has no option {key!r}.{suggestion(key, _OPTIONS)} It has {', '.join(_OPTIONS)}.")
-    found = load_sb3(kind.lower(), place.partition(":")[2]) if kind.lower() in ALGORITHMS else find(place)
+    if kind.lower() in ALGORITHMS:
+        found = load_sb3(kind.lower(), place.partition(":")[2])
+    else:
+        found = as_function(load_saved(place) if is_saved else find(place), options.get("output"))
     if isinstance(found, WhereAvailable) and not options:
         return found
     policy = _adapted(found, options)
@@ -92,7 +98,12 @@ def split_name(text: str) -> tuple[str, str]:
     """
     name, equals, spec = text.partition("=")
     chances = _PROBABILITIES.fullmatch(text) and "otherwise=" not in text
-    unnamed = ":" in name or chances or re.search(r",\s*(otherwise|available)$", name)
+    unnamed = (
+        ":" in name
+        or (name.partition(",")[0].endswith(SUFFIXES) and "," in name)
+        or chances
+        or re.search(r",\s*(otherwise|available)$", name)
+    )
     return (name, spec) if equals and not unnamed else (text, text)
 
 

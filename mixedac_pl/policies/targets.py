@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.distributions import Distribution
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import Constant, FunctionPolicy, TargetColumns
+from mixedac_pl.policies.saved import SUFFIXES, as_function, load_saved
 from mixedac_pl.policies.sb3 import from_sb3, is_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable, takes_an_action
 
@@ -23,6 +25,13 @@ def as_function_policy(target: Any) -> FunctionPolicy:
         return target
     if isinstance(target, type):
         raise InputError(f"target is the class {target.__name__}. Give an instance, with its weights loaded.")
+    name = os.fspath(target) if isinstance(target, str | os.PathLike) else ""
+    # Text may be an action, so it loads only the format that runs no code.
+    if name.endswith(SUFFIXES) and (name is not target or (name.endswith(".onnx") and Path(name).is_file())):
+        policy = FunctionPolicy(load_saved(name))
+        policy.name = name
+        return policy
+    target = as_function(target)
     if is_sb3(target):
         return from_sb3(target)
     if hasattr(target, "predict_proba"):

@@ -147,7 +147,7 @@ class CrossFitBehavior(BehaviorModel):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """AdamW. Like a prior, its decay counts for less in a larger sample."""
         *layers, bias = self.network.parameters()
-        groups = [{"params": layers}, {"params": [bias], "weight_decay": 0.0}]
+        groups: list[dict[str, Any]] = [{"params": layers}, {"params": [bias], "weight_decay": 0.0}]
         return torch.optim.AdamW(groups, lr=self.lr, weight_decay=0.3 / self._state.effort**2, fused=True)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

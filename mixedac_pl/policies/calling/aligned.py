@@ -39,6 +39,8 @@ class ContinuousTarget:
                 "The target uniform takes every action alike, and the log's actions are continuous, with no stated "
                 "range. Give torch.distributions.Uniform(low, high), or set --action-type discrete for a few levels."
             )
+        if isinstance(source, Constant):
+            source.refuse_file()
         self._output, self.source, self.width = OnLogStates(source, encoder), source, width
         self.deterministic: bool | None = None
 
@@ -135,6 +137,8 @@ class DiscreteTarget(Rule):
         self.constant = isinstance(source, Constant)
         self._places: dict[str, int | None] = {label: place for place, label in enumerate(labels)}
         self._uniform = isinstance(source, Constant) and source.uniform and self._place(source.choice) is None
+        if isinstance(source, Constant) and isinstance(source.choice, str) and self._place(source.choice) is None:
+            source.refuse_file()
 
     def probabilities(self, steps: Situations) -> Tensor:
         state = steps.state
@@ -152,7 +156,7 @@ class DiscreteTarget(Rule):
             raise InputError(f"The target names one action twice, among {listing(actions)}. Name each once.")
         probs = np.zeros((len(state), len(self.labels)))
         probs[:, places[found]] = table[:, found]
-        self.strays.actions |= {str(actions[at]): None for at in np.flatnonzero(~found) if table[:, at].any()}
+        self.strays.actions |= {str(actions[at]): None for at in np.flatnonzero(~found & table.any(0)).tolist()}
         return torch.from_numpy(probs).to(state.device)
 
     def _place(self, action: object) -> int | None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain, product
 from typing import Any, NamedTuple
 
@@ -70,7 +70,12 @@ class Caller:
         for weight in chain(module.parameters(), module.buffers()) if module is not None else ():
             if weight.is_floating_point():
                 return [lambda state, like=weight: state.to(like, copy=True)]  # type: ignore[misc]
-        return [torch.clone, lambda state: state.to(torch.float32, copy=True), lambda state: state.cpu().numpy().copy()]
+        tensors: list[_Convert] = [torch.clone, lambda state: state.to(torch.float32, copy=True)]
+        return [
+            *tensors,
+            lambda state: state.cpu().numpy().copy(),
+            lambda state: state.cpu().numpy().astype(np.float32),
+        ]
 
     def _run(self, state: Any, action: np.ndarray | None, way: _Way) -> Output:
         rows = way.convert(state) if way.batched or isinstance(state, Tensor) else state.to_dict("records")
@@ -121,9 +126,10 @@ def _action_like(states: Any, action: np.ndarray, way: _Way) -> Any:
 @contextmanager
 def _evaluating(module: nn.Module | None) -> Iterator[None]:
     # Each part's own flag comes back, since users freeze some layers of a module that is in training.
-    modes = {} if module is None else {part: part.training for part in module.modules()}
-    if module is not None:
-        module.eval()
+    modes = {part: part.training for part in (() if module is None else module.modules()) if hasattr(part, "training")}
+    if module is not None and modes:
+        with suppress(NotImplementedError):  # An exported module has its mode built in, as a frozen one does.
+            module.eval()
     try:
         yield
     finally:
