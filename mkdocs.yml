@@ -13,6 +13,7 @@ nav:
   - Guides:
       - Questions: questions.md
       - Policies: policies.md
+      - Stable-Baselines3: sb3.md
       - Improving: improving.md
       - Reports: reports.md
       - Modules: modules.md

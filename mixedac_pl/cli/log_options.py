@@ -54,6 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--missing-reward", "use the steps whose reward is empty, and do not refuse them", choices=("model",))
     _add(group, "--match-case", "keep labels apart that differ only in letter case", action="store_true")
     _add(group, "--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
+    _add(group, "--time-axis", "of arrays: 0 for [steps, envs], 1 for [episodes, steps]", type=int, choices=(0, 1))
+    _add(group, "--autoreset", "whether a reset's row follows each flag", action=argparse.BooleanOptionalAction)
+    _add(group, "--literal", "keep rows that look like totals, and ids such as NA", action="store_true")
     add_file_arguments(parser)
 
 

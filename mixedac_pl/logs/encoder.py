@@ -145,7 +145,7 @@ class StateEncoder:
             version = fields.pop("version")
             if version == _VERSION:
                 columns = tuple(StateColumn(**_with_tuples(one)) for one in fields["columns"])
-                return cls(**_with_tuples(fields) | {"columns": columns})
+                return cls(**_with_tuples(fields | {"columns": columns}))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError("The saved state encoding is damaged. Save the model again.") from error
         raise InputError(f"The saved state encoding has version {version}, not {_VERSION}. Upgrade mixedac-pl.")

@@ -88,10 +88,10 @@ class Log:
         large = table.size > STREAM_BYTES if stream is None else stream
         self._immediate = immediate = immediate or gamma == 0
         with shard.in_step():
-            parser, sorter, findings = scan(table, options, gamma, shard, stream=large, may_spill=stream is None)
+            parser, sorter, resets = scan(table, options, gamma, shard, stream=large, may_spill=stream is None)
         parser.settle(shard.gather)
         found = Survey.join(shard.together(lambda: _survey(parser, sorter, shard.rank, immediate)))
-        found.findings += findings
+        found.findings += resets.findings
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
         found.units, pieces = found.units[:0].copy(), found.pieces
@@ -119,7 +119,7 @@ class Log:
         self.by_columns = tuple(filter(None, [parser.roles.by, *parser.roles.more_by]))
         self.encoder = parser.encoder
         self.warnings = cautions(parser, found)
-        self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None)
+        self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None, resets.notes)
         self.start_order: Tensor = torch.from_numpy(order)
         self.behavior_column, self.target_column = parser.behavior.name, parser.target.name
 

@@ -51,6 +51,9 @@ class LogOptions:
         sheet: The sheet of a workbook.
         by: A column that forms groups, or several. It may be a state, and naming it does not make it one.
         missing_reward: ``model`` keeps the steps whose reward is empty. They are refused otherwise.
+        time_axis: Of arrays with two leading axes: 0 for ``[steps, environments]``, 1 for ``[episodes, steps]``.
+        autoreset: Whether the row after each flag is a vector environment's reset. By default, the log tells.
+        literal: Whether to take rows that look like totals for decisions, and words such as ``NA`` for ids.
 
     >>> LogOptions(episode="user", state="obs_*", behavior_prob={"1": "chance_of_1"}).state
     ('obs_*',)
@@ -84,6 +87,9 @@ class LogOptions:
     sheet: str | None = None
     by: str | tuple[str, ...] | None = None
     missing_reward: MissingReward | None = None
+    time_axis: int | None = None
+    autoreset: bool | None = None
+    literal: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -95,8 +101,12 @@ class LogOptions:
 def _checked(name: str, given: Any) -> Any:
     """A field's value in plain Python types."""
     if name in _LISTS:
-        return _names(name, given)
-    if name in ("impute", "match_case"):
+        return _names(name, map(str.strip, given.split(",")) if name == "actions" and isinstance(given, str) else given)
+    if name == "time_axis" and given is not None:
+        if isinstance(given, int | np.integer) and given in (0, 1):
+            return int(given)
+        raise _wrong(name, given, "Give 0 or 1.")
+    if name in ("impute", "match_case", "literal") or (name == "autoreset" and given is not None):
         if given is None or (isinstance(given, int | np.bool_ | np.integer) and given in (0, 1)):
             return bool(given)
         raise _wrong(name, given, "Give True or False.")

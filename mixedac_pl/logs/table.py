@@ -34,6 +34,8 @@ class Table(ABC):
         seekable: Whether skipping rows or columns saves the work of reading them.
         decimal_comma_likely: Whether it looks saved in a country where 1.234 is above a thousand.
         has_blank_rows: Whether a row with nothing in it is only layout.
+        breaks: The rows at which one environment's record ends, and another's follows.
+        is_ordered: Whether its rows come in the order in which they were written.
     """
 
     name: str
@@ -44,6 +46,8 @@ class Table(ABC):
     seekable = False
     decimal_comma_likely = False
     has_blank_rows = False
+    breaks: Sequence[int] = ()
+    is_ordered = True
 
     @abstractmethod
     def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator["Batch"]:

@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.assembly.store import Sorter, drained
-from mixedac_pl.logs.checks.boundaries import Finding, stuck_terminal
+from mixedac_pl.logs.checks.boundaries import stuck_terminal
+from mixedac_pl.logs.checks.resets import Resets
 from mixedac_pl.logs.checks.totals import without_totals
 from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
@@ -76,13 +77,17 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 def scan(
     table: Table, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
-) -> tuple[Parser, Sorter, list[Finding]]:
-    """Parse the rows of this rank's units. Findings are from the one check that needs other ranks' rows too."""
+) -> tuple[Parser, Sorter, Resets]:
+    """Parse the rows of this rank's units. What happens at flags is judged from all ranks' rows."""
     roles = find_roles(table, options)
-    batches = without_totals(filled(table.batches(roles.used), roles.used), roles, options)
-    head = list(islice(batches, 1) if stream else _bounded(batches))
-    if not head:
+    batches = filled(table.batches(roles.used), roles.used)
+    batches = batches if options.literal else without_totals(batches, roles, options)
+    if not (head := list(islice(batches, 1))):
         raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
+    head[0].require_flat(roles.used)
+    resets = Resets(head[0], roles, options)
+    batches = resets.corrected(chain(drained(head), batches))
+    head = list(islice(batches, 1) if stream else _bounded(batches))
     sample = Batch.join(head)
     parser = Parser(sample, roles, options, gamma, whole=not stream)
     # A table of few columns takes several times its size as records.
@@ -93,20 +98,20 @@ def scan(
     del sample
 
     owners = None
-    if shard.world_size > 1 and table.seekable and "episode" in roles.single:
+    if shard.world_size > 1 and table.seekable and "episode" in roles.single and not resets.notes:
         owners, wanted = _deal(parser, shard)
         head, batches = [], filled(table.batches(roles.used, wanted), roles.used)
-    finding, ends_by_flag = None, "terminal" in roles.single and "episode" not in roles.single
+    ends_by_flag = "terminal" in roles.single and "episode" not in roles.single
     for number, batch in enumerate(chain(drained(head), batches)):
         unit, episode = parser.keys(batch)
         if number == 0 and ends_by_flag and not parser.single_decisions:
-            finding = stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)
+            resets.findings += filter(None, [stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)])
         mine = np.flatnonzero((unit % shard.world_size if owners is None else owners[unit]) == shard.rank)
         if len(mine):
             own = batch if len(mine) == len(batch) else batch.take(mine)
             sorter.add(parser.parse(own, unit[mine], episode[mine]))
     pa.default_memory_pool().release_unused()
-    return parser, sorter, [finding] if finding else []
+    return parser, sorter, resets
 
 
 def _bounded(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -12,7 +12,7 @@ from mixedac_pl.logs.parsing.records import Parser
 
 __all__: list[str] = []
 
-_ROWS = 50_000  # Enough to show a habit of the whole log.
+ROWS = 50_000  # Enough to show a habit of the whole log.
 _FILLERS = (0, -1, -9, -99, -999, -9999)
 
 
@@ -51,7 +51,7 @@ def stuck_terminal(records: np.ndarray, parser: Parser) -> Finding | None:
 
     A true episode of one step looks the same, but has nothing to do with the episode that came before it.
     """
-    records = records[~records["closing"]][:_ROWS]
+    records = records[~records["closing"]][:ROWS]
     terminal, timeout, step = records["terminal"], records["timeout"], records["step"]
     follows = np.r_[False, terminal[1:] & terminal[:-1] & ~timeout[:-1]]
     ends = np.flatnonzero(terminal & np.r_[False, ~(terminal | timeout)[:-1]])
@@ -142,7 +142,7 @@ def padding(
 
 def unflagged_resets(records: np.ndarray, parser: Parser, joined: np.ndarray) -> Finding | None:
     """Jumps of the state that neither the state nor the action explains. ``joined`` marks the steps to a next row."""
-    records, joined = records[:_ROWS], joined[:_ROWS].copy()
+    records, joined = records[:ROWS], joined[:ROWS].copy()
     joined[-1] = False
     at = np.flatnonzero(joined)
     if len(at) < 20:
@@ -152,10 +152,11 @@ def unflagged_resets(records: np.ndarray, parser: Parser, joined: np.ndarray) ->
     position = at + 1 - begin[piece]
     state, labelled = _scaled(records, parser)
     moves = _apart(state[1:], state[:-1], labelled)[at]
-    size = np.sqrt(np.einsum("ij,ij->i", moves, moves))
-    has_ids = "episode" in parser.roles.single
-
-    period, jumps = _periodic(size > 2 * np.quantile(size, 0.8), position, piece, repeated=has_ids)
+    # A counter only ever goes up, and a calendar stands still but on every so many steps. Neither shows a reset.
+    is_calendar = np.gcd.reduce((moves > 0) * position[:, None]) > 1
+    moves[:, is_calendar | (state[at + 1] >= state[at]).all(0)] = 0
+    has_ids, size = "episode" in parser.roles.single, np.linalg.norm(moves, axis=1)
+    period, jumps = _periodic(size, position, piece, repeated=has_ids)
     if not period and not has_ids:
         # With no time limit, only a smooth process shows its resets: several columns leap at once, back to the starts.
         large = np.flatnonzero(size > 6 * np.quantile(size, 0.9))
@@ -174,8 +175,9 @@ def unflagged_resets(records: np.ndarray, parser: Parser, joined: np.ndarray) ->
     )
 
 
-def _periodic(large: np.ndarray, position: np.ndarray, piece: np.ndarray, *, repeated: bool) -> tuple[int, np.ndarray]:
+def _periodic(size: np.ndarray, position: np.ndarray, piece: np.ndarray, *, repeated: bool) -> tuple[int, np.ndarray]:
     """The time limit at whose multiples the large moves come, or 0, and those moves."""
+    large = size > 2 * np.quantile(size, 0.8)
     at = np.flatnonzero(large)
     spans = position[at] - np.where(np.diff(piece[at], prepend=-1) == 0, np.roll(position[at], 1), 0)
     counts = np.bincount(spans, minlength=5)

@@ -22,15 +22,13 @@ def count_actions(action: np.ndarray, logprob: np.ndarray, stated: np.ndarray | 
     """Sums over some rows for ``frequency_cautions``. ``stated`` is that of each action's chance, if it is logged."""
     chance = np.exp(np.maximum(logprob, -100))
     off_grid = [np.abs(chance - np.rint(chance / unit) * unit) > 1e-6 * chance for unit in _UNITS]
-    sums = [
-        np.bincount(action, one, actions) for one in (None, 1 / chance, 1 / chance**2, chance > 1 - 1e-9, *off_grid)
-    ]
+    sums = [np.bincount(action, one, actions) for one in (None, 1 / chance, 1 / chance**2, *off_grid)]
     return np.stack([np.full(actions, np.nan) if stated is None else stated, *sums])
 
 
 def frequency_cautions(counts: list[np.ndarray], column: str, labels: tuple[str, ...]) -> tuple[Caution, ...]:
     """Warn of the action, if any, that was taken clearly more or less often than its chances say."""
-    stated, taken, weights, squares, certain, *off_grid = np.sum(counts, 0)
+    stated, taken, weights, squares, *off_grid = np.sum(counts, 0)
     rows, logged = taken.sum(), np.flatnonzero(taken)
     # If an action is always possible, the sum of one over its chance where it was taken is about the number of rows.
     weights, squares = weights[logged], squares[logged]
@@ -39,10 +37,8 @@ def frequency_cautions(counts: list[np.ndarray], column: str, labels: tuple[str,
     seen, due = weights * chance, rows * chance
     unit = next((unit for unit, off in zip(_UNITS, off_grid, strict=True) if not off.any()), 0.0)
     coarse = chance <= 5 * unit * (1 + 1e-6)
-    # An action may be rarer than its chances say because it is not always possible. Two things rule that out.
-    constant = np.allclose(seen, taken[logged]) and chance.sum() <= 1.03
-    rounded_up = coarse & (not certain.any()) & (seen + 2 * due**0.5 >= due * (1 - unit / 2 / chance))
-    both_ways = rounded_up | constant
+    # An action may be rarer than its chances say because it is not always possible. Constant chances rule that out.
+    both_ways = np.full(len(logged), np.allclose(seen, taken[logged]) and (chance - coarse * unit / 2).sum() <= 1.03)
     names = [f"the action {show(labels[place])} was" for place in logged]
     if not np.isnan(stated).any():
         seen, due = np.r_[seen, taken[logged]], np.r_[due, np.maximum(stated[logged], 1e-9)]
@@ -50,7 +46,7 @@ def frequency_cautions(counts: list[np.ndarray], column: str, labels: tuple[str,
     # Many rare actions may each be off by too little to tell.
     if (pooled := np.flatnonzero((coarse & (due >= 5))[: len(logged)])).size > 1:
         seen, due = np.r_[seen, seen[pooled].sum()], np.r_[due, due[pooled].sum()]
-        both_ways, coarse = np.r_[both_ways, both_ways[pooled].mean() > 0.9], np.r_[coarse, True]
+        both_ways, coarse = np.r_[both_ways, both_ways[0]], np.r_[coarse, True]
         names = [*names, f"the {len(pooled):,} rarest actions were"]
     ratio = seen / due
     surprise = np.sqrt(2 * np.maximum(seen * np.log(ratio) - seen + due, 0))  # Of a Poisson count, as a z-score.

@@ -52,7 +52,7 @@ def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
         )
 
 
-def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ...]:
+def describe(parser: Parser, found: Survey, blocks: int | None, corrections: list[str]) -> tuple[str, ...]:
     """Say what was read: how much, from which columns, and on what assumptions."""
     table, roles, counts, encoder = parser.table, parser.roles, found.counts, parser.encoder
     steps = int(found.pieces["length"].sum())
@@ -105,7 +105,8 @@ def describe(parser: Parser, found: Survey, blocks: int | None) -> tuple[str, ..
         f"With so few independent episodes, the log is split into {blocks} blocks.": blocks,
         "The behavior policy is not logged, so it is estimated.": parser.behavior.name is None,
     }
-    assumed = " ".join([*table.notes, *(note for note, applies in notes.items() if applies)])
+    layout = [f"The layout is {roles.layout}'s."] * bool(roles.layout)
+    assumed = " ".join([*layout, *table.notes, *corrections, *(note for note, applies in notes.items() if applies)])
     return (amount, columns, assumed) if assumed else (amount, columns)
 
 
@@ -133,6 +134,9 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             "--terminal or --timeout. If each row is a decision of its own, set --gamma 0 and name no episode column."
         )
         raised.append(Caution("single_start", message, remedy))
+    if not (table.is_ordered or parser.steps or parser.single_decisions or counts["rows"] == counts["episodes"]):
+        message = f"{table.name} keeps its rows in no fixed order, and no column numbers the steps."
+        raised.append(Caution("unordered_rows", message, "Name the steps or their times with --step COLUMN."))
     if counts["jumps"]:
         message = (
             f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "

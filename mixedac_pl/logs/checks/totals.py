@@ -110,4 +110,5 @@ def _check_ids(batch: Batch, column: str, reward: np.ndarray) -> None:
 
 
 def _refuse(table: Table, row: int, problem: str) -> NoReturn:
-    raise InputError(f"{table.where(row)}: {problem}. Totals and means are no decisions: remove such rows.")
+    remedy = "Totals and means are no decisions: remove such rows. If this one is a decision, set --literal."
+    raise InputError(f"{table.where(row)}: {problem}. {remedy}")

@@ -15,9 +15,10 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats.archives import open_hdf5, read_group, read_numpy, zip_members
 from mixedac_pl.logs.formats.arrays import bare_states, from_arrays
 from mixedac_pl.logs.formats.delimited import DelimitedTable, clean_name
-from mixedac_pl.logs.formats.documents import from_records, read_json
-from mixedac_pl.logs.formats.minari import MinariTable, discrete_columns, find_minari, holds_episodes
-from mixedac_pl.logs.formats.parquet import ParquetTable, find_shards
+from mixedac_pl.logs.formats.documents import from_records, read_batches, read_json
+from mixedac_pl.logs.formats.libraries import d3rlpy_episodes, from_sb3_buffer
+from mixedac_pl.logs.formats.minari import MinariTable, apply_space, find_minari, holds_episodes, stored_space
+from mixedac_pl.logs.formats.parquet import ParquetTable, find_shards, read_delta
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.formats.workbook import read_workbook
 from mixedac_pl.logs.options import LogOptions
@@ -51,7 +52,15 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
     if isinstance(source, Episodes):
         return MemoryTable(name, to_columns(source).items())
     if isinstance(source, Mapping):
-        return from_arrays(source, name)
+        return from_arrays(source, name, options.time_axis)
+    if hasattr(source, "handle_timeout_termination"):
+        arrays, notes = from_sb3_buffer(source)
+        table: Table = from_arrays(arrays, name, 0)
+        table.notes = notes
+        apply_space(table, source.observation_space)
+        return table
+    if hasattr(source, "transition_picker"):
+        return _from_d3rlpy([_named(episode) for episode in source.episodes], name)
     if isinstance(source, np.ndarray) and source.dtype.names:
         return from_arrays({column: source[column] for column in source.dtype.names}, name)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -59,11 +68,13 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
     if hasattr(source, "collect_schema") and hasattr(source, "collect"):  # A lazy Polars frame.
         source = source.collect()
     if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
-        table = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
-        return MemoryTable(name, zip(map(clean_name, table.column_names), table.columns, strict=True))
+        arrow = source.to_arrow() if hasattr(source, "to_arrow") else pa.table(source)
+        return MemoryTable(name, zip(map(clean_name, arrow.column_names), arrow.columns, strict=True))
     if isinstance(source, Iterable) and not hasattr(source, "shape") and not hasattr(source, "read"):
         table = from_records([_named(item) for item in source], name)
-        table.categorical = discrete_columns(getattr(source, "observation_space", None), table.columns)
+        # Minari's loader sorts a Dict's keys, which its files keep in their order.
+        folder = getattr(getattr(source, "storage", None), "data_path", None)
+        apply_space(table, (folder and stored_space(Path(folder))) or getattr(source, "observation_space", None))
         return table
     raise InputError(
         f"{name} is of the type {type(source).__name__}, which has no named columns. Give a path, a table, "
@@ -77,13 +88,20 @@ def _named(item: Any) -> Any:
     def parts(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {key: parts(value[key]) for key in sorted(value)}
-        return dict(enumerate(map(parts, value))) if isinstance(value, tuple) else value
+        is_parts = isinstance(value, list) and hasattr(item, "serialize")  # As d3rlpy keeps a tuple.
+        return dict(enumerate(map(parts, value))) if isinstance(value, tuple) or is_parts else value
 
     if is_dataclass(item):
         return {"episode" if f.name == "id" else f.name: parts(getattr(item, f.name)) for f in fields(item)}
     if hasattr(item, "columns"):
         return {column: item[column].to_numpy() for column in getattr(item, "column_names", item.columns)}
     return item._asdict() if hasattr(item, "_asdict") else item
+
+
+def _from_d3rlpy(episodes: list[Any], name: str) -> Table:
+    table = from_records(episodes, name)
+    table.notes = ("The layout is d3rlpy's.",)
+    return table
 
 
 def _from_pandas(frame: Any, name: str) -> Table:
@@ -116,8 +134,10 @@ def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
         return ParquetTable(path, [path])
     if start.startswith(b"\x89HDF"):
         with open_hdf5(path) as file:
+            if "num_episodes" in file:
+                return _from_d3rlpy(d3rlpy_episodes(read_group(file, path, scalars=True)), str(path))
             arrays = None if holds_episodes(file) else read_group(file, path)
-        return MinariTable(path, str(path)) if arrays is None else from_arrays(arrays, str(path))
+        return MinariTable(path, str(path)) if arrays is None else open_table(arrays, options, str(path))
     if start.startswith(b"\x93NUMPY"):
         return open_table(read_numpy(path), options, str(path), states)
     if start.startswith(b"PK\x03\x04"):
@@ -125,19 +145,26 @@ def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
         if "xl/workbook.xml" in members:
             return read_workbook(path, sum(members.values()), options.sheet, score, is_query=bool(states))
         if all(member.endswith(".npy") for member in members):
-            return from_arrays(read_numpy(path), str(path))
+            return from_arrays(read_numpy(path), str(path), options.time_axis)
         raise InputError(f"{path} is an archive, but neither xlsx nor NPZ. Save the log as {_FORMATS}.")
     for marks, kind in _REFUSED.items():
         if start.startswith(marks):
             raise InputError(f"{path} is {kind}. Save the log as {_FORMATS}.")
     text = TextFile(path, options.encoding)
     is_json = path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl")) or text.is_json()
-    return read_json(text) if is_json else DelimitedTable(text, options, score)
+    return read_json(text, options.time_axis) if is_json else DelimitedTable(text, options, score)
 
 
 def _open_folder(folder: Path) -> Table:
     if data := find_minari(folder):
         return MinariTable(data, str(folder))
+    if (folder / "_delta_log").is_dir():
+        return read_delta(folder)
+    for near in (*(parent / "_delta_log" for parent in folder.resolve().parents), *folder.rglob("_delta_log")):
+        if near.is_dir():
+            raise InputError(f"{folder} has files of the Delta Lake table {near.parent}. Name that folder itself.")
+    if batches := sorted(folder.glob("output-*.json")):
+        return read_batches([TextFile(file, None) for file in batches], str(folder))
     shards, others = find_shards(folder)
     if not shards:
         raise InputError(f"{folder} holds neither Parquet shards nor a Minari dataset. Name the log's file.")

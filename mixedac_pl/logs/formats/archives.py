@@ -73,7 +73,7 @@ def member(group: Any, key: str, path: Path) -> Any:
     raise InputError(f"{path}: {key} is a link to data elsewhere, which is not followed. Save the data in its place.")
 
 
-def read_group(group: Any, path: Path) -> dict[str, np.ndarray]:
+def read_group(group: Any, path: Path, *, scalars: bool = False) -> dict[str, np.ndarray]:
     """The arrays under an HDF5 group, each named by the keys that lead to it."""
     import h5py
 
@@ -82,7 +82,7 @@ def read_group(group: Any, path: Path) -> dict[str, np.ndarray]:
         prefix, parent = pending.pop(0)
         for key in sorted(set(parent) - {"metadata"}):
             found, name = member(parent, key, path), prefix + key.removeprefix("_index_")
-            if isinstance(found, h5py.Dataset) and found.shape:
+            if isinstance(found, h5py.Dataset) and (found.shape or scalars):
                 datasets[name] = found
             elif isinstance(found, h5py.Group) and found.id not in visited:
                 visited.add(found.id)

@@ -9,6 +9,8 @@ import pyarrow as pa
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.formats.libraries import from_torchrl, in_time_order
+from mixedac_pl.logs.formats.streams import FLAGS, STATE, flagged, time_axis
 from mixedac_pl.logs.limits import check_width
 from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, listing, to_array
@@ -17,9 +19,8 @@ __all__: list[str] = []
 
 _WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
 _POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
-_STATE = ("state", "obs")
-_FLAGS = ("termina", "timeout", "trunca")
-_PER_STEP = (*_STATE, *_FLAGS, "next", "action", "reward", "behavio", "target", "episode", "step")
+REWARDS = ("reward", "rewards", "nextreward")
+_PER_STEP = (*STATE, *FLAGS[:3], "next", "action", "reward", "behavio", "target", "episode", "step")
 
 
 def as_numpy(values: Any) -> np.ndarray:
@@ -51,7 +52,7 @@ def split(name: str, array: np.ndarray, source: str) -> dict[str, np.ndarray]:
     width = int(np.prod(array.shape[1:]))
     check_width(source, width)
     # A column vector is one column, but for states and for actions that are not whole, which are vectors of one part.
-    vector = squash(name).startswith((*_STATE, "next", *["action"] * (array.dtype.kind == "f")))
+    vector = squash(name).startswith((*STATE, "next", *["action"] * (array.dtype.kind == "f")))
     if array.ndim == 1 or (width == 1 and not vector):
         return {name: array.reshape(len(array))}
     return {f"{name}_{part}": cells for part, cells in enumerate(array.reshape(len(array), width).T)}
@@ -71,13 +72,13 @@ def to_arrow(name: str, cells: np.ndarray) -> pa.Array:
 
 def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool) -> dict[str, np.ndarray]:
     """Columns of equal length. An episode's states may be one more than its rewards, which makes a closing row."""
-    named = {name: as_numpy(values) for name, values in leaves(arrays)}
+    named = from_torchrl({name: as_numpy(values) for name, values in leaves(arrays)})
     sizes = {name: len(array) for name, array in named.items() if array.ndim}
     if not sizes:
         raise InputError(f"{source} holds no arrays. Give one for each of the states, the actions and the rewards.")
     known = {name: size for name, size in sizes.items() if squash(name).startswith(_PER_STEP)} or sizes
     steps = next((size for name, size in known.items() if squash(name).startswith("reward")), max(known.values()))
-    closed = one_episode and any(size == steps + 1 for name, size in known.items() if squash(name).startswith(_STATE))
+    closed = one_episode and any(size == steps + 1 for name, size in known.items() if squash(name).startswith(STATE))
     if odd := [name for name, size in known.items() if size not in (steps, steps + closed)]:
         raise InputError(
             f"{source}: {odd[0]} has {sizes[odd[0]]:,} rows, where other arrays have {steps:,}. Give each one row per "
@@ -94,7 +95,7 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
                 columns |= split(own if _POLICY.match(own) else name, array, source)
         elif not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
             whole = np.full(steps + closed, array)
-            if one_episode and squash(name).startswith(_FLAGS):
+            if one_episode and squash(name).startswith(FLAGS):
                 whole[: steps - 1] = 0  # One flag for an episode tells how it ends.
             columns[name] = whole
         elif sizes.get(name) in (steps, steps + closed):
@@ -102,12 +103,12 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
     return columns
 
 
-def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any]) -> dict[str, pa.Array]:
-    """Lay episodes' columns end to end under an ``episode`` column. What an episode lacks stays empty."""
+def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any] | None) -> dict[str, pa.Array]:
+    """Lay episodes' columns end to end with any ``ids`` as ``episode``. What an episode lacks stays empty."""
     rows = np.array([max(map(len, columns.values())) for columns in episodes])
     names = dict.fromkeys(name for columns in episodes for name in columns)
     stacked = {}
-    if not any(squash(name) == "episode" for name in names):
+    if ids is not None and not any(squash(name) == "episode" for name in names):
         stacked["episode"] = pa.array(ids).take(np.repeat(np.arange(len(rows)), rows))
     position = np.arange(rows.sum()) - np.repeat(rows.cumsum() - rows, rows)
     for name in names:
@@ -123,24 +124,44 @@ def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any]) -> d
     return stacked
 
 
-def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str) -> MemoryTable:
-    """A table of one mapping of arrays for each episode."""
-    parts = [episode_columns(arrays, f"{name}, episode {at}", one_episode=True) for at, arrays in enumerate(episodes)]
+def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str, *, streams: bool = False) -> MemoryTable:
+    """A table of one mapping of arrays for each episode or, with ``streams``, for each environment."""
+    noun = "environment" if streams else "episode"
+    parts = [episode_columns(arrays, f"{name}, {noun} {at}", one_episode=True) for at, arrays in enumerate(episodes)]
     ends = np.cumsum([max(map(len, columns.values())) for columns in parts])
 
     def place(row: int) -> str:
         at = int(np.searchsorted(ends, row, side="right"))
-        return f"episode {at}, step {row - (ends[at - 1] if at else 0)}"
+        return f"{noun} {at}, step {row - (ends[at - 1] if at else 0)}"
 
-    return MemoryTable(name, stack(parts, range(len(parts))).items(), place)
+    table = MemoryTable(name, stack(parts, None if streams else range(len(parts))).items(), place)
+    table.breaks = (ends - 1).tolist() if streams else ()
+    return table
 
 
-def from_arrays(arrays: Mapping[Any, Any], name: str) -> MemoryTable:
-    """A table of flat arrays, or of arrays whose first axis runs over episodes, as that of the rewards shows."""
-    named = dict(leaves(arrays))
-    reward = next((as_numpy(values) for key, values in named.items() if squash(key) in ("reward", "rewards")), None)
-    if reward is not None and _is_per_episode(reward):
-        listed = {key: values for key, values in named.items() if hasattr(values, "__len__")}
+def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -> MemoryTable:
+    """A table of flat arrays or, as the rewards show, of those with a further axis. Time runs along ``axis``."""
+    named = {key: as_numpy(values) for key, values in leaves(arrays)}
+    reward = next((values for key, values in named.items() if squash(key) in REWARDS), np.zeros(0))
+    is_grid, is_torchrl = reward.ndim > 1 and reward.shape[1] > 1, "next_reward" in named
+    if {"rewards", "dones", "timeouts"} <= named.keys() and reward.ndim == 2:
+        axis = (time_axis(named, reward.shape, name) if is_grid and "pos" not in named else 0) if axis is None else axis
+        table = _from_streams(in_time_order(named if axis == 0 else _swapped(named)), name)
+        if named.get("actions", reward).dtype.kind == "f":
+            table.notes = ("Actions are taken as they are stored, which may be scaled to [-1, 1].",)
+        return table
+    if is_grid:
+        axis = (
+            (1 if is_torchrl or len(reward) == 1 else time_axis(named, reward.shape[:2], name))
+            if axis is None
+            else axis
+        )
+        ends = flagged(named, reward.shape[:2])
+        # A row that holds several episodes is the record of one environment.
+        if axis == 0 or is_torchrl or ((ends[:, :-1] & ~ends[:, 1:]).sum(1) > 1).any():
+            return _from_streams(named if axis == 0 else _swapped(named), name)
+    if is_grid or (reward.dtype == object and reward.ndim == 1 and any(map(np.ndim, reward))):
+        listed = {key: values for key, values in named.items() if values.ndim}
         if odd := [key for key, values in listed.items() if len(values) != len(reward)]:
             raise InputError(f"{name}: the rewards are given for {len(reward)} episodes, but {listing(odd)} are not.")
         return from_episodes([{key: values[at] for key, values in listed.items()} for at in range(len(reward))], name)
@@ -148,10 +169,18 @@ def from_arrays(arrays: Mapping[Any, Any], name: str) -> MemoryTable:
     return MemoryTable(name, [(key, to_arrow(key, cells)) for key, cells in columns.items()])
 
 
-def _is_per_episode(reward: np.ndarray) -> bool:
-    if reward.dtype == object and reward.ndim == 1:
-        return any(np.ndim(item) for item in reward)
-    return reward.ndim > 1 and reward.shape[1] > 1
+def _swapped(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key: array.swapaxes(0, 1) for key, array in arrays.items() if array.ndim > 1}
+
+
+def _from_streams(arrays: Mapping[str, np.ndarray], name: str) -> MemoryTable:
+    """A table of ``[steps, environments, ...]`` arrays, in which one environment's rows follow another's."""
+    count = next(array.shape[1] for key, array in arrays.items() if squash(key) in REWARDS)
+    grids = {key: array for key, array in arrays.items() if array.shape[1:2] == (count,)}
+    # TorchRL may pad its rows, and then marks the real steps.
+    real = grids["collector_mask"].sum(0) if "collector_mask" in grids else [None] * count
+    streams = [{key: array[: real[at], at] for key, array in grids.items()} for at in range(count)]
+    return from_episodes(streams, name, streams=True)
 
 
 def bare_states(source: Any, names: Sequence[str], name: str) -> Any:

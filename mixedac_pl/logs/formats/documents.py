@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes
+from mixedac_pl.logs.formats.arrays import REWARDS, from_arrays, from_episodes, leaves
 from mixedac_pl.logs.formats.delimited import clean_name
+from mixedac_pl.logs.formats.libraries import rllib_batch
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
 from mixedac_pl.logs.parsing.finder import squash
@@ -22,7 +23,7 @@ def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] 
             raise InputError(f"{name}, {place(at)}: this is a {type(record).__name__}. Give each row as named values.")
     if not records:
         raise InputError(f"{name} is empty. It needs one row for each decision.")
-    rewards = (value for key, value in records[0].items() if squash(str(key)) in ("reward", "rewards"))
+    rewards = (value for key, value in leaves(records[0]) if squash(key) in REWARDS)
     if any(isinstance(value, list | tuple) or getattr(value, "ndim", 0) for value in rewards):
         return from_episodes(records, name)
     rows = [{clean_name(str(key)): value for key, value in record.items()} for record in records]
@@ -31,8 +32,25 @@ def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] 
     return MemoryTable(name, [(key, to_array([row.get(key) for row in rows])) for key in columns], place)
 
 
-def read_json(file: TextFile) -> Table:
+def read_json(file: TextFile, axis: int | None) -> Table:
     """JSON Lines, or one JSON document that holds a list of rows or an object of arrays."""
+    values, lines = _values(file)
+    if values and isinstance(values[0], dict) and values[0].get("type") in ("SampleBatch", "MultiAgentBatch"):
+        return read_batches([file], file.name)
+    table = _from_document(values[0], file.name, axis) if len(values) == 1 else None
+    table = table or from_records(values, file.name, lambda row: f"line {lines[row]}")
+    table.notes = file.notes
+    return table
+
+
+def read_batches(files: Sequence[TextFile], name: str) -> Table:
+    """RLlib's sample batches, one on each line."""
+    lines = [(f"{file.name}, line {line}", one) for file in files for one, line in zip(*_values(file), strict=True)]
+    return from_records([rllib_batch(one, where) for where, one in lines], name)
+
+
+def _values(file: TextFile) -> tuple[list[Any], list[int]]:
+    """The JSON values in a file, and the line on which each begins."""
     check_loaded(file.name, file.size, MAX_DOCUMENT_BYTES)
     with file.text() as opened:
         text = opened.read().replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
@@ -53,10 +71,7 @@ def read_json(file: TextFile) -> Table:
             ) from None
         values.append(value)
         lines.append(line)
-    table = _from_document(values[0], file.name) if len(values) == 1 else None
-    table = table or from_records(values, file.name, lambda row: f"line {lines[row]}")
-    table.notes = file.notes
-    return table
+    return values, lines
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -67,11 +82,11 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return named
 
 
-def _from_document(document: Any, name: str) -> Table | None:
+def _from_document(document: Any, name: str, axis: int | None) -> Table | None:
     if isinstance(document, dict):
         lists = [value for value in document.values() if isinstance(value, list) and value]
         if len(lists) == 1 and isinstance(lists[0][0], dict):
             document = lists[0]
         elif any(squash(key).startswith("reward") and isinstance(value, list) for key, value in document.items()):
-            return from_arrays(document, name)
+            return from_arrays(document, name, axis)
     return from_records(document, name, lambda row: f"item {row + 1}") if isinstance(document, list) else None

@@ -45,10 +45,8 @@ class MinariTable(Table):
 
     def __init__(self, data: Path, name: str) -> None:
         self.name, self._data = name, data
-        metadata = (data if data.is_dir() else data.parent) / "metadata.json"
-        with damage_reported(metadata, AttributeError, KeyError, TypeError):
-            described = json.loads(metadata.read_bytes()) if metadata.is_file() else {}
-            space = json.loads(described.get("observation_space") or "null")
+        space = stored_space(data if data.is_dir() else data.parent)
+        with damage_reported(data, KeyError, TypeError):
             if _has_images(space):
                 raise InputError(f"{name} has images as observations. Reduce them to features, and pass arrays.")
         if data.is_dir():
@@ -62,7 +60,7 @@ class MinariTable(Table):
             raise InputError(f"{name} holds no episodes. Check that it was saved in full.")
         self._starts = np.cumsum([0, *rows])
         self.columns = list(stack(list(self._episodes([0])), self._ids[:1]))
-        self.categorical = discrete_columns(space, self.columns)
+        apply_space(self, space)
         self.size = 8 * sum(rows) * len(self.columns)
 
     def where(self, row: int) -> str:
@@ -135,12 +133,32 @@ def _has_images(space: Any) -> bool:
     return any(map(_has_images, inner))
 
 
-def discrete_columns(space: Any, columns: Collection[str], name: str = "observations") -> tuple[str, ...]:
-    """The columns that hold the Discrete parts of a space, which is Gymnasium's own or Minari's description of one."""
+def apply_space(table: Table, space: Any) -> None:
+    """Put the observations' columns in their space's order, and mark the Discrete ones.
+
+    The space is Gymnasium's own, or Minari's description of one.
+    """
+    kinds = dict(_parts(space, "observations"))
+    part: dict[str, str] = {}
+    for name in sorted(kinds, key=len):  # The longest name wins, so that goal_2 is not taken for a number of goal.
+        part |= {column: name for column in table.columns if re.fullmatch(rf"{re.escape(name)}(_\d+)*", column)}
+    table.categorical = tuple(column for column, name in part.items() if kinds[name] in ("Discrete", "MultiDiscrete"))
+    ordered = iter(column for name in kinds for column in table.columns if part.get(column) == name)
+    table.columns = [next(ordered) if column in part else column for column in table.columns]
+
+
+def stored_space(folder: Path) -> Any:
+    """The description of the observation space in a dataset's ``data`` folder, or None."""
+    metadata = folder / "metadata.json"
+    with damage_reported(metadata, AttributeError, TypeError):
+        described = json.loads(metadata.read_bytes()) if metadata.is_file() else {}
+        return json.loads(described.get("observation_space") or "null")
+
+
+def _parts(space: Any, name: str) -> Iterator[tuple[str, Any]]:
     described = isinstance(space, dict)
-    if (space.get("type") if described else type(space).__name__) in ("Discrete", "MultiDiscrete"):
-        own = [column for column in columns if re.fullmatch(rf"{re.escape(name)}(_\d+)*", column)]
-        return (name,) if name in own else tuple(own)
     inner = (space.get("subspaces") if described else getattr(space, "spaces", None)) or ()
-    parts = inner.items() if isinstance(inner, Mapping) else enumerate(inner)
-    return tuple(column for key, part in parts for column in discrete_columns(part, columns, f"{name}_{key}"))
+    if not inner:
+        yield name, space.get("type") if described else type(space).__name__
+    for key, part in inner.items() if isinstance(inner, Mapping) else enumerate(inner):
+        yield from _parts(part, f"{name}_{key}")

@@ -11,10 +11,10 @@ import pyarrow.parquet as pq
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.archives import damage_reported
-from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_packing, check_width
+from mixedac_pl.logs.limits import PARQUET_SPARED_BYTES, check_loaded, check_packing, check_width
 from mixedac_pl.logs.parsing.cells import HIVE_NULL
 from mixedac_pl.logs.parsing.vocabulary import natural
-from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
+from mixedac_pl.logs.table import Batch, MemoryTable, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
 __all__: list[str] = []
 
@@ -37,6 +37,35 @@ def find_shards(folder: Path) -> tuple[list[Path], list[Path]]:
         elif file.stat().st_size:
             others.append(file)
     return shards, others
+
+
+def read_delta(folder: Path) -> Table:
+    """The present version of a Delta Lake table, whose folder also keeps the files that were replaced."""
+    remedy = "Export the table to Parquet"
+    try:
+        import deltalake
+
+        delta = deltalake.DeltaTable(folder)
+        check_loaded(str(folder), sum(pa.table(delta.get_add_actions())["size_bytes"].to_pylist()))
+        try:
+            whole, is_ordered = delta.to_pyarrow_table(), len(delta.file_uris()) < 2
+        except (
+            deltalake.exceptions.DeltaProtocolError
+        ):  # Only its query engine knows of deleted rows and renamed columns.
+            whole, is_ordered = (
+                pa.table(deltalake.QueryBuilder().register("t", delta).execute("SELECT * FROM t")),
+                False,
+            )
+    except ImportError as error:
+        remedy += ", or install deltalake, which the extra delta brings"
+        raise InputError(
+            f"{folder} is a Delta Lake table, and only its library knows which files count. {remedy}."
+        ) from error
+    except Exception as error:
+        raise InputError(f"{folder} does not open as a Delta Lake table ({error}). {remedy}.") from error
+    table = MemoryTable(str(folder), zip(whole.column_names, whole.columns, strict=True))
+    table.notes, table.is_ordered = ("It is a Delta Lake table, at its latest version.",), is_ordered
+    return table
 
 
 @contextmanager

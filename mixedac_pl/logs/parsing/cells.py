@@ -1,6 +1,7 @@
 """Numbers and flags, however they are spelled."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -226,3 +227,14 @@ def read_flags(batch: Batch, column: str) -> np.ndarray:
     bad = np.where(np.isnan(values), unreadable, (values != 0) & (values != 1))
     batch.refuse(bad, column, "Write 1 or 0, true or false, or yes or no.")
     return values == 1
+
+
+def read_ends(batch: Batch, columns: Mapping[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    """The ``terminal`` and ``timeout`` flags. A column called ``done`` is on at a timeout too, which takes it back."""
+    terminal, timeout = (
+        read_flags(batch, columns[role]) if role in columns else np.zeros(len(batch), bool)
+        for role in ("terminal", "timeout")
+    )
+    if re.fullmatch(r"(next_|is_)?dones?(_0)?", columns.get("terminal", "").casefold()):
+        terminal &= ~timeout
+    return terminal, timeout if "episode" in columns else timeout | np.isin(batch.rows, batch.table.breaks)

@@ -89,7 +89,7 @@ class Finder:
         """The columns that names, vectors' names or patterns stand for. Each must match something."""
         found: list[str] = []
         columns = self.table.columns
-        for pattern in patterns:
+        for pattern in self.split(patterns):
             wild = [column for column in self.free if fnmatchcase(column.casefold(), pattern.casefold())]
             if "*" in pattern and wild:
                 found += wild
@@ -98,6 +98,14 @@ class Finder:
             else:
                 found += wild or list(self.parts([pattern])) or [self.named(pattern, flag)]
         return list(dict.fromkeys(found))
+
+    def split(self, given: str | Iterable[str] | None) -> list[str]:
+        """Names as a flag takes them: a comma divides them, unless a column has it in its own."""
+        names: list[str] = []
+        for name in [given] if isinstance(given, str) else given or ():
+            whole = "," not in name or any(plain(name) == plain(column) for column in self.table.columns)
+            names += [name] if whole else filter(None, map(str.strip, name.split(",")))
+        return names
 
     def absent(self, name: str, remedy: str) -> InputError:
         """The error for a column that is not there."""

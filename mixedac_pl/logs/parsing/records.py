@@ -18,7 +18,7 @@ from mixedac_pl.logs.parsing.cells import (
     among,
     is_missing,
     matches,
-    read_flags,
+    read_ends,
     text,
     truth_words,
 )
@@ -63,7 +63,7 @@ class Parser:
         timed = "step" in single and self.tied
         self.steps = StepColumn(sample, single["step"], self.numbers, options, whole=whole) if timed else None
         self.by = None if roles.by is None else Grouping(sample, roles, self.numbers, options)
-        self.episode_ids, self._cluster_ids = Ids(), Ids()
+        self.episode_ids, self._cluster_ids = Ids(options.literal), Ids(options.literal)
         self._episodes, self._after_flag, self._after_closing = 0, False, False
         self._decisions = 0
 
@@ -121,7 +121,7 @@ class Parser:
 
     def _has_runs(self, sample: Batch) -> bool:
         """Whether flags mark enough runs of rows to serve as the independent units."""
-        ends = self._flag(sample, "terminal") | self._flag(sample, "timeout")
+        ends = np.any(read_ends(sample, self.roles.single), 0)
         return MIN_GROUPS <= ends.sum() < len(sample)
 
     def _is_categorical(self, sample: Batch, column: str) -> bool:
@@ -164,17 +164,13 @@ class Parser:
             closing[at] &= among(batch.cells[column].take(at), self._no_action)
         return closing
 
-    def _flag(self, batch: Batch, role: str) -> np.ndarray:
-        column = self.roles.single.get(role)
-        return np.zeros(len(batch), bool) if column is None else read_flags(batch, column)
-
     def keys(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Number each row's independent unit and its episode. Without ids, every batch must pass through, in order."""
         single = self.roles.single
         if "episode" in single:
             episode = self.episode_ids.read(batch, single["episode"])
         elif self.tied:
-            closing, flagged = self._closing(batch), self._flag(batch, "terminal") | self._flag(batch, "timeout")
+            closing, flagged = self._closing(batch), np.any(read_ends(batch, single), 0)
             begins = np.r_[self._after_closing, closing[:-1]] | (np.r_[self._after_flag, flagged[:-1]] & ~closing)
             episode = self._episodes + begins.cumsum()
             self._episodes, self._after_flag, self._after_closing = episode[-1], flagged[-1], closing[-1]
@@ -190,7 +186,7 @@ class Parser:
         """Read a batch into records of ``dtype``. Rows that are not this reader's ``own`` add nothing to its means."""
         roles, records = self.roles, np.zeros(len(batch), self.dtype)
         records["row"], records["unit"], records["episode"] = batch.rows, unit, episode
-        records["terminal"], records["timeout"] = self._flag(batch, "terminal"), self._flag(batch, "timeout")
+        records["terminal"], records["timeout"] = read_ends(batch, roles.single)
         records["closing"] = closing = self._closing(batch)
         if self.single_decisions:
             records["terminal"] = ~closing

@@ -8,6 +8,7 @@ from typing import Any
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.parsing.finder import Finder, plain, squash, suffix
+from mixedac_pl.logs.parsing.layouts import recognize
 from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Table, listing, nearest
 
@@ -23,16 +24,6 @@ _NAMES = {
     "behavior_prob": ("behavior_prob", "behaviour_prob", "behavior_probs"),
     "behavior_logprob": ("behavior_logprob", "behaviour_logprob"),
     "target_prob": ("target_prob", "target_probs"),
-}
-# The names of D4RL, Minari and Gymnasium, which apply where the state is called an observation.
-_ARRAY_NAMES = {
-    "state": ("observations", "observation", "obs", "states"),
-    "next_state": ("next_observations", "next_observation", "next_obs", "next_states"),
-    "action": ("actions",),
-    "reward": ("rewards",),
-    "terminal": ("terminals", "terminations"),
-    "timeout": ("timeouts", "truncations"),
-    "behavior_logprob": ("infos_action_log_probs",),
 }
 _OPTIONAL = {
     role: f"--{role.replace('_', '-')}"
@@ -92,6 +83,7 @@ class Roles:
     doubts: dict[str, str]
     by: str | None
     more_by: list[str]
+    layout: str
 
     @property
     def used(self) -> list[str]:
@@ -103,7 +95,8 @@ class Roles:
 def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[str] = ()) -> int:
     """How many cells of a row look like the names of a log's columns."""
     rewards = options.reward if isinstance(options.reward, tuple) else [options.reward]
-    given = [options.episode, options.step, *rewards, *options.action, *options.state, *expected]
+    given = [options.episode, options.step, *rewards, *expected]
+    given += [part for name in (*options.action, *options.state) for part in (name, *name.split(","))]
     names = {squash(name) for name in (*given, *_OPTIONAL, "action", "reward", "state") if name}
     return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in set(cells))
 
@@ -111,18 +104,22 @@ def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[s
 def find_roles(table: Table, options: LogOptions) -> Roles:
     """Match a table's columns to their parts, or say what is missing."""
     finder = Finder(table, options.ignore)
-    arrays = not (finder.one(["state"]) or finder.parts(["state"])) and bool(
-        finder.one(_ARRAY_NAMES["state"]) or finder.parts(_ARRAY_NAMES["state"])
-    )
+    layout = recognize(finder)
+    finder.free = [column for column in finder.free if column not in layout.unused]
 
     def names(role: str) -> tuple[str, ...]:
-        return _NAMES.get(role, (role,)) + (_ARRAY_NAMES.get(role, ()) if arrays else ())
+        return _NAMES.get(role, (role,)) + layout.roles.get(role, ())
 
     def vector(role: str) -> list[str]:
         for name in names(role):
-            column = finder.one([name])
-            if found := [column] * (column is not None) + list(finder.parts([name])):
-                return finder.claim(found)  # type: ignore[arg-type]
+            # Libraries keep more beside an action's numbered parts, such as action_dist_inputs.
+            parts = [
+                part
+                for part, rest in finder.parts([name]).items()
+                if rest[0].isdigit() or role != "action" or not layout.name
+            ]
+            if found := [*filter(None, [finder.one([name])]), *parts]:
+                return finder.claim(found)
         return []
 
     # What the user named comes first, so that no default takes it away.
@@ -160,7 +157,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         action = finder.claim([column])
     is_vector = len(action) != 1 or finder.one([*options.action, *names("action")], action) is None
     # A state that is named outright is no part of the action, and one that a pattern finds takes no other's column.
-    finder.claim([column for name in options.state if (column := finder.one([name]))])
+    finder.claim([column for name in finder.split(options.state) if (column := finder.one([name]))])
     action = sorted(action or vector("action"), key=lambda column: natural(plain(column)))
     if "target" not in settled and is_vector and "target_action" not in single:
         target_parts = finder.parts(["target_action"])
@@ -203,16 +200,12 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         doubts=doubts,
         by=by[0] if by else None,
         more_by=by[1:],
+        layout=layout.name,
     )
 
 
 def _named(finder: Finder, given: str | tuple[str, ...] | None, flag: str) -> list[str]:
-    names: list[str] = []
-    for name in [given] if isinstance(given, str) else given or ():
-        # A comma divides names, unless a column has it in its own.
-        whole = "," not in name or any(plain(name) == plain(column) for column in finder.table.columns)
-        names += [name] if whole else filter(str.strip, name.split(","))
-    columns = [finder.named(name.strip(), flag) for name in names]
+    columns = [finder.named(name.strip(), flag) for name in finder.split(given)]
     if len(set(columns)) < len(columns):
         raise InputError(f"{flag} names a column twice: {listing(columns)}. Name each once.")
     return columns

@@ -145,7 +145,8 @@ class Vocabulary:
 class Ids:
     """Numbers ids in the order of their first appearance. Unlike labels, ids are many and keep their case."""
 
-    def __init__(self) -> None:
+    def __init__(self, literal: bool = False) -> None:
+        self._no_id = ("",) if literal else _NO_ID
         self._parts: list[pa.Array] = []
         self._spans: list[tuple[float, float]] = []
 
@@ -169,9 +170,9 @@ class Ids:
         if cells.null_count or not pa.types.is_integer(cells.type):
             remedy = (
                 "That is no id. Give every row its own, or remove the rows that have none; a cell that is merged over "
-                "several rows must be filled down."
+                "several rows must be filled down. If it is a name, set --literal."
             )
-            batch.refuse(among(names, _NO_ID)[index], column, remedy)
+            batch.refuse(among(names, self._no_id)[index], column, remedy)
         low, high = _span(coded.dictionary if pa.types.is_integer(cells.type) else names)
         sizes = np.array([len(part) for part in self._parts], np.int64)
         near = np.flatnonzero([first <= high and low <= last for first, last in self._spans])

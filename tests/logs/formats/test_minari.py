@@ -99,3 +99,16 @@ def test_two_ranks_keep_half_of_the_episodes_each(closed, write, monkeypatch):
         episodes = open_log(folder, shard=Shard(rank, 2), stream=True).episodes
         expected = closed.reward[closed.episode // 4 == rank].dropna().to_numpy()
         assert torch.equal(episodes.reward.sort().values, torch.tensor(expected).sort().values)
+
+
+@pytest.mark.parametrize("storage", ["hdf5", "arrow"])
+def test_a_dict_observation_comes_in_the_order_of_its_space(storage, tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    space = gym.spaces.Dict([(key, gym.spaces.Box(-9, 9, (1,), np.float64)) for key in "zam"])
+    steps = {"actions": [0, 1], "rewards": [0.0, 1.0], "terminations": [False, True], "truncations": [False, False]}
+    observations = {key: np.arange(3.0)[:, None] for key in "amz"}
+    episodes = [minari.data_collector.EpisodeBuffer(observations=observations, **steps) for _ in range(6)]
+    spaces = {"observation_space": space, "action_space": gym.spaces.Discrete(2)}
+    minari.create_dataset_from_buffers("order-v0", episodes, data_format=storage, **spaces)
+    for source in (tmp_path / "order-v0", minari.load_dataset("order-v0")):
+        assert read_log(source).encoder.given == tuple(f"observations_{key}_0" for key in "zam")
