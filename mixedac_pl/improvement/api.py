@@ -18,12 +18,11 @@ from mixedac_pl.evaluation.question import Question, read_question
 from mixedac_pl.findings.proposal import Learning, Rule
 from mixedac_pl.improvement.choice import BLEND, LEARNERS, choose, learn
 from mixedac_pl.improvement.parts import split
-from mixedac_pl.improvement.policy import LearnedPolicy
+from mixedac_pl.improvement.policy import LearnedPolicy, as_logged
 from mixedac_pl.improvement.rules import leaves_of
 from mixedac_pl.improvement.trees import rule_like
 from mixedac_pl.logs import Query
 from mixedac_pl.policies.scoring.attach import TargetScorer
-from mixedac_pl.policies.stated import action_values
 from mixedac_pl.results.proposal import Proposal
 
 __all__ = ["improve"]
@@ -107,7 +106,7 @@ def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     if depth is None:
         return Proposal.of(answer(unseen, free), policy=free, actor=free.act, rule=None, learning=learning)
-    tree = rule_like(policies[name], encoder, steps.codes, steps.weight, depth)
+    tree = rule_like(policies[name], encoder, steps.codes, np.ones(len(steps.codes)), depth)
     policy = LearnedPolicy("the proposed rule", encoder.to_json(), tree)
     result, other = answers(unseen, {"the rule": policy, "the unrestricted policy": free}).values()
     rule = Rule(leaves_of(unseen, policy, tree, result.difference), other.target - result.target)
@@ -126,7 +125,7 @@ def _by_learner(learner: Callable[..., Any], rows: pd.DataFrame, seen: Question,
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     result, scored = answer(unseen, target), TargetScorer(unseen.log, target).policy
     actor = scored and partial(_drawn, scored, unseen.log.encoder.action_labels, unseen.settings.seed)
-    learning = Learning(seen.log.start_count, f"by {name}", {})
+    learning = Learning(seen.log.start_count, name, {})
     return Proposal.of(result, policy=target, actor=actor, rule=None, learning=learning)
 
 
@@ -135,5 +134,5 @@ def _drawn(policy: Any, labels: tuple[str, ...] | None, seed: int, query: Query)
     with contained(seed):
         action = np.concatenate([policy(part.states).sample().numpy(force=True) for part in query.chunks()])
     if labels is not None:
-        return action_values(labels)[action]
+        return as_logged(labels)[action]
     return action[:, 0] if action.shape[1] == 1 else action

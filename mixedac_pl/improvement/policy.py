@@ -128,6 +128,11 @@ class TreeChoice(Portable):
         return np.asarray(self.actions)[self.leaf(codes)]
 
 
+def as_logged(labels: Sequence[str]) -> np.ndarray:
+    """Action labels as the numbers or truth values that they all stand for, or else as text."""
+    return np.array(labels) == "true" if set(labels) == {"false", "true"} else action_values(labels)
+
+
 class LearnedPolicy(FunctionPolicy, Portable):
     """A target that finds its columns and labels by name, and so serves on any log that has them.
 
@@ -153,9 +158,9 @@ class LearnedPolicy(FunctionPolicy, Portable):
         return self._chosen(state.double().numpy(force=True)[:, places])
 
     def act(self, query: Query) -> np.ndarray:
-        """The action for each state, as a number where all labels are."""
+        """The action for each state, in the type of the log's labels."""
         codes = self._encoder.compress(query.states) if query.codes is None else query.codes
-        return action_values(self._encoder.action_labels or ())[self._places(codes)]
+        return as_logged(self._encoder.action_labels or ())[self._places(codes)]
 
     def _chosen(self, codes: Any) -> np.ndarray:
         return np.array(self._encoder.action_labels)[self._places(codes)]

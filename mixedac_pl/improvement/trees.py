@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from mixedac_pl.improvement.policy import AllowedActions, ColumnBins, GreedyChoice, Region, TreeChoice
 from mixedac_pl.logs import StateEncoder
@@ -24,10 +24,19 @@ _BARRED = 100
 
 
 class _Aim(NamedTuple):
-    """The ``worth`` of leaves from their ``[..., K]`` sums and ``[...]`` counts, and the ``price`` of a split."""
+    """The ``worth`` of leaves from their ``[..., K]`` sums and ``[...]`` counts, and the ``price`` of a split.
+
+    Among many labels, some subset fits any noise. So it costs a price more for each ``_EVIDENCE`` nats of its length.
+    """
 
     worth: Callable[[np.ndarray, np.ndarray], np.ndarray]
     price: float
+
+
+class _Split(NamedTuple):
+    column: int
+    passes: np.ndarray
+    prices: float
 
 
 class _Leaf(NamedTuple):
@@ -103,30 +112,33 @@ class _Search:
         def grow(rows: np.ndarray, tests: dict[int, np.ndarray], depth: int) -> tuple[float, list[_Leaf]]:
             total = counted[rows].sum(0)
             trees = [(float(aims[0].worth(total[:-1], total[-1])), [_Leaf(list(tests.items()), total[:-1])])]
-            for at, passes in self._splits(self.table[rows].T @ counted[rows], total, aims) if depth else ():
+            for split in self._splits(self.table[rows].T @ counted[rows], total, aims) if depth else ():
+                at, cells = split.column, self.bins[rows, split.column]
                 left, right = (
-                    grow(rows[side[self.bins[rows, at]]], tests | {at: side & tests.get(at, True)}, depth - 1)
-                    for side in (passes, ~passes)
+                    grow(rows[side[cells]], tests | {at: side & tests.get(at, True)}, depth - 1)
+                    for side in (split.passes, ~split.passes)
                 )
-                trees.append((left[0] + right[0] - aims[0].price, left[1] + right[1]))
+                trees.append((left[0] + right[0] - split.prices * aims[0].price, left[1] + right[1]))
             return max(trees, key=lambda tree: tree[0])
 
         return grow(np.arange(len(scores)), {}, depth)[1]
 
-    def _splits(self, sums: np.ndarray, total: np.ndarray, aims: Sequence[_Aim]) -> list[tuple[int, np.ndarray]]:
-        best: list[tuple[float, int, np.ndarray]] = [
-            (float(aim.worth(total[:-1], total[-1])) + aim.price, -1, total) for aim in aims
-        ]
+    def _splits(self, sums: np.ndarray, total: np.ndarray, aims: Sequence[_Aim]) -> list[_Split]:
+        best, splits = [aim.worth(total[:-1], total[-1]) for aim in aims], {}
         for at, own in enumerate(np.split(sums, self.starts[1:-1])):
             for order in self._orders(at, own):
-                left = own[order].cumsum(0)
+                left, prices = own[order].cumsum(0), np.ones(len(own))
                 right = left[-1] - left
+                if self.columns[at].categories is not None:
+                    named = (own[order, -1] > 0).cumsum()
+                    prices += (gammaln(named[-1] + 1) - gammaln(named + 1) - gammaln(named[-1] - named + 1)) / _EVIDENCE
                 is_fit = np.minimum(left[:, -1], right[:, -1]) >= _FEWEST_ROWS
                 for number, aim in enumerate(aims):
-                    worth = (aim.worth(left[:, :-1], left[:, -1]) + aim.worth(right[:, :-1], right[:, -1]))[is_fit]
-                    if len(worth) and worth.max() > best[number][0]:
-                        best[number] = worth.max(), at, order.argsort() <= np.flatnonzero(is_fit)[worth.argmax()]
-        return list({(at, passes.tobytes()): (at, passes) for _, at, passes in best if at >= 0}.values())
+                    worth = aim.worth(left[:, :-1], left[:, -1]) + aim.worth(right[:, :-1], right[:, -1])
+                    worth = np.where(is_fit, worth - prices * aim.price, -np.inf)
+                    if worth[end := worth.argmax()] > best[number]:
+                        best[number], splits[number] = worth[end], _Split(at, order.argsort() <= end, prices[end])
+        return list({(one.column, one.passes.tobytes()): one for one in splits.values()}.values())
 
     def _orders(self, at: int, sums: np.ndarray) -> Iterator[np.ndarray]:
         """Numbers keep their order, with the missing at either end. Labels go by each score's lead over the best."""

@@ -16,16 +16,19 @@ __all__: list[str] = []
 @summary_of.register
 def _summary(found: Proposed) -> Summary:
     summary, learning = summary_of.dispatch(Findings)(found), found.learning
+    seen = counted(learning.episodes, "decision" if found.episodes == found.steps else "episode")
     origin = (
-        f"It was learned from {counted(learning.episodes, 'episode')} ({learning.learner}), and all figures are from "
-        f"{found.episodes:,} others, which played no part in that."
+        f"It was learned from {seen}. The figures are from {found.episodes:,} others, which played no part in that."
     )
+    tried = ", ".join(f"{name} {wording.digits_of(found).number(value)}" for name, value in learning.trials.items())
+    learner = f"Learner: {learning.learner}." + f" Values in the trial that chose it: {tried}." * bool(tried)
     needs = wording.what_it_would_take(found.needs, found.episodes).replace("the log has", "this run held out")
     return replace(
         summary,
         headline=_headline(found),
         sentences=[wording.gap(found), origin, needs],
         sections=[*([_rule(found, found.rule)] if found.rule else []), *summary.sections],
+        notes=[*summary.notes, learner],
     )
 
 
@@ -56,8 +59,7 @@ def _rule(found: Proposed, rule: Rule) -> Section:
         loss = "On the held-out episodes, the rule acts just as the unrestricted policy does."
     else:
         reach = f" The log allows a loss from {digits.interval(rule.loss, signed=True)}." * rule.loss.has_interval
-        size = f"gives up {digits.number(rule.loss)}" if rule.loss > 0 else f"gains {digits.number(-rule.loss)}"
-        loss = f"Against the unrestricted policy, the rule {size}.{reach}"
+        loss = f"The rule gives up {digits.number(rule.loss)} against the unrestricted policy.{reach}"
     is_by_row = settings.is_immediate and (settings.over == "decisions" or found.episodes == found.steps)
     whose = (
         "of a decision in that line" if is_by_row else "of following the rule in an episode that begins in that line"

@@ -146,6 +146,14 @@ def test_continuous_actions_need_a_learner(tmp_path):
         loaded.act({"state_x": [2]})
 
 
+def test_actions_come_back_in_the_logs_own_type():
+    log = trial(100)
+    for actions in (log.action == "mail", 10 * (log.action == "mail")):
+        acted = improve(log.assign(action=actions), learner=lambda rows: rows.action.max(), **QUICK).act(log)
+        assert acted.dtype == actions.dtype
+        assert (acted == actions.max()).all()
+
+
 def test_a_learner_that_clearly_beats_the_blend_is_chosen(monkeypatch):
     def always(mail, none):
         return lambda steps, seed: NetworkScores(0, 0, [np.array([[[mail, none]] + [[0, 0]] * steps.state.shape[1]])])

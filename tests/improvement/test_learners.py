@@ -67,6 +67,15 @@ def test_an_action_is_barred_just_where_the_logger_does_not_take_it():
         assert (chosen == 2).mean() == pytest.approx(0.63, abs=0.04)
 
 
+def test_many_labels_do_not_bar_actions_by_chance():
+    random, encoder = (
+        np.random.default_rng(0),
+        StateEncoder((StateColumn("zip", tuple(map(str, range(150)))),), ("zip",), ("0", "1")),
+    )
+    codes, action = random.integers(150, size=(600, 1)).astype(float), random.integers(2, size=600)
+    assert support_of(encoder, codes, action)(codes).all()
+
+
 def holds(condition, row):
     """Read a condition as a person would."""
     name = next(word for word in condition.split() if word in row)
