@@ -34,8 +34,10 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=1000, help="how many seeds")
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
+    parser.add_argument("--improve", action="store_true", help="judge the policy that improve learns on each log")
     parser.add_argument("--summary", action="store_true", help="run nothing")
     options = parser.parse_args()
+    options.folder /= "improve" if options.improve else ""
 
     # Threads are fixed when the libraries load. The checkout comes last, so that PYTHONPATH can name another release.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
@@ -49,7 +51,7 @@ def main() -> None:
         options.folder.mkdir(parents=True, exist_ok=True)
         with (options.folder / f"{missing[0]}-{os.getpid()}.jsonl").open("a") as file:
             for seed in missing:
-                print(json.dumps(judge(seed)), file=file, flush=True)
+                print(json.dumps(judge(seed, options.improve)), file=file, flush=True)
     if not (records := list(read_records(options.folder).values())):
         parser.error(f"{options.folder} holds no records.")
     print(summary(records))

@@ -1,6 +1,6 @@
 """From one seed to a log, the arguments of a call, and its true answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ import pandas as pd
 
 import mixedac_pl
 from tests.generated import exact
-from tests.generated.options import TAGS, draw_tags, is_markov
+from tests.generated.options import TAGS, draw_tags, is_markov, pick, stream
 from tests.generated.process import Process, draw_process
 from tests.generated.questions import Question, draw_question
 from tests.generated.recording import draw_episode_count, draw_spelling, draw_steps, logged_visits, write_log
-from tests.generated.targets import Target, draw_targets
+from tests.generated.targets import Target, draw_baseline, draw_targets, learned
 
 QUANTILES, WORST_SHARE = (0.1, 0.5), 0.1
 
@@ -43,11 +43,21 @@ class Case:
     process: Process
     question: Question
     targets: dict[str, Target]
+    baseline: Target | None
 
     def run(self, **changes):
         """Call ``evaluate`` or ``compare``."""
         call = mixedac_pl.compare if "compare" in self.tags else mixedac_pl.evaluate
         return call(self.log, **self.arguments | changes)
+
+    def improve(self):
+        """Call ``improve`` in place of the target. Returns the case with its policy as the target, and the proposal."""
+        arguments = {name: one for name, one in self.arguments.items() if name not in ("target", "targets")}
+        if {"query", "idle_column"} <= set(self.tags):
+            # The truths are for any value of that column, and a query's rows have one each.
+            arguments["ignore"] = "state_idle"
+        proposal = mixedac_pl.improve(self.log, depth=pick(stream(self.seed, "depth"), [None, None, 2]), **arguments)
+        return replace(self, targets={"target": learned(proposal, self.seed, set(self.tags), self.process)}), proposal
 
     @cached_property
     def truths(self):
@@ -55,16 +65,17 @@ class Case:
         found = {}
         for outcome, reward in self.process.rewards.items():
             slack, logger = 1e-4 * reward.unit, self._values(self.process.logger, reward)
+            rival = self._values(self.baseline.chances, reward) if self.baseline else logger
             for policy, target in self.targets.items():
                 values = self._values(target.chances, reward)
-                value, gain = values["value", None], values["value", None] - logger["value", None]
+                value, gain = values["value", None], values["value", None] - rival["value", None]
                 numbers = {("logger", None): logger["value", None]}
                 if "confounding" in self.tags:
                     numbers |= {("bounds", None): value, ("gain_bounds", None): gain}
                 if "hidden_coin" not in self.tags:
                     numbers |= values | {("gain", None): gain}
                     for name in self.question.groups:
-                        numbers["group_gain", name] = values["group", name] - logger["group", name]
+                        numbers["group_gain", name] = values["group", name] - rival["group", name]
                     for other in list(self.targets)[: list(self.targets).index(policy)]:
                         numbers["pair", other] = value - found[Key(other, outcome, "value")].value
                 found |= {Key(policy, outcome, *name): Truth(number, slack) for name, number in numbers.items()}
@@ -97,22 +108,24 @@ def draw_case(seed):
     steps = draw_steps(seed, tags, process, episodes)
     targets, question = draw_targets(seed, tags, spelling), draw_question(seed, tags, spelling, steps)
 
-    extra = dict(question.columns)
-    for target in targets.values():
+    baseline = draw_baseline(seed, spelling) if "baseline" in tags else None
+    policies, extra = [*targets.values(), *filter(None, [baseline])], dict(question.columns)
+    for target in policies:
         extra |= {name: table[steps.state, steps.action] for name, table in target.columns.items()}
     log, reading = write_log(seed, spelling, steps, extra)
     given = {name: target.given for name, target in targets.items()}
     arguments = ({"targets": given} if "compare" in tags else given) | question.arguments | reading
+    arguments |= {"baseline": baseline.given} if baseline else {}
 
     flaws = {
         "not_markov": not is_markov(tags),
         "few_episodes": episodes < 20,
-        "thin_overlap": not all(_overlaps(process, tags, one.chances, question, episodes) for one in targets.values()),
+        "thin_overlap": not all(_overlaps(process, tags, one.chances, question, episodes) for one in policies),
     }
     described = [tag for tag in TAGS if tag in tags] + [flaw for flaw, present in flaws.items() if present]
     if not any(flaws.values()) and not tags & {"rare_rewards", "heavy_tails"}:
         described.append("ordinary")
-    return Case(seed, described, log, arguments, process, question, targets)
+    return Case(seed, described, log, arguments, process, question, targets, baseline)
 
 
 def _overlaps(process, tags, policy, question, episodes):

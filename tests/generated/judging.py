@@ -8,12 +8,13 @@ from mixedac_pl import InputError
 from tests.generated.cases import draw_case
 
 
-def judge(seed):
-    case = draw_case(seed)
-    truths, began = case.truths, time.process_time()
+def judge(seed, improve=False):
+    """With ``improve``, the numbers are those of the policy that is learned on the case's log."""
+    case, began = draw_case(seed), time.process_time()
     record = {"seed": seed, "tags": case.tags, "rows": len(case.log), "warnings": [], "checks": [], "numbers": []}
     try:
-        record |= _beside(truths, case.run())
+        case, answer = case.improve() if improve else (case, case.run())
+        record |= _beside(case.truths, answer)
     except InputError as error:
         record["refusal"] = str(error)
     except Exception:

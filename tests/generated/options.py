@@ -132,6 +132,8 @@ OPTIONS = {
     ),
     # After an ending, the long run of a group could start again in that group or in any.
     "by": row(("", 4), ("by", 1.2, lacking("query", "hidden_coin"), lambda t: not ("per_step" in t and can_end(t)))),
+    "second by": row(("", 2), ("by_two_columns", 1, having("by"))),
+    "baseline": row(("", 7), ("baseline", 1, lacking("hidden_coin"))),
     "outcomes": row(("", 6), ("outcomes", 1)),
     "missing": row(("", 7), ("missing_rewards", 1, lacking("hidden_coin"))),
     "spread": row(("", 5), ("distribution", 1, lacking("per_step", "missing_rewards", "hidden_coin"))),

@@ -8,6 +8,8 @@ import numpy as np
 from tests.generated.options import hides_the_site, pick, shows_the_future, stream
 from tests.generated.recording import COLUMNS, LEVELS, SITES, logged_visits
 
+WAVES = np.array(["early", "late"])
+
 
 @dataclass
 class Question:
@@ -32,6 +34,13 @@ def draw_question(seed, tags, spelling, steps):
         _add_query(question, stream(seed, "query"), tags, spelling)
     if "by" in tags:
         _add_groups(question, stream(seed, "groups"), tags, process, steps)
+    if "by_two_columns" in tags:
+        # A label that bears on nothing halves each group, and leaves its truth as it was.
+        question.arguments["by"], question.columns["wave"] = (
+            [question.arguments["by"], "wave"],
+            WAVES[steps.episode // 2 % 2],
+        )
+        question.groups = {f"{name}, {wave}": over for name, over in question.groups.items() for wave in WAVES}
     if "distribution" in tags:
         question.arguments["distribution"] = True
     if "confounding" in tags:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixedac_pl.policies import TargetColumns, UsualCare, WhereAvailable
 from tests.generated.options import RIVALS, pick, stream
+from tests.generated.recording import draw_spelling
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,22 @@ def draw_targets(seed, tags, spelling):
     kinds += [pick(random, RIVALS) for _ in range(pick(random, [1, 1, 2]))]
     names = ("first", "second", "third")
     return {name: KINDS[kind](random, spelling, name) for name, kind in zip(names, kinds, strict=False)}
+
+
+def draw_baseline(seed, spelling):
+    random = stream(seed, "baseline's policy")
+    return KINDS[pick(random, RIVALS)](random, spelling, "base")
+
+
+def learned(proposal, seed, tags, process, draws=200):
+    """A proposal's chances in each true state, over the idle column. It cannot act on a label that its log lacks."""
+    spelling, state = draw_spelling(seed, tags, process), np.arange(len(process.cell)).repeat(draws)
+    table = spelling.states(state, process.step[state], stream(seed, "idle states"))
+    labelled = [column for column in proposal.encoder.columns if column.categories]
+    is_known = np.all([state >= 0, *(table[column.name].isin(column.categories) for column in labelled)], 0)
+    chances = process.logger[state]
+    chances[is_known] = proposal.act(table[is_known])[:, None] == np.array(spelling.actions)
+    return Target(proposal.policy, chances.reshape(len(process.cell), draws, -1).mean(1))
 
 
 def _constant(spelling, chances):

@@ -71,6 +71,7 @@ def test_true_answers_agree_with_simulation(seed):
     case, random = draw_case(seed), np.random.default_rng(seed)
     state, part = valued_states(case, random, 400 if "per_step" in case.tags else 4000)
     policies = {name: target.chances for name, target in case.targets.items()} | {"logger": case.process.logger}
+    policies["rival"] = case.baseline.chances if case.baseline else case.process.logger
     returns = {
         (name, outcome): simulate(case, policy, reward, state, random)
         for name, policy in policies.items()
@@ -79,9 +80,9 @@ def test_true_answers_agree_with_simulation(seed):
     for key, truth in case.truths.items():
         sample = returns["logger" if key.quantity == "logger" else key.policy, key.outcome]
         if "gain" in key.quantity or key.quantity == "pair":
-            sample = sample - returns[key.part if key.quantity == "pair" else "logger", key.outcome]
+            sample = sample - returns[key.part if key.quantity == "pair" else "rival", key.outcome]
         if key.quantity in ("group", "group_gain", "query"):
-            sample = sample[part == key.part]
+            sample = sample[part == (key.part if key.quantity == "query" else key.part.partition(",")[0])]
         if key.quantity == "quantile":
             error = ERRORS * (key.part * (1 - key.part) / len(sample)) ** 0.5
             low, high = np.quantile(sample, [key.part - error, key.part + error])
