@@ -1,50 +1,69 @@
 """The default estimator with one part taken away. Variants that differ only after the search share it."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 from unittest import mock
 
-import torch
-
 from mixedac_pl import AutoEstimator, Search
-from mixedac_pl.auto.ranking import Ranking
-from mixedac_pl.auto.ratio_shift import Shift
+from mixedac_pl.auto.search.candidates import Mixture
+from mixedac_pl.auto.search.stack import Ranking, Stack
+
+
+class Variant(NamedTuple):
+    """Arguments of ``Search``, or None to share the default's, and what is replaced in ``mixedac_pl.auto``."""
+
+    search: dict[str, Any] | None = None
+    replaced: tuple[tuple[str, Any], ...] = ()
 
 
 class SharedSearch(Search):
-    """The default search, run once on a log. ``actions_alone`` drops the state values where there are both kinds."""
+    """The default search, run once on a log."""
 
-    def __init__(self, found: list[Ranking], actions_alone: bool = False) -> None:
+    def __init__(self, found: list[Ranking]) -> None:
         super().__init__()
-        self.found, self.actions_alone = found, actions_alone
+        self.found = found
 
-    def run(self, runner: Any, sample: Any) -> list[Ranking]:
-        if sample.on_policy:
-            return super().run(runner, sample)
-        self.found[:] = self.found or super().run(runner, sample)
-        return self.found[-1:] if self.actions_alone else self.found
-
-
-def _no_shift(*_: Any) -> Shift:
-    return Shift(*torch.zeros(4, dtype=torch.float64))
+    def run(self, runner: Any, outlook: Any) -> list[Ranking]:
+        if outlook.on_policy:
+            return super().run(runner, outlook)
+        self.found[:] = self.found or super().run(runner, outlook)
+        return self.found
 
 
-def _patched(name: str, new: Any) -> Callable[[], AbstractContextManager]:
-    return partial(mock.patch, f"mixedac_pl.auto.{name}", new)
+def _without_setting(name: str) -> Variant:
+    mean = Mixture.mean
+    return _replacing("search.candidates.Mixture.mean", lambda own, setting: mean(own, setting) * (setting != name))
 
 
-# By the name that --methods takes: the search, given what the default one found, and what is replaced meanwhile.
-VARIANTS: dict[str, tuple[Callable[[list[Ranking]], Search], Callable[[], AbstractContextManager]]] = {
-    "whole": (SharedSearch, nullcontext),
-    "no_state_values": (partial(SharedSearch, actions_alone=True), nullcontext),
-    "no_target_weights": (SharedSearch, _patched("refit.TargetWeights", lambda *_: None)),
-    "no_rival_bases": (SharedSearch, _patched("ranking._RIVALS", 0)),
-    "no_ratio_shift": (SharedSearch, _patched("refit.ratio_shift", _no_shift)),
-    "no_action_values": (lambda _: Search(action_features=[]), nullcontext),
-    "no_network": (lambda _: Search(action_features=Search().action_features[:-1]), nullcontext),
-    "no_time": (lambda _: Search(), _patched("sample._shows_time", lambda *_: True)),
+def _replacing(name: str, new: Any) -> Variant:
+    return Variant(replaced=((name, new),))
+
+
+def _one_basis(stack: Stack, *arguments: Any, build: Any = Stack.__init__) -> None:
+    build(stack, *arguments)
+    stack.balanced = stack.balanced[:1]
+
+
+_DEFAULT = Search()
+_NO_STATES: dict[str, Any] = {"features": [], "history_features": [], "adaptive_features": []}
+
+# By the name that --methods takes.
+VARIANTS = {
+    "whole": Variant(),
+    "no_action_values": Variant({"action_features": []}),
+    "no_state_values": Variant(_NO_STATES | {"action_features": _DEFAULT.action_features}),
+    "no_network": Variant({"action_features": _DEFAULT.action_features[:-1]}),
+    "no_metric": Variant({"learned_features": []}),
+    "no_history": Variant({"history_features": []}),
+    "no_critic": Variant({"adaptive_features": []}),
+    "no_traces": Variant({"recipes": _DEFAULT.recipes[:2]}),
+    "no_time": Variant({}, (("checks.timing.shows_time", lambda _: True),)),
+    "no_focus": _without_setting("focus"),
+    "no_traced_correction": _without_setting("horizon"),
+    "no_other_bases": _replacing("search.stack.Stack.__init__", _one_basis),
+    "no_adaptive_ridge": _replacing("constants.MOST_RIDGE", 1 / 3),
+    "no_checks": _replacing("checks.against_log._weightings", lambda *_: []),
 }
 
 
@@ -52,5 +71,7 @@ VARIANTS: dict[str, tuple[Callable[[list[Ranking]], Search], Callable[[], Abstra
 def variant(name: str, found: list[Ranking]) -> Iterator[AutoEstimator]:
     """An estimator to use within the block. ``found`` starts empty for each log."""
     search, replaced = VARIANTS[name]
-    with replaced():
-        yield AutoEstimator(search(found))
+    with ExitStack() as patches:
+        for target, new in replaced:
+            patches.enter_context(mock.patch(f"mixedac_pl.auto.{target}", new))
+        yield AutoEstimator(SharedSearch(found) if search is None else Search(**search))

@@ -54,6 +54,19 @@ class Tuples:
         return self.episodes.group[self.episodes.episode]
 
     @cached_property
+    def is_borrowed(self) -> Tensor:
+        """Whether each step's next state is that of a like step, because the log stops there, ``[n]``."""
+        log = self.episodes
+        return log.is_last & (False if log.censored is None else log.censored[log.episode])
+
+    @cached_property
+    def source(self) -> Tensor:
+        """The unit in which each step's move was logged, ``[n]``. A borrowed move shares its donor's luck."""
+        log = self.episodes
+        donor = self.group if log.donor is None else log.donor[log.episode]
+        return torch.where(log.is_last & (donor >= 0), donor, self.group)
+
+    @cached_property
     def luck(self) -> Tensor:
         """``[n]`` numbers in [0, 1) that look random, and are the same for a step in any chunk and on any rank."""
         return scrambled(self.group, self.time)

@@ -75,7 +75,7 @@ class Folds:
     ) -> Iterator[FoldBatch]:
         """Split a chunk by fold, or count all of it as the first. Episodes over ``longest`` steps come in pieces."""
         episodes = tuples.episodes
-        fold_of, reach = self.order[episodes.group] % self.count, int(episodes.length.max()) if len(episodes) else 0
+        fold_of, reach = self.fold_of(episodes.group), int(episodes.length.max()) if len(episodes) else 0
         if not by_fold and reach <= longest:
             yield FoldBatch(0, tuples, interest, occupancy)
             return
@@ -83,6 +83,10 @@ class Folds:
             for fold in range(self.count if by_fold else 1):
                 part, rows = window(tuples, fold_of == fold if by_fold else None, start, start + longest)
                 yield FoldBatch(fold, part, interest[rows], occupancy[rows])
+
+    def fold_of(self, group: Tensor) -> Tensor:
+        """The folds of some groups."""
+        return self.order[group] % self.count
 
     def draw(self, parts: Sequence[tuple[Tuples, Sequence[Tensor]]]) -> list[Tensor]:
         """Some rows of per-step tensors, in a random order, the same on every rank and for any number of ranks.
@@ -126,6 +130,8 @@ def window(tuples: Tuples, kept: Tensor | None, start: int = 0, stop: int = 2**6
         whole.action_labels,
         None if whole.behavior_logprob is None else whole.behavior_logprob[rows],
         by=None if whole.by is None else whole.by[rows],
+        censored=None if whole.censored is None else whole.censored[kept] & ~cut,
+        donor=None if whole.donor is None else whole.donor[kept].masked_fill(cut, -1),
     )
     choices = None
     if tuples.choices is not None:

@@ -11,7 +11,13 @@ from typing import Any
 __all__: list[str] = []
 
 # What holds the classes that a stored file or a config may name: those that need no Lightning, and all.
-_CHEAP = "modules.features", "modules.linear_value", "auto.mixture_value", "baselines.kernel_brm", "baselines.networks"
+_CHEAP = (
+    "modules.features",
+    "modules.linear_value",
+    "auto.estimate.mixture_value",
+    "baselines.kernel_brm",
+    "baselines.networks",
+)
 _PARTS = *_CHEAP, "improvement.policy", "modules", "auto", "baselines", "datamodules", "callbacks"
 
 

@@ -1,22 +1,21 @@
 """Stand-ins for rewards that were not recorded."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from mixedac_pl.auto import constants
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.errors import Caution
+from mixedac_pl.estimates import Estimate
 from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.basis import with_intercept
 
 __all__: list[str] = []
-
-_SAMPLE = 50_000
-_RIDGES = tuple(10.0**power for power in range(-3, 5))
-# No recorded reward stands for more steps than 1 over this. It takes this share of such steps to void the answer.
-_LEAST_CHANCE, _UNSEEN_SHARE = 0.05, 0.05
 
 
 class RewardModel:
@@ -25,15 +24,10 @@ class RewardModel:
     With ``m`` a model of the reward and ``p`` one of its being recorded, a step gets ``m``, plus ``(R - m) / p`` if it
     was. That mean is right if either model is, and its noise is what the missing rewards cost, so intervals need no
     further care. Both are kernel regressions that have not seen the step's fold.
-
-    Attributes:
-        cautions: A warning, if the target often takes steps whose rewards are hardly ever recorded.
     """
 
     def __init__(self, data: EpisodesDataModule, folds: int) -> None:
-        self.folds = sample = Folds(
-            data.with_rewards(lambda tuples: tuples.episodes.reward), folds, data.affordable(_SAMPLE)
-        )
+        self.folds = sample = _sample(data, folds)
         state, action = sample.draw([(one, [_situation(one), one.episodes.action]) for one in sample.chunks])
         self.features = ActionFeatures(ordered=False).to(state.device)
         self.features.fit_actions(StateSummary.of(state), action, data.layout.action_labels)
@@ -42,25 +36,38 @@ class RewardModel:
         self.mean = self._cross_fit([(basis[seen], fold[seen], reward[seen]) for basis, fold, reward, seen in known])
         self.chance = self._cross_fit([(basis, fold, seen.to(basis)) for basis, fold, _, seen in known])
 
-        def unseen(tuples: Tuples, basis: Tensor, fold: Tensor) -> list[Tensor]:
-            ratio = tuples.log_ratio.exp().nan_to_num(1)
-            return [ratio @ (_held_out(basis, fold, self.chance) < _LEAST_CHANCE).to(ratio), ratio.sum()]
-
-        rare, total = data.ranks.total(unseen(one, *part[:2]) for one, part in zip(sample.chunks, parts, strict=True))
-        self.cautions = (_unrecorded(float(rare / total)),) if rare > _UNSEEN_SHARE * total else ()
-
     def __call__(self, tuples: Tuples) -> Tensor:
         """The ``[n]`` rewards."""
         basis, fold = self._basis(tuples), self._fold(tuples)
         mean, chance = _held_out(basis, fold, self.mean), _held_out(basis, fold, self.chance)
         reward = tuples.episodes.reward
-        return torch.where(reward.isnan(), mean, mean + (reward - mean) / chance.clamp(_LEAST_CHANCE, 1))
+        return torch.where(reward.isnan(), mean, mean + (reward - mean) / chance.clamp(constants.LEAST_CHANCE, 1))
+
+    def judged(self, estimate: Estimate, data: EpisodesDataModule) -> Estimate:
+        """Withhold the verdict, of the whole or of a group, where the target's rewards are hardly ever recorded."""
+
+        def rows(tuples: Tuples) -> list[Tensor]:
+            chance, log = _held_out(self._basis(tuples), self._fold(tuples), self.chance), tuples.episodes
+            by = torch.zeros_like(log.reward) if log.by is None else log.by
+            return [tuples.luck, by, tuples.log_ratio.exp().nan_to_num(1), chance, ~log.reward.isnan()]
+
+        by, ratio, chance, seen = data.ranks.in_order(map(rows, _sample(data, self.folds.count).chunks))
+
+        def of_steps(own: Estimate, weight: Tensor) -> Estimate:
+            # A smooth model lends a small group the chances of others, so the record itself is counted too.
+            share = float(weight @ ((chance < constants.LEAST_CHANCE) | ~(seen * weight).any()).double() / weight.sum())
+            if not share > constants.LEAST_CHANCE:
+                return own
+            return replace(own, warnings=(_unrecorded(share), *own.warnings), answerable=False)
+
+        groups = tuple(of_steps(own, ratio * (by == group)) for group, own in enumerate(estimate.groups))
+        return replace(of_steps(estimate, ratio), groups=groups)
 
     def _basis(self, tuples: Tuples) -> Tensor:
         return with_intercept(self.features.of_pairs(_situation(tuples), tuples.episodes.action))
 
     def _fold(self, tuples: Tuples) -> Tensor:
-        return self.folds.order[tuples.group] % self.folds.count
+        return self.folds.fold_of(tuples.group)
 
     def _cross_fit(self, parts: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         """The ``[folds, D]`` coefficients without each fold, at the ridge that predicts best."""
@@ -71,9 +78,14 @@ class RewardModel:
 
         (own,) = self.folds.ranks.total([sums(*part)] for part in parts)
         others = own.sum(0) - own
-        thetas = torch.stack([regress(others[..., :-1], others[..., -1:], ridge) for ridge in _RIDGES])
+        thetas = torch.stack([regress(others[..., :-1], others[..., -1:], ridge) for ridge in torch.logspace(-3, 4, 8)])
         errors = (thetas * (own[..., :-1] @ thetas - 2 * own[..., -1:])).sum((1, 2, 3))
         return thetas[errors.argmin(), ..., 0]
+
+
+def _sample(data: EpisodesDataModule, folds: int) -> Folds:
+    recorded = data.with_rewards(lambda tuples: tuples.episodes.reward)
+    return Folds(recorded, folds, data.affordable(constants.CHECKED_STEPS // 2))
 
 
 def _situation(tuples: Tuples) -> Tensor:

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.answer import Answer
-from mixedac_pl.auto.asked import Asked
-from mixedac_pl.auto.log_checks import with_log_checks
+from mixedac_pl.auto import constants
+from mixedac_pl.auto.checks.overlap import with_overlap
+from mixedac_pl.auto.estimate.answer import Answer
+from mixedac_pl.auto.estimate.asked import Asked
+from mixedac_pl.auto.estimate.mixture_value import MixtureValue
 from mixedac_pl.auto.missing_rewards import RewardModel
-from mixedac_pl.auto.mixture_value import MixtureValue
-from mixedac_pl.auto.sample import SelectionSample, growth_of
+from mixedac_pl.auto.sample import Sample, growth_of
 from mixedac_pl.auto.search import Search
+from mixedac_pl.auto.search.stack import MainFit, Stack
 from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
@@ -31,12 +33,10 @@ from mixedac_pl.risk.questions import with_risks
 __all__ = ["SelfTuningMixedAC"]
 
 FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
-# The search holds several copies of its sample.
-_CELLS = 2**23
 
 
 class SelfTuningMixedAC(WholeFit):
-    """Cross-fits many candidates on a sample of the log, averages the best, and refits those to all of it.
+    """Cross-fits many candidates on a sample of the log, stacks them, and corrects their mean on all of it.
 
     Args:
         gamma: The discount. With a ``horizon`` it may be 1, and ``per_step`` does without.
@@ -134,27 +134,38 @@ class SelfTuningMixedAC(WholeFit):
         groups: int = 0,
         columns: Mapping[str, slice] | None = None,
         shared: dict[Any, Any] | None = None,
+        memo: dict[Any, Any] | None = None,
     ) -> Estimate:
-        """Model what the log lacks, then search, refit and review. The last three arguments are as in ``Task``."""
+        """Model what the log lacks, and take the five steps. The last four arguments are as in ``Task``."""
         equations = equations_for(self.gamma, self.horizon, self.per_step)
         self._require_answerable(data, equations, asked)
-        behavior, shared = self._logger_model(data), {} if shared is None else shared
-        if behavior is not None and (behavior := shared.get("behavior", behavior)) not in shared.values():
-            runner.fit("behavior", behavior, data)
+        shared, memo, columns = {} if shared is None else shared, {} if memo is None else memo, columns or {}
+        if "behavior" not in shared:
+            if (behavior := self._logger_model(data)) is not None:
+                runner.fit("behavior", behavior, data)
             shared["behavior"] = behavior
+        behavior = shared["behavior"]
         data = data.with_behavior(None if behavior is None else behavior.log_prob)
         with torch.no_grad():
-            rewards = RewardModel(data, self.folds) if self.missing_reward else None
-            data = data if rewards is None else data.with_rewards(rewards)
-            folds = Folds(data, self.folds, data.affordable(round(self.sample * growth_of(data.steps())), _CELLS))
-            everywhere = asked.everywhere or self.per_step
-            sample = SelectionSample(folds, self.history, equations, data.steps(), asked.query, everywhere)
-            answer, ratios = Answer(self.search.run(runner, sample), sample, data, asked, groups), RatioWatch()
-            runner.fit("refit", answer.log_pass, data, [ratios] * data.has_ratios)
-            estimate = answer.estimate(self.level, 0.0 if behavior is None else ratios.miscalibration)
-            weights = ratios.statistics if data.has_ratios else {}
-            estimate = with_log_checks(estimate, data, sample, weights, behavior, getattr(rewards, "cautions", ()))
-            self.estimate = estimate = self._with_risks(estimate, answer, columns or {})
+            if self.missing_reward:
+                data = data.with_rewards(
+                    memo.setdefault("rewards", memo.get("rewards") or RewardModel(data, self.folds))
+                )
+            if "stack" not in memo:
+                steps = data.affordable(round(self.sample * growth_of(data.steps())), constants.SAMPLE_CELLS)
+                sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked.query, asked.everywhere)
+                memo["stack"] = Stack(self.search.run(runner, sample), sample)
+            stack, ratios = memo["stack"], RatioWatch()
+            answer = Answer(stack, data, asked, groups, self.level)
+            runner.fit("refit", answer.correction, data, [ratios] * data.has_ratios)
+            estimate = answer.estimate(0.0 if behavior is None else ratios.miscalibration, columns)
+            estimate = with_overlap(
+                estimate, data, stack.sample, ratios.statistics if data.has_ratios else {}, behavior
+            )
+            estimate = memo["rewards"].judged(estimate, data) if self.missing_reward else estimate
+            estimate = replace(estimate, warnings=(*estimate.warnings, *self.search.cautions(stack.sample)))
+            risks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
+            self.estimate = estimate = with_risks(estimate, MainFit(stack), data, asked, **risks)
         self.fitted, self.cautions, self.diagnostics = estimate.model, estimate.warnings, estimate.diagnostics  # type: ignore[assignment]
         return estimate
 
@@ -173,21 +184,6 @@ class SelfTuningMixedAC(WholeFit):
             raise InputError("The long-run mean reward does not depend on the state. Leave the query out.")
         if self.confounding is not None and not data.layout.discrete:
             raise InputError("confounding bounds the odds of discrete actions, and this log's are continuous.")
-
-    def _with_risks(self, estimate: Estimate, answer: Answer, columns: Mapping[str, slice]) -> Estimate:
-        mixture, sample = answer.main, answer.sample
-        fit: Any = SimpleNamespace(
-            equations=sample.equations,
-            sees_action=mixture.of_actions,
-            extend=sample.extend,
-            extend_states=sample.history,
-            values=mixture.averaged,
-            values_at=mixture.averaged_value,
-            basis=mixture.main.basis.evaluate,
-            basis_at=mixture.main.basis.at_states,
-        )
-        asks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
-        return with_risks(estimate, fit, answer.data, answer.asked, **asks)
 
     def _logger_model(self, data: EpisodesDataModule) -> BehaviorModel | None:
         if not data.has_ratios:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from mixedac_pl.auto.asked import Asked
+from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.module import FOLDS, HISTORY, SAMPLE, SelfTuningMixedAC
 from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules.memory import InMemoryDataModule
@@ -42,6 +42,6 @@ class AutoEstimator:
         asked = Asked(task.query, task.query_history, task.over == "decisions")
         with StageRunner.for_task(task) as runner:
             data = InMemoryDataModule(task.episodes, seed=task.seed).with_ranks(runner.ranks)
-            estimate = model.answer(runner, data, asked, task.groups, task.columns, task.shared)
+            estimate = model.answer(runner, data, asked, task.groups, task.columns, task.shared, task.memo)
         model.value.cpu()
         return estimate

@@ -25,14 +25,14 @@ def cluster_sums(values: Tensor, group: Tensor, clusters: int) -> Tensor:
 
 
 def cluster_moments(critic: Tensor, residual: Tensor, group: Tensor, clusters: int) -> Tensor:
-    """The ``[clusters, ends, J, K]`` sums of ``[n, J]`` times ``[ends, n, K]``, with no such product for each step."""
+    """The ``[clusters, J, K]`` sums of ``[n, J]`` times ``[n, K]``, with no such product for each step."""
     cluster, order = cluster_of(group).sort(stable=True)
     offsets = torch.searchsorted(cluster, torch.arange(clusters, device=cluster.device))
 
     def summed(weight: Tensor) -> Tensor:
         return torch.nn.functional.embedding_bag(order, critic, offsets, mode="sum", per_sample_weights=weight[order])
 
-    return torch.stack([torch.stack([summed(column) for column in end.T], -1) for end in residual], 1)
+    return torch.stack([summed(column) for column in residual.T], -1)
 
 
 def unseen_jumps(squares: Tensor, mass: Tensor, jump: Tensor | float) -> Tensor:

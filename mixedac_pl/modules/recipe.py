@@ -37,6 +37,10 @@ class Recipe(Portable):
         """Whether its only residual is the centered one of one step."""
         return not any(self.alphas) and isinstance(self.residual, CenteredResidual | TracedResidual)
 
+    def reach(self, alpha: float, most: float) -> float:
+        """About how many steps the residual looks ahead at an alpha, up to ``most``."""
+        return min(getattr(self.residual, "horizon", 2) or most, most) if alpha else 1
+
     def module(
         self, features: nn.Module, gamma: float, critic: ConditionalMeanModule | None = None
     ) -> MixedACValueModule:

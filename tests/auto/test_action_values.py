@@ -61,7 +61,7 @@ def test_the_correction_undoes_a_ridge_that_is_far_too_strong():
 
 
 def plain():
-    return AutoEstimator(Search([KernelFeatures(MaternKernel())], [], [], [], [Recipe()], [1e-3, 1e2]))
+    return AutoEstimator(Search([KernelFeatures(MaternKernel())], [], [], [], [Recipe()], [1e-3, 1e2], None, []))
 
 
 def test_episodes_of_fixed_length_need_no_clock_in_the_state():

@@ -8,9 +8,7 @@ from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
 from mixedac_pl import AutoEstimator, Episodes, InputError, SelfTuningMixedAC, Task
-from mixedac_pl.auto import answer, refit
-from mixedac_pl.auto import sample as auto_sample
-from mixedac_pl.auto.ratio_shift import Shift
+from mixedac_pl.auto import constants
 from mixedac_pl.auto.search import Search
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.modules import (
@@ -31,7 +29,7 @@ CELLS = torch.eye(4, dtype=torch.float64)
 def single(recipe=None, ridge=1e-6, kernel=None, **settings):
     """An estimator with one candidate."""
     features = [KernelFeatures(kernel or MaternKernel())]
-    return AutoEstimator(Search(features, [], [], [], [recipe or Recipe()], [ridge]), **settings)
+    return AutoEstimator(Search(features, [], [], [], [recipe or Recipe()], [ridge], None, []), **settings)
 
 
 def codes(estimate):
@@ -98,12 +96,12 @@ def test_values_and_intervals_scale_with_the_rewards(task, estimate, factor):
 
 def test_one_candidate_is_the_value_module_with_the_same_options(task):
     residual = TracedResidual(5)
-    module = MixedACValueModule(KernelFeatures(), GAMMA, 0.5, None, 0, "exact", residual, intercept=True, whiten=True)
+    module = MixedACValueModule(KernelFeatures(), GAMMA, 1.0, None, 0, "exact", residual, intercept=True, whiten=True)
     with quiet_lightning():
         trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, barebones=True, max_epochs=1)
         data = InMemoryDataModule(task.episodes)
         trainer.fit(module, data.with_splits(fit=data.groups("all")))
-    found = single(Recipe(0, residual, [0.5])).estimate(task)
+    found = single(Recipe(0, residual, [1])).estimate(task)
     torch.testing.assert_close(found.prediction.values, module(CELLS), rtol=1e-5, atol=0)
 
 
@@ -112,10 +110,10 @@ def test_traces_solve_the_equations_written_out_as_a_loop(task):
     ratio, following = (log.target_logprob - log.behavior_logprob).exp(), log.next_state * ~log.is_terminal[:, None]
     trace = 0
     for t in range(log.steps):
-        trace = log.state[t] + (log.position[t] > 0) * GAMMA * 0.75 * min(ratio[t - 1], 1.5) * trace
+        trace = log.state[t] + (log.position[t] > 0) * GAMMA * 0.75 * min(ratio[t - 1], 1) * trace
         a += torch.outer(trace, ratio[t] * (log.state[t] - GAMMA * following[t]))
         b += trace * ratio[t] * log.reward[t]
-    found = single(Recipe(0, TracedResidual(4, cap=1.5), [1])).estimate(task)
+    found = single(Recipe(0, TracedResidual(4), [1])).estimate(task)
     torch.testing.assert_close(found.prediction.values, torch.linalg.solve(a, b), rtol=1e-5, atol=0)
 
 
@@ -195,19 +193,6 @@ def test_a_value_beyond_what_the_rewards_allow_is_warned_of():
     assert "out_of_range" in codes(single(kernel=QuadraticKernel()).estimate(task))
 
 
-def test_state_and_action_values_that_disagree_widen_the_interval_and_are_warned_of(monkeypatch):
-    monkeypatch.setattr(answer, "lean_to_actions", lambda *_: 0.5)
-    chain = Chain()
-    log, other = chain.record(300, 8), torch.tensor(1 - chain.target)
-    # The target's chance of the logged action and its choice among all actions tell of two policies.
-    log = replace(log, target_probs=log.state @ other, last_target_probs=log.last_state @ other)
-    monkeypatch.setattr(refit, "ratio_shift", lambda *_: Shift(*torch.zeros(4)))
-    found = AutoEstimator().estimate(Task(log, GAMMA))
-    gap = float((chain.value() - chain.value(1 - chain.target)).mean())
-    assert "candidates_disagree" in codes(found)
-    assert found.uncertainty.allowance > 0.4 * gap
-
-
 def test_an_estimated_logger_adds_an_allowance(task):
     logged, estimated = (
         single().estimate(replace(task, episodes=replace(task.episodes, **changes)))
@@ -227,14 +212,14 @@ def test_the_shipped_config_spells_out_the_defaults():
     assert describe(model) == describe(SelfTuningMixedAC())
 
 
-def test_a_large_log_is_selected_on_a_sample_and_refitted_whole(monkeypatch, estimate):
-    monkeypatch.setattr(auto_sample, "_LARGE_LOG", 1000)
+def test_a_large_log_is_selected_on_a_sample_and_corrected_whole(monkeypatch, estimate):
+    monkeypatch.setattr(constants, "LARGE_LOG", 1000)
     chain = Chain(ending=0.2)
     log = chain.record(2000, 12)
     found = AutoEstimator(sample=500).estimate(Task(log, GAMMA, CELLS))
     assert found.diagnostics.chosen["selection_steps"] <= 500
     assert found.diagnostics.weights["count"] == log.steps
-    assert len(found.model.features) <= 4
+    assert len(found.model.features) == 1
     assert found.uncertainty.influence.norm() < estimate.uncertainty.influence.norm() / 3
     assert found.value == pytest.approx(float(chain.value().mean()), abs=found.uncertainty.half_width())
 

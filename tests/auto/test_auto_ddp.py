@@ -9,8 +9,7 @@ from unittest import mock
 import torch
 
 from mixedac_pl import AutoEstimator, Task
-from mixedac_pl.auto import refit
-from mixedac_pl.auto import sample as auto_sample
+from mixedac_pl.auto import constants
 from mixedac_pl.envs import make_problem
 from tests.chains import Chain
 
@@ -28,7 +27,7 @@ def answers(**trainer):
         found[name] = {**vars(estimate.prediction), "influence": estimate.uncertainty.influence}
     lone = Task(continuous, 0.8, query=continuous.state[:1], trainer=trainer)
     found["fewer queries than ranks"] = vars(AutoEstimator(folds=3, sample=200).estimate(lone).prediction)
-    with mock.patch.object(auto_sample, "_LARGE_LOG", 0), mock.patch.object(refit, "_GRAM_STEPS", 300):
+    with mock.patch.object(constants, "LARGE_LOG", 0):
         estimate = AutoEstimator(folds=3, sample=200).estimate(Task(logs["sampled"], 0.8, trainer=trainer))
     return found | {"large": vars(estimate.prediction)}
 

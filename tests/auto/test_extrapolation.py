@@ -1,4 +1,4 @@
-"""A straight line through a curved reward: where it is fitted, and how much its interval admits."""
+"""A straight line through a curved reward: how much its interval admits."""
 
 from dataclasses import replace
 
@@ -27,33 +27,22 @@ def estimate(reward, target):
     return only(ActionFeatures(Action())).estimate(Task(log, 0.0))
 
 
-def line_weights(weight, target):
-    """Those of the rewards in the value at ``target`` of a weighted least-squares line."""
+def line_weights(target):
+    """Those of the rewards in the value at ``target`` of a least-squares line."""
     design = np.column_stack([ACTIONS, np.ones_like(ACTIONS)])
-    return weight * (design @ np.linalg.solve(design.T @ (design * weight[:, None]), [target, 1]))
-
-
-def leaning_weights(target):
-    even = line_weights(np.ones_like(ACTIONS), target)
-    return line_weights((even / even.mean()).clip(0, 5) + 0.2, target)
+    return design @ np.linalg.solve(design.T @ design, [target, 1])
 
 
 @pytest.mark.parametrize("target", [-1.5, 0.5, 2.0])
-def test_the_line_is_fitted_where_the_target_acts(target):
+def test_the_weights_are_those_of_least_squares(target):
     reward = -(ACTIONS**2)
-    assert estimate(reward, target).value == pytest.approx(leaning_weights(target) @ reward, abs=0.01)
-
-
-def test_leaning_toward_the_target_halves_the_error_of_an_even_fit():
-    reward = -(ACTIONS**2)
-    even = line_weights(np.ones_like(ACTIONS), 2.0) @ reward
-    assert abs(estimate(reward, 2.0).value + 4) < abs(even + 4) / 2
+    assert estimate(reward, target).value == pytest.approx(line_weights(target) @ reward, abs=0.01)
 
 
 def test_the_allowance_is_the_negative_weight_times_the_misfit():
     reward = -(ACTIONS**2)
-    weights, misfit = leaning_weights(2.5), reward - np.polyval(np.polyfit(ACTIONS, reward, 1), ACTIONS)
-    expected = -weights.clip(max=0).sum() * np.average(misfit**2, weights=abs(weights)) ** 0.5
+    weights, misfit = line_weights(2.5), reward - np.polyval(np.polyfit(ACTIONS, reward, 1), ACTIONS)
+    expected = -weights.clip(max=0).sum() * misfit.std()
     found = estimate(reward, 2.5)
     assert found.uncertainty.allowance == pytest.approx(expected, rel=0.05)
     assert "extrapolated" in [caution.code for caution in found.warnings]

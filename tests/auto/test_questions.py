@@ -3,19 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from mixedac_pl import AutoEstimator, InputError, Search, Task
+from mixedac_pl import AutoEstimator, InputError, Search, Task, evaluate
 from mixedac_pl.modules import ActionFeatures, KernelFeatures, MaternKernel, Recipe
 from tests.chains import GAMMA, Chain
 
 CELLS = torch.eye(4, dtype=torch.float64)
 FAMILIES = {
-    "states": AutoEstimator(Search([KernelFeatures(MaternKernel())], [], [], [], [Recipe()], [1e-6])),
+    "states": AutoEstimator(Search([KernelFeatures(MaternKernel())], [], [], [], [Recipe()], [1e-6], None, [])),
     "actions": AutoEstimator(Search([], [], [], [], ridges=[1e-6], action_features=[ActionFeatures()])),
 }
-by_family = pytest.mark.parametrize("estimator", FAMILIES.values(), ids=FAMILIES)
+ESTIMATORS = FAMILIES | {"default": AutoEstimator()}
+by_family = pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
 
 
 def logged(chain, episodes, steps, seed=0):
@@ -103,3 +105,27 @@ def test_a_group_that_the_state_does_not_show_gets_its_own_value(estimator):
 def test_a_long_run_mean_takes_no_query():
     with pytest.raises(InputError, match="query"):
         FAMILIES["states"].estimate(Task(logged(Chain(), 10, 4), 1.0, CELLS, per_step=True))
+
+
+def plans(lengths, seed=0):
+    """The first action leads for good to 5 a step (chance 0.8 under action 1, else 0.2) or to 1 a step."""
+    random, rows = np.random.default_rng(seed), []
+    for episode in range(400):
+        action = random.integers(2, size=max(lengths))
+        plan = int(random.random() < (0.8 if action[0] else 0.2))
+        for step in range(lengths[plan]):
+            state, reward = (["bad", "good"][plan], 1 + 4 * plan) if step else ("new", 0)
+            rows.append((episode, step, state, random.normal(), action[step], reward + 0.1 * random.normal()))
+    return pd.DataFrame(rows, columns=["episode", "step", "state_plan", "state_idle", "action", "reward"])
+
+
+@pytest.mark.parametrize(("lengths", "idle"), [((6, 6), False), ((12, 3), False), ((3, 12), True)])
+def test_the_long_run_weights_lasting_classes_by_the_chance_of_reaching_them(lengths, idle):
+    log = plans(lengths)
+    first = log.groupby("episode").agg(action=("action", "first"), plan=("state_plan", "last"))
+    rate = 1 + 4 * (first.plan == "good")
+    result = evaluate(log if idle else log.drop(columns="state_idle"), per_step=True, target=1, behavior_prob=0.5)
+    treated = rate[first.action == 1]
+    assert result.value == pytest.approx(treated.mean(), abs=0.1)
+    assert result.logger.value == pytest.approx(rate.mean(), abs=0.1)
+    assert (result.interval[1] - result.interval[0]) / 2 == pytest.approx(2 * treated.sem(), rel=0.35)

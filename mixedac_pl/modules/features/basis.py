@@ -1,15 +1,18 @@
 """The first step of every fit: features before a step, and their mean under the target after it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.functional.equations import Solution, Values
 from mixedac_pl.functional.ratios import second_step, step_ratios
 
 __all__: list[str] = []
+
+_PARTS = "before", "expected", "after"
 
 
 class Basis(NamedTuple):
@@ -35,6 +38,15 @@ class Basis(NamedTuple):
         expected = before if self.expected is self.before else self.expected @ theta
         return self._replace(before=before, expected=expected, after=self.after @ theta)
 
+    def solved(self, solution: Solution) -> Values:
+        """The values of a solution to some equations."""
+        now, later, answer = solution
+        return Values(self.before @ now, self.expected @ now, self.after @ later, self.expected @ answer)
+
+    def __add__(self, other: "Basis") -> "Basis":  # type: ignore[override]
+        parts = {name: getattr(self, name) + getattr(other, name) for name in _PARTS}
+        return self._replace(**parts)
+
 
 def basis_of(features: nn.Module, tuples: Tuples, intercept: bool) -> Basis:
     """Evaluate a map of the state, or one that has ``on_steps`` because it also takes the action."""
@@ -54,8 +66,8 @@ def side_by_side(bases: Sequence[Basis]) -> Basis:
     """Several maps on the same steps, as one."""
     if len(bases) == 1:
         return bases[0]
-    before, expected, after = (torch.cat(parts, 1) for parts in zip(*(basis[1:4] for basis in bases), strict=True))
-    return bases[0]._replace(before=before, expected=expected, after=after)
+    parts: Any = {name: torch.cat([getattr(basis, name) for basis in bases], 1) for name in _PARTS}
+    return bases[0]._replace(**parts)
 
 
 def with_intercept(features: Tensor, intercept: bool = True) -> Tensor:

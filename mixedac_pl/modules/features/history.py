@@ -26,16 +26,17 @@ class ActionHistory(nn.Module, Portable):
     Args:
         decays: One average for each; the share of it that outlasts a step.
         time: Add the step's number as a last column.
+        last: Where that number stops. Later steps count as this one.
     """
 
     mean: Tensor
     projection: Tensor
 
-    def __init__(self, decays: Sequence[float] = (0.4, 0.8), time: bool = False) -> None:
+    def __init__(self, decays: Sequence[float] = (0.4, 0.8), time: bool = False, last: int | None = None) -> None:
         super().__init__()
         if not all(0 <= decay < 1 for decay in decays):
             raise InputError(f"The history's decays are {list(decays)}. Each must lie from 0 to below 1.")
-        self.decays, self.time = tuple(decays), time
+        self.decays, self.time, self.last = tuple(decays), time, last
         self.register_buffer("mean", placeholder())
         self.register_buffer("projection", placeholder())
 
@@ -69,8 +70,8 @@ class ActionHistory(nn.Module, Portable):
         at_end[episodes.length > 0] = memory[episodes.is_last]
         state, last_state = [episodes.state, memory.roll(1, 0) * begun[:, None]], [episodes.last_state, at_end]
         if self.time:
-            state.append((episodes.first_step[episodes.episode] + episodes.position)[:, None])
-            last_state.append((episodes.first_step + episodes.length)[:, None])
+            state.append(self._clock(episodes.first_step[episodes.episode] + episodes.position))
+            last_state.append(self._clock(episodes.first_step + episodes.length))
         return replace(episodes, state=torch.cat(state, 1), last_state=torch.cat(last_state, 1))
 
     def forward(self, state: Tensor, history: Tensor | None = None) -> Tensor:
@@ -82,5 +83,8 @@ class ActionHistory(nn.Module, Portable):
             raise InputError(f"The action history has shape {list(history.shape)}, where {expected} is needed.")
         action = self.encode(history.to(state)).nan_to_num()
         age = torch.arange(history.shape[1]).flip(0).to(state)
-        clock = [history[..., 0].isfinite().sum(1, True).to(state)] * self.time
+        clock = [self._clock(history[..., 0].isfinite().sum(1)).to(state)] * self.time
         return torch.cat([state, *((1 - decay) * decay**age @ action for decay in self.decays), *clock], 1)
+
+    def _clock(self, step: Tensor) -> Tensor:
+        return step.clamp(0, self.last)[:, None]

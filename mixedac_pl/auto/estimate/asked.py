@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixedac_pl.auto.mixture_value import MixtureValue, Valued
+from mixedac_pl.auto.estimate.mixture_value import MixtureValue, Valued
 from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.estimates import Prediction
 from mixedac_pl.logs.episodes import Episodes
 
 __all__: list[str] = []
@@ -29,16 +30,20 @@ class Asked(NamedTuple):
         parts = model.history(self.query.to(model.support.center), self.history).split(_ROWS)
         return torch.stack([model.basis(part).sum(0) for part in parts]).sum(0) / len(self.query)
 
-    def valued(self, model: MixtureValue, data: EpisodesDataModule) -> Valued:
-        """The value of each, in the order of the queries or the episodes. Every rank gets all."""
+    def centered(self, model: MixtureValue, data: EpisodesDataModule, mean: float) -> Prediction:
+        """Shift a model so that the values asked for have a mean, and give them in order. Every rank gets all."""
         mine = [(place.cpu(), *model.assess(state)) for place, state in self._parts(model, data)]
         places, *fields = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
         order = torch.cat(places).argsort()
-        # Field by field, as there may be millions of states, and only some fields are kept.
-        return Valued(*(torch.cat(field)[order] for field in fields))
+        # Field by field, as there may be millions of states.
+        valued = Valued(*(torch.cat(field)[order] for field in fields))
+        shift = mean - float(valued.value.mean())
+        model.theta[-1] += shift
+        return model.prediction(valued._replace(value=valued.value + shift))
 
-    def far(self, distance: Tensor, data: EpisodesDataModule) -> Tensor:
+    def distance(self, model: MixtureValue, data: EpisodesDataModule) -> Tensor:
         """The queries' distances from the sample, but 0 for a far one that is a row of the whole log."""
+        distance = torch.zeros(1) if self.query is None else model.support(self.query.to(model.theta))[1].cpu()
         rows = (distance > 1).nonzero()[:, 0]
         if self.query is None or not len(rows):
             return distance

@@ -1,10 +1,12 @@
-"""What the log itself says for or against an estimate, whichever values were fitted."""
+"""Whether the logger took the target's actions, and whether its probabilities fit what it did."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mixedac_pl.auto.sample import SelectionSample
+from torch import Tensor
+
+from mixedac_pl.auto.sample import Sample
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Estimate
@@ -17,13 +19,12 @@ from mixedac_pl.modules.behavior.checks import action_distance, logged_behavior_
 __all__: list[str] = []
 
 
-def with_log_checks(
+def with_overlap(
     estimate: Estimate,
     data: EpisodesDataModule,
-    sample: SelectionSample,
+    sample: Sample,
     weights: Mapping[str, float],
     behavior: BehaviorModel | None,
-    obstacles: Sequence[Caution],
 ) -> Estimate:
     """Add the warnings about overlap and the logger, and withdraw the claim to a verdict where the log cannot answer.
 
@@ -33,7 +34,6 @@ def with_log_checks(
         sample: Some of it.
         weights: The ratios' statistics, if there are ratios.
         behavior: The model that gave the logger's probabilities, if one did.
-        obstacles: Warnings that rule out a verdict already.
     """
     layout, report = data.layout, _behavior_report(behavior, data)
     by_ratios = layout.discrete or estimate.diagnostics.chosen["action_values"] < 0.5
@@ -45,17 +45,22 @@ def with_log_checks(
     is_complete = layout.behavior_probs is not None or len(layout.action_labels or ()) == 2
     calibration, episodes = report.get("calibration", ()) if is_complete else (), len(data.groups("all"))
     cautions = (
-        *obstacles,
         *narrow,
         *(caution for caution in getattr(behavior, "cautions", ()) if caution.code != NARROW),
         *log_cautions(weights, episodes, estimated=behavior is not None, calibration=calibration),
         *estimate.warnings,
     )
+    answerable = estimate.answerable and not narrow
     diagnostics = replace(estimate.diagnostics, weights=dict(weights), behavior=report)
-    return replace(estimate, warnings=cautions, diagnostics=diagnostics, answerable=not (obstacles or narrow))
+    return replace(estimate, warnings=cautions, diagnostics=diagnostics, answerable=answerable)
 
 
-def _action_distance(sample: SelectionSample) -> float:
+def narrow_group(ratio: Tensor) -> tuple[Caution, ...]:
+    """The warning for a group in which the logger hardly takes the target's actions, from its steps' ``[n]`` ratios."""
+    return narrow_logger(float(ratio.mean()), float(ratio.std(correction=0)) / max(len(ratio), 1) ** 0.5)
+
+
+def _action_distance(sample: Sample) -> float:
     rows = [
         (one, [one.episodes.state, one.episodes.action, one.choices[0].action[:, 0], one.choices[0].weight[:, 0] > 0])
         for one in sample.folds.chunks

@@ -22,16 +22,12 @@ ROUNDING = 1e-7
 
 
 class Valued(NamedTuple):
-    """``[m]`` values with their standard errors and degrees of freedom, and how far their states lie from the log.
-
-    ``support`` is as in ``Prediction``, and ``distance`` as ``Support`` gives it.
-    """
+    """``[m]`` values with their standard errors and degrees of freedom, and ``support`` as in ``Prediction``."""
 
     value: Tensor
     error: Tensor
     dof: Tensor
     support: Tensor
-    distance: Tensor
 
 
 class MixtureValue(nn.Module, Portable):
@@ -121,7 +117,7 @@ class MixtureValue(nn.Module, Portable):
             unknown = unknown.hypot(unseen_jumps(weights[1:].square().sum(0), weights[0], self.jump))
         allowance = standard_error(self.doubts @ basis.T, unknown)
         error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
-        return torch.stack([value, error, dof, support, distance])
+        return torch.stack([value, error, dof, support])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
         for name in ("weighting", "jump"):

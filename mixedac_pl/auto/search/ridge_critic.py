@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.auto.sample import SelectionSample
+from mixedac_pl.auto.sample import Sample
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.moments import critic_moment, weighted_gram, whitener
 from mixedac_pl.functional.ratios import second_step, step_ratios
@@ -29,7 +29,7 @@ class RidgePredictor(nn.Module):
         return (inputs @ direct).addmm_(units, through_units)
 
 
-def cross_fitted_critics(features: nn.Module, sample: SelectionSample) -> list[ConditionalMeanModule]:
+def cross_fitted_critics(features: nn.Module, sample: Sample) -> list[ConditionalMeanModule]:
     """One critic for each fold, fitted on the others to what follows the target's action."""
     folds, example = sample.folds, features(sample.forgetful.sample[:512])
     generator = torch.Generator().manual_seed(folds.seed)

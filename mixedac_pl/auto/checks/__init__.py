@@ -1,0 +1,1 @@
+"""What the log itself says for or against an answer."""

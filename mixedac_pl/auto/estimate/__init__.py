@@ -1,0 +1,1 @@
+"""From stacked candidates to an estimate: the correction, the error and the stored model."""

@@ -1,0 +1,121 @@
+"""From a stack to an estimate, through the correction, the error and the checks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from mixedac_pl.auto import constants
+from mixedac_pl.auto.checks import cautions
+from mixedac_pl.auto.checks.against_log import Checked, checked
+from mixedac_pl.auto.checks.overlap import narrow_group
+from mixedac_pl.auto.estimate import error
+from mixedac_pl.auto.estimate.asked import Asked
+from mixedac_pl.auto.estimate.correction import Correction, Sums
+from mixedac_pl.auto.estimate.steps import Steps, steps_of
+from mixedac_pl.auto.estimate.stored import StoredModel
+from mixedac_pl.auto.search.stack import Stack
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.folds import Folds
+from mixedac_pl.estimates import Diagnostics, Estimate
+
+__all__: list[str] = []
+
+# A report draws this many steps.
+_DRAWN = 4096
+
+
+class _WholeLog(NamedTuple):
+    """What holds for each group as for the whole. One in which nothing rare happened is no safer from it."""
+
+    jump: float
+    misfit: float
+    hidden_state: float
+    miscalibration: float
+    limits: tuple[float, float]
+
+
+class Answer:
+    """Sets up the pass that a question needs, and then turns its totals into an estimate.
+
+    Attributes:
+        correction: The pass, to be run before ``estimate``.
+    """
+
+    def __init__(self, stack: Stack, data: EpisodesDataModule, asked: Asked, groups: int, level: float) -> None:
+        self.stack, self.sample, self.asked, self.stored = stack, stack.sample, asked, StoredModel(stack, level)
+        self.correction = Correction(stack, self.stored.at(asked), asked.everywhere, groups)
+        most = data.affordable(constants.CHECKED_STEPS, constants.SAMPLE_CELLS)
+        self._checked = Folds(data, self.sample.folds.count, most)
+
+    def estimate(self, miscalibration: float, columns: Mapping[str, slice]) -> Estimate:
+        """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""
+        sample, data, totals = self.sample, self._checked.data, self.correction.totals[0]
+        fit = self.correction.solve(totals)
+        steps, hidden = steps_of(self.correction, fit, self._checked, None), cautions.hidden_state(sample)
+        whole = _WholeLog(
+            jump=error.jump_size(steps),
+            misfit=self.stack.misfit.size,
+            hidden_state=math.hypot(fit.value - fit.plain, self.stack.memory_effect()) if hidden else 0.0,
+            miscalibration=0.0 if self.stack.given_action else miscalibration,
+            limits=error.limits(steps, sample.equations, self.asked.query is None and not self.asked.everywhere),
+        )
+        found = checked(self.correction, fit, steps, whole.jump, constants.CHECK_LEVEL)
+        model = self.stored.completed(totals, fit, _estimate(found, steps, totals, whole), whole.jump)
+        distance = self.asked.distance(model, data)
+        estimate = _estimate(found, steps, totals, whole, float(model.far_error(distance).mean()))
+        warnings = (
+            *estimate.warnings,
+            *hidden,
+            *cautions.beyond_the_log(sample, columns),
+            *cautions.extrapolated(steps),
+            *cautions.out_of_range(estimate.value, *whole.limits),
+            *(cautions.rare_states(found.mean, sample) if self.asked.query is None else cautions.far_queries(distance)),
+        )
+        return replace(
+            estimate,
+            prediction=self.asked.centered(model, data, estimate.value),
+            model=model,
+            warnings=warnings,
+            diagnostics=self._diagnostics(Steps(*(field[:_DRAWN].clone() for field in steps))),
+            groups=tuple(self._group(group, whole) for group in range(self.correction.groups)),
+        )
+
+    def _group(self, group: int, whole: _WholeLog) -> Estimate:
+        totals, level = self.correction.totals[group + 1], constants.CHECK_LEVEL ** (1 / self.correction.groups)
+        fit = self.correction.solve(totals)
+        steps = steps_of(self.correction, fit, self._checked, group)
+        whole = whole._replace(jump=max(whole.jump, error.jump_size(steps)))
+        estimate = _estimate(checked(self.correction, fit, steps, whole.jump, level), steps, totals, whole)
+        narrow = narrow_group(steps.ratio) if self.sample.labels or not self.stack.given_action else ()
+        return replace(estimate, warnings=(*narrow, *estimate.warnings), answerable=estimate.answerable and not narrow)
+
+    def _diagnostics(self, steps: Steps) -> Diagnostics:
+        return Diagnostics(
+            chosen=self.stored.model.chosen,
+            candidates=self.stack.candidate_rows(),
+            ratio=None if steps.ratio.isnan().any() else steps.ratio,
+            fitted=steps.fitted,
+            residual=steps.residual if self.stack.given_action else steps.residual * steps.ratio,
+            occupancy=steps.weight / steps.weight.mean().abs().clamp(min=1e-300),
+        )
+
+
+def _estimate(found: Checked, steps: Steps, totals: Sums, whole: _WholeLog, far: float = 0.0) -> Estimate:
+    """A checked mean with the parts of its error. ``far`` is what its states' distance from the log adds."""
+    uncertainty = found.mean.uncertainty(
+        int(totals.steps.count_nonzero()),
+        rare_events=found.mean.rare_events(whole.jump),
+        extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), far),
+        hidden_state=whole.hidden_state,
+        logger_model=error.logger_model(steps, whole.miscalibration),
+        check=found.widening,
+    )
+    return Estimate(
+        found.mean.value,
+        uncertainty,
+        warnings=found.cautions,
+        answerable=not found.widening,
+        checks=found.checks,
+        limits=whole.limits,
+    )

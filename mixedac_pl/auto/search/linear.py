@@ -1,0 +1,176 @@
+"""Candidates that are linear in a feature map: Mixed-AC, by several recipes and ridges at once."""
+
+import copy
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from mixedac_pl.auto import constants
+from mixedac_pl.auto.sample import Sample, growth_of
+from mixedac_pl.auto.search.candidates import Fit
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.datamodules.folds import FoldBatch
+from mixedac_pl.functional.equations import Discounted, Solution
+from mixedac_pl.functional.sums import scaled, stack_sums, sum_of
+from mixedac_pl.functional.system import System
+from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.modules.feature_learner import FeatureLearner
+from mixedac_pl.modules.features.basis import Basis, basis_of
+from mixedac_pl.modules.features.kernel import KernelFeatures
+from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
+from mixedac_pl.modules.recipe import Recipe
+from mixedac_pl.modules.training.runner import StageRunner
+
+__all__: list[str] = []
+
+Map = TypeVar("Map", bound=nn.Module)
+
+
+class Maps(NamedTuple):
+    """A fitted feature map.
+
+    Attributes:
+        name: What to call it in a report.
+        whole: The map for a fit to the whole sample.
+        per_fold: Where it has learned from rewards, one for each fold, which has not seen that fold.
+        critics: For the adaptive critic, a model of the next two steps' features for each fold, likewise.
+    """
+
+    name: str
+    whole: nn.Module
+    per_fold: Sequence[nn.Module] = ()
+    critics: Sequence[ConditionalMeanModule] = ()
+
+
+class Sums(NamedTuple):
+    """A recipe's system, and the ``[D]`` sum of the target's mean features over the starts."""
+
+    system: System
+    start: Tensor
+
+
+class LinearFit(Fit):
+    """A feature map, fitted by each recipe with each of its alphas and each ridge. ``marks`` join their settings."""
+
+    def __init__(
+        self,
+        maps: Maps,
+        recipes: Sequence[Recipe],
+        ridges: Sequence[float],
+        sample: Sample,
+        runner: StageRunner,
+        **marks: float,
+    ) -> None:
+        self.name, self.maps, self.recipes, self.ridges, self.sample = maps.name, maps, recipes, ridges, sample
+        self.shares_features, folds = not maps.per_fold, range(sample.folds.count)
+        self._paths = [(place, alpha) for place, recipe in enumerate(recipes) for alpha in recipe.alphas]
+        self.settings = [
+            {"focus": recipes[place].focus, "alpha": alpha, "horizon": recipes[place].reach(alpha, sample.steps)}
+            | {"ridge": ridge, "adaptive_critic": bool(maps.critics), **marks}
+            for place, alpha in self._paths
+            for ridge in ridges
+        ]
+        own = {batch.tuples: self.features(batch.tuples, batch.fold) for batch in sample.batches}
+        shared = cache(lambda batch: self._batch_sums(batch, own[batch.tuples]))
+
+        def sums_without(fold: int) -> list[list[Tensor]]:
+            totals = sample.folds.ranks.total(
+                shared(batch) if self.shares_features else self._batch_sums(batch, self.features(batch.tuples, fold))
+                for batch in sample.batches
+                if batch.fold != fold
+            )
+            return [[*system, start] for system, start in totals]
+
+        stored = runner.remember(f"candidates{next(sample.numbers)}", lambda: list(map(sums_without, folds)))
+        sums = [[Sums(System(*system), start) for *system, start in totals] for totals in stored]
+        # Maps for different folds can differ in rank. All others are solved together.
+        thetas = self._thetas(stack_sums(sums)) if self.shares_features else map(self._thetas, sums)
+        self._sums: dict[int | None, list[Sums]] = dict(enumerate(sums))
+        self._theta: dict[int | None, Tensor] = dict(enumerate(thetas))
+        self._held_out: dict[tuple[Tuples, int | None], Basis] = {
+            (tuples, fold): own[tuples].times(self._theta[fold]) for fold, tuples, *_ in sample.batches
+        }
+
+    def values(self, tuples: Tuples, without: int | None) -> Basis:
+        return self._held_out.get((tuples, without)) or self.features(tuples, without).times(self._theta_of(without))
+
+    def portable(self) -> nn.Module:
+        return self.maps.whole
+
+    def features(self, tuples: Tuples, without: int | None) -> Basis:
+        features = self.maps.whole if self.shares_features or without is None else self.maps.per_fold[without]
+        return basis_of(features, tuples, intercept=True)
+
+    def solve(self, weights: Tensor, without: int | None, equations: Discounted) -> Solution:
+        theta = self._theta_of(without)
+        if equations.is_discounted:
+            return equations.solution(theta @ weights[:, None])
+        # Each solution takes long, so a recipe's candidates become one, at the geometric mean of their ridges.
+        logs, parts = weights.new_tensor(self.ridges).clamp(min=1e-300).log(), []
+        for (place, alpha), own in zip(self._paths, weights.view(len(self._paths), -1), strict=True):
+            if share := float(own.sum()):
+                ridge = float((own @ logs / share).exp())
+                parts.append(scaled(equations.solve(*self._sums[without][place], alpha, ridge), share))
+        return sum_of(parts)
+
+    def name_of(self, candidate: int) -> str:
+        return "{}, focus {focus:g}, horizon {horizon:g}, ridge {ridge:g}".format(self.name, **self.settings[candidate])
+
+    def _theta_of(self, without: int | None) -> Tensor:
+        """The ``[D, J]`` coefficients. Only the fits that are chosen need those for the whole sample."""
+        if without not in self._theta:
+            if self.shares_features:
+                self._sums[None] = scaled(sum_of(self._sums.values()), 1 / (len(self._sums) - 1))
+            else:
+                parts = (self._batch_sums(batch, self.features(batch.tuples, None)) for batch in self.sample.batches)
+                self._sums[None] = self.sample.folds.ranks.total(parts)
+            self._theta[None] = self._thetas(self._sums[None])
+        return self._theta[without]
+
+    def _batch_sums(self, batch: FoldBatch, basis: Basis) -> list[Sums]:
+        start = (batch.tuples.time == 0).to(basis.expected) @ basis.expected
+        critic = self.maps.critics[batch.fold] if self.maps.critics else None
+        modules = [(recipe.module(self.maps.whole, self.sample.discount, critic), recipe) for recipe in self.recipes]
+        return [Sums(module.system(basis, batch.weight(recipe.focus)), start) for module, recipe in modules]
+
+    def _thetas(self, sums: Sequence[Sums]) -> Tensor:
+        ridges = self.sample.states.mean.new_tensor(self.ridges)
+        paths = [self.recipes[place].solve(sums[place].system, alpha, ridges)[..., 0] for place, alpha in self._paths]
+        return torch.cat(paths, -2).mT
+
+
+def fresh(template: Map, sample: Sample) -> Map:
+    """A frozen copy of a map on the sample's device, with as many landmarks as the size of the log is worth."""
+    features = copy.deepcopy(template).to(sample.states.mean.device, torch.float64).requires_grad_(False).eval()
+    for part in features.modules():
+        if isinstance(part, KernelFeatures):
+            part.growth = growth_of(sample.steps) ** 2
+    return features
+
+
+def for_folds(features: nn.Module, sample: Sample) -> nn.Module:
+    """The same map, but that a network becomes one for each fold, of a size that suits the log."""
+    if not isinstance(features, LearnedFeatures):
+        return features
+    folds, width = sample.folds, len(sample.states.mean)
+    effort = min(max((folds.steps / constants.FULL_NETWORK_STEPS) ** (1 / 3), 0.5), 1) * growth_of(sample.steps) ** 0.5
+    return features.for_folds(folds.count, folds.seed, range(width - sample.history.width, width), effort)
+
+
+def trained_copies(stage: str, learner: FeatureLearner | None, sample: Sample, runner: StageRunner) -> list[nn.Module]:
+    """Train a map's networks, if it has any, and give each fold's."""
+    if learner is None:
+        return []
+    learner.take([(batch.tuples, batch.fold) for batch in sample.batches], runner.ranks)
+    runner.train(stage, learner, learner.batches(), learner.epochs)
+    return [OneCopy(learner.learned, fold) for fold in range(sample.folds.count)]
+
+
+def name_of(features: nn.Module) -> str:
+    """What to call a map in a report."""
+    if isinstance(features, KernelFeatures):
+        return str(features.kernel)
+    return "Network" if isinstance(features, LearnedFeatures) else type(features).__name__
