@@ -21,7 +21,7 @@ class Leaf:
         conditions: All that must hold, in words.
         action: What to do then.
         share: Its share of the held-out decisions.
-        gain: What the rule gains on the held-out episodes that begin in this leaf. NaN where none does.
+        gain: What the rule gains in an episode that begins in this leaf. NaN where too few held-out ones reach it.
     """
 
     conditions: tuple[str, ...]

@@ -124,7 +124,7 @@ def _by_learner(learner: Callable[..., Any], rows: pd.DataFrame, seen: Question,
         raise InputError(f"The learner {name} returned None. Return a target, such as a function of the state.")
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     result, scored = answer(unseen, target), TargetScorer(unseen.log, target).policy
-    actor = scored and partial(_drawn, scored, unseen.log.encoder.action_labels, unseen.settings.seed)
+    actor = None if scored is None else partial(_drawn, scored, unseen.log.encoder.action_labels, unseen.settings.seed)
     learning = Learning(seen.log.start_count, name, {})
     return Proposal.of(result, policy=target, actor=actor, rule=None, learning=learning)
 

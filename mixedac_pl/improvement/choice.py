@@ -44,7 +44,7 @@ def choose(question: Question) -> tuple[str, dict[str, float]]:
     if len(units_of(question.log)) < 4 * FEWEST_EPISODES:
         return BLEND, {}
     seen, unseen = split(question.log, _TRIAL_SHARE, question.settings.seed)
-    trial = replace(plain(question, unseen), pairing=Pairing(_LEAD_LEVEL))
+    trial = plain(question, unseen, Pairing(_LEAD_LEVEL), query=question.query)
     values: dict[str, Quantity] = {}
     for name, greedy in learn(replace(question, log=seen), LEARNERS)[0].items():
         question.say(f"Trying the {name} on {unseen.start_count:,} other episodes")

@@ -7,7 +7,8 @@ import numpy as np
 from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation.question import Question
-from mixedac_pl.logs import Log
+from mixedac_pl.findings.quantities import Pairing
+from mixedac_pl.logs import Log, Query
 
 __all__: list[str] = []
 
@@ -27,12 +28,16 @@ class _Plain(Question):
         return self.log.outcome_names[:1]
 
 
-def plain(question: Question, log: Log, groups: Grouping | None = None) -> Question:
-    """Ask this log only for the mean of the first outcome: at the query or, with ``groups``, in each of them."""
-    asked = replace(question.arguments.estimand, distribution=False, confounding=None)
+def plain(
+    question: Question, log: Log, pairing: Pairing, *, query: Query | None, groups: Grouping | None = None
+) -> Question:
+    """Ask a log only for the mean of the first outcome."""
+    over = question.settings.over if query is None else "starts"
+    asked = replace(question.arguments.estimand, over=over, distribution=False, confounding=None)
     arguments = replace(question.arguments, estimand=asked, log_dir=None)
-    settings, query = replace(question.settings, **vars(asked), by=None), None if groups else question.query
-    return _Plain(log, query, arguments, settings, question.ranks, question.pairing, groups)
+    return _Plain(
+        log, query, arguments, replace(question.settings, **vars(asked), by=None), question.ranks, pairing, groups
+    )
 
 
 def units_of(log: Log) -> np.ndarray:

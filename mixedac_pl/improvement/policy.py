@@ -20,7 +20,7 @@ __all__: list[str] = []
 Scores = Callable[[np.ndarray], np.ndarray]
 """From ``[n, d]`` encoded states to ``[n, A]`` values in the reward's units, right up to a constant in each row."""
 
-Region = Sequence[tuple[int, Sequence[bool]]]
+Region = Sequence[tuple[int, Any]]
 """The states that pass every test, each a column and which of its bins pass."""
 
 FARTHEST = 5  # In standard deviations: a network does not extrapolate past this.

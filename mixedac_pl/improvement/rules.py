@@ -8,29 +8,32 @@ from mixedac_pl.datamodules.groups import grouping_by
 from mixedac_pl.evaluation.answer import answer
 from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.proposal import Leaf
-from mixedac_pl.findings.quantities import Quantity
-from mixedac_pl.improvement.parts import plain
+from mixedac_pl.findings.quantities import Pairing, Quantity
+from mixedac_pl.improvement.parts import FEWEST_EPISODES, plain
 from mixedac_pl.improvement.policy import ColumnBins, LearnedPolicy, Region, TreeChoice
-from mixedac_pl.logs import StateEncoder
+from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.logs.encoder import StateColumn
 from mixedac_pl.logs.log import Column
 
 __all__: list[str] = []
 
+_MOST_STATES = 1000
+
 
 def leaves_of(question: Question, policy: LearnedPolicy, tree: TreeChoice, whole: Quantity) -> tuple[Leaf, ...]:
     """Each leaf with its share and its gain on the question's log, where the tree as a whole gains ``whole``."""
-    source, encoder = question.log.source, question.log.encoder
-    shares = np.bincount(tree.leaf(source.step_codes), minlength=len(tree.leaves)) / source.steps
-    gains, labels = _gains(question, policy, tree) if len(shares) > 1 else {0: whole}, encoder.action_labels or ()
+    encoder, leaf = question.log.encoder, tree.leaf(question.log.source.step_codes)
+    gains = _gains(question, policy, tree) if len(tree.leaves) > 1 else {0: whole}
+    actions = [(encoder.action_labels or ())[action] for action in tree.actions]
     return tuple(
-        Leaf(conditions(region, tree.bins, encoder), labels[action], float(shares[at]), gains.get(at, Quantity()))
-        for at, (region, action) in enumerate(zip(tree.leaves, tree.actions, strict=True))
+        Leaf(conditions(region, tree.bins, encoder), actions[at], float(np.mean(leaf == at)), gains.get(at, Quantity()))
+        for at, region in enumerate(tree.leaves)
     )
 
 
 def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice) -> dict[int, Quantity]:
-    log, settings = question.log, question.settings
+    """Leaves are groups. One that episodes reach only later is valued apart, as if they began in its logged states."""
+    log, settings, codes = question.log, question.settings, question.log.source.step_codes
     if "groups" not in getattr(question.estimator, "answers", ()):
         return {}
 
@@ -38,12 +41,27 @@ def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice) -> dict[
         leaf = tree.leaf(log.encoder.compress(log.source.select(index).state))
         return torch.from_numpy(leaf).double(), torch.full((len(index),), torch.nan)
 
+    def sharing(leaves: int) -> Pairing:
+        return Pairing(1 - (1 - settings.level) * max(leaves, 1) / len(tree.leaves))
+
     column = Column("leaf", tuple(map(str, range(len(tree.leaves)))), select)
     asked = {"over": settings.over, "per_step": settings.per_step, "is_immediate": settings.is_immediate}
     grouping = grouping_by([column], log.source, log.chunk_steps, question.ranks, **asked)  # type: ignore[arg-type]
+    leaf, unit = tree.leaf(codes), log.source.group.repeat_interleave(log.source.length).numpy()
+    later = [
+        at
+        for at in range(len(tree.leaves) * (not settings.per_step))
+        if (str(at) not in grouping.counts or str(at) in grouping.small)
+        and len(set(unit[leaf == at])) >= FEWEST_EPISODES
+    ]
     question.say("Evaluating each line of the rule")
-    groups = answer(plain(question, log, grouping), policy).context.contrast.groups
-    return {int(row.name): row.difference for row in (groups.rows if groups else ()) if row.name.isdecimal()}
+    grouped = plain(question, log, sharing(len(tree.leaves) - len(later)), query=None, groups=grouping)
+    groups = answer(grouped, policy).context.contrast.groups
+    gains = {int(row.name): row.difference for row in (groups.rows if groups else ()) if row.name.isdecimal()}
+    for at in later:
+        states = Query.from_codes(np.random.default_rng(0).permutation(codes[leaf == at])[:_MOST_STATES], log.encoder)
+        gains[at] = answer(plain(question, log, sharing(1), query=states), policy).difference
+    return gains
 
 
 def conditions(region: Region, bins: ColumnBins, encoder: StateEncoder) -> tuple[str, ...]:

@@ -73,6 +73,18 @@ def test_a_rule_is_saved_whole(ruled, tmp_path):
     assert (loaded.act(trial()) == ruled.act(trial())).all()
 
 
+def test_a_line_that_episodes_reach_only_later_has_its_gain_too():
+    """Each action pays 1 at one of two steps, so the rule gains 0.5 at the second, and twice that from the first."""
+    random = np.random.default_rng(0)
+    (episode, step), action = np.divmod(np.arange(800), 2), random.integers(2, size=800)
+    log = pd.DataFrame({"episode": episode, "step": step, "state_late": step, "action": action, "terminal": step})
+    log["reward"] = (action == step) + random.normal(0, 0.1, 800)
+    lines = improve(log, gamma=1, depth=1, behavior_prob=0.5).rule.to_frame()
+    assert lines.condition.tolist() == ["state_late is 0", "state_late is not 0"]
+    assert lines.gain.tolist() == pytest.approx([1, 0.5], abs=0.15)
+    assert ((lines.low > 0) & (lines.low < [1, 0.5]) & (lines.high > [1, 0.5])).all()
+
+
 def test_the_commands_propose_act_and_evaluate_again(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     later, flags = trial(seed=1), ["--gamma=0", "--behavior-prob=0.5", "--method=pdis", "--json"]
