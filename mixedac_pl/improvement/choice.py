@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.evaluation.answer import answer
+from mixedac_pl.evaluation.answer import answers
 from mixedac_pl.evaluation.question import Question
-from mixedac_pl.findings.quantities import Pairing, Quantity
+from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.improvement.boosting import learn_forest
 from mixedac_pl.improvement.network import learn_lines, learn_networks
 from mixedac_pl.improvement.parts import FEWEST_EPISODES, plain, split, units_of
@@ -45,13 +45,14 @@ def choose(question: Question) -> tuple[str, dict[str, float]]:
         return BLEND, {}
     seen, unseen = split(question.log, _TRIAL_SHARE, question.settings.seed)
     trial = plain(question, unseen, Pairing(_LEAD_LEVEL), query=question.query)
-    values: dict[str, Quantity] = {}
-    for name, greedy in learn(replace(question, log=seen), LEARNERS)[0].items():
-        question.say(f"Trying the {name} on {unseen.start_count:,} other episodes")
-        try:
-            values[name] = answer(trial, LearnedPolicy(name, seen.encoder.to_json(), greedy)).target
-        except InputError as error:
-            # So small a part may lack an action. What is wrong with the whole log is refused by the last evaluation.
-            question.say(f"They cannot speak for it: {error}")
-    leaders = [name for name, value in values.items() if (value - values.get(BLEND, Quantity())).verdict == "better"]
+    learned, encoding = learn(replace(question, log=seen), LEARNERS)[0], seen.encoder.to_json()
+    question.say(f"Trying each learner on {unseen.start_count:,} other episodes")
+    try:
+        results = answers(trial, {name: LearnedPolicy(name, encoding, one) for name, one in learned.items()})
+    except InputError as error:
+        # So small a part may lack an action. What is wrong with the whole log is refused by the last evaluation.
+        question.say(f"The trial is left out. {error}")
+        return BLEND, {}
+    values = {name: result.target for name, result in results.items()}
+    leaders = [name for name, value in values.items() if (value - values[BLEND]).verdict == "better"]
     return max(leaders, key=values.__getitem__, default=BLEND), {name: one.value for name, one in values.items()}
