@@ -99,13 +99,18 @@ class Resets:
         ends, cuts = np.flatnonzero(flagged & followed), np.flatnonzero(timeout & ~terminal & followed)
         # Rows that may be resets themselves must not show what a usual move is.
         usual = followed & ~flagged & ~np.roll(flagged, 1)
-        if not len(ends) or usual.sum() < 10:
-            return
-        numbers = Numbers(batch, [*roles.state[:_COLUMNS], roles.rewards[0]], options)
-        moves, linked = _Moves(batch, roles.state[:_COLUMNS], numbers, usual), self._is_linked(batch)
+        numbers = Numbers(
+            batch.take(np.arange(min(len(batch), _FLAGS))), [*roles.state[:_COLUMNS], roles.rewards[0]], options
+        )
         reward = parse_numbers(batch.cells[roles.rewards[0]], numbers.mark(roles.rewards[0]))[0]
         inner = ends[followed[ends + 1]]
-        if options.autoreset is None and len(inner) >= 3 and not (reward[ends + 1].any() or flagged[ends + 1].any()):
+        may_reset = (
+            options.autoreset is None and len(inner) >= 3 and not (reward[ends + 1].any() or flagged[ends + 1].any())
+        )
+        if usual.sum() < 10 or not (may_reset or len(cuts)):
+            return
+        moves, linked = _Moves(batch, roles.state[:_COLUMNS], numbers, usual), self._is_linked(batch)
+        if may_reset:
             # Where all ends are alike, only the log's first row tells the real start: it is like the second rows.
             late = moves.key[0] in moves.key[inner + 2] and moves.key[0] not in moves.key[ends + 1]
             if moves.judge(inner + 1).resets:

@@ -75,8 +75,8 @@ def _check_edge(table: Table, columns: list[str], sums: np.ndarray, rows: np.nda
             # The cells that a spreadsheet added up may have had more digits than it saved.
             is_total = np.abs(value - total) <= half * (1 + (digits > 0) * count**0.5) + 1e-6 * np.abs(total)
             is_summary = is_total | np.isclose(value, total / np.maximum(count, 1), 1e-6, half)
-            # Zeros, imputed means and the second of two rare events all match, and are no evidence.
-            telling = is_summary & (value != 0) & (nonzero >= 3) & ~(usual == value).any(0)
+            # Zeros, whole or imputed means and the second of two rare events all match, and are no evidence.
+            telling = is_summary & (is_total | (digits > 0)) & (value != 0) & (nonzero >= 3) & ~(usual == value).any(0)
             stands_out = not 2 * low - high <= value[0] <= 2 * high - low or (known.sum() == 1 and count[1:].any())
             if (telling[0] and is_total[0] and stands_out) or (telling.sum() > 1 and is_summary[known].all()):
                 kind = "total" if is_total[telling.argmax()] else "mean"

@@ -124,15 +124,17 @@ def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any] | Non
     return stacked
 
 
-def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str, *, streams: bool = False) -> MemoryTable:
-    """A table of one mapping of arrays for each episode or, with ``streams``, for each environment."""
-    noun = "environment" if streams else "episode"
-    parts = [episode_columns(arrays, f"{name}, {noun} {at}", one_episode=True) for at, arrays in enumerate(episodes)]
+def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str, streams: Sequence[str] = ()) -> MemoryTable:
+    """A table of one mapping of arrays for each episode or, given their names, for each run of several episodes."""
+    labels = streams or [f"episode {at}" for at in range(len(episodes))]
+    parts = [
+        episode_columns(one, f"{name}, {label}", one_episode=True) for one, label in zip(episodes, labels, strict=True)
+    ]
     ends = np.cumsum([max(map(len, columns.values())) for columns in parts])
 
     def place(row: int) -> str:
         at = int(np.searchsorted(ends, row, side="right"))
-        return f"{noun} {at}, step {row - (ends[at - 1] if at else 0)}"
+        return f"{labels[at]}, step {row - (ends[at - 1] if at else 0)}"
 
     table = MemoryTable(name, stack(parts, None if streams else range(len(parts))).items(), place)
     table.breaks = (ends - 1).tolist() if streams else ()
@@ -170,7 +172,7 @@ def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -
 
 
 def _swapped(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {key: array.swapaxes(0, 1) for key, array in arrays.items() if array.ndim > 1}
+    return {key: array.swapaxes(0, 1) if array.ndim > 1 else array for key, array in arrays.items()}
 
 
 def _from_streams(arrays: Mapping[str, np.ndarray], name: str) -> MemoryTable:
@@ -179,8 +181,12 @@ def _from_streams(arrays: Mapping[str, np.ndarray], name: str) -> MemoryTable:
     grids = {key: array for key, array in arrays.items() if array.shape[1:2] == (count,)}
     # TorchRL may pad its rows, and then marks the real steps.
     real = grids["collector_mask"].sum(0) if "collector_mask" in grids else [None] * count
-    streams = [{key: array[: real[at], at] for key, array in grids.items()} for at in range(count)]
-    return from_episodes(streams, name, streams=True)
+    each = {key: np.broadcast_to(array, count) for key, array in arrays.items() if array.shape in ((), (count,))}
+    streams = [
+        {key: array[: real[at], at] for key, array in grids.items()} | {key: array[at] for key, array in each.items()}
+        for at in range(count)
+    ]
+    return from_episodes(streams, name, [f"environment {at}" for at in range(count)])
 
 
 def bare_states(source: Any, names: Sequence[str], name: str) -> Any:

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.arrays import REWARDS, from_arrays, from_episodes, leaves
 from mixedac_pl.logs.formats.delimited import clean_name
-from mixedac_pl.logs.formats.libraries import rllib_batch
+from mixedac_pl.logs.formats.libraries import is_rllib_batch, rllib_batch
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
 from mixedac_pl.logs.parsing.finder import squash
@@ -35,8 +36,9 @@ def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] 
 def read_json(file: TextFile, axis: int | None) -> Table:
     """JSON Lines, or one JSON document that holds a list of rows or an object of arrays."""
     values, lines = _values(file)
-    if values and isinstance(values[0], dict) and values[0].get("type") in ("SampleBatch", "MultiAgentBatch"):
-        return read_batches([file], file.name)
+    first = values[0][0] if values and isinstance(values[0], list) and values[0] else next(iter(values), None)
+    if is_rllib_batch(first):
+        return _from_batches([("", values, lines)], file.name)
     table = _from_document(values[0], file.name, axis) if len(values) == 1 else None
     table = table or from_records(values, file.name, lambda row: f"line {lines[row]}")
     table.notes = file.notes
@@ -44,9 +46,21 @@ def read_json(file: TextFile, axis: int | None) -> Table:
 
 
 def read_batches(files: Sequence[TextFile], name: str) -> Table:
-    """RLlib's sample batches, one on each line."""
-    lines = [(f"{file.name}, line {line}", one) for file in files for one, line in zip(*_values(file), strict=True)]
-    return from_records([rllib_batch(one, where) for where, one in lines], name)
+    """RLlib's sample batches, from the files of a folder."""
+    return _from_batches([(f"{Path(file.name).name}, ", *_values(file)) for file in files], name)
+
+
+def _from_batches(files: list[tuple[str, list[Any], list[int]]], name: str) -> Table:
+    batches = [
+        (f"{prefix}line {line}", batch)
+        for prefix, values, lines in files
+        for value, line in zip(values, lines, strict=True)
+        for batch in (value if isinstance(value, list) else [value])
+    ]
+    if not batches:
+        raise InputError(f"{name} holds no batches. Check that it was saved in full.")
+    arrays = [rllib_batch(batch, f"{name}, {place}") for place, batch in batches]
+    return from_episodes(arrays, name, [place for place, _ in batches])
 
 
 def _values(file: TextFile) -> tuple[list[Any], list[int]]:

@@ -15,6 +15,7 @@ from mixedac_pl.logs.limits import PACKING_SPARED_BYTES
 __all__: list[str] = []
 
 Arrays = dict[str, np.ndarray]
+_LZ4_IN_BASE64 = "BCJNG"
 _SB3_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -75,6 +76,12 @@ def d3rlpy_episodes(arrays: Arrays) -> list[Arrays]:
     return [episodes[number] for number in sorted(episodes)]
 
 
+def is_rllib_batch(record: Any) -> bool:
+    """Whether a JSON value is a sample batch of RLlib's."""
+    keys = record if isinstance(record, dict) else {}
+    return "policy_batches" in keys or ("new_obs" in keys and isinstance(keys.get("rewards"), list))
+
+
 def rllib_batch(record: Any, where: str) -> dict[str, Any]:
     """The arrays in one line of RLlib's JSON."""
     batches = record.get("policy_batches", {"": record}) if isinstance(record, dict) else None
@@ -85,7 +92,8 @@ def rllib_batch(record: Any, where: str) -> dict[str, Any]:
     ):
         raise InputError(f"{where}: this batch is not that of one policy. Write each policy's steps to its own file.")
     kept = {key: values for key, values in batch.items() if key not in ("type", "infos")}
-    return {key: _unpacked(one, f"{where}: {key}") if isinstance(one, str) else one for key, one in kept.items()}
+    packed = [key for key, values in kept.items() if isinstance(values, str) and values.startswith(_LZ4_IN_BASE64)]
+    return kept | {key: _unpacked(kept[key], f"{where}: {key}") for key in packed}
 
 
 class _Inert:

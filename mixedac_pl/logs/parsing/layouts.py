@@ -30,8 +30,8 @@ _COMMON = {
     "next_state": ("next_observations", "next_observation", "next_obs", "next_states"),
     "action": ("actions",),
     "reward": ("rewards",),
-    "terminal": ("terminals", "terminations"),
-    "timeout": ("timeouts", "truncations"),
+    "terminal": ("terminals", "terminations", "terminateds"),
+    "timeout": ("timeouts", "truncations", "truncateds"),
     "behavior_logprob": ("infos_action_log_probs",),
 }
 _TORCHRL = {
@@ -45,7 +45,6 @@ _TORCHRL = {
 _RLLIB = {
     "next_state": ("new_obs",),
     "terminal": ("terminateds", "dones"),
-    "timeout": ("truncateds",),
     "episode": ("eps_id",),
     "step": ("t",),
     "behavior_prob": ("action_prob",),
@@ -55,7 +54,7 @@ _OWN = Layout("", (), {})
 _LAYOUTS = (
     # The flags at TorchRL's root are those of the state before the step.
     Layout("TorchRL", ("next_reward", "next_done"), _COMMON | _TORCHRL, ("done", "terminated", "truncated")),
-    Layout("RLlib", ("obs", "eps_id"), _COMMON | _RLLIB, ("episode",)),
+    *(Layout("RLlib", ("obs", mark), _COMMON | _RLLIB) for mark in ("new_obs", "eps_id")),
     Layout("d3rlpy", ("observations", "episode_terminals"), _COMMON | {"timeout": ("episode_terminals",)}),
     Layout("Stable-Baselines3", ("observations", "dones", "timeouts"), _COMMON | {"terminal": ("dones",)}),
     *(Layout("", (state,), _COMMON) for state in _COMMON["state"]),

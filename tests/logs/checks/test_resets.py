@@ -35,6 +35,13 @@ def test_the_row_that_a_vector_environment_spends_on_a_reset_is_left_out(name, l
     same(open_log(rows, stream=True), clean)
 
 
+def test_reset_rows_are_found_in_the_arrays_of_several_environments():
+    rows = recorded("CartPole-v1", 600)
+    arrays = {name: np.stack([np.stack(rows[name])] * 3, 1) for name in ("state", "action", "reward", "terminal")}
+    episodes = read_log(arrays).episodes
+    assert (episodes.steps, episodes.reward.min()) == (3 * (~rows.is_reset).sum(), 1)
+
+
 def test_reset_rows_that_are_only_likely_draw_a_warning_and_yield_to_the_flag(same):
     rows = recorded("FrozenLake-v1", desc=["SF", "FG"], is_slippery=False)
     clean, bare = read_log(rows[~rows.is_reset].drop(columns="next_state")), rows.drop(columns="next_state")

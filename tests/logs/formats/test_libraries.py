@@ -55,6 +55,11 @@ def test_rllib_batches_in_a_file_or_a_folder(clean, agrees, tmp_path):
     for at, line in enumerate((RECORDED / "rllib.json").read_text().splitlines()):
         (tmp_path / f"output-{9 - at}.json").write_text(line)
     agrees(tmp_path, clean, "RLlib", LogOptions())
+    batches = [
+        json.loads(line) | {"type": "", "note": "a"} for line in (RECORDED / "rllib.json").read_text().splitlines()
+    ]
+    (tmp_path / "list.json").write_text(json.dumps(batches))
+    agrees(tmp_path / "list.json", clean, "RLlib", LogOptions())
 
 
 def test_a_packed_column_of_rllib_runs_no_code(save, refusal, tmp_path):
@@ -63,7 +68,7 @@ def test_a_packed_column_of_rllib_runs_no_code(save, refusal, tmp_path):
             return Path.touch, (tmp_path / "touched",)
 
     packed = base64.b64encode(pa.compress(pickle.dumps(Touch()), "lz4", asbytes=True)).decode()
-    line = json.dumps({"type": "SampleBatch", "obs": packed, "rewards": [1]})
+    line = json.dumps({"type": "SampleBatch", "obs": packed, "new_obs": packed, "rewards": [1]})
     assert "line 1: obs is packed" in refusal(save(line, "log.json"))
     assert not (tmp_path / "touched").exists()
     two = {"type": "MultiAgentBatch", "policy_batches": {"a": {}, "b": {}}}
@@ -202,4 +207,4 @@ def test_environments_side_by_side_hold_several_episodes_each(axis, same):
     streams = [walks(seed=seed)[:63] for seed in range(3)]
     columns = {"state": STATE, "action": "action", "reward": "reward", "terminal": "terminal", "timeout": "timeout"}
     arrays = {key: np.stack([one[names] for one in streams], 1 - axis) for key, names in columns.items()}
-    same(read_log(arrays, CHANCE), read_log(as_table(streams).drop(columns=NEXT)))
+    same(read_log(arrays | {"behavior_prob": 0.5}), read_log(as_table(streams).drop(columns=NEXT)))
