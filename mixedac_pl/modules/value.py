@@ -1,7 +1,6 @@
 """The value stage of Mixed-AC."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +11,6 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.datamodules.loaders import FullBatchSteps
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums
 from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment, moment_loss
 from mixedac_pl.functional.ratios import self_normalize
@@ -31,8 +29,6 @@ from mixedac_pl.modules.training.value_function import ValueFunction
 __all__ = ["MixedACValueModule"]
 
 ALPHA_GRID = (0.0, 0.25, 0.5, 0.75, 1.0)
-# Features have a variance of about 1. In float32, a row much beyond that would drown the others of its batch.
-_TAME = 100.0
 
 
 class MixedACValueModule(ValueFunction, SummingStage):
@@ -140,23 +136,13 @@ class MixedACValueModule(ValueFunction, SummingStage):
     def system(self, basis: Basis, weight: Tensor | None = None, gram_share: float = 1.0) -> System:
         """The sums of a basis that is already evaluated, with ``[n]`` weights on its steps.
 
-        A ``gram_share`` below 1 takes the short cuts of a large log. Any matrix may whiten the moments, so it is summed
-        over that share of the steps. The slope is a float32 product but for the constant, which may carry an offset.
+        ``gram_share`` is accepted from released calls, and has no effect: all steps are summed.
         """
         tuples, ratios, critic = basis.tuples, basis.ratios, self.critic_features(basis)
         weight = tuples.counted.to(critic) if weight is None else weight * tuples.counted
-        sums, tested = partial(self.residual.moment_sums, tuples, gamma=self.gamma), critic * weight[:, None]
-        if gram_share < 1 and _is_tame(basis):
-            constant, offset = sums(ratios, tested, basis.before[:, -1:], basis.after[:, -1:])
-            before, after = basis.before.float(), basis.after.float()
-            rough = self.residual(tuples, ratios.float(), torch.zeros_like(before[:, :1]), before, after, self.gamma)
-            slope = torch.cat([-critic_moment(tested.float(), rough.float())[..., :-1].to(constant), constant], -1)
-        else:
-            slope, offset = sums(ratios, tested, basis.before, basis.after)
-        gram = critic.new_zeros(0)
-        if self.whiten:
-            rows: Any = scrambled(tuples.group, tuples.time) < gram_share if gram_share < 1 else slice(None)
-            gram = critic_moment(critic[rows], tested[rows] * ratios[0, rows, None]) / gram_share
+        tested = critic * weight[:, None]
+        slope, offset = self.residual.moment_sums(tuples, ratios, tested, basis.before, basis.after, gamma=self.gamma)
+        gram = critic_moment(critic, tested * ratios[0, :, None]) if self.whiten else critic.new_zeros(0)
         return System(tuples.counted.sum().to(weight), weight.sum(), slope, offset, gram)
 
     def critic_features(self, basis: Basis) -> Tensor:
@@ -309,10 +295,3 @@ class MixedACValueModule(ValueFunction, SummingStage):
     def _log_losses(self, iteration: int, losses: Tensor) -> None:
         named = {f"loss/alpha={alpha:g}": loss for alpha, loss in zip(self.alphas, losses.tolist(), strict=True)}
         self.board.log(named, iteration)
-
-
-def _is_tame(basis: Basis) -> bool:
-    parts = basis.before, basis.after[basis.tuples.episodes.is_last]
-    return not len(basis.before) or bool(
-        torch.stack([end for part in parts for end in part.aminmax()]).abs().max() < _TAME
-    )
