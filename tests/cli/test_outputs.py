@@ -250,7 +250,7 @@ def press_ctrl_c(*_, **__):
     ("command", "hook"),
     [
         ([*EVALUATE, "--method=paper"], "on_train_batch_end"),
-        ([*COMPARE, "--method=fqe"], "on_train_batch_end"),
+        ([*COMPARE, "--method=paper"], "on_train_batch_end"),
         (["fit", *SMALL_FIT], "on_train_batch_end"),
         (["test", f"--ckpt_path={SAVED / 'paper.ckpt'}"], "on_test_batch_end"),
         (["study", "alpha", "--smoke", "--workers=1"], "on_train_batch_end"),
