@@ -146,7 +146,7 @@ class SelfTuningMixedAC(WholeFit):
             shared["behavior"] = behavior
         behavior = shared["behavior"]
         data = data.with_behavior(None if behavior is None else behavior.log_prob)
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             if self.missing_reward:
                 data = data.with_rewards(
                     memo.setdefault("rewards", memo.get("rewards") or RewardModel(data, self.folds))

@@ -13,7 +13,8 @@ def reliability(chance: Tensor, happened: Tensor, weight: Tensor) -> Tensor:
     [[0.25, 0.5, 2.0], [0.5, 1.0, 1.0]]
     """
     chance, happened, weight = (part.flatten().double() for part in torch.broadcast_tensors(chance, happened, weight))
-    levels, level = chance.unique(return_inverse=True)
+    # A chance and 1 less its complement are a tie. Apart, they would sort the steps by what happened.
+    levels, level = chance.round(decimals=6).unique(return_inverse=True)
     mass = torch.zeros_like(levels).index_add(0, level, weight)
     place = ((mass.cumsum(0) - mass / 2) / mass.sum() * 10).nan_to_num().long().clamp(0, 9)[level]
     sums = chance.new_zeros(10, 3).index_add(0, place, torch.stack([chance * weight, happened * weight, weight], 1))

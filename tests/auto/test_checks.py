@@ -144,3 +144,19 @@ def test_a_value_that_rests_on_a_few_steps_is_warned_of():
     log = on_policy(state, torch.randn(3000, 1, generator=torch.Generator().manual_seed(0)), terminal=True)
     log = replace(log, first_step=(torch.arange(3000) >= 5).long())
     assert "rare_states" in codes(single().estimate(Task(log, 0.0)))
+
+
+def test_rare_rewards_that_happen_to_come_late_set_no_lower_limit_on_the_value():
+    reward = torch.zeros(20, 40)
+    reward[:8, 25] = reward[8:12, 30] = 1
+    assert single().estimate(Task(on_policy(drifting(20, 40), reward), 0.5)).limits == (0, 2)
+
+
+def test_true_chances_of_the_logged_action_alone_are_not_taken_for_miscalibrated():
+    random, log = table(500, 6)
+    log["state_x"] = random.integers(9, size=len(log))
+    chance = random.uniform(0.2, 0.8, 9)[log.state_x]
+    log["action"] = (random.random(len(log)) < chance) * 1
+    log = log.assign(behavior_prob=np.where(log.action, chance, 1 - chance), reward=random.normal(size=len(log)))
+    rows = evaluate(log, gamma=0, target=1).diagnostics.behavior["calibration"]
+    assert max(abs(row["observed"] - row["predicted"]) for row in rows) < 0.1

@@ -94,7 +94,7 @@ def _weightings(correction: Correction, steps: Steps, mass: Tensor) -> list[_Wei
             found.append(_Weighting("sum of logged rewards", weight, steps.along, beyond, is_whole))
         else:
             found.append(_Weighting("doubly robust sum", weight, steps.along, 0.0, is_whole))
-    if not sample.on_policy and not (found and sample.is_single):
+    if not (found and (sample.on_policy or sample.is_single)):
         weight = steps.occupancy * steps.ratio
         found.append(_Weighting("weighted residuals", weight * mass / weight.sum(), steps.left))
     return found

@@ -76,7 +76,10 @@ def limits(steps: Steps, equations: Discounted, from_starts: bool) -> tuple[floa
     """The least and the most that the logged rewards could add up to. Equal rewards set no limit on unseen ones."""
     if steps.reward.min() == steps.reward.max():
         return -math.inf, math.inf
-    unpaid = int(steps.time[steps.reward != 0].min().clamp(min=0)) if from_starts else 0
+    pays = steps.reward != 0
+    unpaid = int(steps.time[pays].min().clamp(min=0)) if from_starts else 0
+    # The first steps count for nothing only if they would have paid often, were they like the others.
+    unpaid *= bool((steps.time < unpaid).sum() * pays[steps.time >= unpaid].double().mean() >= constants.STEPS_EACH)
 
     def most(reward: Tensor) -> float:
         going, ending = reward[~steps.terminal], reward[steps.terminal]
