@@ -148,7 +148,7 @@ def test_a_value_that_rests_on_a_few_steps_is_warned_of():
 
 def test_rare_rewards_that_happen_to_come_late_set_no_lower_limit_on_the_value():
     reward = torch.zeros(20, 40)
-    reward[:8, 25] = reward[8:12, 30] = 1
+    reward[:2, 25] = reward[8:10, 30] = 1
     assert single().estimate(Task(on_policy(drifting(20, 40), reward), 0.5)).limits == (0, 2)
 
 
