@@ -84,8 +84,9 @@ class RatioWatch:
         total = torch.zeros((), dtype=torch.float64, device=board.ranks.device)
         for batch in batches:
             ratio = batch.log_ratio[batch.counted].clamp(max=_LARGEST_LOG_RATIO).exp()
-            metric.update(ratio)
-            total += (ratio.xlogy(ratio) - ratio + 1).sum()
+            weight = batch.episodes.weighted(torch.ones_like(batch.log_ratio))[batch.counted]
+            metric.update(weight * ratio)
+            total += (weight * (ratio.xlogy(ratio) - ratio + 1)).sum()
             yield batch
         found = self.statistics = _numbers(metric)
         _require_overlap([found["mean"]], "the log")

@@ -36,7 +36,7 @@ class FoldBatch(NamedTuple):
 
     def weight(self, focus: float) -> Tensor:
         """The ``[n]`` weights of the steps, from even at ``focus`` 0 to the occupancy at 1."""
-        return (self.occupancy + 0.02) ** focus * self.tuples.counted
+        return self.tuples.episodes.weighted((self.occupancy + 0.02) ** focus * self.tuples.counted)
 
 
 class Folds:
@@ -130,6 +130,7 @@ def window(tuples: Tuples, kept: Tensor | None, start: int = 0, stop: int = 2**6
         whole.action_labels,
         None if whole.behavior_logprob is None else whole.behavior_logprob[rows],
         by=None if whole.by is None else whole.by[rows],
+        weight=None if whole.weight is None else whole.weight[rows],
         censored=None if whole.censored is None else whole.censored[kept] & ~cut,
         donor=None if whole.donor is None else whole.donor[kept].masked_fill(cut, -1),
     )

@@ -72,10 +72,11 @@ class CSVDataModule(EpisodesDataModule):
         return episodes
 
     def setup(self, stage: str) -> None:
-        """Refuse groups for a model that would pass over them."""
+        """Refuse groups and weights for a model that would pass over them."""
         super().setup(stage)
-        if self.reading.by is not None and self.trainer and not hasattr(self.trainer.lightning_module, "grouping"):
-            raise InputError("Only SelfTuningMixedAC values groups. Leave by out of reading, or use that model.")
+        asked = [name for name in ("by", "weight") if getattr(self.reading, name) is not None]
+        if asked and self.trainer and not hasattr(self.trainer.lightning_module, "grouping"):
+            raise InputError(f"Only SelfTuningMixedAC takes groups and weights. Use it, or leave {asked[0]} out.")
 
     def load_grouping(self, **question: Any) -> Grouping | None:
         """Those of the column ``by``."""

@@ -21,6 +21,16 @@ def quantile_edges(values: np.ndarray, bins: int) -> np.ndarray:
     return below if len(below) else np.unique(values)[-2:-1]
 
 
+def resampled(weights: np.ndarray) -> np.ndarray:
+    """As many rows as there are weights, cut evenly from their sum, so that each recurs in proportion to its own.
+
+    >>> resampled(np.array([3.0, 0.01, 0.01, 1.0])).tolist()
+    [0, 0, 0, 3]
+    """
+    ends = weights.cumsum()
+    return np.searchsorted(ends, (np.arange(len(ends)) + 0.5) * ends[-1] / len(ends))
+
+
 def quantile_bins(values: np.ndarray) -> list[np.ndarray]:
     """Sort rows into at most ten groups of about equal size, lowest first."""
     edges = np.unique(values)

@@ -31,10 +31,14 @@ class RewardModel:
         state, action = sample.draw([(one, [_situation(one), one.episodes.action]) for one in sample.chunks])
         self.features = ActionFeatures(ordered=False).to(state.device)
         self.features.fit_actions(StateSummary.of(state), action, data.layout.action_labels)
-        parts = [(self._basis(one), self._fold(one), one.episodes.reward) for one in sample.chunks]
-        known = [(basis, fold, reward, ~reward.isnan()) for basis, fold, reward in parts]
-        self.mean = self._cross_fit([(basis[seen], fold[seen], reward[seen]) for basis, fold, reward, seen in known])
-        self.chance = self._cross_fit([(basis, fold, seen.to(basis)) for basis, fold, _, seen in known])
+        # Least squares weights a row by the square of its scale.
+        scales = [one.episodes.weighted(torch.ones_like(one.episodes.reward)).sqrt() for one in sample.chunks]
+        parts = [
+            (self._basis(one) * scale[:, None], self._fold(one), one.episodes.reward * scale, scale)
+            for one, scale in zip(sample.chunks, scales, strict=True)
+        ]
+        self.mean = self._cross_fit([tuple(rows[~part[2].isnan()] for rows in part[:3]) for part in parts])
+        self.chance = self._cross_fit([(basis, fold, scale * ~reward.isnan()) for basis, fold, reward, scale in parts])
 
     def __call__(self, tuples: Tuples) -> Tensor:
         """The ``[n]`` rewards."""
@@ -49,7 +53,7 @@ class RewardModel:
         def rows(tuples: Tuples) -> list[Tensor]:
             chance, log = _held_out(self._basis(tuples), self._fold(tuples), self.chance), tuples.episodes
             by = torch.zeros_like(log.reward) if log.by is None else log.by
-            return [tuples.luck, by, tuples.log_ratio.exp().nan_to_num(1), chance, ~log.reward.isnan()]
+            return [tuples.luck, by, log.weighted(tuples.log_ratio.exp().nan_to_num(1)), chance, ~log.reward.isnan()]
 
         by, ratio, chance, seen = data.ranks.in_order(map(rows, _sample(data, self.folds.count).chunks))
 
@@ -69,7 +73,7 @@ class RewardModel:
     def _fold(self, tuples: Tuples) -> Tensor:
         return self.folds.fold_of(tuples.group)
 
-    def _cross_fit(self, parts: list[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+    def _cross_fit(self, parts: list[tuple[Tensor, ...]]) -> Tensor:
         """The ``[folds, D]`` coefficients without each fold, at the ridge that predicts best."""
 
         def sums(basis: Tensor, fold: Tensor, outcome: Tensor) -> Tensor:

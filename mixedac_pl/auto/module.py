@@ -182,6 +182,10 @@ class SelfTuningMixedAC(WholeFit):
             raise InputError("gamma is 1, but no episode ends in a terminal step. Give a gamma below 1, or a horizon.")
         if asked.query is not None and self.per_step:
             raise InputError("The long-run mean reward does not depend on the state. Leave the query out.")
+        if data.layout.weight is not None and not isinstance(self.behavior, CrossFitBehavior | None):
+            raise InputError(
+                "Of the logger's models, only CrossFitBehavior takes sampling weights. Leave behavior out."
+            )
         if self.confounding is not None and not data.layout.discrete:
             raise InputError("confounding bounds the odds of discrete actions, and this log's are continuous.")
 

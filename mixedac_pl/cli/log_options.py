@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--terminal", "true where nothing follows a step", metavar="COL")
     _add(group, "--timeout", "true where only the log stops", metavar="COL")
     _add(group, "--cluster", "ties episodes that are not independent, such as one person's", metavar="COL")
+    _add(group, "--weight", "sampling weights: of a row for single decisions, otherwise of an episode", metavar="COL")
     each = {"action": "append", "metavar": "[ACTION=]COL"}
     _add(
         group, "--behavior-prob", "the logger's chance of the logged action, or of ACTION: prob, 1/3 or 1=prob", **each

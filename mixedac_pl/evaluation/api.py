@@ -65,8 +65,9 @@ def evaluate(
         log_dir: Where to write the fit's TensorBoard events. Without it, nothing is written.
         trainer: ``accelerator``, ``devices``, ``num_nodes`` and ``strategy``, as for a Lightning Trainer.
             With several devices the program starts again for each, and every process gets the whole result.
-        reading: Any field of ``LogOptions``, such as ``reward="quality"``. Three of them also ask a question:
-            ``by="column"`` for ``Result.groups``, ``reward=["a", "b"]`` for ``Result.outcomes``, and
+        reading: Any field of ``LogOptions``, such as ``reward="quality"``. Four of them also ask a question:
+            ``by="column"`` for ``Result.groups``, ``reward=["a", "b"]`` for ``Result.outcomes``,
+            ``weight="column"`` for the mean over a population that the log is a sample of, and
             ``missing_reward="model"`` to use the steps whose reward was not recorded.
 
     Raises:

@@ -31,7 +31,7 @@ class AutoEstimator:
 
     streams: ClassVar[bool] = True
     answers: ClassVar[frozenset[str]] = frozenset(
-        {"horizon", "per_step", "over", "groups", "distribution", "confounding", "missing_reward"}
+        {"horizon", "per_step", "over", "groups", "distribution", "confounding", "missing_reward", "weight"}
     )
 
     def estimate(self, task: Task) -> Estimate:

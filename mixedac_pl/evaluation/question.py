@@ -50,7 +50,8 @@ class Question:
     def estimator(self) -> Estimator:
         """Built late, because bad input should be refused without waiting for Lightning's import."""
         estimator, settings = estimator_of(self.arguments.method), self.settings
-        require_answers(estimator, settings.method, [*settings.asked, *["groups"] * (settings.by is not None)])
+        read = {"groups": settings.by, "weight": settings.weight}
+        require_answers(estimator, settings.method, [*settings.asked, *filter(read.get, read)])
         return estimator
 
     @cached_property
@@ -190,6 +191,7 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         version=version("mixedac-pl"),
         by=", ".join(read.by_columns) or None,
         baseline=baseline,
+        weight=read.weight_column,
         **vars(arguments.estimand),
     )
     question = Question(read, asked, arguments, settings, ranks, Pairing(settings.level))

@@ -49,6 +49,7 @@ class Settings(Estimand):
     outcome: str = "reward"
     by: str | None = None
     baseline: str | None = None
+    weight: str | None = None
 
     @property
     def rival(self) -> str:

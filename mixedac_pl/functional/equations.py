@@ -236,7 +236,7 @@ class LongRun(Discounted):
 
     def _response(self, system: System, start: Tensor, invert: Callable[[Tensor], Tensor]) -> Response:
         """The functions that last have no value of their own, so their coefficients stand for the rate's."""
-        before, mean = system.gram, start / start[-1].clamp(min=1)
+        before, mean = system.gram, start / start[-1].clamp(min=1e-300)
         slope = before - self._after(system)
         slope = slope - slope[:, -1:] * mean
         lasting = _lasting(system, slope, min(_STEP_LOSS, float(_EPISODE_LOSS * start[-1] / system.steps.clamp(min=1))))

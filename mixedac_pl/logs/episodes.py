@@ -11,7 +11,7 @@ from torch import Tensor
 __all__ = ["EpisodeSource", "Episodes"]
 
 _PER_STEP = (
-    *("state", "action", "reward", "outcomes", "by"),
+    *("state", "action", "reward", "outcomes", "by", "weight"),
     *("behavior_logprob", "target_logprob", "behavior_probs", "target_probs", "target_draws"),
 )
 _PER_EPISODE = (
@@ -74,6 +74,7 @@ class Episodes:
         censored: ``[E]`` bool. True where the last step went on, and what followed it is not in the log. The reader
             then borrows ``last_state`` from a like step that went on. None if that is so of no episode.
         donor: ``[E]`` int64, the group of the step that ``last_state`` was borrowed from, or -1.
+        weight: ``[n]``, sampling weights that average about 1. Unless decisions stand alone, an episode has one.
     """
 
     state: Tensor
@@ -96,6 +97,7 @@ class Episodes:
     by: Tensor | None = None
     censored: Tensor | None = None
     donor: Tensor | None = None
+    weight: Tensor | None = None
 
     def __post_init__(self) -> None:
         steps = int(self.length.sum())
@@ -115,6 +117,10 @@ class Episodes:
     def discrete(self) -> bool:
         """Whether actions are labels."""
         return self.action_labels is not None
+
+    def weighted(self, terms: Tensor) -> Tensor:
+        """``[..., n]`` terms times the steps' sampling weights, if there are any."""
+        return terms if self.weight is None else terms * self.weight
 
     @cached_property
     def offset(self) -> Tensor:

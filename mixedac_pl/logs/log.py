@@ -72,6 +72,7 @@ class Log:
         missing_rewards: For each of them, the share of the steps in which it was not recorded.
         by_column: The column of ``Episodes.by``, if one was named. It is the first of ``by_columns``.
         by_labels: The labels that ``Episodes.by`` counts. None where it holds the column's own numbers.
+        weight_column: The column of sampling weights, if one was named.
         behavior_column: The column or columns of the behavior policy, for messages. Likewise ``target_column``.
     """
 
@@ -117,7 +118,7 @@ class Log:
         self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
         self.by_column, self.by_labels = parser.roles.by, parser.by.labels if parser.by else None
         self.by_columns = tuple(filter(None, [parser.roles.by, *parser.roles.more_by]))
-        self.encoder = parser.encoder
+        self.encoder, self.weight_column = parser.encoder, parser.roles.single.get("weight")
         self.warnings = cautions(parser, found)
         self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None, resets.notes)
         self.start_order: Tensor = torch.from_numpy(order)
@@ -267,6 +268,7 @@ def open_log(
         # A policy gives its probabilities in the order of these labels.
         options = replace(options, actions=options.actions or source.action_labels or (), match_case=True)
         options = replace(options, action_type="discrete" if source.discrete else "continuous")
+        options = options if source.weight is None else replace(options, weight="weight")
     return Log(open_table(source, options, "the log"), options, gamma, shard, stream, immediate=horizon == 1)
 
 

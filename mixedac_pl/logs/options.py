@@ -54,6 +54,7 @@ class LogOptions:
         time_axis: Of arrays with two leading axes: 0 for ``[steps, environments]``, 1 for ``[episodes, steps]``.
         autoreset: Whether the row after each flag is a vector environment's reset. By default, the log tells.
         literal: Whether to take rows that look like totals for decisions, and words such as ``NA`` for ids.
+        weight: A column of sampling weights: of a row for single decisions, and otherwise of an episode.
 
     >>> LogOptions(episode="user", state="obs_*", behavior_prob={"1": "chance_of_1"}).state
     ('obs_*',)
@@ -90,6 +91,7 @@ class LogOptions:
     time_axis: int | None = None
     autoreset: bool | None = None
     literal: bool = False
+    weight: str | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -79,6 +79,8 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
     columns["reward"] = column(spread(episodes.reward))
     if episodes.outcomes is not None:
         columns |= {f"outcome_{at}": column(cells) for at, cells in enumerate(spread(episodes.outcomes).T, 1)}
+    if episodes.weight is not None:
+        columns["weight"] = column(spread(episodes.weight))
     if episodes.by is not None:
         columns["by"] = column(spread(episodes.by))
     if episodes.target_logprob is None and episodes.target_draws is not None and episodes.target_draws.shape[1] == 1:

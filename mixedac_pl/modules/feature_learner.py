@@ -167,7 +167,7 @@ class FeatureLearner(Stage):
             following = torch.cat([following.expand(-1, action.shape[1], -1), code(action)], 2)
         following = following[:, : following.shape[1] if self.gamma else 0]
         rows = standardized(inputs).float(), standardized(following).float(), chance.float()
-        return _Steps(*rows, log.reward, weight.float(), torch.full_like(log.position, fold))
+        return _Steps(*rows, log.reward, log.weighted(weight).float(), torch.full_like(log.position, fold))
 
 
 def learner_of(features: nn.Module, gamma: float) -> FeatureLearner | None:

@@ -158,6 +158,7 @@ def given(settings: Settings, *, target: bool = True) -> dict[str, Any]:
     shown = {"log": settings.log_name, "query": settings.query and PurePath(settings.query).name}
     shown |= {"target": settings.target if target else None, "baseline": settings.baseline, "method": settings.method}
     numbers = {"gamma": None if settings.per_step else str(settings.gamma), **settings.asked, "by": settings.by}
+    numbers["weight"] = settings.weight
     numbers |= {"seed": settings.seed, "version": f"mixedac-pl {settings.version}"}
     return {name: value for name, value in (shown | numbers).items() if value is not None}
 
@@ -180,8 +181,9 @@ def plain(value: Any) -> str:
 def meaning(result: Findings) -> str:
     """Which question was answered."""
     settings = result.settings
+    weighted = f", weighted by {settings.weight}" if settings.weight else ""
     if settings.per_step:
-        return f"Values are the mean reward of a decision in the long run (method: {settings.method})."
+        return f"Values are the mean reward of a decision in the long run{weighted} (method: {settings.method})."
     discount = f"at gamma {settings.gamma:.10g}"
     if settings.is_immediate:
         asked = "expected rewards of a single decision"
@@ -190,7 +192,7 @@ def meaning(result: Findings) -> str:
         asked = f"expected totals of the next {settings.horizon:,} rewards, {summed}"
     else:
         asked = f"expected returns {discount}"
-    return f"Values are {asked}, averaged over {_states(result)} (method: {settings.method})."
+    return f"Values are {asked}, averaged over {_states(result)}{weighted} (method: {settings.method})."
 
 
 def _states(result: Findings) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mixedac_pl.bins import resampled
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import Folds
@@ -32,7 +33,7 @@ class Transitions(NamedTuple):
     """``n`` steps. ``before``, ``expected`` and ``after`` are as in ``Basis``, with the fitted value in front.
 
     ``chance`` is the logger's of the action, ``taken`` marks the actions that the target may take, and ``time`` is how
-    far into its episode a step lies.
+    far into its episode a step lies. ``weight`` includes the ``sampling`` weight.
     """
 
     before: Tensor
@@ -46,6 +47,12 @@ class Transitions(NamedTuple):
     action: Tensor
     chance: Tensor
     taken: Tensor
+    sampling: Tensor
+
+    def like_population(self, marks: Tensor) -> Tensor:
+        """The marked rows, each about as often as its sampling weight says."""
+        rows = marks.nonzero()[:, 0]
+        return rows[resampled(self.sampling[rows].cpu().numpy())]
 
 
 class Backups:
@@ -83,9 +90,9 @@ class Backups:
             *(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True))
         )
         # A sample of one long episode's blocks may lack its start, on which a long-run mean hardly depends.
-        self._is_asked = (steps.time == 0) | (everywhere or bool(steps.time.all()))
+        self._asked_rows = steps.like_population((steps.time == 0) | (everywhere or bool(steps.time.all())))
         if query is None:
-            self.asked = steps.expected[self._is_asked]
+            self.asked = steps.expected[self._asked_rows]
         else:
             some = torch.randperm(len(query), generator=torch.Generator().manual_seed(0))[:_QUERIES]
             state = fit.extend_states(query[some].to(steps.reward), None if history is None else history[some])
@@ -127,7 +134,7 @@ class Backups:
 
     def influence(self, terms: Tensor, at_asked: Tensor) -> Tensor:
         """The ``[C, K]`` errors, from ``[n, K]`` weighted residuals and the ``[m, K]`` answers at the states."""
-        group, asked = self.steps.group, self._is_asked
+        group, asked = self.steps.group, self._asked_rows
         shares = centered_shares(self.by_cluster(terms), self.by_cluster(torch.ones_like(self.steps.weight)))
         return shares + mean_influence(at_asked.double(), group[asked], self.clusters) if self.sampled else shares
 
@@ -168,7 +175,8 @@ class Backups:
         weight = basis.ratios[0] * basis.tuples.counted
         chance = torch.full_like(weight, torch.nan) if log.behavior_logprob is None else log.behavior_logprob.exp()
         rest = log.reward, tuples.group, tuples.time, log.state, log.action, chance, ~tuples.log_ratio.isneginf()
-        return Transitions(*features, weight, *rest)  # type: ignore[call-arg]
+        sampling = log.weighted(torch.ones_like(weight))
+        return Transitions(*features, weight * sampling, *rest, sampling)  # type: ignore[call-arg]
 
     def _fit_regression(self, left: float) -> None:
         steps, equations = self.steps, self.equations

@@ -45,7 +45,8 @@ def sensitivity(backups: Backups, estimate: Estimate, strength: float, columns: 
         uncertainty = replace(error, influence=error.influence + own)
         bounds.append(Estimate(estimate.value + moved, uncertainty, answerable=estimate.answerable))
     usual, count = Estimate(estimate.value, error, answerable=estimate.answerable), len(strengths) - 1
-    named = column_strengths(backups.steps.state, backups.steps.action, columns)
+    rows = backups.steps.like_population(backups.steps.sampling > 0)
+    named = column_strengths(backups.steps.state[rows], backups.steps.action[rows], columns)
     return Sensitivity(strengths, (usual, *bounds[:count]), (usual, *bounds[count:]), named)
 
 
@@ -98,7 +99,9 @@ class _Quantiles:
 
     def __init__(self, steps: Transitions, levels: Tensor) -> None:
         used = steps.weight > 0
-        features, action = steps.before * used[:, None], steps.action
+        # The pinball loss of a row that is scaled is scaled as much.
+        self.scale, self.sampling = (used * steps.sampling)[:, None].float(), steps.sampling[:, None].float()
+        features, action = steps.before * self.scale, steps.action
         room = min(_FEATURES, int(used.sum()) // _STEPS_EACH + 2)
         counts = action[used].bincount()
         commonest = counts.argsort(descending=True, stable=True)[: min(int(counts.count_nonzero()), room // 2)]
@@ -109,18 +112,18 @@ class _Quantiles:
         features = torch.cat([ordered[:, : max(room - own.shape[1], 1)], own], 1)
         self.axes = (features @ inverse_root(features.T @ features, 1e-8)).float()
         # A loss on the steps that were fitted is too small by about this.
-        self.optimism, self.used = 1 / max(1 - self.axes.shape[1] / int(used.sum()), 0.5), used[:, None].float()
+        self.optimism = 1 / max(1 - self.axes.shape[1] / int(used.sum()), 0.5)
         self.levels, self.gap = levels, self.axes.new_zeros(len(action), len(levels))
         self.slope = torch.zeros_like(self.gap)
 
     def fit(self, outcome: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
         """The ``[n, K]`` pinball losses, and their slopes in the outcome, which allow for ties."""
-        outcome = outcome * self.used
+        outcome = outcome * self.scale
         plain = outcome - self.axes @ (self.axes.T @ outcome)
-        size = (plain.abs().sum(0) / self.used.sum()).clamp(min=1e-12) * 2
+        size = (plain.abs().sum(0) / self.scale.sum()).clamp(min=1e-12) * 2
         for _ in range(rounds):
             error = plain - self.axes @ (self.axes.T @ (size * self.slope - self.gap))
             pulled = error + size * self.slope
             self.slope = (pulled / size).clamp(self.levels - 1, self.levels)
             self.gap = pulled - size * self.slope
-        return (self.levels * error).maximum((self.levels - 1) * error) * self.optimism, self.slope
+        return (self.levels * error).maximum((self.levels - 1) * error) * self.optimism / self.sampling, self.slope

@@ -57,7 +57,7 @@ def checked(correction: Correction, fit: Corrected, steps: Steps, jump: float, l
     """Check a corrected mean. Each check fails by chance with 1 less ``level``."""
     of_states, of_residuals, mass = fit.of_states.cpu(), fit.of_residuals.cpu(), fit.mass.sum().cpu()
     own = Mean(fit.value, of_states + of_residuals, fit.squares.cpu(), mass)
-    found, size = Checked(own), cluster_sums(torch.ones_like(steps.weight), steps.source, len(of_states))
+    found, size = Checked(own), cluster_sums(steps.sampling, steps.source, len(of_states))
 
     def shares(terms: Tensor) -> Tensor:
         return centered_shares(cluster_sums(terms, steps.source, len(size)), size)

@@ -50,7 +50,7 @@ def past_share(folds: Folds, batches: Sequence[FoldBatch], states: StateSummary,
         kept = (log.position > 0) & ~log.is_terminal & ~tuples.is_borrowed
         return [kept, log.state[:, varying], history.encode(log.action), memory, outcome.roll(1, 0), outcome]
 
-    kept, *drawn = folds.draw([(batch.tuples, fields(batch.tuples)) for batch in batches])
+    kept, *drawn = _draw(folds, [(batch.tuples, fields(batch.tuples)) for batch in batches])
     state, action, memory, last, outcome = (_standardized(rows[kept]) for rows in drawn)
     action = _independent(action, folds)
     return _explained(state, action, torch.cat([memory, last, _by_action(last[:, :-1], action)], 1), outcome)
@@ -60,7 +60,7 @@ def time_share(folds: Folds, last: int, with_endings: bool) -> float:
     """The same for the reward or the ending, and the step's number up to ``last``."""
     logs = [(one, one.episodes) for one in folds.chunks]
     rows = [(one, [log.state, log.action, one.time, log.reward, log.is_terminal]) for one, log in logs]
-    state, action, time, reward, ends = folds.draw(rows)
+    state, action, time, reward, ends = _draw(folds, rows)
     codes, elapsed = ActionHistory(), time.clamp(max=last).to(reward) / last
     codes.fit(action, folds.data.layout.action_labels)
     action = _independent(_standardized(codes.encode(action)), folds)
@@ -77,6 +77,14 @@ def shows_time(folds: Folds) -> bool:
     (seen, held), (known, wanted) = (rows.tensor_split(2) for rows in (with_intercept(features(state)), time))
     error = held @ regress(seen.T @ seen, seen.T @ known, 1e-4) - wanted
     return bool(error.square().mean() <= constants.NOISE_FLOOR * time.var(correction=0))
+
+
+def _draw(folds: Folds, parts: Sequence[tuple[Tuples, Sequence[Tensor]]]) -> list[Tensor]:
+    """Some rows, thinned by their sampling weights. Sampling by outcomes would itself tie a step to its past."""
+    *fields, luck, weight = folds.draw(
+        [(one, [*rows, one.luck, one.episodes.weighted(torch.ones_like(one.luck))]) for one, rows in parts]
+    )
+    return [field[luck * weight.max() < weight] for field in fields]
 
 
 def _explained(state: Tensor, action: Tensor, extras: Tensor, outcome: Tensor) -> float:

@@ -43,6 +43,8 @@ def with_overlap(
         narrow = distant_actions(_action_distance(sample))
     # With only the taken action's chance among many, an action that is barred in some states would look wrong.
     is_complete = layout.behavior_probs is not None or len(layout.action_labels or ()) == 2
+    # Logged chances are the population's, and the sample may have been drawn by action.
+    is_complete &= behavior is not None or layout.weight is None
     calibration, episodes = report.get("calibration", ()) if is_complete else (), len(data.groups("all"))
     cautions = (
         *narrow,

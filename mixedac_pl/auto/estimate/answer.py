@@ -87,7 +87,8 @@ class Answer:
         steps = steps_of(self.correction, fit, self._checked, group)
         whole = whole._replace(jump=max(whole.jump, error.jump_size(steps)))
         estimate = _estimate(checked(self.correction, fit, steps, whole.jump, level), steps, totals, whole)
-        narrow = narrow_group(steps.ratio) if self.sample.labels or not self.stack.given_action else ()
+        ratio = steps.ratio * steps.sampling / steps.sampling.mean()
+        narrow = narrow_group(ratio) if self.sample.labels or not self.stack.given_action else ()
         return replace(estimate, warnings=(*narrow, *estimate.warnings), answerable=estimate.answerable and not narrow)
 
     def _diagnostics(self, steps: Steps) -> Diagnostics:

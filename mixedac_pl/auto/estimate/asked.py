@@ -1,7 +1,7 @@
 """The states that a question is about, valued a chunk at a time and shared among the ranks."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class Asked(NamedTuple):
         order = torch.cat(places).argsort()
         # Field by field, as there may be millions of states.
         valued = Valued(*(torch.cat(field)[order] for field in fields))
-        shift = mean - float(valued.value.mean())
+        shift = mean - self._mean(valued.value, data)
         model.theta[-1] += shift
         return model.prediction(valued._replace(value=valued.value + shift))
 
@@ -55,6 +55,21 @@ class Asked(NamedTuple):
             return [torch.isin(keys, logged).to(log.state)]
 
         return distance.index_fill(0, rows[data.episodes("all").total(counts)[0].cpu() > 0], 0)
+
+    def _mean(self, values: Tensor, data: EpisodesDataModule) -> float:
+        """The mean of the values asked for, with their sampling weights."""
+        if self.query is not None or data.layout.weight is None:
+            return float(values.mean())
+        source: Any = data.source
+        chunks = data.episodes("all")
+        offset, weight = source.length.cumsum(0) - source.length, torch.zeros(int(source.length.sum()) + 1).double()
+        for index, log in zip(chunks.parts, chunks, strict=True):
+            weight[offset[index][log.episode.cpu()] + log.position.cpu()] = log.weighted(
+                torch.ones_like(log.reward)
+            ).cpu()
+        weight = data.ranks.sum(weight).cpu()
+        weight = weight[:-1] if self.everywhere else (weight[offset] * (source.length > 0))[source.first_step == 0]
+        return float(weight @ values.to(weight) / weight.sum())
 
     def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor]]:
         """This rank's states with their memory, and numbers that put them in order."""

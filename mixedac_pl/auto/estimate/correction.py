@@ -140,14 +140,14 @@ class Correction(SummingStage):
             self.equations.response(sums.system, sums.start, self.ridge),
             self._pays(sums.ones),
         )
-        asked = sums.asked / sums.states.sum().clamp(min=1) if self.query is None else self.query.features
+        asked = sums.asked / sums.states.sum().clamp(min=1e-300) if self.query is None else self.query.features
         with torch.enable_grad():
             moments = torch.zeros_like(sums.system.offset[0], requires_grad=True)
             (balance,) = torch.autograd.grad(response(moments).answer @ asked, moments)
         weights, shares = balance @ pays, torch.einsum("cdh,dh->c", sums.residuals, balance)
         if self.query is None:
             answers = sums.answers + self.equations.restarts * (sums.endings @ weights) * sums.restarts
-            answers = answers / sums.states.sum().clamp(min=1)
+            answers = answers / sums.states.sum().clamp(min=1e-300)
             plain, change, of_states = float(answers.sum()), shares.sum(), centered_shares(answers, sums.states)
         else:
             plain, change, of_states = self.query.value, (sums.system.offset[0] * balance).sum(), 0 * shares
@@ -184,16 +184,17 @@ class Correction(SummingStage):
     def _sums(self, batch: FoldBatch) -> Sums:
         tuples, found = batch.tuples, self.stack.evaluate(batch)
         critic, values, asked = self.critic(batch, found.features), found.held_out, self.is_asked(tuples)
+        weighted = tuples.episodes.weighted
         sign = 1 - 2 * (scrambled(tuples.group, tuples.time, 2) < 0.5).to(critic)[:, None]
         offset = critic_moment(critic, self.residuals(tuples, found.whole))
 
         def summed(rows: Tensor) -> Tensor:
-            return cluster_sums(rows.to(critic), tuples.group, self.clusters)
+            return cluster_sums(weighted(rows.to(critic)), tuples.group, self.clusters)
 
         return Sums(
             system=self._system(found.features, critic, offset),
-            start=(tuples.time == 0).to(critic) @ found.features.expected,
-            asked=asked.to(critic) @ found.features.expected,
+            start=weighted((tuples.time == 0).to(critic)) @ found.features.expected,
+            asked=weighted(asked.to(critic)) @ found.features.expected,
             residuals=cluster_moments(critic, self.residuals(tuples, values), tuples.source, self.clusters),
             signs=cluster_moments(critic, sign, tuples.group, self.clusters)[..., 0],
             ones=critic.sum(0),

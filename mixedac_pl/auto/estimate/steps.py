@@ -31,6 +31,7 @@ class Steps(NamedTuple):
         left: What the correction leaves of that.
         along: The same in the equation that holds at ``time``. These add up along an episode to its return.
         after: The corrected value after the step, in that equation and discounted.
+        sampling: Its sampling weight, which ``log_weight``, ``weight`` and ``occupancy`` include.
     """
 
     source: Tensor
@@ -46,6 +47,7 @@ class Steps(NamedTuple):
     left: Tensor
     along: Tensor
     after: Tensor
+    sampling: Tensor
 
 
 def steps_of(correction: Correction, mean: Corrected, checked: Folds, group: int | None) -> Steps:
@@ -67,13 +69,14 @@ def _rows(correction: Correction, mean: Corrected, batch: FoldBatch) -> list[Ten
         (part * blend).sum(1) for part in (corrected.before, corrected.expected, corrected.after)
     )
     after = torch.where(log.is_last, after, equations.gamma * expected.roll(-1))
+    sampling = log.weighted(torch.ones_like(after))
     steps = Steps(
         source=tuples.source,
         time=time,
         reward=log.reward,
         terminal=log.is_terminal & bool(equations.discount),
         ratio=tuples.log_ratio.exp(),
-        log_weight=cumulative_log_ratio(tuples.log_ratio, time),
+        log_weight=cumulative_log_ratio(tuples.log_ratio, time) + sampling.log(),
         weight=correction.critic(batch, found.features) @ mean.balance @ shares.new_tensor(equations.pays),
         occupancy=batch.weight(1),
         fitted=found.held_out.answer,
@@ -81,5 +84,6 @@ def _rows(correction: Correction, mean: Corrected, batch: FoldBatch) -> list[Ten
         left=correction.residuals(tuples, corrected) @ shares,
         along=log.reward + after - before,
         after=after,
+        sampling=sampling,
     )
     return [field[found.features.tuples.counted] for field in (tuples.luck, *steps)]

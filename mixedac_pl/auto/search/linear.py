@@ -131,7 +131,7 @@ class LinearFit(Fit):
         return self._theta[without]
 
     def _batch_sums(self, batch: FoldBatch, basis: Basis) -> list[Sums]:
-        start = (batch.tuples.time == 0).to(basis.expected) @ basis.expected
+        start = batch.tuples.episodes.weighted((batch.tuples.time == 0).to(basis.expected)) @ basis.expected
         critic = self.maps.critics[batch.fold] if self.maps.critics else None
         modules = [(recipe.module(self.maps.whole, self.sample.discount, critic), recipe) for recipe in self.recipes]
         return [Sums(module.system(basis, batch.weight(recipe.focus)), start) for module, recipe in modules]

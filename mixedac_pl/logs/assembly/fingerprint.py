@@ -82,6 +82,7 @@ def _other(records: np.ndarray, parser: Parser) -> np.ndarray | None:
     """One number for whatever else tells rows apart: further outcomes, missing rewards, groups, a target's action."""
     parts = [records["reward"]] if len(parser.roles.rewards) > 1 or parser.options.missing_reward else []
     parts += [parser.by.values(records["by"])] if parser.by else []
+    parts += [records["weight"]] if "weight" in parser.roles.single else []
     parts += [records["target_draws"]] if parser.target.draws else []
     return hash_rows(np.column_stack(parts)) / 2.0**64 if parts else None
 

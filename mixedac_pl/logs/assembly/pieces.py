@@ -96,6 +96,10 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     terminal |= closing & _previous(terminal & linked)
     timeout |= closing & _previous(timeout & linked)
     _check_order(parser, records, linked, gap | timeout)
+    if (weight := parser.weights(records)) is not None and not immediate:
+        changes = linked & ~closing & ~_next(closing) & ~np.isclose(weight, _next(weight), rtol=_SAME_STATE, atol=0)
+        problem = f"{parser.roles.single['weight']} changes within an episode."
+        parser.table.refuse(_next(row), changes, f"{problem} Give all rows of an episode the weight of that episode.")
     has_next = np.zeros(len(row), bool)
     if parser.roles.next_state:
         has_next = ~np.isnan(records["next_state"]).all(1)
@@ -142,11 +146,12 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     ended = int((terminal & ~linked).sum())
     result.counts.update(rows=len(row), episodes=len(openings), terminal=ended, censored=int((unknown & ~stops).sum()))
     if target is not None:
-        result.overlap = Overlap.of(target[is_step], None if behavior is None else behavior[is_step])
+        weighted = target if weight is None else target + np.log(np.where(is_step, weight, 1))
+        result.overlap = Overlap.of(weighted[is_step], None if behavior is None else behavior[is_step])
     if parser.unlogged and (expected := parser.target.expected(records, parser.actions, is_step)) is not None:
         result.unlogged = expected[np.isin(parser.actions.labels, parser.unlogged)].sum()
     result.unrecorded = np.isnan(records["reward"][is_step]).sum(0)
-    if behavior is not None and parser.discrete and not closing.all():
+    if behavior is not None and parser.discrete and not closing.all() and weight is None:
         taken = parser.actions.places(records["action"][~closing, 0]).astype(np.int64)
         stated = parser.behavior.expected(records, parser.actions, ~closing)
         result.frequencies = [count_actions(taken, behavior[~closing], stated, len(parser.actions.labels))]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mixedac_pl.bins import resampled
 from mixedac_pl.logs.assembly.hot_deck import Donors, Neighbors, deal, pool_size
 from mixedac_pl.logs.assembly.layout import PIECE, Ending
 from mixedac_pl.logs.assembly.scan import Shard
@@ -122,6 +123,7 @@ class LogSource:
             by=per_step(parser.by.values(records["by"]) if parser.by else None),
             censored=None if self.censored is None else self.censored[index],
             donor=None if self.donor is None else self.donor[index],
+            weight=per_step(parser.weights(records)),
         )
 
     def select_by(self, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -190,6 +192,12 @@ class LogSource:
         moving = length - (censored | (self._ending == Ending.NOWHERE))
         ends, size = moving.cumsum(), pool_size(parser.encoder.width + len(parser.roles.action))
         drawn = np.random.default_rng(0).choice(ends[-1], min(ends[-1], size), replace=False)
+        if "weight" in parser.roles.single:
+            # What followed is borrowed as often as it happens in the population.
+            weight = np.zeros(len(self))
+            weight[owned & (length > 0)] = parser.weights(read(self._begin[owned & (length > 0)]))
+            weight = np.sum(shard.gather(weight), 0)[np.searchsorted(ends, drawn, side="right")]
+            drawn = np.random.default_rng(0).permutation(drawn[resampled(weight)])
         piece = np.searchsorted(ends, drawn, side="right")
         position = drawn - (ends - moving)[piece]
 

@@ -103,10 +103,11 @@ class Parser:
 
         width = len(roles.state)
         self._sums, self._counts, self._missing = np.zeros(width), np.zeros(width), np.zeros(width, bool)
+        self._weights, self._mean_weight = np.zeros(2), 1.0
         self.dtype = np.dtype(
             [
                 *((name, "i8") for name in ("row", "unit", "episode", "step")),
-                *([("offset", "f8")] if "offset" in single else []),
+                *((role, "f8") for role in ("offset", "weight") if role in single),
                 ("state", "f8", (width,)),
                 *([("next_state", "f8", (width,))] if roles.next_state else []),
                 ("action", "f8", (1 if self.discrete else len(roles.action),)),
@@ -196,6 +197,10 @@ class Parser:
         if not self.single_decisions and (column := roles.single.get("offset")):
             records["offset"] = offset = self.numbers.finite(batch, column)
             batch.refuse(~((offset >= 0) & (offset < 2**53)), column, "Write how many steps came before the episode.")
+        if column := roles.single.get("weight"):
+            records["weight"] = weight = self.numbers.finite(batch, column)
+            batch.refuse(~(weight > 0) & ~closing, column, "Give a weight above 0, or remove what is not to count.")
+            self._weights += own * np.array([weight[~closing].sum(), (~closing).sum()])
 
         remedy = "Fill it in. A row that only holds an episode's last state leaves both action and reward empty."
         keep = "Fill it in, or set --missing-reward model to use the steps whose reward was not recorded."
@@ -225,6 +230,10 @@ class Parser:
             policy.parse(batch, records, self.numbers, self.actions)
         return records
 
+    def weights(self, records: np.ndarray) -> np.ndarray | None:
+        """Once settled, the rows' sampling weights if there are any, in units of the log's mean."""
+        return records["weight"] / self._mean_weight if "weight" in self.roles.single else None
+
     def _states(self, batch: Batch, columns: list[str], skip: np.ndarray | None) -> np.ndarray:
         values = np.empty((len(columns), len(batch)))
         for place, column in enumerate(columns):
@@ -244,6 +253,9 @@ class Parser:
 
         roles, columns = self.roles, []
         sums, counts, missing = np.sum(gather([self._sums, self._counts, self._missing]), 0)
+        if "weight" in roles.single:
+            total, rows = np.sum(gather(self._weights), 0)
+            self._mean_weight = float(f"{total / max(rows, 1):.9g}")
         for place, name in enumerate(roles.state):
             # Rounded, so that the order in which rows were added up leaves no trace.
             fill = float(f"{sums[place] / max(counts[place], 1):.6g}") if missing[place] else None

@@ -21,6 +21,7 @@ _NAMES = {
     "timeout": ("timeout", "truncated"),
     "cluster": ("episode_cluster",),
     "offset": ("episode_offset",),
+    "weight": (),  # A column of that name may as well be a body's weight.
     "behavior_prob": ("behavior_prob", "behaviour_prob", "behavior_probs"),
     "behavior_logprob": ("behavior_logprob", "behaviour_logprob"),
     "target_prob": ("target_prob", "target_probs"),
@@ -36,6 +37,7 @@ _SYNONYMS = {
     "behavior_prob": r"(action|logging)?prob(ability)?|propensity(score)?|pscore|behaviou?rprobability",
     "behavior_logprob": r"(action)?logp(robs?)?",
 }
+_WEIGHT = r"(sampl(e|ing)|survey|design|case|row|episode|user|person|pop(ulation)?|freq(uency)?|[pfs])?(weights?|wg?t)"
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
 
     # What the user named comes first, so that no default takes it away.
     single: dict[str, str] = {}
-    flags = _OPTIONAL | {"cluster": "--cluster"}
+    flags = _OPTIONAL | {"cluster": "--cluster", "weight": "--weight"}
     constants: dict[str, float] = {}
     for role, flag in flags.items():
         name = getattr(options, role)
@@ -181,6 +183,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         return PolicyColumns(prob, logprob, chosen, each[who], tuple(parts), constants)
 
     doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
+    doubts |= {one: "--weight" for one in finder.free if "weight" not in single and re.fullmatch(_WEIGHT, squash(one))}
     by = _named(finder, options.by, "--by")
     if twice := [column for column in by if table.columns.count(column) > 1]:
         raise InputError(f"{table.name} has the column {twice[0]} twice. Rename or remove one of them.")

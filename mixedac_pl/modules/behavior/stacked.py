@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from mixedac_pl.bins import resampled
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
 from mixedac_pl.datamodules.folds import spread_evenly
@@ -295,15 +296,19 @@ def _draw(data: EpisodesDataModule, size: int, folds: int) -> tuple[Decisions, T
     def thinned(episodes: Episodes) -> list[Tensor]:
         decisions = Decisions.of(episodes)
         keep = spread_evenly(episodes.position, decisions.group, share)
-        return [field[keep].cpu() for field in decisions]
+        return [field[keep].cpu() for field in (*decisions, episodes.weighted(torch.ones_like(episodes.reward)))]
 
     parts = [part for rank in data.ranks.gather(list(map(thinned, data.episodes(groups)))) for part in rank]
-    sample = Decisions(*(torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True)))
+    *fields, weight = (torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True))
+    order = Decisions(*fields).group.argsort(stable=True)
+    if data.layout.weight is not None:
+        # Repeating steps by their weights gives the population's logger. Copies stay in their fold.
+        order = order[resampled(weight[order].cpu().numpy())]
+    sample = Decisions(*(field[order] for field in fields))
     groups = groups[torch.isin(groups, sample.group.cpu())]
     if len(groups) < 2:
         raise InputError(
             f"The log has no behavior_prob column, and estimating one takes at least 2 independent episodes; it has "
             f"{len(groups)}. Add the column, or more episodes."
         )
-    order = sample.group.argsort(stable=True)
-    return Decisions(*(field[order] for field in sample)), groups
+    return sample, groups

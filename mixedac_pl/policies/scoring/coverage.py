@@ -64,11 +64,12 @@ class Coverage:
         if chunk.target_logprob is not None:
             target, logger = chunk.target_logprob.cpu(), chunk.behavior_logprob
         kept = torch.ones_like(target) if kept is None else kept.cpu()
+        target = target if chunk.weight is None else target + chunk.weight.log().cpu()
         self.overlap += Overlap.of(target.numpy(), None if logger is None else logger.cpu().numpy())
         self.dropped += float((1 - kept).sum())
         self.covered += 0.0 if logger is None else float((kept * (target - logger.cpu()).exp()).nansum())
         self.estimated += logger is None
-        if self.recounts and chunk.behavior_logprob is not None:
+        if self.recounts and chunk.behavior_logprob is not None and chunk.weight is None:
             stated = None if chunk.behavior_probs is None else chunk.behavior_probs.sum(0).numpy(force=True)
             logged = chunk.action.numpy(force=True), chunk.behavior_logprob.numpy(force=True)
             self.frequencies.append(count_actions(*logged, stated, len(self.taken)))
