@@ -7,7 +7,8 @@ from unittest import mock
 
 from mixedac_pl import AutoEstimator, Search
 from mixedac_pl.auto.search.candidates import Mixture
-from mixedac_pl.auto.search.stack import Ranking, Stack
+from mixedac_pl.auto.search.ranking import Ranking
+from mixedac_pl.auto.search.stack import Stack
 
 
 class Variant(NamedTuple):

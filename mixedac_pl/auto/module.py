@@ -1,6 +1,5 @@
 """The self-tuning method, stage by stage."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -22,6 +21,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Diagnostics, Estimate
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
@@ -77,29 +77,18 @@ class SelfTuningMixedAC(WholeFit):
         missing_reward: Literal["model"] | None = None,
     ) -> None:
         super().__init__()
-        if not 0 <= gamma <= 1 or not 0 < level < 1 or folds < 2 or sample < 1:
-            raise InputError(
-                "gamma must lie in [0, 1] and level in (0, 1); folds must be at least 2 and sample at least 1. Got"
-                f" {gamma=}, {level=}, {folds=} and {sample=}."
-            )
-        if over not in ("starts", "decisions") or (horizon is not None and (horizon < 1 or per_step)):
-            raise InputError(
-                "over must be starts or decisions, and a horizon at least 1 and without per_step. Got"
-                f" {over=}, {horizon=} and {per_step=}."
-            )
-        if distribution and per_step:
-            raise InputError("A long-run mean has no spread. Leave out per_step or distribution.")
-        if confounding is not None and not 1 <= confounding < math.inf:
-            raise InputError(f"confounding is {confounding}. Give a factor of at least 1 on the odds, such as 2.")
+        self.gamma, self.search, self.history, self.behavior = gamma, search or Search(), tuple(history), behavior
+        self.folds, self.sample, self.level = folds, sample, level
+        self.horizon, self.per_step, self.over = horizon, per_step, over
+        self.distribution, self.confounding, self.missing_reward = distribution, confounding, missing_reward
+        self._is_immediate = Estimand.of(self).is_immediate
+        if folds < 2 or sample < 1:
+            raise InputError(f"folds must be at least 2 and sample at least 1. Got {folds=} and {sample=}.")
         if missing_reward and (distribution or confounding is not None):
             raise InputError(
                 "A model of missing rewards gives only their mean, and distribution and confounding need their spread."
                 " Leave those out, or use a log whose rewards are all recorded."
             )
-        self.gamma, self.search, self.history, self.behavior = gamma, search or Search(), tuple(history), behavior
-        self.folds, self.sample, self.level = folds, sample, level
-        self.horizon, self.per_step, self.over = horizon, per_step, over
-        self.distribution, self.confounding, self.missing_reward = distribution, confounding, missing_reward
         self.diagnostics = Diagnostics()
         self.grouping: Grouping | None = None
         self.cautions: tuple[Caution, ...] = ()
@@ -119,8 +108,7 @@ class SelfTuningMixedAC(WholeFit):
         """Fit, from the log and the states to be valued. Their reference values play no part."""
         data, everywhere = data.with_ranks(runner.ranks), self.over == "decisions"
         asked = Asked(data.queries.state if data.has_queries and not everywhere else None, None, everywhere)
-        immediate = not self.per_step and (self.gamma == 0 or self.horizon == 1)
-        self.grouping = data.load_grouping(over=self.over, per_step=self.per_step, is_immediate=immediate)
+        self.grouping = data.load_grouping(over=self.over, per_step=self.per_step, is_immediate=self._is_immediate)
         if self.grouping is not None and asked.query is not None:
             raise InputError("Groups are those of the logged states. Leave out by or the query.")
         groups = 0 if self.grouping is None else len(self.grouping.counts)
@@ -148,9 +136,8 @@ class SelfTuningMixedAC(WholeFit):
         data = data.with_behavior(None if behavior is None else behavior.log_prob)
         with torch.inference_mode(False), torch.no_grad():
             if self.missing_reward:
-                data = data.with_rewards(
-                    memo.setdefault("rewards", memo.get("rewards") or RewardModel(data, self.folds))
-                )
+                memo["rewards"] = memo.get("rewards") or RewardModel(data, self.folds)
+                data = data.with_rewards(memo["rewards"])
             if "stack" not in memo:
                 steps = data.affordable(round(self.sample * growth_of(data.steps())), constants.SAMPLE_CELLS)
                 sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked.query, asked.everywhere)
@@ -159,9 +146,8 @@ class SelfTuningMixedAC(WholeFit):
             answer = Answer(stack, data, asked, groups, self.level)
             runner.fit("refit", answer.correction, data, [ratios] * data.has_ratios)
             estimate = answer.estimate(0.0 if behavior is None else ratios.miscalibration, columns)
-            estimate = with_overlap(
-                estimate, data, stack.sample, ratios.statistics if data.has_ratios else {}, behavior
-            )
+            weights = ratios.statistics if data.has_ratios else {}
+            estimate = with_overlap(estimate, data, stack.sample, weights, behavior)
             estimate = memo["rewards"].judged(estimate, data) if self.missing_reward else estimate
             estimate = replace(estimate, warnings=(*estimate.warnings, *self.search.cautions(stack.sample)))
             risks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
@@ -197,4 +183,6 @@ class SelfTuningMixedAC(WholeFit):
 
 
 def _terminates(data: EpisodesDataModule) -> bool:
-    return bool(data.episodes(data.bounded("all", 200_000, least=100)).total(lambda log: log.is_terminal.sum()))
+    return bool(
+        data.episodes(data.bounded("all", constants.LARGE_LOG, least=100)).total(lambda log: log.is_terminal.sum())
+    )

@@ -14,6 +14,7 @@ from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.correction import Correction, Sums
 from mixedac_pl.auto.estimate.steps import Steps, steps_of
 from mixedac_pl.auto.estimate.stored import StoredModel
+from mixedac_pl.auto.search.account import candidate_rows
 from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
@@ -94,7 +95,7 @@ class Answer:
     def _diagnostics(self, steps: Steps) -> Diagnostics:
         return Diagnostics(
             chosen=self.stored.model.chosen,
-            candidates=self.stack.candidate_rows(),
+            candidates=candidate_rows(self.stack),
             ratio=None if steps.ratio.isnan().any() else steps.ratio,
             fitted=steps.fitted,
             residual=steps.residual if self.stack.given_action else steps.residual * steps.ratio,

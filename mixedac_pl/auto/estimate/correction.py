@@ -112,11 +112,9 @@ class Correction(SummingStage):
     def __init__(self, stack: Stack, query: Query | None, everywhere: bool, groups: int) -> None:
         super().__init__()
         self.stack, self.query, self.everywhere, self.groups = stack, query, everywhere, groups
-        self.sample, self.equations, self.clusters = (
-            stack.sample,
-            stack.sample.equations,
-            stack.sample.folds.data.clusters,
-        )
+        self.sample, self.equations = stack.sample, stack.sample.equations
+        self.clusters = self.sample.folds.data.clusters
+        self.pays = self.sample.states.mean.new_tensor(self.equations.pays)
         self.ridge = min(constants.LEAST_RIDGE / max(stack.misfit.share, 1e-9), constants.MOST_RIDGE)
         self.focus = stack.mixture.mean("focus")
         self.decay = self.sample.discount * (1 - 1 / max(stack.mixture.mean("horizon"), 1))
@@ -127,8 +125,7 @@ class Correction(SummingStage):
 
     def sums(self, batch: Tuples) -> list[Sums]:
         """One chunk's part of ``totals``."""
-        scopes = [None, *range(self.groups)]
-        return [sum_of(map(self._sums, self.deal(batch, group))) for group in scopes]
+        return [sum_of(map(self._sums, self.deal(batch, group))) for group in (None, *range(self.groups))]
 
     def conclude(self, *totals: Any) -> None:
         """Keep them."""
@@ -136,15 +133,12 @@ class Correction(SummingStage):
 
     def solve(self, sums: Sums) -> Corrected:
         """Find the weights, and with them the mean."""
-        response, pays = (
-            self.equations.response(sums.system, sums.start, self.ridge),
-            self._pays(sums.ones),
-        )
+        response = self.equations.response(sums.system, sums.start, self.ridge)
         asked = sums.asked / sums.states.sum().clamp(min=1e-300) if self.query is None else self.query.features
         with torch.enable_grad():
             moments = torch.zeros_like(sums.system.offset[0], requires_grad=True)
             (balance,) = torch.autograd.grad(response(moments).answer @ asked, moments)
-        weights, shares = balance @ pays, torch.einsum("cdh,dh->c", sums.residuals, balance)
+        weights, shares = balance @ self.pays, torch.einsum("cdh,dh->c", sums.residuals, balance)
         if self.query is None:
             answers = sums.answers + self.equations.restarts * (sums.endings @ weights) * sums.restarts
             answers = answers / sums.states.sum().clamp(min=1e-300)
@@ -152,10 +146,9 @@ class Correction(SummingStage):
         else:
             plain, change, of_states = self.query.value, (sums.system.offset[0] * balance).sum(), 0 * shares
         of_residuals, squares = centered_shares(shares, sums.steps), (sums.signs @ weights).square().sum()
-        mass, update = sums.ones @ balance * pays, response(sums.residuals.sum(0))
-        return Corrected(
-            plain + float(change), plain, of_states, of_residuals, balance, mass, squares, update, response
-        )
+        mass, update = sums.ones @ balance * self.pays, response(sums.residuals.sum(0))
+        value = plain + float(change)
+        return Corrected(value, plain, of_states, of_residuals, balance, mass, squares, update, response)
 
     def critic(self, batch: FoldBatch, basis: Basis) -> Tensor:
         """``[n, D]``, the features times each step's base weight. The occupancy weights are sums of these.
@@ -170,7 +163,7 @@ class Correction(SummingStage):
 
     def residuals(self, tuples: Tuples, values: Values) -> Tensor:
         """``[n, H]``, those of each equation."""
-        return tuples.episodes.reward[:, None] * self._pays(values.before) + values.after - values.before
+        return tuples.episodes.reward[:, None] * self.pays + values.after - values.before
 
     def is_asked(self, tuples: Tuples) -> Tensor:
         """Mark the steps whose states the mean is over. A long run may begin anywhere, if the log has few starts."""
@@ -214,9 +207,6 @@ class Correction(SummingStage):
         slope = moments(basis.before - self.sample.discount * basis.after)
         gram = critic.new_zeros(0) if self.equations.is_discounted else moments(basis.before)
         return System(basis.tuples.counted.sum().to(critic), critic[:, -1].sum(), slope[None], offset[None], gram)
-
-    def _pays(self, like: Tensor) -> Tensor:
-        return like.new_tensor(self.equations.pays)
 
 
 def _in_group(tuples: Tuples, group: int | None) -> Tuples:

@@ -77,7 +77,7 @@ def _rows(correction: Correction, mean: Corrected, batch: FoldBatch) -> list[Ten
         terminal=log.is_terminal & bool(equations.discount),
         ratio=tuples.log_ratio.exp(),
         log_weight=cumulative_log_ratio(tuples.log_ratio, time) + sampling.log(),
-        weight=correction.critic(batch, found.features) @ mean.balance @ shares.new_tensor(equations.pays),
+        weight=correction.critic(batch, found.features) @ mean.balance @ correction.pays,
         occupancy=batch.weight(1),
         fitted=found.held_out.answer,
         residual=correction.residuals(tuples, found.held_out) @ shares,

@@ -8,6 +8,7 @@ from torch import Tensor
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.correction import Corrected, Query, Sums
 from mixedac_pl.auto.estimate.mixture_value import MixtureValue
+from mixedac_pl.auto.search.account import chosen
 from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.estimates import Estimate
 from mixedac_pl.functional.intervals import centered_shares
@@ -66,5 +67,5 @@ class StoredModel:
         model.weighting, model.jump = response(signs[..., None] * pays), near.new_tensor(jump)
         model.margin = near.new_tensor(math.hypot(*others, estimate.value - fit.value))
         model.clusters = int(sums.steps.count_nonzero())
-        model.chosen = self.stack.chosen() | {"correction": float(f"{estimate.value - fit.plain:.3g}")}
+        model.chosen = chosen(self.stack) | {"correction": float(f"{estimate.value - fit.plain:.3g}")}
         return model

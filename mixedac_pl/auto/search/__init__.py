@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.auto.search.action_values import ActionValues
 from mixedac_pl.auto.search.candidates import Family, Need
-from mixedac_pl.auto.search.stack import Ranking
+from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.auto.search.state_values import StateValues
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.modules.features.actions import ActionFeatures

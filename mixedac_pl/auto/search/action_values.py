@@ -9,7 +9,7 @@ from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need
 from mixedac_pl.auto.search.linear import LinearFit, Maps, for_folds, fresh, name_of, trained_copies
-from mixedac_pl.auto.search.stack import Ranking
+from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.modules.feature_learner import learner_of

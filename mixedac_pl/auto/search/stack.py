@@ -1,68 +1,24 @@
-"""Step 2: weights on the candidates, from their held-out values and residuals alone."""
+"""The stack: the best of each family, averaged, as the later steps see it."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample
-from mixedac_pl.auto.search.candidates import Fit, Mixture
+from mixedac_pl.auto.search.candidates import Mixture
+from mixedac_pl.auto.search.ranking import Ranking, family_shares
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.equations import Discounted, Values
-from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.functional.residuals import td_error
-from mixedac_pl.functional.stacking import jackknife_covariance, stable_mixture
 from mixedac_pl.functional.sums import sum_of
 from mixedac_pl.modules.features.basis import Basis, side_by_side, with_intercept
-from mixedac_pl.modules.residuals import TracedResidual
-from mixedac_pl.modules.selection import Evidence, SelectionRule
 
 __all__: list[str] = []
-
-
-class Ranking:
-    """One rule's view of the candidates of one family.
-
-    Attributes:
-        mixture: The average that the rule chooses.
-        scores: For each fit, the ``[J]`` scores of its candidates. Lower is better.
-        values: Likewise, their mean values near the queries.
-    """
-
-    def __init__(self, family: str, fits: Sequence[Fit], rule: SelectionRule, sample: Sample) -> None:
-        self.family, self.fits, self.rule, self.discount = family, fits, rule, sample.discount
-        self._sizes = [len(fit.settings) for fit in fits]
-
-        def values(tuples: Tuples, without: int) -> Basis:
-            return side_by_side([fit.values(tuples, without) for fit in fits])
-
-        near = torch.stack([values(sample.probes, fold).expected for fold in range(sample.folds.count)])
-        self._evidence = _evidence(values, near, rule, sample)
-        choice = rule.choose(self._evidence, self.discount)
-        self.scores, self.values = self._by_fit(choice.scores), self._by_fit(near.mean((0, 1)))
-        self.mixture = Mixture(self._by_fit(choice.weights))
-
-    def best(self, count: int) -> list[Fit]:
-        """So many fits: those with the most weight, and then those with the best scores."""
-        by_score = sorted(self.fits, key=lambda fit: float(self.scores[fit].min()))
-        return list(dict.fromkeys([*self.mixture.weights, *by_score]))[:count]
-
-    def among(self, fits: Sequence[Fit]) -> Mixture:
-        """The average that would be chosen, had there been only some of the fits."""
-        if set(self.mixture.weights) <= set(fits):
-            return self.mixture
-        kept = torch.cat([torch.full_like(self.scores[fit], fit in fits) for fit in self.fits]).bool()
-        evidence = Evidence(*(part[..., kept, :][..., kept] for part in self._evidence))
-        weights = self.rule.choose(evidence, self.discount).weights
-        return Mixture(self._by_fit(weights.new_zeros(len(kept)).masked_scatter(kept, weights)))
-
-    def _by_fit(self, numbers: Tensor) -> dict[Fit, Tensor]:
-        return dict(zip(self.fits, numbers.split(self._sizes), strict=True))
 
 
 class Evaluated(NamedTuple):
@@ -100,7 +56,7 @@ class Stack:
     def __init__(self, rankings: Sequence[Ranking], sample: Sample) -> None:
         self.rankings, self.sample, count = rankings, sample, 1 if sample.is_large else constants.FITS
         mixtures = [ranking.among(ranking.best(count)) for ranking in rankings]
-        shares = _shares(mixtures, rankings[0].rule, sample) if len(rankings) > 1 else [1.0]
+        shares = family_shares(mixtures, rankings[0].rule, sample) if len(rankings) > 1 else [1.0]
         least = max(shares) if sample.is_large else min(max(shares), constants.MINOR)
         kept = sorted((place for place, share in enumerate(shares) if share >= least), key=lambda place: -shares[place])
         total = sum(shares[place] for place in kept)
@@ -109,10 +65,7 @@ class Stack:
             {fit: own * shares[place] / total for place in kept for fit, own in mixtures[place].weights.items()}
         )
         self.balanced = list(dict.fromkeys([*self.mixture.weights, *rankings[kept[0]].best(count)]))[:count]
-        first = sample.batches[0]
-        self.given_action = all(
-            fit.values(first.tuples, first.fold).tuples.given_action for fit in self.mixture.weights
-        )
+        self.given_action = all(fit.values(sample.probes, 0).tuples.given_action for fit in self.mixture.weights)
         self.solutions = {
             fold: {fit: fit.solve(own, fold, sample.equations) for fit, own in self.mixture.weights.items()}
             for fold in (None, *range(0 if sample.is_large else sample.folds.count))
@@ -161,35 +114,6 @@ class Stack:
                 effect += sign * sum(float(own @ ranking.values[fit]) for fit, own in mixture.weights.items())
         return effect * (1 if equations.is_discounted else equations.span * (1 - equations.discount))
 
-    def chosen(self) -> dict[str, Any]:
-        """The settings of the averaged candidates, as JSON values."""
-        mixture, sample = self.mixture, self.sample
-        names = {name for fit in mixture.weights for settings in fit.settings for name in settings} - {"ridge"}
-        found = {name: round(mixture.mean(name), 3) for name in sorted(names | _ALWAYS_SHOWN)}
-        each = [pair for fit, own in mixture.weights.items() for pair in zip(fit.settings, own.tolist(), strict=True)]
-        ridge = 10 ** sum(weight * math.log10(max(one.get("ridge", 1), 1e-300)) for one, weight in each)
-        return {
-            "features": ", ".join(f"{fit.name} ({own.sum():.0%})" for fit, own in mixture.weights.items()),
-            **found,
-            "time": float(sample.history.time),
-            "ridge": float(f"{ridge:.2g}"),
-            "averaged": sum(weight > 0 for _, weight in each),
-            "folds": sample.folds.count,
-            "selection_steps": sample.folds.steps,
-        }
-
-    def candidate_rows(self) -> list[dict[str, Any]]:
-        """The rows of ``Diagnostics.candidates``."""
-        return [
-            {"name": fit.name_of(place), "family": ranking.family, "alpha": fit.settings[place].get("alpha", 0.0)}
-            | {"score": score, "weight": weight, "value": value}
-            for ranking in self.rankings
-            for fit, scores in ranking.scores.items()
-            for place, (score, weight, value) in enumerate(
-                torch.stack([scores, self.mixture.weights.get(fit, 0 * scores), ranking.values[fit]], 1).tolist()
-            )
-        ]
-
 
 class MainFit:
     """The discounted values of a stack's main family and the features of its main fit, as ``risk.fit.Fit``."""
@@ -213,46 +137,3 @@ class MainFit:
 
     def basis_at(self, state: Tensor) -> Tensor:
         return with_intercept(self._fit.portable()(state))
-
-
-_ALWAYS_SHOWN = {"action_values", "adaptive_critic", "alpha", "focus", "history", "horizon"}
-
-
-def _shares(mixtures: Sequence[Mixture], rule: SelectionRule, sample: Sample) -> list[float]:
-    """The weights that held-out steps give to the best mixtures of several families.
-
-    Times the ratio, any residual has the mean of its state values' Bellman error, so that all can be compared.
-    """
-
-    def values(tuples: Tuples, without: int) -> Basis:
-        each = [mixture.values(tuples, without) for mixture in mixtures]
-        joined, counted = side_by_side(each), torch.stack([one.tuples.counted for one in each]).all(0)
-        if all(one.tuples.given_action for one in each):
-            return joined
-        ratios = step_ratios(tuples.log_ratio, tuples.episodes.is_last)
-        return joined._replace(tuples=Tuples(tuples.episodes, tuples.log_ratio, counted), ratios=ratios)
-
-    near = torch.stack([values(sample.probes, fold).expected for fold in range(sample.folds.count)])
-    evidence, floor = _evidence(values, near, SelectionRule(), sample), max(1 - sample.discount, 1e-3)
-    return stable_mixture(rule.reweighted(evidence.cross), evidence.gram, floor).mean(0).tolist()
-
-
-def _evidence(values: Callable[[Tuples, int], Basis], near: Tensor, rule: SelectionRule, sample: Sample) -> Evidence:
-    """Sum what a rule needs. ``near`` has the ``[folds, m, J]`` values near the queries."""
-    folds, discount = sample.folds, sample.discount
-    blocks, traced = min(constants.BLOCKS, folds.groups), TracedResidual(horizon=None if discount else 1)
-
-    def sums(batch: FoldBatch) -> list[Tensor]:
-        (tuples, before, expected, after, ratios), weight = values(batch.tuples, batch.fold), batch.weight(1)
-        residual = traced(tuples, ratios * tuples.counted, tuples.episodes.reward[:, None], before, after, discount)[-1]
-        tested = rule.tested(before if tuples.given_action else expected, residual)
-        weighted, block = tested * weight[:, None], folds.order[tuples.group] % blocks
-        cross = tested.new_zeros(blocks, *[tested.shape[1]] * 2)
-        for index in block.unique().tolist():
-            cross[index] = weighted[block == index].T @ residual[block == index]
-        return [cross, weighted.T @ tested, weight.sum()]
-
-    cross, gram, weight = folds.ranks.total(map(sums, sample.batches))
-    # Among many candidates, some suit a few episodes by chance. Swings from fold to fold then count for more.
-    swings = jackknife_covariance(near) / sample.sufficiency**3
-    return Evidence(cross / weight.clamp(min=1e-300), gram / weight.clamp(min=1e-300), swings)

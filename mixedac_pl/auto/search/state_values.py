@@ -9,8 +9,8 @@ from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample, single_steps
 from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need
 from mixedac_pl.auto.search.linear import LinearFit, Maps, for_folds, fresh, name_of, trained_copies
+from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.auto.search.ridge_critic import cross_fitted_critics
-from mixedac_pl.auto.search.stack import Ranking
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.functional.choices import Choices
 from mixedac_pl.modules.feature_learner import learner_of
