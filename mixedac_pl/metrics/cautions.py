@@ -75,7 +75,7 @@ def _weak_overlap(weights: Mapping[str, float]) -> Caution | None:
         return None
     message = (
         f"The target acts so unlike the logger that {count:,.0f} steps are worth only about {size:,.0f}. The estimate"
-        " may lean toward the logger's value by more than its interval shows."
+        " may err by more than its interval shows."
     )
     return Caution("weak_overlap", message, "Evaluate a policy nearer to the logger's, or log with more exploration.")
 

@@ -32,7 +32,9 @@ def churn(seed=0, customers=12_000):
     cheap = random.random((customers, 4)) < 0.5
     ends = random.random(cheap.shape) < np.where(cheap, 0.1, 0.3)
     episode, step = (ends.cumsum(1) - ends == 0).nonzero()
-    log = pd.DataFrame({"episode": episode, "step": step, "state_plan": episode % 2, "action": 1 * cheap[episode, step]})
+    log = pd.DataFrame(
+        {"episode": episode, "step": step, "state_plan": episode % 2, "action": 1 * cheap[episode, step]}
+    )
     log = log.assign(reward=10.0 - 4 * log.action, terminal=ends[episode, step], behavior_prob=0.5)
     return thinned(log, np.where(ends.any(1), 0.2, 0.08)[episode], seed + 1)
 
