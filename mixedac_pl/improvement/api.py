@@ -106,7 +106,7 @@ def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     if depth is None:
         return Proposal.of(answer(unseen, free), policy=free, actor=free.act, rule=None, learning=learning)
-    tree = rule_like(policies[name], encoder, steps.codes, np.ones(len(steps.codes)), depth)
+    tree = rule_like(policies[name], encoder, steps.codes, steps.sampling, depth)
     policy = LearnedPolicy("the proposed rule", encoder.to_json(), tree)
     result, other = answers(unseen, {"the rule": policy, "the unrestricted policy": free}).values()
     rule = Rule(leaves_of(unseen, policy, tree, result.difference), other.target - result.target)

@@ -28,7 +28,8 @@ class Steps:
         state: ``[n, d]``, the same encoded.
         action: ``[n]`` places among the labels.
         reward: ``[n]``, shifted so that the best actions stay and the mean is 0.
-        weight: ``[n]``, what each step counts for. It is 0 without a recorded reward, and for a barred action.
+        sampling: ``[n]``, the log's sampling weights, or 1.
+        weight: ``[n]``, what each step counts for in a fit. It is 0 without a recorded reward, and for a barred action.
         following: ``[n, d]``, the next states.
         discount: ``[n]``, what the next state's value counts for. It is 0 after an ending.
         fold: ``[n]``, from 0 to ``FOLDS - 1``, and the same for all of an episode if there are enough.
@@ -41,6 +42,7 @@ class Steps:
     state: np.ndarray
     action: np.ndarray
     reward: np.ndarray
+    sampling: np.ndarray
     weight: np.ndarray
     following: np.ndarray
     discount: np.ndarray
@@ -58,10 +60,12 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
     episodes = source.select(order[length.cumsum(0) - length < most].sort().values)
     codes, action, reward = encoder.compress(episodes.state), episodes.action.numpy(), episodes.reward.numpy()
     support, levels = support_of(encoder, codes, action), action_values(labels)
-    is_used = ~np.isnan(reward) & support(codes)[np.arange(len(action)), action]
-    if not is_used.any():
+    sampling = episodes.weighted(torch.ones_like(episodes.reward)).numpy()
+    weight = sampling * (~np.isnan(reward) & support(codes)[np.arange(len(action)), action])
+    if not (is_used := weight > 0).any():
         raise InputError(f"{log.name} has too few recorded rewards to learn a policy from. Log more episodes.")
-    usual, discount = reward[is_used].mean(), _discount(asked) * ~episodes.is_terminal.numpy()
+    usual = np.average(reward[is_used], weights=weight[is_used])
+    discount = _discount(asked) * ~episodes.is_terminal.numpy()
     # A policy earns more a step than the logger just if it earns above 0 once the logger's mean is taken off.
     reward = np.where(is_used, reward, usual) - usual * asked.per_step
     group = np.unique(episodes.group[episodes.episode].numpy(), return_inverse=True)[1]
@@ -71,7 +75,8 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
         action=action,
         # This takes about the logger's value off all values, so that what is left is of the size of their differences.
         reward=reward - (1 - discount) * reward.mean() / (1 - discount).mean(),
-        weight=is_used / is_used.mean(),
+        sampling=sampling,
+        weight=weight / weight.mean(),
         following=episodes.next_state.numpy(),
         discount=discount,
         fold=group % FOLDS if group.max() >= FOLDS - 1 else np.arange(len(group)) * FOLDS // len(group),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mixedac_pl import read_log
+from mixedac_pl import LogOptions, read_log
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.improvement.choice import LEARNERS
 from mixedac_pl.improvement.policy import GreedyChoice
@@ -43,6 +43,15 @@ def feed(offset):
 def test_a_learner_finds_the_true_advantage(name, gamma, offset):
     values = LEARNERS[name](steps_of(feed(offset), Estimand(gamma=gamma), 0), 0)(np.array([[0.0], [1.0]]))
     assert np.diff(values)[:, 0] == pytest.approx([1 - 2 * gamma] * 2, abs=0.2)
+
+
+def test_sampling_weights_decide_what_is_learned():
+    """Action 1 earns +1 in three rows of four and -1 in the fourth, which stands for nine times as many."""
+    action, is_rare = np.arange(800) % 2, np.arange(800) // 2 % 4 == 0
+    table = pd.DataFrame({"state_x": 0, "action": action, "reward": action * (1 - 2 * is_rare), "w": 1 + 8 * is_rare})
+    steps = steps_of(read_log(table, LogOptions(weight="w"), gamma=0), Estimand(gamma=0), 0)
+    for learner in LEARNERS.values():
+        assert np.diff(learner(steps, 0)(np.zeros((1, 1)))).item() == pytest.approx(-0.5, abs=0.2)
 
 
 def test_an_action_is_barred_just_where_the_logger_does_not_take_it():
