@@ -61,7 +61,7 @@ def main(argv: Sequence[str]) -> None:
             ) from error
     cautions = warnings_at(result, frame["support"].to_numpy())
     numbers = {"values": frame["value"], "intervals": frame[["low", "high"]].to_numpy(), "support": frame["support"]}
-    if getattr(result, "actor", None):
+    if getattr(result, "policy", None) is not None:
         numbers["actions"] = frame["action"]
     record = {"format_version": FORMAT_VERSION, **numbers, "warnings": cautions}
     text = "".join(json_pieces(record)) if arguments.json else csv_text(frame)

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedac_pl.errors import InputError
@@ -18,11 +16,9 @@ from mixedac_pl.evaluation.question import Question, read_question
 from mixedac_pl.findings.proposal import Learning, Rule
 from mixedac_pl.improvement.choice import BLEND, LEARNERS, choose, learn
 from mixedac_pl.improvement.parts import split
-from mixedac_pl.improvement.policy import LearnedPolicy, as_logged
+from mixedac_pl.improvement.policy import LearnedPolicy
 from mixedac_pl.improvement.rules import leaves_of
 from mixedac_pl.improvement.trees import rule_like
-from mixedac_pl.logs import Query
-from mixedac_pl.policies.scoring.attach import TargetScorer
 from mixedac_pl.results.proposal import Proposal
 
 __all__ = ["improve"]
@@ -77,13 +73,12 @@ def improve(
     seen, unseen = (replace(question, log=part) for part in split(question.log, holdout, arguments.seed))
     # What the last evaluation would refuse of the question is refused before the learning.
     _ = unseen.estimator, unseen.grouping, unseen.baseline
-    if learner is not None:
-        rows = (
-            log.iloc[seen.log.source.table_rows()[0]].copy() if isinstance(log, pd.DataFrame) else seen.log.to_frame()
-        )
-        return _by_learner(learner, rows, seen, unseen)
-    with contained(arguments.seed):
-        return _by_ours(depth, seen, unseen)
+    if learner is None:
+        with contained(arguments.seed):
+            return _by_ours(depth, seen, unseen)
+    is_frame = isinstance(log, pd.DataFrame)
+    rows = log.iloc[seen.log.source.table_rows()[0]].copy() if is_frame else seen.log.to_frame()
+    return _by_learner(learner, rows, seen, unseen)
 
 
 def _require_choices(question: Question) -> None:
@@ -105,12 +100,12 @@ def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
     free = LearnedPolicy("the proposed policy", encoder.to_json(), policies[name])
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     if depth is None:
-        return Proposal.of(answer(unseen, free), policy=free, actor=free.act, rule=None, learning=learning)
+        return Proposal.of(answer(unseen, free), free, learning)
     tree = rule_like(policies[name], encoder, steps.codes, steps.sampling, depth)
     policy = LearnedPolicy("the proposed rule", encoder.to_json(), tree)
     result, other = answers(unseen, {"the rule": policy, "the unrestricted policy": free}).values()
     rule = Rule(leaves_of(unseen, policy, tree, result.difference), other.target - result.target)
-    return Proposal.of(result, policy=policy, actor=policy.act, rule=rule, learning=learning)
+    return Proposal.of(result, policy, learning, rule)
 
 
 def _by_learner(learner: Callable[..., Any], rows: pd.DataFrame, seen: Question, unseen: Question) -> Proposal:
@@ -123,16 +118,4 @@ def _by_learner(learner: Callable[..., Any], rows: pd.DataFrame, seen: Question,
     if target is None:
         raise InputError(f"The learner {name} returned None. Return a target, such as a function of the state.")
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
-    result, scored = answer(unseen, target), TargetScorer(unseen.log, target).policy
-    actor = None if scored is None else partial(_drawn, scored, unseen.log.encoder.action_labels, unseen.settings.seed)
-    learning = Learning(seen.log.start_count, name, {})
-    return Proposal.of(result, policy=target, actor=actor, rule=None, learning=learning)
-
-
-def _drawn(policy: Any, labels: tuple[str, ...] | None, seed: int, query: Query) -> np.ndarray:
-    """A user's policy may be random, and its likeliest action would be another policy than the one that was valued."""
-    with contained(seed):
-        action = np.concatenate([policy(part.states).sample().numpy(force=True) for part in query.chunks()])
-    if labels is not None:
-        return as_logged(labels)[action]
-    return action[:, 0] if action.shape[1] == 1 else action
+    return Proposal.of(answer(unseen, target), target, Learning(seen.log.start_count, name, {}))

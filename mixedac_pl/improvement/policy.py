@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import expit
 from torch import Tensor
 
-from mixedac_pl.logs import Query, StateEncoder, read_query
+from mixedac_pl.logs import StateEncoder, read_query
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import CallError
-from mixedac_pl.policies.stated import action_values
 
 __all__: list[str] = []
 
@@ -128,11 +127,6 @@ class TreeChoice(Portable):
         return np.asarray(self.actions)[self.leaf(codes)]
 
 
-def as_logged(labels: Sequence[str]) -> np.ndarray:
-    """Action labels as the numbers or truth values that they all stand for, or else as text."""
-    return np.array(labels) == "true" if set(labels) == {"false", "true"} else action_values(labels)
-
-
 class LearnedPolicy(FunctionPolicy, Portable):
     """A target that finds its columns and labels by name, and so serves on any log that has them.
 
@@ -150,21 +144,14 @@ class LearnedPolicy(FunctionPolicy, Portable):
     def __call__(self, state: Any, /) -> np.ndarray:
         encoder = self._encoder
         if not isinstance(state, Tensor):
-            return self._chosen(read_query(state, encoder).codes)
-        # Another log may have other labels, so only plain numbers can be taken by their place.
-        if not state.shape[1] == encoder.width == len(encoder.given) or any(one.categories for one in encoder.columns):
+            codes: Any = read_query(state, encoder).codes
+        elif state.shape[1] == encoder.width == len(encoder.given) and not any(
+            one.categories for one in encoder.columns
+        ):
+            codes = state.double().numpy(force=True)[:, [encoder.given.index(one.name) for one in encoder.columns]]
+        else:
+            # Another log may have other labels, so only plain numbers can be taken by their place.
             raise CallError(f"{self.name} takes a table with the columns {', '.join(encoder.given)}.")
-        places = [encoder.given.index(column.name) for column in encoder.columns]
-        return self._chosen(state.double().numpy(force=True)[:, places])
-
-    def act(self, query: Query) -> np.ndarray:
-        """The action for each state, in the type of the log's labels."""
-        codes = self._encoder.compress(query.states) if query.codes is None else query.codes
-        return as_logged(self._encoder.action_labels or ())[self._places(codes)]
-
-    def _chosen(self, codes: Any) -> np.ndarray:
-        return np.array(self._encoder.action_labels)[self._places(codes)]
-
-    def _places(self, codes: Any) -> np.ndarray:
-        parts = np.array_split(codes, len(codes) * (self._encoder.width + 256) // _CELLS_AT_ONCE + 1)
-        return np.concatenate([self.choose(part, self._encoder.expand(part).numpy()) for part in parts])
+        parts = np.array_split(codes, len(codes) * (encoder.width + 256) // _CELLS_AT_ONCE + 1)
+        chosen = np.concatenate([self.choose(part, encoder.expand(part).numpy()) for part in parts])
+        return np.array(encoder.action_labels)[chosen]

@@ -23,7 +23,7 @@ _MOST_STATES = 1000
 def leaves_of(question: Question, policy: LearnedPolicy, tree: TreeChoice, whole: Quantity) -> tuple[Leaf, ...]:
     """Each leaf with its share and its gain on the question's log, where the tree as a whole gains ``whole``."""
     encoder, leaf = question.log.encoder, tree.leaf(question.log.source.step_codes)
-    gains = _gains(question, policy, tree) if len(tree.leaves) > 1 else {0: whole}
+    gains = _gains(question, policy, tree, leaf) if len(tree.leaves) > 1 else {0: whole}
     actions = [(encoder.action_labels or ())[action] for action in tree.actions]
     return tuple(
         Leaf(conditions(region, tree.bins, encoder), actions[at], float(np.mean(leaf == at)), gains.get(at, Quantity()))
@@ -31,15 +31,15 @@ def leaves_of(question: Question, policy: LearnedPolicy, tree: TreeChoice, whole
     )
 
 
-def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice) -> dict[int, Quantity]:
+def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice, leaf: np.ndarray) -> dict[int, Quantity]:
     """Leaves are groups. One that episodes reach only later is valued apart, as if they began in its logged states."""
     log, settings, codes = question.log, question.settings, question.log.source.step_codes
     if "groups" not in getattr(question.estimator, "answers", ()):
         return {}
 
     def select(index: Tensor) -> tuple[Tensor, Tensor]:
-        leaf = tree.leaf(log.encoder.compress(log.source.select(index).state))
-        return torch.from_numpy(leaf).double(), torch.full((len(index),), torch.nan)
+        own = tree.leaf(log.encoder.compress(log.source.select(index).state))
+        return torch.from_numpy(own).double(), torch.full((len(index),), torch.nan)
 
     def sharing(leaves: int) -> Pairing:
         return Pairing(1 - (1 - settings.level) * max(leaves, 1) / len(tree.leaves))
@@ -47,7 +47,7 @@ def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice) -> dict[
     column = Column("leaf", tuple(map(str, range(len(tree.leaves)))), select)
     asked = {"over": settings.over, "per_step": settings.per_step, "is_immediate": settings.is_immediate}
     grouping = grouping_by([column], log.source, log.chunk_steps, question.ranks, **asked)  # type: ignore[arg-type]
-    leaf, unit = tree.leaf(codes), log.source.group.repeat_interleave(log.source.length).numpy()
+    unit = log.source.group.repeat_interleave(log.source.length).numpy()
     later = [
         at
         for at in range(len(tree.leaves) * (not settings.per_step))
@@ -82,6 +82,5 @@ def _condition(column: StateColumn, edges: list[float], *bins: bool) -> str:
         return f"{name} is {'0' if passes[0] else 'not 0'}{missing}"
     first, last = np.flatnonzero(passes)[[0, -1]]
     low, high = (f"{edges[end % len(edges)]:.15g}" for end in (first - 1, last))
-    return (
-        f"{name} <= {high}" if passes[0] else f"{name} > {low}" if passes[-1] else f"{low} < {name} <= {high}"
-    ) + missing
+    span = f"{name} <= {high}" if passes[0] else f"{name} > {low}" if passes[-1] else f"{low} < {name} <= {high}"
+    return span + missing

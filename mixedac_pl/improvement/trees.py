@@ -22,6 +22,8 @@ _WORTH_A_LINE = 0.01
 # A barred action costs this many times the mean gain of a decision.
 _BARRED = 100
 
+_Leaf = tuple[Region, np.ndarray]  # With the sums of its scores.
+
 
 class _Aim(NamedTuple):
     """The ``worth`` of leaves from their ``[..., K]`` sums and ``[...]`` counts, and the ``price`` of a split.
@@ -37,11 +39,6 @@ class _Split(NamedTuple):
     column: int
     passes: np.ndarray
     prices: float
-
-
-class _Leaf(NamedTuple):
-    region: Region
-    sums: np.ndarray
 
 
 def support_of(encoder: StateEncoder, codes: np.ndarray, action: np.ndarray) -> AllowedActions:
@@ -76,7 +73,7 @@ def rule_like(
     spread = _Aim(lambda sums, rows: (sums**2).sum(-1) / np.maximum(rows, 1), 0.0)
     bins = _bins(encoder, codes, 64)
     leaves = _Search(encoder, bins, codes).leaves(scores, [best, spread], depth)
-    return TreeChoice(bins, [leaf.region for leaf in leaves], [int(leaf.sums.argmax()) for leaf in leaves])
+    return TreeChoice(bins, [region for region, _ in leaves], [int(sums.argmax()) for _, sums in leaves])
 
 
 def _bins(encoder: StateEncoder, codes: np.ndarray, most: int) -> ColumnBins:
@@ -111,7 +108,7 @@ class _Search:
 
         def grow(rows: np.ndarray, tests: dict[int, np.ndarray], depth: int) -> tuple[float, list[_Leaf]]:
             total = counted[rows].sum(0)
-            trees = [(float(aims[0].worth(total[:-1], total[-1])), [_Leaf(list(tests.items()), total[:-1])])]
+            trees = [(float(aims[0].worth(total[:-1], total[-1])), [(list(tests.items()), total[:-1])])]
             for split in self._splits(self.table[rows].T @ counted[rows], total, aims) if depth else ():
                 at, cells = split.column, self.bins[rows, split.column]
                 left, right = (

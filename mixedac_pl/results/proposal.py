@@ -2,23 +2,27 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 import mixedac_pl.report.proposal  # noqa: F401  It gives a proposal its summary and its JSON.
 from mixedac_pl.errors import InputError
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.proposal import Leaf, Learning, Proposed, Rule
 from mixedac_pl.findings.quantities import Ledger
-from mixedac_pl.findings.tables import answers, tables
-from mixedac_pl.logs import LogOptions, Query, read_query
+from mixedac_pl.findings.tables import tables
+from mixedac_pl.logs import LogOptions, read_query
 from mixedac_pl.modules.portable import Portable, describe, rebuild
+from mixedac_pl.policies.adapters import TargetColumns
+from mixedac_pl.policies.calling.aligned import ContinuousTarget, DiscreteTarget, Strays
+from mixedac_pl.policies.stated import UsualCare, WhereAvailable, action_values
+from mixedac_pl.policies.targets import as_function_policy
 from mixedac_pl.results.result import Result
 from mixedac_pl.results.writing import save
 
@@ -28,20 +32,13 @@ _VERSION = 1
 _CODE = "The policy came from your own learner. That is code, which is never stored: save it in your own way."
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Proposal(Proposed, Result):
-    """A policy that was learned from a log. It has every member of its ``result``, and ``Proposed`` documents the rest.
-
-    Attributes:
-        actor: Gives the action for each state of a ``Query``.
-    """
-
-    actor: Callable[[Query], np.ndarray] | None
+    """A policy that was learned from a log. It has the members of its ``result``, and those of ``Proposed``."""
 
     @classmethod
-    def of(cls, result: Result, **own: Any) -> "Proposal":
-        """Join a result and the other fields."""
-        return cls(**_findings(result), **own)
+    def of(cls, result: Result, policy: Any, learning: Learning, rule: Rule | None = None) -> "Proposal":
+        """Join a policy to its result."""
+        return cls(**_findings(result), policy=policy, rule=rule, learning=learning)
 
     @cached_property
     def result(self) -> Result:
@@ -50,24 +47,34 @@ class Proposal(Proposed, Result):
 
     def act(self, states: Any, options: LogOptions | None = None) -> np.ndarray:
         """The action for each row of a file or table with the log's state columns, in the log's labels."""
-        if self.actor is None:
-            raise InputError(_CODE if self.policy is None else "The policy needs more than the state in order to act.")
-        return self.actor(read_query(states, self.encoder, options or LogOptions()))
+        if self.policy is None:
+            raise InputError(_CODE)
+        source = None if isinstance(self.policy, TargetColumns | WhereAvailable) else as_function_policy(self.policy)
+        if source is None or isinstance(source, UsualCare):
+            raise InputError("Only a policy that is a function of the state can act on a table of states.")
+        encoder, labels, strays = self.encoder, self.encoder.action_labels, Strays()
+        width, query = len(encoder.action_parts), read_query(states, encoder, options or LogOptions())
+        policy = DiscreteTarget(source, encoder, labels, strays) if labels else ContinuousTarget(source, encoder, width)
+        # The likeliest action of a random policy would be another policy than the one that was valued.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.settings.seed)
+            action = torch.cat([policy(part.states).sample() for part in query.chunks()]).numpy(force=True)
+        if strays.actions:
+            raise InputError(f"The policy takes actions that its log lacks, and were not valued: {[*strays.actions]}.")
+        if labels is None:
+            return action[:, 0] if width == 1 else action
+        return (np.array(labels) == "true" if set(labels) == {"false", "true"} else action_values(labels))[action]
 
     def predict_frame(self, states: Any, options: LogOptions | None = None) -> pd.DataFrame:
-        """A table of the states with their ``value``, ``low``, ``high`` and ``support``, and the ``action`` to take."""
+        """A table of the states with the ``action`` to take, and ``value``, ``low``, ``high`` and ``support``."""
         query = read_query(states, self.encoder, options or LogOptions())
-        if self.actor is None:
+        if self.policy is None:
             return super().predict_frame(query)
-        if self.model is None:
-            unknown = np.full((len(query), 2), np.nan)
-            columns = answers(unknown[:, 0], unknown) | {"support": unknown[:, 0]}
-        else:
-            valued = super().predict_frame(query)
-            columns = {name: valued[name].to_numpy() for name in ("value", "low", "high", "support")}
-        action = self.actor(query)
+        names, action = ["value", "low", "high", "support"], self.act(query)
+        unknown = np.full((len(query), len(names)), np.nan)
+        valued = unknown if self.model is None else super().predict_frame(query)[names].to_numpy()
         parts = {"action": action} if action.ndim == 1 else {f"action_{at}": one for at, one in enumerate(action.T)}
-        return next(tables(query, self.encoder, parts | columns))
+        return next(tables(query, self.encoder, parts | dict(zip(names, valued.T, strict=True))))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the policy and its result in one file, for ``mixedac_pl.load``."""
@@ -98,8 +105,7 @@ def restored(result: Result, stored: dict[str, Any]) -> Proposal:
         for one in stored["leaves"] or ()
     ]
     rule = Rule(tuple(leaves), ledger.read(stored["loss"])) if leaves else None
-    learning = Learning(**stored["learning"])
-    return Proposal.of(result, policy=policy, actor=policy and policy.act, rule=rule, learning=learning)
+    return Proposal.of(result, policy, Learning(**stored["learning"]), rule)
 
 
 def _findings(found: Findings) -> dict[str, Any]:

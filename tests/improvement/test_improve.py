@@ -167,6 +167,14 @@ def test_actions_come_back_in_the_logs_own_type():
         assert (acted == actions.max()).all()
 
 
+def test_an_action_that_was_never_valued_is_not_handed_out():
+    def learner(rows):
+        return lambda state: np.where(state["state_age"] < 100, "mail", "visit")
+
+    with pytest.raises(InputError, match=r"log lacks.*visit"):
+        improve(trial(100), learner=learner, **QUICK).act({"state_age": [30, 101], "state_home": ["town"] * 2})
+
+
 def test_a_learner_that_clearly_beats_the_blend_is_chosen(monkeypatch):
     def always(mail, none):
         return lambda steps, seed: NetworkScores(0, 0, [np.array([[[mail, none]] + [[0, 0]] * steps.state.shape[1]])])
