@@ -85,6 +85,9 @@ def summary(records, worst=25):
     lines += ["", "By kind of number", _table(kinds).to_string(), "", "Value and gain by tag"]
     lines.append(_table(tagged)[shown].sort_values("far", ascending=False, kind="stable").to_string())
 
+    lines += ["", "The value without each part of its error, where that part is over a tenth of the interval"]
+    lines.append(_table(_without_parts(records)).to_string())
+
     far, headline = numbers[numbers.off > FAR].sort_values("off", ascending=False), numbers.kind.isin(HEADLINE)
     spoiled = far[headline[far.index]]
     for title, rows in (("value or gain", spoiled), ("another number only", far[~far.seed.isin(spoiled.seed)])):
@@ -98,6 +101,18 @@ def summary(records, worst=25):
             if name in record:
                 lines.append(f"{name} at {record['seed']}: {record[name].strip().splitlines()[-1][:200]}")
     return "\n".join(lines)
+
+
+def _without_parts(records):
+    values = [one for record in records for one in record["numbers"] if one.get("parts")]
+    shares = pd.DataFrame([one["parts"] for one in values]).drop(columns="sampling", errors="ignore")
+    shares = shares.div([sum(one["parts"].values()) for one in values], axis=0)
+    off = pd.Series(map(half_widths_off, values), dtype=float)
+    found = {name: (off[share > 0.1], (1 - share[share > 0.1]).clip(lower=0) ** 0.5) for name, share in shares.items()}
+    return {
+        name: {"numbers": len(own), "covered": (own <= 1).mean(), "covered_without": (own <= left).mean()}
+        for name, (own, left) in found.items()
+    }
 
 
 def _table(rows):

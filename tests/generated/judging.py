@@ -36,6 +36,7 @@ def _beside(truths, answer):
         warnings, checks = warnings | codes, checks | failed
         found = {"estimate": float(estimate), "low": float(low), "high": float(high), "verdict": verdict}
         told = {"warned": bool(codes), "failed_check": bool(failed)}
+        told |= {"parts": getattr(result, "error_parts", {})} if key.quantity == "value" else {}
         numbers.append(key._asdict() | {"truth": truth.value, "slack": truth.slack} | found | told)
     return {"numbers": numbers, "warnings": sorted(warnings), "checks": sorted(checks)}
 
