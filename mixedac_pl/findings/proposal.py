@@ -20,7 +20,7 @@ class Leaf:
     Attributes:
         conditions: All that must hold, in words.
         action: What to do then.
-        share: Its share of the held-out decisions, by their count.
+        share: Its share of the held-out decisions, whatever their sampling weights.
         gain: What the rule gains in an episode that begins in this leaf. NaN where too few held-out ones reach it.
     """
 

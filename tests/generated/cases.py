@@ -12,7 +12,7 @@ from tests.generated import exact
 from tests.generated.options import TAGS, draw_tags, is_markov, pick, stream
 from tests.generated.process import Process, draw_process
 from tests.generated.questions import Question, draw_question
-from tests.generated.recording import draw_episode_count, draw_spelling, draw_steps, logged_visits, write_log
+from tests.generated.recording import draw_episode_count, draw_spelling, draw_steps, logged_visits, thinned, write_log
 from tests.generated.targets import Target, draw_baseline, draw_targets, learned
 
 QUANTILES, WORST_SHARE = (0.1, 0.5), 0.1
@@ -106,6 +106,9 @@ def draw_case(seed):
     spelling = draw_spelling(seed, tags, process)
     episodes = draw_episode_count(seed, tags, process)
     steps = draw_steps(seed, tags, process, episodes)
+    if "weighted" in tags:
+        # Weights of 1 and 2 leave at least half of what the episodes were worth.
+        steps, episodes = thinned(seed, process, steps), episodes // 2
     targets, question = draw_targets(seed, tags, spelling), draw_question(seed, tags, spelling, steps)
 
     baseline = draw_baseline(seed, spelling) if "baseline" in tags else None

@@ -107,6 +107,7 @@ OPTIONS = {
     # The log.
     "layout": row(("bare_last_rows", 2.5), ("closing_rows", 1, sequential), ("next_states", 1, sequential)),
     "cut-offs": row(("", 3), ("ragged", 2, sequential)),
+    "sampling": row(("", 11), ("weighted", 1)),
     "chances": row(
         ("logged_chance", 4, one_chance_is_enough),
         ("all_chances", 2, lacking("hidden_coin")),

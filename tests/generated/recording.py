@@ -100,6 +100,13 @@ def draw_steps(seed, tags, process, episodes):
     return pd.concat(parts).sort_values(["episode", "step"], ignore_index=True)
 
 
+def thinned(seed, process, steps):
+    """Keep half of the episodes that start in every other cell, with a ``weight`` that makes up for the rest."""
+    weight = 1 + process.cell[steps.groupby("episode").state.transform("first")] % 2
+    luck = stream(seed, "thinning").random(steps.episode.max() + 1)[steps.episode]
+    return steps.assign(weight=weight)[luck * weight < 1].reset_index(drop=True)
+
+
 def write_log(seed, spelling, steps, extra):
     """The user's table, and the arguments that read it. ``extra`` holds further columns, for every row of steps."""
     random, process, tags = stream(seed, "log"), spelling.process, spelling.tags
@@ -110,6 +117,8 @@ def write_log(seed, spelling, steps, extra):
     made = pd.DataFrame({"action": np.array(spelling.actions)[action]}).join(steps[list(process.rewards)])
     if "outcomes" in tags:
         arguments["reward"] = list(process.rewards)
+    if "weighted" in tags:
+        made["weight"], arguments["weight"] = steps.weight, "weight"
     if "missing_rewards" in tags:
         arguments["missing_reward"] = "model"
         for name in process.rewards:

@@ -99,7 +99,7 @@ def test_those_seeds_cover_every_tag():
 
 
 def test_logged_rewards_add_up_to_the_loggers_true_value():
-    unfit = {"ragged", "query", "over_decisions", "missing_rewards", "few_long", "distribution"}
+    unfit = {"ragged", "query", "over_decisions", "missing_rewards", "few_long", "distribution", "weighted"}
     cases = [draw_case(seed) for seed in range(150) if "horizon" in (tags := draw_tags(seed)) and not tags & unfit]
     cases = [case for case in cases if case.arguments["horizon"] <= case.process.length]
     assert len(cases) >= 8
@@ -107,6 +107,13 @@ def test_logged_rewards_add_up_to_the_loggers_true_value():
         rows = case.log[case.log.step < case.arguments["horizon"]]
         returns = (rows.reward * case.arguments.get("gamma", 1) ** rows.step).groupby(rows.episode).sum()
         assert agrees(case.truths[Key(next(iter(case.targets)), "reward", "logger")], returns), case.seed
+
+
+def test_weights_make_up_for_thinning():
+    case = draw_case(next(seed for seed in range(500) if {"weighted", "single_rows"} <= draw_tags(seed)))
+    share, log = case.process.start @ (case.process.cell % 2), case.log
+    assert np.average(log.weight == 2, weights=log.weight) == pytest.approx(share, abs=0.05)
+    assert (log.weight == 2).mean() < share - 0.05
 
 
 def test_a_seed_gives_one_log():
