@@ -17,6 +17,7 @@ from mixedac_pl.evaluation.answer import answer
 from mixedac_pl.evaluation.arguments import GAMMA, Arguments
 from mixedac_pl.evaluation.question import read_question
 from mixedac_pl.policies import TargetScorer
+from mixedac_pl.policies.calling.functions import evaluating
 from mixedac_pl.results.result import Result
 
 __all__ = ["PolicyValue"]
@@ -142,12 +143,7 @@ class PolicyValue(Callback):
 
 @contextmanager
 def _undisturbed(module: LightningModule) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
     # Tensors made in a validation loop's inference mode could not be used to fit anything.
-    with isolate_rng(include_cuda=torch.cuda.is_initialized()), torch.inference_mode(False), torch.no_grad():
-        try:
-            module.eval()
-            yield
-        finally:
-            for part, training in modes.items():
-                part.training = training
+    randomness = isolate_rng(include_cuda=torch.cuda.is_initialized())
+    with randomness, torch.inference_mode(False), torch.no_grad(), evaluating(module):
+        yield

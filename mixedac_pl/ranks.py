@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -10,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.sums import add_sums, map_sums
+from mixedac_pl.functional.sums import map_sums, sum_of
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -73,7 +72,7 @@ class Ranks:
 
     def total(self, parts: Iterable[T]) -> T:
         """Add up the sums of this rank's batches, of which there is at least one, and those of all other ranks."""
-        return self.sum_all(reduce(add_sums, parts))
+        return self.sum_all(sum_of(parts))
 
     def gather(self, local: T) -> list[T]:
         """Collect a small object from every rank, in rank order."""

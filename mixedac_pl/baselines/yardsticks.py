@@ -17,12 +17,14 @@ _IGNORES_TARGET = Caution(
 )
 
 
-@dataclass(frozen=True)
-class PDIS:
-    """Per-decision importance sampling: the mean over episodes of ``sum_t gamma^t rho_0 ... rho_t R_t``."""
-
+class _AlongEpisodes:
     starts_only: ClassVar[bool] = True
     answers: ClassVar[frozenset[str]] = frozenset({"horizon"})
+
+
+@dataclass(frozen=True)
+class PDIS(_AlongEpisodes):
+    """Per-decision importance sampling: the mean over episodes of ``sum_t gamma^t rho_0 ... rho_t R_t``."""
 
     def estimate(self, task: Task) -> Estimate:
         """Value the logged starts."""
@@ -31,11 +33,8 @@ class PDIS:
 
 
 @dataclass(frozen=True)
-class SNPDIS:
+class SNPDIS(_AlongEpisodes):
     """Per-decision importance sampling, with the weights of each step divided by their mean over episodes."""
-
-    starts_only: ClassVar[bool] = True
-    answers: ClassVar[frozenset[str]] = frozenset({"horizon"})
 
     def estimate(self, task: Task) -> Estimate:
         """Value the logged starts."""
@@ -44,11 +43,8 @@ class SNPDIS:
 
 
 @dataclass(frozen=True)
-class LoggedReturn:
+class LoggedReturn(_AlongEpisodes):
     """The logger's own mean discounted return. It ignores the target."""
-
-    starts_only: ClassVar[bool] = True
-    answers: ClassVar[frozenset[str]] = frozenset({"horizon"})
 
     def estimate(self, task: Task) -> Estimate:
         """Value the logged starts."""

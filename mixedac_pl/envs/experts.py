@@ -2,10 +2,8 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +16,8 @@ from mixedac_pl.errors import InputError
 # Neither the reward nor the expert of these tasks reads a quaternion, which for the door costs as much as the physics.
 _BLIND_TO_ORIENTATION = frozenset({"door-open-v3", "drawer-open-v3", "button-press-v3", "faucet-open-v3"})
 
-
-@contextmanager
-def quiet_experts() -> Iterator[None]:
-    """Silence the experts' warning about actions beyond [-1, 1], which are clipped here."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Constant\(s\) may be too high")
-        yield
+# The experts warn of actions beyond [-1, 1], which are clipped here.
+quiet_experts = partial(warnings.catch_warnings, action="ignore", category=UserWarning)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -79,7 +79,8 @@ class ConditionalMeanModule(Stage):
     def training_step(self, batch: Futures | Tuples, batch_idx: int) -> Tensor:
         """The mean squared error of both predictions."""
         features, ahead, known = self._futures(batch) if isinstance(batch, Tuples) else batch
-        errors = _SquaredError.apply(self(features), ahead, known)
+        predicted = self(features)
+        errors = nn.functional.mse_loss(predicted, ahead.where(known[..., None], predicted.detach()), reduction="sum")
         return self.log_loss(self.global_mean(errors, known.sum() * features.shape[1]))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -99,18 +100,3 @@ class ConditionalMeanModule(Stage):
         ahead = torch.stack([following, second_step(following, episodes.is_last)], 1)
         known = torch.stack([tuples.counted, tuples.counted & (~episodes.is_last | episodes.is_terminal)], 1)
         return Futures(features, ahead, known)
-
-
-class _SquaredError(torch.autograd.Function):
-    """The sum of squared errors over the known rows. Left to autograd, this took longer than the network itself."""
-
-    @staticmethod
-    def forward(ctx: Any, predicted: Tensor, observed: Tensor, known: Tensor) -> Tensor:
-        error = predicted - observed
-        error[~known] = 0
-        ctx.save_for_backward(error)
-        return error.flatten() @ error.flatten()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.saved_tensors[0] * (2 * gradient), None, None

@@ -30,10 +30,10 @@ def find_class(class_path: str | None) -> type:
 def build(class_path: str | None, init_args: dict[str, Any]) -> Any:
     """Check the arguments against the class's annotations, and call it. Arguments may be class paths themselves."""
     kind = find_class(class_path)
-    if not init_args and not _required(kind):
-        return kind()
-    parser = _parser(kind)
     try:
+        if not init_args:
+            return kind()
+        parser = _parser(kind)
         # The parser rewrites lists in place, and the settings also name stored results.
         parsed = parser.instantiate(parser.parse_object({"init_args": deepcopy(init_args)}, defaults=False))
         given = parsed.get("init_args", {})
@@ -57,11 +57,6 @@ def _describe(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return getattr(value, "__qualname__", type(value).__qualname__)
-
-
-def _required(kind: type) -> bool:
-    parameters = inspect.signature(kind).parameters.values()
-    return any(p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in parameters)
 
 
 @cache

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,13 +12,6 @@ from mixedac_pl.report.records import csv_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Output(Protocol):
-    """A part of a report."""
-
-    def write(self, folder: Path) -> str:
-        """Save the part's files in ``folder``, and return its section of ``report.md``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +33,7 @@ class Table:
     view: pd.DataFrame | None = None
 
     def write(self, folder: Path) -> str:
-        write_csv(self.frame, folder / f"{self.name}.csv")
+        write_text(csv_text(self.frame), folder / f"{self.name}.csv")
         shown = markdown(self.frame if self.view is None else self.view)
         return "\n\n".join(part for part in (f"## {self.title}", self.note, shown) if part)
 
@@ -72,15 +65,14 @@ class Document:
         return f"[{self.name}]({self.name}): {self.purpose}"
 
 
+# A part of a report. Its ``write`` saves its files in a folder, and returns its section of ``report.md``.
+Output = Table | Plot | Document
+
+
 def write_text(text: str, path: Path) -> None:
     """Replace a file, whole or not at all."""
     with atomic_file(path, overwrite=True) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
-
-
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Save a table."""
-    write_text(csv_text(frame), path)
 
 
 def markdown(frame: pd.DataFrame) -> str:

@@ -15,8 +15,9 @@ from tqdm import tqdm
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import is_out_of_space
+from mixedac_pl.report.records import csv_text
 from mixedac_pl.studies.config import Plan, Unit
-from mixedac_pl.studies.outputs import Output, Table, write_csv, write_text
+from mixedac_pl.studies.outputs import Output, Table, write_text
 from mixedac_pl.studies.store import Store
 from mixedac_pl.studies.study import Trial
 from mixedac_pl.workers import in_parallel
@@ -93,7 +94,7 @@ def report_study(plan: Plan, out: str | os.PathLike[str], merge: Sequence[str | 
     else:
         (store.folder / "failures.csv").unlink(missing_ok=True)
     vectors = [name for name in rows if rows[name].map(lambda cell: isinstance(cell, list | dict)).any()]
-    write_csv(rows.drop(columns=vectors), store.folder / "rows.csv")
+    write_text(csv_text(rows.drop(columns=vectors)), store.folder / "rows.csv")
     report = "\n\n".join([f"# {plan.name}", plan.description, *(part.write(store.folder) for part in outputs)]) + "\n"
     write_text(report, store.folder / "report.md")
     return Findings(store.folder, rows, failures, report)

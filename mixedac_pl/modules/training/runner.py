@@ -161,10 +161,8 @@ class StageRunner:
         return tqdm(steps, name, total, delay=1, leave=False, disable=None if shown else True)
 
     def _trainer(self, name: str, callbacks: Sequence[Callback], arguments: dict[str, Any]) -> Trainer:
-        loggers = list(self.board(name).loggers)
-        if self.logger and not loggers:
-            # Callbacks that need a logger must find one on every rank.
-            loggers = [DummyLogger()]
+        # Callbacks that need a logger must find one on every rank.
+        loggers = list(self.board(name).loggers) or ([DummyLogger()] if self.logger else [])
         return Trainer(
             accelerator=self.ranks.device.type,
             devices=1,
@@ -281,20 +279,12 @@ class _JoinedStrategy(SingleDeviceStrategy):
         """Leave the module on its device for the next stage."""
 
 
-class _StageLogger(Logger):
-    """Files a stage's metrics under its name, and keeps the shared logger open when the stage ends."""
+class _StageLogger(DummyLogger):
+    """Files a stage's metrics under its name. Settings, and the closing of the shared logger, are the outer run's."""
 
     def __init__(self, shared: Logger, stage: str) -> None:
         super().__init__()
         self.shared, self.stage = shared, stage
-
-    @property
-    def name(self) -> str | None:
-        return self.shared.name
-
-    @property
-    def version(self) -> int | str | None:
-        return self.shared.version
 
     @property
     def experiment(self) -> Any:
@@ -304,6 +294,3 @@ class _StageLogger(Logger):
         self.shared.log_metrics(
             {f"{self.stage}/{key}": value for key, value in metrics.items() if key != "epoch"}, step
         )
-
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """The outer run records them once."""

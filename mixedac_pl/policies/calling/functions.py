@@ -46,7 +46,7 @@ class Caller:
 
     def __call__(self, state: Any, action: np.ndarray | None = None) -> Output:
         form = type(state), None if action is None else action.shape[1:]
-        with torch.no_grad(), _evaluating(self._module):
+        with torch.no_grad(), evaluating(self._module):
             if form not in self._ways:
                 # What a wrong guess provokes is no concern of the user's. A warning that matters comes again below.
                 with warnings.catch_warnings(action="ignore"):
@@ -124,7 +124,7 @@ def _action_like(states: Any, action: np.ndarray, way: _Way) -> Any:
 
 
 @contextmanager
-def _evaluating(module: nn.Module | None) -> Iterator[None]:
+def evaluating(module: nn.Module | None) -> Iterator[None]:
     # Each part's own flag comes back, since users freeze some layers of a module that is in training.
     modes = {part: part.training for part in (() if module is None else module.modules()) if hasattr(part, "training")}
     if module is not None and modes:
