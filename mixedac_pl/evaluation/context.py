@@ -17,7 +17,7 @@ from mixedac_pl.evaluation.question import Question, naming, numbered
 from mixedac_pl.findings.actions import Actions, actions_of, use_of
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
-from mixedac_pl.findings.groups import Groups, groups_of, telling_segments
+from mixedac_pl.findings.groups import Groups, groups_of, joint_segments
 from mixedac_pl.findings.policy import Context, Contrast
 from mixedac_pl.findings.profiles import Profile, profiles_of
 from mixedac_pl.findings.quantities import Quantity, restated
@@ -29,8 +29,8 @@ __all__: list[str] = []
 _PROFILED_STATES = 2000
 _PROFILED_HISTORY = 32
 _PROFILED_CELLS = 2**23
-# Each column of segments costs a pass over the log for either policy.
-_SEGMENTED_COLUMNS, _SEGMENTED_STEPS, _FEWEST_SEGMENTED = 8, 250_000, 200
+# Each column of segments costs a pass over the log for either policy, which is over half of a fit.
+_SEGMENTED_COLUMNS, _SEGMENTED_STEPS, _FEWEST_SEGMENTED = 2, 100_000, 1000
 
 
 class _Memo(dict[Any, Any]):
@@ -111,7 +111,7 @@ class LoggerContext(Context):
 
     @cached_property
     def segments(self) -> dict[str, Groups]:
-        """The gain along the state columns, those first that the fitted values point to."""
+        """The gain along the state columns that the fitted values point to, or else the first."""
         log, columns, tried = self.task.episodes, {one.name: one for one in self.encoder.columns}, dict[str, Groups]()
         if not self.task.memo or self.rival is None:
             return {}
@@ -123,7 +123,7 @@ class LoggerContext(Context):
             if len(grouping.counts) > 1:
                 fits = (self.fits.of(_regrouped(task, grouping)) for task in (self.task, self.rival_task))
                 tried[name] = self._groups(grouping, *fits)
-        return telling_segments(tried)
+        return joint_segments(tried)
 
     @cached_property
     def actions(self) -> Actions | None:

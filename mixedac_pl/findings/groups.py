@@ -4,14 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
-import numpy as np
 import pandas as pd
 
 from mixedac_pl.findings.quantities import Quantity, Verdict, jointly, restated
 
 __all__: list[str] = []
-
-_MOST_SEGMENTED = 3
 
 
 @dataclass(frozen=True)
@@ -53,19 +50,13 @@ def _withheld(quantity: Quantity) -> Quantity:
     return quantity if quantity.answerable else restated(Quantity(quantity.value), answerable=False)
 
 
-def telling_segments(tried: Mapping[str, Groups]) -> dict[str, Groups]:
-    """The few columns along which the gain varies most. The gains' intervals hold together over all that were tried."""
-
-    def variation(groups: Groups) -> float:
-        known = [(row.count, row.difference, sum(row.difference.error_parts.values())) for row in groups.rows]
-        count, gain, half = np.array([one for one in known if one[1].answerable]).reshape(-1, 3).T
-        # Less what noise would give, at a standard error of about half the half-width.
-        return float(count @ ((gain - count @ gain / max(count.sum(), 1)) ** 2 - half**2 / 4))
-
-    gains = iter(jointly(row.difference for groups in tried.values() for row in groups.rows))
-    joint = {name: tuple(replace(row, difference=next(gains)) for row in one.rows) for name, one in tried.items()}
-    chosen = sorted(tried, key=lambda name: -variation(tried[name]))[:_MOST_SEGMENTED]
-    return {name: Groups(joint[name], ()) for name in chosen}
+def joint_segments(segments: Mapping[str, Groups]) -> dict[str, Groups]:
+    """The groups of several columns, with gains whose intervals hold together over all of them."""
+    gains = iter(jointly(row.difference for groups in segments.values() for row in groups.rows))
+    return {
+        column: Groups(tuple(replace(row, difference=next(gains)) for row in groups.rows), ())
+        for column, groups in segments.items()
+    }
 
 
 def groups_of(counts: dict[str, int], target: Sequence[Quantity], logger: Sequence[Quantity]) -> Groups:

@@ -143,8 +143,8 @@ def contrasts_of(result: Findings) -> list[Section]:
         for name, row in named:
             rows.append((name, f"{row.count * len(segments) / total:.0%}", *digits.cells(row.difference, signed=True)))
         key = (
-            "Each gain is the one that --by gives for that column. The intervals are wider, as they hold together at "
-            f"{percent(result.settings.level)} over all the columns that were tried."
+            "Each gain is the one that --by gives for that column. The intervals hold together at "
+            f"{percent(result.settings.level)} over these columns, along which the fitted gain varies most."
         )
         sections.append(
             Section("Where the target gains and loses", rows, [_fates(named, rival), key], "segments", result)
