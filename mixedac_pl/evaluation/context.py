@@ -14,12 +14,11 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Prediction, Task, predict
 from mixedac_pl.evaluation.fits import Fits, Source, logger_task
 from mixedac_pl.evaluation.question import Question, naming, numbered
-from mixedac_pl.findings.actions import Actions, actions_of, use_of
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
 from mixedac_pl.findings.groups import Groups, groups_of, joint_segments
 from mixedac_pl.findings.policy import Context, Contrast
-from mixedac_pl.findings.profiles import Profile, profiles_of
+from mixedac_pl.findings.profiles import Actions, Profile, actions_of, profiles_of, use_of
 from mixedac_pl.findings.quantities import Quantity, restated
 from mixedac_pl.logs import Episodes
 from mixedac_pl.logs.log import Column

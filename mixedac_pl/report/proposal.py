@@ -8,7 +8,7 @@ from mixedac_pl.findings.proposal import Proposed, Rule
 from mixedac_pl.report import wording
 from mixedac_pl.report.records import record_of
 from mixedac_pl.report.sections import Section, Summary, summary_of
-from mixedac_pl.report.wording import Digits, counted, percent, quoted
+from mixedac_pl.report.wording import Digits, Rows, counted, percent, quoted
 
 __all__: list[str] = []
 
@@ -51,7 +51,7 @@ def _headline(found: Proposed) -> str:
 
 def _rule(found: Proposed, rule: Rule) -> Section:
     digits, settings = Digits.for_all([found.difference, *(leaf.gain for leaf in rule.leaves)]), found.settings
-    rows: list[tuple[str, ...]] = [("rule", "decisions", "gain", "interval")]
+    rows: Rows = [("rule", "decisions", "gain", "interval")]
     for leaf in rule.leaves:
         gain, interval = digits.cells(leaf.gain, signed=True)
         rows.append((leaf.sentence, f"{leaf.share:.0%}", gain, interval if leaf.gain.answerable else "none"))

@@ -31,7 +31,13 @@ _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@\uff1d\uff0b\uff0d\uff20]"
 @singledispatch
 def record_of(found: Findings | Standings) -> dict[str, Any]:
     """All the numbers, for ``strict`` or ``json_pieces``."""
-    return _result_record(found) if isinstance(found, Findings) else _comparison_record(found)
+    if isinstance(found, Findings):
+        return _result_record(found)
+    record = {"format_version": FORMAT_VERSION, **_ranking_record(found)}
+    if found.others:
+        record["outcomes"] = {name: _ranking_record(one) for name, one in found.outcomes.items()}
+    results = {name: _result_record(result) for name, result in found.results.items()}
+    return record | {"level": found.level, "warnings": found.warnings, "results": results}
 
 
 def _result_record(result: Findings) -> dict[str, Any]:
@@ -92,14 +98,6 @@ def _distribution_record(target: Distribution) -> dict[str, Any]:
         name: one and {"returns": one.grid, "chance": one.chance, "low": one.band[0], "high": one.band[1]}
         for name, one in curves.items()
     }
-
-
-def _comparison_record(comparison: Standings) -> dict[str, Any]:
-    record = {"format_version": FORMAT_VERSION, **_ranking_record(comparison)}
-    if comparison.others:
-        record["outcomes"] = {name: _ranking_record(one) for name, one in comparison.outcomes.items()}
-    results = {name: _result_record(result) for name, result in comparison.results.items()}
-    return record | {"level": comparison.level, "warnings": comparison.warnings, "results": results}
 
 
 def _ranking_record(comparison: Standings) -> dict[str, Any]:

@@ -14,11 +14,11 @@ from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
-from mixedac_pl.report.wording import Digits, percent, quoted
+from mixedac_pl.report.wording import Digits, Rows, percent, quoted
 
 __all__: list[str] = []
 
-_Table = tuple[list[tuple[str, ...]], list[str]]
+_Table = tuple[Rows, list[str]]
 
 _MOST_NAMED = 5
 _SPREAD = {
@@ -34,7 +34,7 @@ class Section:
     """A table under its header, with sentences on it. A page adds the named plot of ``result``."""
 
     title: str
-    rows: list[tuple[str, ...]]
+    rows: Rows
     sentences: list[str]
     plot: str = ""
     result: Findings | None = None
@@ -47,7 +47,7 @@ class Summary:
     tone: str
     headline: str
     sentences: list[str]
-    rows: list[tuple[str, ...]]
+    rows: Rows
     sections: list[Section]
     notes: list[str]
     warnings: list[Caution]
@@ -58,13 +58,15 @@ class Summary:
 def summary_of(found: Findings | Standings) -> Summary:
     """What to say first."""
     if isinstance(found, Findings):
+        baseline = f" Baseline: {found.settings.baseline}." if found.settings.baseline else ""
+        parties = f"Target: {found.settings.target}.{baseline} Logger: the policy that made the log."
         return Summary(
             found.verdict.name.lower(),
             wording.headline(found),
             [wording.gap(found), wording.what_it_would_take(found.needs, found.episodes)],
             wording.value_table(found),
             [*([Section("Outcomes", *_gains("outcome", found.outcomes))] if found.others else []), *_details(found)],
-            [wording.parties(found), wording.meaning(found), *found.notes],
+            [parties, wording.meaning(found), *found.notes],
             found.warnings,
             _failures({"": found}),
         )
@@ -73,15 +75,21 @@ def summary_of(found: Findings | Standings) -> Summary:
         Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
         for one in found.others
     ]
-    if (baseline := found.any_result.settings.baseline) is not None:
-        rankings.insert(0, Section(f"Against the baseline, {baseline}", *_gains("policy", found.results)))
+    if (rival := found.any_result.settings.baseline) is not None:
+        rankings.insert(0, Section(f"Against the baseline, {rival}", *_gains("policy", found.results)))
+    key = (
+        "Rank gives the places that a policy could hold. Every policy of a tier beats all those of the tiers below. "
+        f"Both rest on paired differences, whose intervals hold jointly at {percent(found.level)} "
+        f"over {wording.counted(len(found.pairs), 'comparison')}. "
+        "Best is the chance of being the best, and regret the expected loss against the best."
+    )
     return Summary(
         "better" if len(found.contenders) == 1 else "",
         wording.leaders(found),
         [wording.lead(found), wording.prospects(found), needs],
         wording.ranking_table(found),
         rankings + [part for name, one in found.results.items() for part in _details(one, quoted(name))],
-        [wording.ranking_key(found), wording.meaning(found.any_result), *found.any_result.notes],
+        [key, wording.meaning(found.any_result), *found.any_result.notes],
         found.warnings,
         _failures(found.results),
     )
@@ -107,35 +115,32 @@ def _failures(results: Mapping[str, Findings]) -> list[str]:
     ]
 
 
-def evidence_of(found: Findings | Standings) -> list[Section]:
+def evidence_of(found: Findings | Standings) -> Iterator[Section]:
     """What only a page has room for: every check, and what an interval is made of."""
-    results, sections = {"": found} if isinstance(found, Findings) else found.results, []
-    rows: list[tuple[str, ...]] = [("check", "the log", "the fit", "margin", "agree")]
+    results = {"": found} if isinstance(found, Findings) else found.results
+    rows: Rows = [("check", "the log", "the fit", "margin", "agree")]
     for name, check in _checks(results):
         digits = Digits.for_all([Quantity(check.found, (check.expected - check.margin, check.expected + check.margin))])
         numbers = map(digits.number, (check.expected, check.found, check.margin))
         rows.append((name, *numbers, wording.plain(bool(check.holds))))
     if len(rows) > 1:
         key = "The log's figures need no model of the state. The margin is how far chance could part the two."
-        sections.append(Section("Checks against the log", rows, ["", key]))
+        yield Section("Checks against the log", rows, ["", key])
     for policy, result in results.items():
         if any(result.error_parts.values()):
-            sections.append(
-                Section(f"What the interval{policy and f' of {quoted(policy)}'} is made of", *_parts(result))
-            )
-    return sections
+            yield Section(f"What the interval{policy and f' of {quoted(policy)}'} is made of", *_parts(result))
 
 
-def contrasts_of(result: Findings) -> list[Section]:
+def contrasts_of(result: Findings) -> Iterator[Section]:
     """For a page, what the target does differently, and for whom that pays."""
-    sections, rival, is_discrete = [], result.settings.rival, result.encoder.action_labels is not None
+    rival, is_discrete = result.settings.rival, result.encoder.action_labels is not None
     if (actions := result.context.actions) is not None:
         written = "{:.1%}".format if is_discrete else "{:.4g}".format
-        rows: list[tuple[str, ...]] = [("action", "target", rival)]
+        rows: Rows = [("action", "target", rival)]
         rows += [(name, written(own), written(other)) for name, own, other in actions.rows]
         key = f"{'Shares of the decisions' if is_discrete else 'Means'} at the logged states, the largest change first."
         plot = "actions" if actions.profiles else ""
-        sections.append(Section("What the target does differently", rows, ["", key], plot, result))
+        yield Section("What the target does differently", rows, ["", key], plot, result)
     if segments := result.context.segments:
         named = [(f"{column}: {row.name}", row) for column, groups in segments.items() for row in groups.rows]
         digits, total = Digits.for_all([row.difference for _, row in named]), sum(row.count for _, row in named)
@@ -146,10 +151,7 @@ def contrasts_of(result: Findings) -> list[Section]:
             "Each gain is the one that --by gives for that column. The intervals hold together at "
             f"{percent(result.settings.level)} over these columns, along which the fitted gain varies most."
         )
-        sections.append(
-            Section("Where the target gains and loses", rows, [_fates(named, rival), key], "segments", result)
-        )
-    return sections
+        yield Section("Where the target gains and loses", rows, [_fates(named, rival), key], "segments", result)
 
 
 def _fates(groups: list[tuple[str, Group]], rival: str) -> str:
@@ -163,20 +165,15 @@ def _fates(groups: list[tuple[str, Group]], rival: str) -> str:
 
 def _parts(result: Findings) -> _Table:
     parts, digits = result.error_parts, Digits.for_all([result.target])
-    half, sources = sum(parts.values()), {name: ERROR_SOURCES.get(name, ERROR_SOURCES["other"]) for name in parts}
-    rows: list[tuple[str, ...]] = [("source", "size", "share", "more data helps")]
-    for name, part in parts.items():
-        rows.append(
-            (name.replace("_", " "), digits.number(part), f"{part / half:.0%}", wording.plain(sources[name][1]))
-        )
-    share = sum(part for name, part in parts.items() if sources[name][1]) / half
-    advice = "would narrow it" if share > 0.5 else "would narrow it little"
-    finding = f"More of the same data {advice}: {share:.0%} of it shrinks as the log grows."
-    return rows, [
-        finding,
-        "The sizes add up to half the interval.",
-        *(f"{name.replace('_', ' ').capitalize()}: {reason}" for name, (reason, _) in sources.items()),
-    ]
+    half, shrinking, reasons = sum(parts.values()), 0.0, list[str]()
+    rows: Rows = [("source", "size", "share", "more data helps")]
+    for key, part in parts.items():
+        name, (reason, shrinks) = key.replace("_", " "), ERROR_SOURCES.get(key, ERROR_SOURCES["other"])
+        rows.append((name, digits.number(part), f"{part / half:.0%}", wording.plain(shrinks)))
+        shrinking, reasons = shrinking + shrinks * part / half, [*reasons, f"{name.capitalize()}: {reason}"]
+    advice = "would narrow it" if shrinking > 0.5 else "would narrow it little"
+    finding = f"More of the same data {advice}: {shrinking:.0%} of it shrinks as the log grows."
+    return rows, [finding, "The sizes add up to half the interval.", *reasons]
 
 
 def _details(result: Findings, *whose: str) -> Iterator[Section]:
@@ -193,20 +190,17 @@ def _details(result: Findings, *whose: str) -> Iterator[Section]:
 
 def _gains(kind: str, results: Mapping[str, Findings]) -> _Table:
     first = next(iter(results.values())).settings
-    rows: list[tuple[str, ...]] = [
-        (kind, "target", first.rival, "difference", f"{percent(first.level)} interval", "verdict")
-    ]
+    rows: Rows = [(kind, "target", first.rival, "difference", f"{percent(first.level)} interval", "verdict")]
     for name, one in results.items():
         digits = wording.digits_of(one)
         values = digits.number(one.value), digits.number(one.baseline.value)
         rows.append((name, *values, *digits.cells(one.difference, signed=True), one.verdict.value))
-    key = "Each interval holds on its own. Better means higher, so for a cost it is bad news."
-    return rows, [key]
+    return rows, ["Each interval holds on its own. Better means higher, so for a cost it is bad news."]
 
 
 def _groups(result: Findings, groups: Groups) -> _Table:
     digits = Digits.for_all([part for row in groups.rows for part in (row.target, row.difference)])
-    rows: list[tuple[str, ...]] = [("group", "value", "interval", "difference", "interval")]
+    rows: Rows = [("group", "value", "interval", "difference", "interval")]
     rows += [(row.name, *digits.cells(row.target), *digits.cells(row.difference, signed=True)) for row in groups.rows]
     findings = [_fates([(row.name, row) for row in groups.rows], result.settings.rival)]
     if groups.unlike:
@@ -221,18 +215,11 @@ def _groups(result: Findings, groups: Groups) -> _Table:
 
 
 def _spread(result: Findings, target: Distribution) -> _Table:
-    interval, parts = (
-        f"{percent(result.settings.level)} interval",
-        (target, target.baseline or target.logger, target.difference),
-    )
-    found = {
-        name: [getattr(part, measure)(q) for part in parts if part is not None]
-        for name, (measure, q) in _SPREAD.items()
-    }
+    interval = f"{percent(result.settings.level)} interval"
+    parts = [part for part in (target, target.baseline or target.logger, target.difference) if part is not None]
+    found = {name: [getattr(part, measure)(q) for part in parts] for name, (measure, q) in _SPREAD.items()}
     digits = Digits.for_all([quantity for row in found.values() for quantity in row])
-    rows: list[tuple[str, ...]] = [
-        ("", "target", interval, *["difference", interval] * (target.difference is not None))
-    ]
+    rows: Rows = [("", "target", interval, *["difference", interval] * (len(parts) > 1))]
     for name, (own, *others) in found.items():
         rows.append((name, *digits.cells(own), *(digits.cells(others[-1], signed=True) if others else ())))
     if target.difference is None:
@@ -244,7 +231,7 @@ def _spread(result: Findings, target: Distribution) -> _Table:
 
 def _bounds(result: Findings, bounds: Bounds) -> _Table:
     digits, strength = wording.digits_of(result), f"{bounds.strength:g}"
-    rows: list[tuple[str, ...]] = [
+    rows: Rows = [
         ("", f"with odds changed up to {strength} times"),
         ("target", " to ".join(map(digits.number, bounds))),
         ("difference", " to ".join(digits.number(end, signed=True) for end in bounds.difference)),

@@ -8,7 +8,7 @@ from mixedac_pl.errors import Caution
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
-from mixedac_pl.report.sections import Section, summary_of
+from mixedac_pl.report.sections import summary_of
 from mixedac_pl.text import printable
 
 __all__: list[str] = []
@@ -21,12 +21,8 @@ def summary_text(found: Findings | Standings) -> str:
     summary = summary_of(found)
     opening = _paragraphs(f"{summary.headline}.", *summary.sentences, *summary.failures), aligned(summary.rows)
     closing = _paragraphs(*summary.notes, wording.trust(summary.warnings, summary.failures))
-    return "\n\n".join([*opening, *map(_section_text, summary.sections), closing])
-
-
-def _section_text(section: Section) -> str:
-    parts = _wrapped(f"{section.title}:"), aligned(section.rows), _paragraphs(*section.sentences)
-    return "\n".join(filter(None, parts))
+    sections = [(_wrapped(f"{one.title}:"), aligned(one.rows), _paragraphs(*one.sentences)) for one in summary.sections]
+    return "\n\n".join([*opening, *("\n".join(filter(None, parts)) for parts in sections), closing])
 
 
 def warnings_text(warnings: Iterable[Caution]) -> str:

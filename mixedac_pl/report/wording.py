@@ -13,6 +13,9 @@ from mixedac_pl.findings.standings import Standings
 
 __all__: list[str] = []
 
+# A table of text, whose first row is its header.
+Rows = list[tuple[str, ...]]
+
 _MOST_DIGITS = 6
 _OUT_OF_REACH = 1000
 
@@ -147,12 +150,6 @@ def trust(warnings: Sequence[Caution], failures: Sequence[str]) -> str:
     return f"Treat this with caution: {counted(len(warnings), 'warning')} ({'; '.join(kinds)})."
 
 
-def parties(result: Findings) -> str:
-    """Who the policies are."""
-    baseline = f" Baseline: {result.settings.baseline}." if result.settings.baseline else ""
-    return f"Target: {result.settings.target}.{baseline} Logger: the policy that made the log."
-
-
 def given(settings: Settings, *, target: bool = True) -> dict[str, Any]:
     """The settings worth showing, by name."""
     shown = {"log": settings.log_name, "query": settings.query and PurePath(settings.query).name}
@@ -203,10 +200,10 @@ def _states(result: Findings) -> str:
     return counted(count, "logged decision" if is_every_row else "logged start")
 
 
-def value_table(result: Findings) -> list[tuple[str, ...]]:
+def value_table(result: Findings) -> Rows:
     """The header and the rows of the target, its rival and their difference."""
     digits = digits_of(result)
-    rows: list[tuple[str, ...]] = [
+    rows: Rows = [
         ("", "value", f"{percent(result.settings.level)} interval"),
         ("target", *digits.cells(result.target)),
         (result.settings.rival, *digits.cells(result.baseline)),
@@ -265,12 +262,11 @@ def lead(comparison: Standings) -> str:
     return f"{ahead}. The log allows a difference from {digits.interval(pair.difference, signed=True)}."
 
 
-def ranking_table(comparison: Standings) -> list[tuple[str, ...]]:
+def ranking_table(comparison: Standings) -> Rows:
     """The header and a row for each policy, best first."""
     digits = _ranking_digits(comparison)
-    rows: list[tuple[str, ...]] = [
-        ("policy", measure(comparison), f"{percent(comparison.level)} interval", "rank", "tier", "best", "regret")
-    ]
+    interval = f"{percent(comparison.level)} interval"
+    rows: Rows = [("policy", measure(comparison), interval, "rank", "tier", "best", "regret")]
     for place in comparison.ranking:
         ranks = "-".join(dict.fromkeys(map(str, place.ranks)))
         odds = _chance(place.chance_best), digits.number(place.regret)
@@ -278,7 +274,7 @@ def ranking_table(comparison: Standings) -> list[tuple[str, ...]]:
     return rows
 
 
-def pair_table(comparison: Standings) -> list[tuple[str, ...]]:
+def pair_table(comparison: Standings) -> Rows:
     """The header and a row for each pair of policies."""
     digits = _ranking_digits(comparison)
     header: tuple[str, ...] = ("pair", "difference", "joint interval", "verdict")
@@ -286,16 +282,6 @@ def pair_table(comparison: Standings) -> list[tuple[str, ...]]:
         (f"{pair.first} vs {pair.second}", *digits.cells(pair.difference, signed=True), pair.verdict.value)
         for pair in comparison.pairs
     ]
-
-
-def ranking_key(comparison: Standings) -> str:
-    """How to read the ranks and tiers."""
-    return (
-        "Rank gives the places that a policy could hold. Every policy of a tier beats all those of the tiers below. "
-        f"Both rest on paired differences, whose intervals hold jointly at {percent(comparison.level)} "
-        f"over {counted(len(comparison.pairs), 'comparison')}. "
-        "Best is the chance of being the best, and regret the expected loss against the best."
-    )
 
 
 def measure(comparison: Standings) -> str:

@@ -1,8 +1,7 @@
 """The answer of ``compare``."""
 
 from mixedac_pl.findings.standings import Standings
-from mixedac_pl.results.result import Result
-from mixedac_pl.results.shown import Shown
+from mixedac_pl.results.result import Result, Shown
 
 __all__ = ["Comparison"]
 

@@ -13,10 +13,9 @@ import torch
 
 import mixedac_pl.report.proposal  # noqa: F401  It gives a proposal its summary and its JSON.
 from mixedac_pl.errors import InputError
-from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.policy import Findings, tables
 from mixedac_pl.findings.proposal import Leaf, Learning, Proposed, Rule
 from mixedac_pl.findings.quantities import Ledger
-from mixedac_pl.findings.tables import tables
 from mixedac_pl.logs import LogOptions, read_query
 from mixedac_pl.modules.portable import Portable, describe, rebuild
 from mixedac_pl.policies.adapters import TargetColumns

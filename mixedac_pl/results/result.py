@@ -9,13 +9,50 @@ import pandas as pd
 
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimates import predict
-from mixedac_pl.findings.policy import Findings
-from mixedac_pl.findings.tables import answers, tables
+from mixedac_pl.findings.policy import Findings, answers, tables
 from mixedac_pl.logs import LogOptions, read_query
-from mixedac_pl.results.shown import Shown
+from mixedac_pl.report.records import record_of, strict
+from mixedac_pl.report.text import summary_text, warnings_text
 from mixedac_pl.results.writing import save
 
 __all__ = ["Result"]
+
+
+class Shown:
+    """Gives ``Findings`` or ``Standings`` their text, JSON, page and folder. What draws is slow, and imported late."""
+
+    def record(self: Any) -> dict[str, Any]:
+        """``to_dict``, with its long columns still arrays."""
+        return record_of(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints. NaN and infinity become None."""
+        return strict(self.record())
+
+    def summary(self: Any) -> str:
+        """The verdict, the values and the warnings, as text."""
+        return f"{summary_text(self)}\n\n{warnings_text(self.warnings)}".rstrip()
+
+    def to_html(self: Any) -> str:
+        """The report, as the text of one page."""
+        from mixedac_pl.report.page import page
+
+        return page(self)
+
+    def write(self: Any, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write what ``--out`` does: the report, the numbers, the models and the settings."""
+        from mixedac_pl.results.folder import run_folder, write_run
+
+        with run_folder(folder, overwrite=overwrite) as scratch:
+            write_run(self, scratch)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self: Any) -> str:
+        from mixedac_pl.report.page import card
+
+        return card(self)
 
 
 class Result(Findings, Shown):
@@ -34,9 +71,8 @@ class Result(Findings, Shown):
             )
         query = read_query(states, self.encoder, options or LogOptions())
         found = [predict(self.model, part.states, part.history).within(self.target.limits) for part in query.chunks()]
-        values, intervals, support = (
-            np.concatenate([getattr(part, name) for part in found]) for name in ("values", "intervals", "support")
-        )
+        fields = zip(*(vars(part).values() for part in found), strict=True)
+        values, intervals, support = map(np.concatenate, fields)
         return next(tables(query, self.encoder, answers(values, intervals) | {"support": support}))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

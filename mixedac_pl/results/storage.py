@@ -14,12 +14,11 @@ from torch import nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Check, Diagnostics, ReturnCurve
-from mixedac_pl.findings.actions import Actions
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution, Returns
 from mixedac_pl.findings.groups import Group, Groups
 from mixedac_pl.findings.policy import Context, Contrast, Settings
-from mixedac_pl.findings.profiles import Profile
+from mixedac_pl.findings.profiles import Actions, Profile
 from mixedac_pl.findings.quantities import Ledger
 from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.modules.portable import rebuild

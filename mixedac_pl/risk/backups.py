@@ -4,7 +4,7 @@ The questions of risk are recursions that no one system solves. They are run on 
 temporal differences, whose sum varies far less with the state than the return does. A few features then suffice.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.functional.choices import scrambled
-from mixedac_pl.functional.equations import FiniteHorizon
+from mixedac_pl.functional.equations import Discounted, FiniteHorizon
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums, mean_influence
 from mixedac_pl.functional.solvers import regress
-from mixedac_pl.risk.fit import Fit
+from mixedac_pl.modules.features.basis import Basis
 
 __all__: list[str] = []
 
@@ -27,6 +27,36 @@ _QUERIES, _KNOTS = 4096, 8
 
 # The ``[m, d]`` queries, their history, and without any, whether all logged states are asked about or only the starts.
 Where = tuple[Tensor | None, Tensor | None, bool]
+
+
+class Fit(Protocol):
+    """Fitted values, and a linear basis to learn what they leave over. The last four methods take extended states.
+
+    Attributes:
+        equations: What the values mean.
+        sees_action: Whether the basis is of state and action.
+    """
+
+    equations: Discounted
+    sees_action: bool
+
+    def extend(self, tuples: Tuples) -> Tuples:
+        """The same steps with their memory."""
+
+    def extend_states(self, state: Tensor, history: Tensor | None) -> Tensor:
+        """``[m, d]`` states with their memory. ``history`` is as ``Task.query_history``."""
+
+    def values(self, tuples: Tuples) -> Basis:
+        """The ``[n, 1]`` values on any steps. They are 0 after a terminal step."""
+
+    def values_at(self, state: Tensor) -> Tensor:
+        """The ``[m]`` values of states."""
+
+    def basis(self, tuples: Tuples) -> Basis:
+        """The ``[n, D]`` features on any steps. The last is the constant."""
+
+    def basis_at(self, state: Tensor) -> Tensor:
+        """The target's mean of those features in ``m`` states."""
 
 
 class Transitions(NamedTuple):

@@ -7,8 +7,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.estimates import Estimate, on_cpu
 from mixedac_pl.risk import confounding as bounds
 from mixedac_pl.risk import returns
-from mixedac_pl.risk.backups import Backups, Where
-from mixedac_pl.risk.fit import Fit
+from mixedac_pl.risk.backups import Backups, Fit, Where
 
 __all__: list[str] = []
 

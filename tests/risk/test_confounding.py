@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import linprog
 
 from mixedac_pl import InputError, Task
-from mixedac_pl.risk.column_strengths import column_strengths
+from mixedac_pl.risk.confounding import column_strengths
 from tests.auto.test_action_values import steered
 from tests.auto.test_questions import FAMILIES, by_family, logged
 from tests.chains import Chain

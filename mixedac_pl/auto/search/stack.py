@@ -116,7 +116,7 @@ class Stack:
 
 
 class MainFit:
-    """The discounted values of a stack's main family and the features of its main fit, as ``risk.fit.Fit``."""
+    """The discounted values of a stack's main family and the features of its main fit, as ``risk.backups.Fit``."""
 
     def __init__(self, stack: Stack) -> None:
         self._main, self._fit, sample = stack.main, next(iter(stack.main.weights)), stack.sample
