@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,11 +15,18 @@ from torch.distributions import Categorical, Distribution, Independent, Normal
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.calling.functions import Caller, Output
-from mixedac_pl.policies.calling.observations import Part
 from mixedac_pl.policies.distributions import ClippedNormal
 from mixedac_pl.policies.saved import as_function
 
 __all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
+
+
+class Part(NamedTuple):
+    """``size`` numbers of an observation, under a Dict's key if it has one. ``counts`` marks discrete ones."""
+
+    key: str | None
+    size: int
+    counts: bool
 
 
 class FunctionPolicy:

@@ -29,7 +29,7 @@ class PointMass(Distribution):
         self.action = action
         super().__init__(action.shape[:-1], action.shape[-1:], validate_args=False)
 
-    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
+    def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.action.expand(*sample_shape, *self.action.shape).clone()
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class ActionVectors(Distribution):
         self._shared = shape != self._shape
         super().__init__(torch.Size([rows]), torch.Size([width]), validate_args=False)
 
-    def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
+    def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape
         draws = self.base_dist.sample(shape if self._shared else torch.Size(sample_shape))
         return draws.reshape(shape + self.event_shape).double().cpu()

@@ -1,7 +1,7 @@
 """Networks as they are exported, and d3rlpy's algorithms, as functions of a batch of states."""
 
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,32 +51,28 @@ def load_saved(name: str) -> Any:
 def as_function(target: Any, output: str | None = None) -> Any:
     """A function for a model that cannot simply be called on any number of states. Other targets pass through."""
     if comes_from(target, "onnxruntime"):
-        return _named(_from_onnx(target, output), "an ONNX model")
+        return _from_onnx(target, output)
     if output is not None:
         raise InputError("The option output picks one of an ONNX model's outputs. Leave it out.")
     if comes_from(target, "d3rlpy") and hasattr(target, "predict"):
-        return _named(_from_d3rlpy(target), type(target).__name__)
+        return _from_d3rlpy(target)
     module = target.module() if isinstance(target, torch.export.ExportedProgram) else target
-    if isinstance(module, torch.fx.GraphModule):
-        examples = [node.meta.get("val") for node in module.graph.nodes if node.op == "placeholder"]
-        if (
-            len(examples) == 1
-            and isinstance(size := len(getattr(examples[0], "shape", ())) and examples[0].shape[0], int)
-            and size
-        ):
-            like = {"dtype": examples[0].dtype, "device": examples[0].device}
-            return _named(
-                _in_batches(lambda rows: module(torch.tensor(rows, **like)).cpu(), size), "an exported module"
-            )
-    return module
+    nodes = module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ()
+    examples = [node.meta.get("val") for node in nodes if node.op == "placeholder"]
+    shape = getattr(examples[0], "shape", ()) if len(examples) == 1 else ()
+    if not (shape and isinstance(shape[0], int) and shape[0]):
+        return module
+    like = {"dtype": examples[0].dtype, "device": examples[0].device}
+    return _in_batches(lambda rows: module(torch.tensor(rows, **like)).cpu(), shape[0], "an exported module")
 
 
-def _named(function: Callable[[Any], Any], name: str) -> Callable[[Any], Any]:
-    function.__name__ = name
-    return function
+def unflatten(rows: np.ndarray, shapes: Sequence[Any]) -> list[np.ndarray]:
+    """Cut flat states into the parts of an observation."""
+    blocks = np.split(rows, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1], 1)
+    return [block.reshape(len(rows), *shape) for block, shape in zip(blocks, shapes, strict=True)]
 
 
-def _in_batches(run: Callable[[np.ndarray], Any], size: Any) -> Callable[[Any], Any]:
+def _in_batches(run: Callable[[np.ndarray], Any], size: Any, name: str) -> Callable[[Any], Any]:
     """Feed NumPy rows to a model, which may have been exported for exactly ``size`` of them."""
 
     def function(state: Any) -> np.ndarray:
@@ -85,6 +81,7 @@ def _in_batches(run: Callable[[np.ndarray], Any], size: Any) -> Callable[[Any], 
         padded = state[np.arange(len(state) + -len(state) % count) % len(state)]
         return np.concatenate([run(rows) for rows in np.split(padded, len(padded) // count)])[: len(state)]
 
+    function.__name__ = name
     return function
 
 
@@ -101,7 +98,7 @@ def _from_onnx(session: Any, output: str | None) -> Callable[[Any], Any]:
     def run(rows: np.ndarray) -> Any:
         return session.run([output or outputs[0]], {name: rows.astype(dtype).reshape(len(rows), *parts)})[0]
 
-    return _in_batches(run, shape[0])
+    return _in_batches(run, shape[0], "an ONNX model")
 
 
 def _from_d3rlpy(algorithm: Any) -> Callable[[Any], Any]:
@@ -111,10 +108,9 @@ def _from_d3rlpy(algorithm: Any) -> Callable[[Any], Any]:
     shapes = [shape] if np.ndim(shape[0]) == 0 else shape
 
     def run(rows: np.ndarray) -> np.ndarray:
-        blocks = np.split(rows.astype(np.float32), np.cumsum([np.prod(one) for one in shapes])[:-1], 1)
-        parts = [block.reshape(len(rows), *one) for block, one in zip(blocks, shapes, strict=True)]
+        parts = unflatten(rows.astype(np.float32), shapes)
         action = algorithm.predict(parts if shapes is shape else parts[0])
         # As a table, a discrete choice can also stand in for the Q-values of ``EpsilonGreedy``.
         return np.eye(algorithm.impl.action_size)[action] if action.ndim == 1 else action
 
-    return _in_batches(run, None)
+    return _in_batches(run, None, type(algorithm).__name__)

@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing
-from mixedac_pl.policies.calling.observations import Part
+from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, GaussianSmoothing, Part
 from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
-from mixedac_pl.policies.saved import comes_from
+from mixedac_pl.policies.saved import comes_from, unflatten
 
 __all__ = ["from_sb3"]
 
@@ -103,13 +102,13 @@ class _Head(nn.Module):
         self.policy: Any = policy
         self.normalizer = normalizer
 
-    def categorical(self, state: Tensor) -> Distribution:
+    def categorical(self, state: Tensor) -> Any:
         return self.policy.get_distribution(self._observe(state)).distribution
 
     def preferences(self, state: Tensor) -> Any:
         if hasattr(self.policy, "q_net"):
             return self.policy.q_net(self._observe(state))
-        return self.policy.get_distribution(self._observe(state)).distribution.logits
+        return self.categorical(state).logits
 
     def action(self, state: Tensor) -> Any:
         return self.policy.predict(self._observation(state), deterministic=True)[0].reshape(len(state), -1)
@@ -129,25 +128,17 @@ class _Head(nn.Module):
         return self.policy.obs_to_tensor(self._observation(state))[0]
 
     def _observation(self, state: Tensor) -> Any:
-        observation = _unflatten(state.cpu().numpy(), self.policy.observation_space)
+        parts = _subspaces(self.policy.observation_space)
+        if state.shape[-1] != (size := sum(int(np.prod(part.shape)) for part in parts.values())):
+            raise InputError(
+                f"The model observes {size} numbers, and the log's states have {state.shape[-1]}. "
+                "Name the state columns that it takes, with columns=[...] or ',columns=A/B/...'."
+            )
+        blocks = unflatten(state.cpu().numpy(), [part.shape for part in parts.values()])
+        named = {key: block.astype(parts[key].dtype) for key, block in zip(parts, blocks, strict=True)}
+        observation = named.get(None, named)
         return observation if self.normalizer is None else self.normalizer.normalize_obs(observation)
 
 
 def _subspaces(space: Any) -> dict[Any, Any]:
     return space.spaces if isinstance(getattr(space, "spaces", None), dict) else {None: space}
-
-
-def _unflatten(state: np.ndarray, space: Any) -> Any:
-    parts = _subspaces(space)
-    sizes = [int(np.prod(part.shape)) for part in parts.values()]
-    if state.shape[-1] != sum(sizes):
-        raise InputError(
-            f"The model observes {sum(sizes)} numbers, and the log's states have {state.shape[-1]}. "
-            "Name the state columns that it takes, with columns=[...] or ',columns=A/B/...'."
-        )
-    blocks = np.split(state, np.cumsum(sizes)[:-1], axis=-1)
-    observation = {
-        key: block.reshape(-1, *part.shape).astype(part.dtype)
-        for (key, part), block in zip(parts.items(), blocks, strict=True)
-    }
-    return observation.get(None, observation)

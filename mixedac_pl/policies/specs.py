@@ -98,13 +98,9 @@ def split_name(text: str) -> tuple[str, str]:
     """
     name, equals, spec = text.partition("=")
     chances = _PROBABILITIES.fullmatch(text) and "otherwise=" not in text
-    unnamed = (
-        ":" in name
-        or (name.partition(",")[0].endswith(SUFFIXES) and "," in name)
-        or chances
-        or re.search(r",\s*(otherwise|available)$", name)
-    )
-    return (name, spec) if equals and not unnamed else (text, text)
+    is_saved = "," in name and name.partition(",")[0].endswith(SUFFIXES)
+    has_option = is_saved or re.search(r",\s*(otherwise|available)$", name)
+    return (name, spec) if equals and not (":" in name or chances or has_option) else (text, text)
 
 
 def _where_available(spec: str) -> WhereAvailable | None:

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.parsing.vocabulary import match_label
 from mixedac_pl.policies.adapters import FunctionPolicy
-from mixedac_pl.policies.calling.functions import Output
+from mixedac_pl.policies.calling.functions import Output, module_of
 from mixedac_pl.policies.calling.labels import listing, number_of, suggestion
 
 __all__ = ["UsualCare", "WhereAvailable"]
+
+_Edit = Callable[[np.ndarray], np.ndarray]  # A change of ours, which needs no state and takes a batch of actions.
 
 
 @dataclass(frozen=True)
@@ -53,20 +54,19 @@ class UsualCare(FunctionPolicy):
         columns: Sequence[str] | None = None,
         bounds: tuple[Any, Any] | None = None,
     ) -> None:
-        super().__init__(_Edit(lambda action: action) if change is None else change, columns=columns, bounds=bounds)
-        self._edit = self._call.function if isinstance(self._call.function, _Edit) else None
+        super().__init__(np.asarray if change is None else change, columns=columns, bounds=bounds)
         self._replaced: Sequence[object] = ()
-        self._describe("" if change is None else f", changed by {self.name}")
+        self._edited(*((np.asarray, "") if change is None else (None, f", changed by {self.name}")))
 
     @classmethod
     def shifted(cls, amount: float | Sequence[float], *, bounds: tuple[Any, Any] | None = None) -> "UsualCare":
         """The logger's action plus ``amount``: one number, or one for each part of the action."""
-        return cls(_arithmetic(np.add, amount), bounds=bounds)._describe(f" plus {_written(amount)}")
+        return cls(bounds=bounds)._edited(_arithmetic(np.add, amount), f" plus {_written(amount)}")
 
     @classmethod
     def scaled(cls, factor: float | Sequence[float], *, bounds: tuple[Any, Any] | None = None) -> "UsualCare":
         """The logger's action times ``factor``."""
-        return cls(_arithmetic(np.multiply, factor), bounds=bounds)._describe(f" times {_written(factor)}")
+        return cls(bounds=bounds)._edited(_arithmetic(np.multiply, factor), f" times {_written(factor)}")
 
     @classmethod
     def replacing(cls, actions: Mapping[Any, Any]) -> "UsualCare":
@@ -78,14 +78,14 @@ class UsualCare(FunctionPolicy):
             places = [match_label(label, old) for label in labels]
             return np.array([label if at is None else new[at] for label, at in zip(labels, places, strict=True)])[index]
 
-        policy = cls(_Edit(replace))
+        policy, swaps = cls(), [f"{b} in place of {a}" for a, b in zip(old, new, strict=True)]
         policy._replaced = old
-        return policy._describe(", with " + ", ".join(f"{b} in place of {a}" for a, b in zip(old, new, strict=True)))
+        return policy._edited(replace, f", with {', '.join(swaps)}")
 
     def __call__(self, state: Any, action: np.ndarray | None = None, /) -> Output:
         if action is None:
             raise InputError(f"The target ({self}) needs the logger's action, which only the log's rows have.")
-        return self._bounded(self._call(state, action) if self._edit is None else self._edit(state, action), len(state))
+        return self._bounded(self._call(state, action) if self._edit is None else self._edit(action), len(state))
 
     def check_actions(self, labels: Sequence[str] | None) -> None:
         """Refuse to replace an action that the log lacks, which would change nothing in silence."""
@@ -96,15 +96,15 @@ class UsualCare(FunctionPolicy):
                 hint = suggestion(action, labels)
                 raise InputError(f"The log has no action {action!r} to replace. It has {listing(labels)}.{hint}")
 
-    def _describe(self, change: str) -> "UsualCare":
+    def _edited(self, edit: _Edit | None, words: str) -> "UsualCare":
         limits = "" if self.bounds is None else ", within {} and {}".format(*map(_written, self.bounds))
-        self.name = f"the logger's action{change}{limits}"
+        self._edit, self.name = edit, f"the logger's action{words}{limits}"
         return self
 
 
 def takes_an_action(function: Any) -> bool:
     """Whether a plain function needs two arguments. A module that does is more likely a Q-network than a change."""
-    if isinstance(getattr(function, "__self__", function), nn.Module):
+    if module_of(function) is not None:
         return False
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -120,16 +120,6 @@ def action_values(labels: Sequence[str]) -> np.ndarray:
         return np.array(labels, object)
     values = np.array(numbers, np.float64)
     return values.astype(np.int64) if (values % 1 == 0).all() and (abs(values) < 2**53).all() else values
-
-
-@dataclass(frozen=True)
-class _Edit:
-    """A change of ours, which needs no state and takes a batch of actions."""
-
-    function: Callable[[np.ndarray], np.ndarray]
-
-    def __call__(self, state: Tensor, action: np.ndarray) -> np.ndarray:
-        return self.function(action)
 
 
 def _arithmetic(operation: np.ufunc, operand: Any) -> _Edit:
@@ -151,7 +141,7 @@ def _arithmetic(operation: np.ufunc, operand: Any) -> _Edit:
             raise InputError(f"Actions have {parts.shape[1]} parts. Change them by one number, or by one for each.")
         return operation(parts, numbers)
 
-    return _Edit(change)
+    return change
 
 
 def _written(numbers: Any) -> str:

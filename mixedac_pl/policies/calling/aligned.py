@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -88,9 +87,8 @@ class Situations(NamedTuple):
     def take(self, rows: Tensor) -> "Situations":
         """Keep some rows."""
         action, behavior = (None if field is None else field[rows] for field in (self.action, self.behavior))
-        return Situations(
-            self.state[rows], action, behavior, {name: cells[rows] for name, cells in self.columns.items()}
-        )
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return Situations(self.state[rows], action, behavior, columns)
 
 
 @dataclass
@@ -136,6 +134,7 @@ class DiscreteTarget(Rule):
         self._output, self.source, self.labels, self.strays = OnLogStates(source, encoder), source, labels, strays
         self.constant = isinstance(source, Constant)
         self._places: dict[str, int | None] = {label: place for place, label in enumerate(labels)}
+        self._numbers = np.array([number_of(label) for label in labels], np.float64)
         self._uniform = isinstance(source, Constant) and source.uniform and self._place(source.choice) is None
         if isinstance(source, Constant) and isinstance(source.choice, str) and self._place(source.choice) is None:
             source.refuse_file()
@@ -176,10 +175,6 @@ class DiscreteTarget(Rule):
         names = np.where(near.any(1), np.array(self.labels)[nearest], np.char.mod("%.9g", values))
         return self._chosen(names[index])
 
-    @cached_property
-    def _numbers(self) -> np.ndarray:
-        return np.array([number_of(label) for label in self.labels], np.float64)
-
     def _table(self, output: Output, rows: int) -> tuple[Sequence[object], np.ndarray]:
         if isinstance(output, dict):
             return self._named(output)
@@ -204,8 +199,7 @@ class DiscreteTarget(Rule):
             raise InputError("The target's dict must give each action one number, its probability, in each state.")
         actions, table = list(output), np.stack(list(output.values()), -1)
         if len(actions) == 1 and len(self.labels) == 2:
-            place = self._place(actions[0])
-            if place is None:
+            if (place := self._place(actions[0])) is None:
                 raise InputError(f"The log has no action {listing(actions)}. Its actions are {listing(self.labels)}.")
             actions, table = [*actions, self.labels[1 - place]], np.hstack([table, 1.0 - table])
         return actions, _checked(table)

@@ -33,15 +33,14 @@ class Caller:
     """Finds out at the first call how a function takes states, and calls it that way from then on.
 
     It tries a batch before single states, and tensors before NumPy arrays; a DataFrame stays one, or becomes a dict
-    for each state. Modules run in evaluation mode, on their
-    own device and precision. The function always gets a copy, since some policies write into their input.
-    Logged actions, for a function that takes them too, come in the same form as the states.
+    for each state. Modules run in evaluation mode, on their own device and precision. The function always gets a copy,
+    since some policies write into their input. Logged actions, if it takes them, come in the same form as the states.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise InputError(f"The target is a {type(function).__name__}, which cannot be called on states.")
-        self.function = function
+        self.function, self._module = function, module_of(function)
         self._ways: dict[tuple[type, Any], _Way] = {}
 
     def __call__(self, state: Any, action: np.ndarray | None = None) -> Output:
@@ -58,11 +57,6 @@ class Caller:
             except Exception as error:
                 raise _failure(error, state) from error
 
-    @property
-    def _module(self) -> nn.Module | None:
-        owner = getattr(self.function, "__self__", self.function)
-        return owner if isinstance(owner, nn.Module) else None
-
     def _conversions(self, state: Any) -> list[_Convert]:
         if not isinstance(state, Tensor):
             return [lambda table: table.reset_index(drop=True)]
@@ -71,11 +65,7 @@ class Caller:
             if weight.is_floating_point():
                 return [lambda state, like=weight: state.to(like, copy=True)]  # type: ignore[misc]
         tensors: list[_Convert] = [torch.clone, lambda state: state.to(torch.float32, copy=True)]
-        return [
-            *tensors,
-            lambda state: state.cpu().numpy().copy(),
-            lambda state: state.cpu().numpy().astype(np.float32),
-        ]
+        return [*tensors, lambda state: state.cpu().numpy().copy(), lambda state: state.cpu().numpy().astype("float32")]
 
     def _run(self, state: Any, action: np.ndarray | None, way: _Way) -> Output:
         rows = way.convert(state) if way.batched or isinstance(state, Tensor) else state.to_dict("records")
@@ -112,6 +102,12 @@ class Caller:
         if errors:
             raise _failure(errors[0], state) from errors[0]
         raise InputError("The target does not return one answer for each state. Return an array with one row a state.")
+
+
+def module_of(function: Any) -> nn.Module | None:
+    """The module that a function is, or is a method of."""
+    owner = getattr(function, "__self__", function)
+    return owner if isinstance(owner, nn.Module) else None
 
 
 def _action_like(states: Any, action: np.ndarray, way: _Way) -> Any:
@@ -202,10 +198,8 @@ def _fingerprint(distribution: Distribution) -> np.ndarray:
     while not hasattr(distribution, "probs") and hasattr(distribution, "base_dist"):
         distribution = distribution.base_dist
     for name in ("probs", "mean"):
-        try:
+        with suppress(AttributeError, NotImplementedError):
             return _array(getattr(distribution, name))
-        except (AttributeError, NotImplementedError):
-            continue
     return np.zeros(distribution.batch_shape)
 
 

@@ -4,15 +4,19 @@ Trials often log the chance that was planned on every row, also where nobody cou
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mixedac_pl.logs import Episodes, Shard
+from mixedac_pl.errors import InputError
+from mixedac_pl.logs import Episodes, Shard, StateColumn, StateEncoder
+from mixedac_pl.logs.log import Column
 from mixedac_pl.policies.calling.aligned import Situations
+from mixedac_pl.policies.calling.labels import listing, number_of
 from mixedac_pl.policies.scoring.fill import situations_of
 
 __all__: list[str] = []
@@ -23,10 +27,30 @@ Loaded = tuple[Episodes, dict[str, Tensor]]  # Some episodes, with their columns
 
 
 class Gate(NamedTuple):
-    """An availability column: the rows on which it says no, and the place of the action that it is named for."""
+    """A yes/no column, in the state or outside it, and the place of the action whose availability it tells."""
 
-    is_closed: Callable[[Situations], Tensor]
+    column: StateColumn | Column
+    encoder: StateEncoder
     action: int | None
+
+    def is_open(self, steps: Situations) -> Tensor:
+        """Where it says yes. It must answer on every row."""
+        (cells, labels), subject = self._read(steps), f"The column {self.column.name}"
+        if np.isnan(cells).any():
+            raise InputError(f"{subject} has missing values. Say yes or no on every row.")
+        return yes_or_no(cells if labels is None else np.array(labels)[cells.astype(int)], subject)
+
+    def is_closed(self, steps: Situations) -> Tensor:
+        """Where it says no."""
+        cells, labels = self._read(steps)
+        noes = [0] if labels is None else [at for at, label in enumerate(labels) if number_of(label) == 0]
+        return torch.from_numpy(np.isin(cells, noes))
+
+    def _read(self, steps: Situations) -> tuple[np.ndarray, tuple[str, ...] | None]:
+        if isinstance(column := self.column, Column):
+            return steps.columns[column.name].cpu().numpy(), column.labels
+        own = steps.state[:, self.encoder.slices[column.name]]
+        return StateEncoder((column,), ()).compress(own)[:, 0], column.categories
 
 
 class Availability:
@@ -46,9 +70,8 @@ class Availability:
         share = torch.where((kept < chances).any(1), kept.sum(1), 1)
         assert chunk.behavior_logprob is not None
         probs = None if chunk.behavior_probs is None else kept / share[:, None]
-        return replace(
-            chunk, behavior_logprob=(chunk.behavior_logprob - share.log()).clamp(max=0), behavior_probs=probs
-        )
+        logprob = (chunk.behavior_logprob - share.log()).clamp(max=0)
+        return replace(chunk, behavior_logprob=logprob, behavior_probs=probs)
 
     def _count(self, chunk: Episodes, columns: dict[str, Tensor]) -> Tensor:
         closed, chances = self._read(chunk, columns)
@@ -64,3 +87,13 @@ class Availability:
         assert chunk.behavior_logprob is not None
         is_uniform = (chunk.behavior_logprob + math.log(count)).abs() < 0.02
         return closed, is_uniform.to(closed)[:, None].expand(-1, count) / count
+
+
+def yes_or_no(answer: Any, subject: str) -> Tensor:
+    """Read an answer for each state, however it is spelled."""
+    if not isinstance(answer, np.ndarray) or answer.size != len(answer):
+        raise InputError(f"{subject} must say yes or no, once for each state.")
+    spellings, index = np.unique(answer.flatten().astype(str), return_inverse=True)
+    if odd := [spelling for spelling in spellings if number_of(spelling) not in (0, 1)]:
+        raise InputError(f"{subject} gives {listing(odd)}. It must say yes or no, or 1 or 0, to what is available.")
+    return torch.tensor([number_of(spelling) == 1 for spelling in spellings], dtype=torch.bool)[index]

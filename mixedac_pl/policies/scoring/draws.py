@@ -100,11 +100,10 @@ def _from_noise(distribution: Distribution, noise: Tensor) -> Tensor | None:
     transformed = isinstance(distribution, TransformedDistribution) and kind.sample is TransformedDistribution.sample
     if not (transformed or kind in (Independent, ClippedNormal, SquashedNormal)):
         return None
-    if transformed and known["base_dist"].batch_shape + known["base_dist"].event_shape != (
-        distribution.batch_shape + distribution.event_shape
-    ):
+    base = known["base_dist"]
+    if transformed and base.batch_shape + base.event_shape != distribution.batch_shape + distribution.event_shape:
         return None
-    if (inner := _from_noise(known["base_dist"], noise)) is None:
+    if (inner := _from_noise(base, noise)) is None:
         return None
     if isinstance(distribution, ClippedNormal | SquashedNormal):
         return distribution.confine(inner)

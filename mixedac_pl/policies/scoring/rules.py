@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.encoder import StateEncoder
+from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.log import Column, Log
 from mixedac_pl.policies.calling.aligned import DiscreteTarget, Rule, Situations, Strays
 from mixedac_pl.policies.calling.inputs import OnLogStates, find_column
-from mixedac_pl.policies.calling.labels import listing, number_of
-from mixedac_pl.policies.scoring.availability import Gate
+from mixedac_pl.policies.scoring.availability import Gate, yes_or_no
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable, action_values
 from mixedac_pl.policies.targets import as_function_policy
 
@@ -50,12 +48,12 @@ class Rules:
         first, second = self.of(target.action), self.of(target.otherwise)
         if callable(target.available):
             test = OnLogStates(as_function_policy(target.available), encoder)
-            return _Switch(first, second, lambda rows: _yes_or_no(test(rows.state), f"The test {test.policy}"), True)
+            return _Switch(first, second, lambda rows: yes_or_no(test(rows.state), f"The test {test.policy}"), True)
         if target.available is not None:
-            flag = _Flag(target.available, self)
+            column = self._column(target.available)
             wanted = first(like.state.new_zeros(1, encoder.width)).probs[0] if first.constant else torch.zeros(1)
-            self.gates.append(Gate(flag.says_no, int(wanted.argmax()) if wanted.max() == 1 else None))
-            return _Switch(first, second, flag.says_yes, flag.column is not None)
+            self.gates.append(gate := Gate(column, encoder, int(wanted.argmax()) if wanted.max() == 1 else None))
+            return _Switch(first, second, gate.is_open, isinstance(column, StateColumn))
         if not logger_known:
             raise InputError(
                 "The target depends on which actions were available, and the log lacks the logger's probability of "
@@ -63,6 +61,22 @@ class Rules:
                 "WhereAvailable(..., available=NAME), or ',available=NAME' after the target."
             )
         return _Switch(first, second, None, False)
+
+    def _column(self, name: Any) -> StateColumn | Column:
+        """The state's column of that name or, failing that, any other of the log."""
+        if not isinstance(name, str):
+            raise InputError(f"available is {name!r}. Give the name of a yes/no column, or a function of the state.")
+        try:
+            return find_column(name, self.encoder)
+        except InputError as error:
+            if self.like.behavior_logprob is None:
+                raise InputError(
+                    f"{error} The logger has to be estimated, and it knew what was available, so that must be part of "
+                    "the state. Name it with the others, in state=[...] or --state."
+                ) from None
+        if not isinstance(self.log, Log):
+            raise InputError(f"The target asks for the column {name}, but Episodes have no other columns.")
+        return self.columns.setdefault(name, self.log.column(name)._replace(name=name))
 
 
 class _Switch(Rule):
@@ -112,51 +126,3 @@ class _Changed(Rule):
         short *= short > 1e-9
         self.change.strays.unmade += float(chance @ short[:, 0])
         return chance[:, None] * probs.scatter_add_(1, action[:, None], short)
-
-
-class _Flag:
-    """A yes/no column. ``column`` is None for one outside the state."""
-
-    def __init__(self, name: Any, rules: Rules) -> None:
-        if not isinstance(name, str):
-            raise InputError(f"available is {name!r}. Give the name of a yes/no column, or a function of the state.")
-        self._name, self._slices, self.column = name, rules.encoder.slices, None
-        try:
-            self.column = find_column(name, rules.encoder)
-        except InputError as error:
-            if rules.like.behavior_logprob is None:
-                raise InputError(
-                    f"{error} The logger has to be estimated, and it knew what was available, so that must be part of "
-                    "the state. Name it with the others, in state=[...] or --state."
-                ) from None
-            if not isinstance(rules.log, Log):
-                raise InputError(
-                    f"The target asks for the column {name}, but Episodes have no other columns."
-                ) from None
-            rules.columns[name] = rules.log.column(name)
-        self._labels = rules.columns[name].labels if self.column is None else self.column.categories
-
-    def says_yes(self, steps: Situations) -> Tensor:
-        cells, name = self._cells(steps), self._name if self.column is None else self.column.name
-        if np.isnan(cells).any():
-            raise InputError(f"The column {name} has missing values. Say yes or no on every row.")
-        answer = cells if self._labels is None else np.array(self._labels)[cells.astype(int)]
-        return _yes_or_no(answer, f"The column {name}")
-
-    def says_no(self, steps: Situations) -> Tensor:
-        noes = [0] if self._labels is None else [at for at, label in enumerate(self._labels) if number_of(label) == 0]
-        return torch.from_numpy(np.isin(self._cells(steps), noes))
-
-    def _cells(self, steps: Situations) -> np.ndarray:
-        if self.column is None:
-            return steps.columns[self._name].cpu().numpy()
-        return StateEncoder((self.column,), ()).compress(steps.state[:, self._slices[self.column.name]])[:, 0]
-
-
-def _yes_or_no(answer: Any, subject: str) -> Tensor:
-    if not isinstance(answer, np.ndarray) or answer.size != len(answer):
-        raise InputError(f"{subject} must say yes or no, once for each state.")
-    spellings, index = np.unique(answer.flatten().astype(str), return_inverse=True)
-    if odd := [spelling for spelling in spellings if number_of(spelling) not in (0, 1)]:
-        raise InputError(f"{subject} gives {listing(odd)}. It must say yes or no, or 1 or 0, to what is available.")
-    return torch.tensor([number_of(spelling) == 1 for spelling in spellings], dtype=torch.bool)[index]

@@ -75,11 +75,11 @@ def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
     size = min(_CHUNK_CELLS // (log.encoder.width + scorer.table_width + 1) + 1, source.chunk_steps)
     parts = split_by_steps(index, source.length[index], size)
     shard_of(ranks).together(lambda: sum(scorer.select(part).steps for part in parts))
-    cautions, starts = (*read, *scorer.check(ranks.gather)), _starts_of(log, ranks)
-    streamed = StreamedEpisodes(log, scorer.select, starts)
+    cautions = (*read, *scorer.check(ranks.gather))
+    streamed = StreamedEpisodes(log, scorer.select, _starts_of(log, ranks))
     if scorer.policy is None:
         fill = LastChoices(streamed, ranks)
-        streamed = StreamedEpisodes(log, lambda index: fill(scorer.select(index), index), starts)
+        streamed = streamed.with_select(lambda index: fill(scorer.select(index), index))
     return Scored(streamed, scorer.policy, cautions)
 
 
