@@ -19,31 +19,26 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add every flag on a log's columns, their meaning and the file's spelling."""
     group = parser.add_argument_group("columns", "Needed only where a column does not have its default name.")
+    one = {"metavar": "COL"}
     many = {"action": "extend", "type": _commas, "metavar": "COLS"}
-    _add(group, "--episode", "episode ids", metavar="COL")
-    _add(group, "--step", "step numbers or times", metavar="COL")
+    _add(group, "--episode", "episode ids", **one)
+    _add(group, "--step", "step numbers or times", **one)
     _add(group, "--state", "the state: names or patterns, such as age,'obs_*'", **many)
     _add(group, "--next-state", "the next state, in the order of the state", **many)
     _add(group, "--action", "the action, or the parts of a continuous one", **many)
-    _add(group, "--reward", "the reward, or several outcomes", action=_Rewards, nargs="+", metavar="COL")
-    _add(group, "--terminal", "true where nothing follows a step", metavar="COL")
-    _add(group, "--timeout", "true where only the log stops", metavar="COL")
-    _add(group, "--cluster", "ties episodes that are not independent, such as one person's", metavar="COL")
-    _add(group, "--weight", "sampling weights: of a row for single decisions, otherwise of an episode", metavar="COL")
+    _add(group, "--reward", "the reward, or several outcomes", action=_Rewards, nargs="+", **one)
+    _add(group, "--terminal", "true where nothing follows a step", **one)
+    _add(group, "--timeout", "true where only the log stops", **one)
+    _add(group, "--cluster", "ties episodes that are not independent, such as one person's", **one)
+    _add(group, "--weight", "sampling weights: of a row for single decisions, otherwise of an episode", **one)
     each = {"action": "append", "metavar": "[ACTION=]COL"}
-    _add(
-        group, "--behavior-prob", "the logger's chance of the logged action, or of ACTION: prob, 1/3 or 1=prob", **each
-    )
-    _add(group, "--behavior-logprob", "the logarithm of its chance of the logged action", metavar="COL")
+    chance = "the logger's chance of the logged action, or of ACTION: prob, 1/3 or 1=prob"
+    _add(group, "--behavior-prob", chance, **each)
+    _add(group, "--behavior-logprob", "the logarithm of its chance of the logged action", **one)
     _add(group, "--target-prob-column", "like --behavior-prob, for the target", **each)
-    _add(group, "--target-logprob-column", "like --behavior-logprob, for the target", metavar="COL")
-    _add(group, "--target-action-column", "the action that a deterministic target takes", metavar="COL")
-    _add(
-        group,
-        "--by",
-        "a column of labels or numbers, or several as a,b, whose groups are valued one by one",
-        metavar="COL",
-    )
+    _add(group, "--target-logprob-column", "like --behavior-logprob, for the target", **one)
+    _add(group, "--target-action-column", "the action that a deterministic target takes", **one)
+    _add(group, "--by", "a column of labels or numbers, or several as a,b, whose groups are valued one by one", **one)
     _add(group, "--ignore", "columns to leave out", **many)
 
     group = parser.add_argument_group("meaning of the columns")
@@ -89,9 +84,7 @@ class _Word(str):
 class _Rewards(argparse.Action):
     """Takes several words. If no log is named elsewhere, as in ``--reward spend log.csv``, the last one is the log."""
 
-    def __call__(
-        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, *_: Any, **__: Any
-    ) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, *_: Any, **__: Any) -> None:
         words = list(map(_Word, values))
         setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *words])
         for action in parser._actions:

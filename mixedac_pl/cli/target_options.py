@@ -26,9 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser, *, several: bool = False) -> 
     """Add ``--target``, once or, with ``several``, as often as there are policies."""
     group = parser.add_argument_group("target policy")
     if several:
-        group.add_argument(
-            "--target", action="append", default=[], metavar="[NAME=]SPEC", help=f"repeat for each policy: {_FORMS}"
-        )
+        purpose = f"repeat for each policy: {_FORMS}"
+        group.add_argument("--target", action="append", default=[], metavar="[NAME=]SPEC", help=purpose)
     else:
         group.add_argument("--target", metavar="SPEC", help=f"{_FORMS}. Default: the log's target columns")
 

@@ -5,6 +5,7 @@ from mixedac_pl.errors import InputError
 __all__: list[str] = []
 
 MIN_STEPS = 10
+MIN_GROUPS = 5  # With fewer, a log is split into blocks.
 MAX_COLUMNS = 20_000
 MAX_STATE_WIDTH = 10_000
 MAX_CATEGORIES = 1_000

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.assembly.blocks import MIN_GROUPS, split_into_blocks
 from mixedac_pl.logs.assembly.fingerprint import shuffle, sort_order
-from mixedac_pl.logs.assembly.layout import PIECE
+from mixedac_pl.logs.assembly.layout import PIECE, split_into_blocks
 from mixedac_pl.logs.assembly.pieces import Survey, survey
 from mixedac_pl.logs.assembly.scan import Shard, scan
 from mixedac_pl.logs.assembly.source import LogSource
@@ -24,6 +23,7 @@ from mixedac_pl.logs.assembly.store import Sorter
 from mixedac_pl.logs.checks.summary import cautions, describe, require_enough
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats import open_table
+from mixedac_pl.logs.limits import MIN_GROUPS
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
 from mixedac_pl.logs.parsing.cells import Numbers
 from mixedac_pl.logs.parsing.finder import Finder, plain
@@ -116,8 +116,8 @@ class Log:
         self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
         self.outcome_names = tuple(parser.roles.rewards)
         self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
-        self.by_column, self.by_labels = parser.roles.by, parser.by.labels if parser.by else None
-        self.by_columns = tuple(filter(None, [parser.roles.by, *parser.roles.more_by]))
+        self.by_columns, self.by_column = tuple(parser.roles.by), next(iter(parser.roles.by), None)
+        self.by_labels = parser.by.labels if parser.by else None
         self.encoder, self.weight_column = parser.encoder, parser.roles.single.get("weight")
         self.warnings = cautions(parser, found)
         self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None, resets.notes)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -57,14 +57,18 @@ class Table(ABC):
         """Name a row as its owner would look it up."""
         return f"{self.name}, row {row + 1}"
 
+    def noting(self, *notes: str) -> Self:
+        """Add to ``notes``."""
+        self.notes += notes
+        return self
+
     def refuse(self, rows: np.ndarray, bad: np.ndarray, problem: str | Callable[[int], str]) -> None:
         """Raise for the earliest of ``rows`` that is ``bad``. A function gets its index in ``rows``."""
         if bad.any():
             at = np.flatnonzero(bad)
             first = int(at[rows[at].argmin()])
-            raise InputError(
-                f"{self.where(int(rows[first]))}: {problem if isinstance(problem, str) else problem(first)}"
-            )
+            found = problem if isinstance(problem, str) else problem(first)
+            raise InputError(f"{self.where(int(rows[first]))}: {found}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,10 @@ class Batch:
     def take(self, index: np.ndarray) -> "Batch":
         """Keep the rows at ``index``."""
         return Batch(self.table, {name: cells.take(index) for name, cells in self.cells.items()}, self.rows[index])
+
+    def head(self, count: int) -> "Batch":
+        """Keep the first rows."""
+        return self.take(np.arange(min(len(self), count)))
 
     def refuse(self, bad: np.ndarray, column: str, remedy: str) -> None:
         """Raise for the first bad row, quoting its cell in ``column``."""

@@ -41,14 +41,15 @@ def write_states(
     overwrite: bool = False,
 ) -> None:
     """Save ``[m, d]`` states as a query. ``extras`` are further columns, such as reference values."""
-    more = {name: pa.array(_numpy(one) if isinstance(one, Tensor) else one) for name, one in (extras or {}).items()}
-    _write(_state_columns(states, names) | more, Path(path), overwrite)
+    more = {name: one.numpy(force=True) if isinstance(one, Tensor) else one for name, one in (extras or {}).items()}
+    _write(_state_columns(states, names) | {name: pa.array(one) for name, one in more.items()}, Path(path), overwrite)
 
 
 def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[str, pa.Array]:
     """Lay episodes out as a log's table."""
-    length, terminal, first_step = map(_numpy, (episodes.length, episodes.terminal, episodes.first_step))
-    censored = np.zeros_like(terminal) if episodes.censored is None else _numpy(episodes.censored)
+    episodes = episodes.to("cpu")
+    length, terminal, first_step = episodes.length.numpy(), episodes.terminal.numpy(), episodes.first_step.numpy()
+    censored = np.zeros_like(terminal) if episodes.censored is None else episodes.censored.numpy()
     closed = ~(terminal | censored) | (length == 0)
     rows = length + closed
     episode, last = np.repeat(np.arange(len(rows)), rows), rows.cumsum() - 1
@@ -58,9 +59,9 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
 
     def spread(steps: Tensor, ends: Tensor | None = None) -> np.ndarray:
         values = np.full((len(episode), *steps.shape[1:]), np.nan)
-        values[~closing] = _numpy(steps)
+        values[~closing] = steps.numpy(force=True)
         if ends is not None:
-            values[closing] = _numpy(ends)[closed]
+            values[closing] = ends.numpy(force=True)[closed]
         return values
 
     def column(values: np.ndarray) -> pa.Array:
@@ -68,7 +69,7 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
 
     columns = {"episode": pa.array(episode), "step": pa.array(np.arange(len(episode)) - (last - rows + 1)[episode])}
     if len(episodes.group.unique()) < len(episodes):
-        columns["episode_cluster"] = pa.array(_numpy(episodes.group)[episode])
+        columns["episode_cluster"] = pa.array(episodes.group.numpy()[episode])
     if first_step.any():
         columns["episode_offset"] = pa.array(first_step[episode])
     columns |= _state_columns(torch.from_numpy(spread(episodes.state, episodes.last_state)), names)
@@ -79,10 +80,8 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
     columns["reward"] = column(spread(episodes.reward))
     if episodes.outcomes is not None:
         columns |= {f"outcome_{at}": column(cells) for at, cells in enumerate(spread(episodes.outcomes).T, 1)}
-    if episodes.weight is not None:
-        columns["weight"] = column(spread(episodes.weight))
-    if episodes.by is not None:
-        columns["by"] = column(spread(episodes.by))
+    extras = {"weight": episodes.weight, "by": episodes.by}
+    columns |= {name: column(spread(values)) for name, values in extras.items() if values is not None}
     if episodes.target_logprob is None and episodes.target_draws is not None and episodes.target_draws.shape[1] == 1:
         draws = spread(episodes.target_draws, episodes.last_target_draws)[:, 0]
         columns |= {f"target_action_{part}": column(cells) for part, cells in enumerate(draws.T)}
@@ -99,16 +98,12 @@ def to_columns(episodes: Episodes, names: Sequence[str] | None = None) -> dict[s
     return columns
 
 
-def _numpy(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().numpy()
-
-
 def _state_columns(states: Tensor, names: Sequence[str] | None) -> dict[str, pa.Array]:
     names = [str(part) for part in range(states.shape[1])] if names is None else names
     names = [name if suffix(name, "state") else f"state_{name}" for name in names]
     if len(set(names)) != states.shape[1] or len(names) != states.shape[1]:
         raise InputError(f"The states have {states.shape[1]} columns. Give as many different names.")
-    return {name: pa.array(cells) for name, cells in zip(names, _numpy(states.double()).T, strict=True)}
+    return {name: pa.array(cells) for name, cells in zip(names, states.double().numpy(force=True).T, strict=True)}
 
 
 def _write(columns: dict[str, pa.Array], path: Path, overwrite: bool) -> None:

@@ -95,14 +95,12 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     gap = linked & (_next(step) - step > 1) & (_next(step) != LAST) & counted
     terminal |= closing & _previous(terminal & linked)
     timeout |= closing & _previous(timeout & linked)
-    _check_order(parser, records, linked, gap | timeout)
+    _check_order(parser, records, linked, terminal, gap | timeout)
     if (weight := parser.weights(records)) is not None and not immediate:
         changes = linked & ~closing & ~_next(closing) & ~np.isclose(weight, _next(weight), rtol=_SAME_STATE, atol=0)
         problem = f"{parser.roles.single['weight']} changes within an episode."
         parser.table.refuse(_next(row), changes, f"{problem} Give all rows of an episode the weight of that episode.")
-    has_next = np.zeros(len(row), bool)
-    if parser.roles.next_state:
-        has_next = ~np.isnan(records["next_state"]).all(1)
+    has_next = ~np.isnan(records["next_state"]).all(1) if parser.roles.next_state else np.zeros(len(row), bool)
     joined = linked & ~gap & ~closing & (~timeout | _next(closing))
     jump = _jumps(records, parser, joined & has_next)
     joined &= ~jump
@@ -161,8 +159,8 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     return result
 
 
-def _check_order(parser: Parser, records: np.ndarray, linked: np.ndarray, paused: np.ndarray) -> None:
-    row, step, terminal, closing = (records[name] for name in ("row", "step", "terminal", "closing"))
+def _check_order(parser: Parser, records: np.ndarray, linked: np.ndarray, end: np.ndarray, paused: np.ndarray) -> None:
+    row, step, closing = records["row"], records["step"], records["closing"]
     table, roles = parser.table, parser.roles
     ids = "Give each episode its own id" if "episode" in roles.single else "Name the episodes with --episode COLUMN"
 
@@ -181,8 +179,7 @@ def _check_order(parser: Parser, records: np.ndarray, linked: np.ndarray, paused
         )
 
     table.refuse(_next(row), linked & (step == _next(step)), repeated)
-    terminal = terminal | (closing & _previous(terminal & linked))
-    table.refuse(_next(row), linked & terminal & (closing | ~_next(closing)), after_end)
+    table.refuse(_next(row), linked & end & (closing | ~_next(closing)), after_end)
     problem = f"{listing(roles.action)} and {listing(roles.rewards)} are empty, but the episode goes on."
     remedy = "Fill them in; only an episode's last row may leave them empty."
     table.refuse(row, linked & closing & ~paused, f"{problem} {remedy}")

@@ -1,7 +1,6 @@
 """Where records wait: in memory, or in a temporary file."""
 
 import io
-import mmap
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -52,13 +51,8 @@ class Store:
         edges = np.flatnonzero(np.diff(rows * size // PART_BYTES, prepend=-1, append=-1)).tolist()
         for start, stop in pairwise(edges):
             first, end = int(rows[start]), int(rows[stop - 1]) + 1
-            offset = first * size - first * size % mmap.ALLOCATIONGRANULARITY
-            with mmap.mmap(self._file.fileno(), end * size - offset, access=mmap.ACCESS_READ, offset=offset) as window:
-                held = np.frombuffer(window, whole, end - first, first * size - offset)
-                try:
-                    records[order[start:stop]] = held.take(rows[start:stop] - first)
-                finally:
-                    del held  # A window cannot close while an array points into it.
+            wanted = rows[start:stop] - first
+            records[order[start:stop]] = np.memmap(self._file, whole, "r", first * size, end - first).take(wanted)
         return records.view(self.dtype)
 
 

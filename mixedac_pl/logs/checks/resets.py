@@ -4,7 +4,7 @@ The first rows of a table show its recorder's habit. What they prove is correcte
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -31,13 +31,6 @@ _GOES_ON = (
 )
 
 
-class _Move(NamedTuple):
-    """Whether the moves from some rows to the next are clearly like the process's own, or clearly like resets."""
-
-    goes_on: bool
-    resets: bool
-
-
 class Resets:
     """Finds a recorder's habit in the ``first`` batch.
 
@@ -50,7 +43,7 @@ class Resets:
         self._roles, self._drops, self._joins, self._forgets = roles, bool(options.autoreset), False, False
         self.findings: list[Finding] = []
         if {"terminal", "timeout"} & roles.single.keys():
-            self._examine(first.take(np.arange(min(len(first), ROWS))), options)
+            self._examine(first.head(ROWS), options)
         corrections = {
             "The row after each flag is a reset, and is left out (see --no-autoreset).": self._drops,
             "Timeouts after which the next state goes on do not end an episode.": self._joins,
@@ -99,22 +92,19 @@ class Resets:
         ends, cuts = np.flatnonzero(flagged & followed), np.flatnonzero(timeout & ~terminal & followed)
         # Rows that may be resets themselves must not show what a usual move is.
         usual = followed & ~flagged & ~np.roll(flagged, 1)
-        numbers = Numbers(
-            batch.take(np.arange(min(len(batch), _FLAGS))), [*roles.state[:_COLUMNS], roles.rewards[0]], options
-        )
+        numbers = Numbers(batch.head(_FLAGS), [*roles.state[:_COLUMNS], roles.rewards[0]], options)
         reward = parse_numbers(batch.cells[roles.rewards[0]], numbers.mark(roles.rewards[0]))[0]
         inner = ends[followed[ends + 1]]
-        may_reset = (
-            options.autoreset is None and len(inner) >= 3 and not (reward[ends + 1].any() or flagged[ends + 1].any())
-        )
+        idle = not (reward[ends + 1].any() or flagged[ends + 1].any())
+        may_reset = options.autoreset is None and len(inner) >= 3 and idle
         if usual.sum() < 10 or not (may_reset or len(cuts)):
             return
         moves, linked = _Moves(batch, roles.state[:_COLUMNS], numbers, usual), self._is_linked(batch)
         if may_reset:
             # Where all ends are alike, only the log's first row tells the real start: it is like the second rows.
             late = moves.key[0] in moves.key[inner + 2] and moves.key[0] not in moves.key[ends + 1]
-            if moves.judge(inner + 1).resets:
-                self._drops = moves.judge(ends).goes_on or (late and bool(linked[ends].all()))
+            if moves.judge(inner + 1) == "reset":
+                self._drops = moves.judge(ends) == "usual" or (late and bool(linked[ends].all()))
                 if late and not self._drops:
                     remedy = "Set --autoreset to leave these rows out, or --no-autoreset if they are real starts."
                     self.findings.append(Finding(int(batch.rows[ends[0] + 1]), "reset_rows", _RESET_ROW, remedy))
@@ -126,10 +116,10 @@ class Resets:
         # Among few states, a next state may be the following start by chance.
         joined, chance = cuts[linked[cuts]], moves.chance_of_equal
         if chance ** len(joined) < 1e-3 and (chance < 1e-3 or len(joined) > 0.9 * len(cuts)):
-            self._forgets = moves.judge(joined).resets
+            self._forgets = moves.judge(joined) == "reset"
             self._joins, doubtful = not (self._forgets or has_ids), has_ids and not self._forgets
         else:
-            doubtful = not (has_ids or roles.next_state) and moves.judge(cuts).goes_on
+            doubtful = not (has_ids or roles.next_state) and moves.judge(cuts) == "usual"
         if doubtful:
             remedy = "Mark a timeout, or begin a new id, only where the process is really reset."
             self.findings.append(Finding(int(batch.rows[cuts[0]]), "timeouts_go_on", _GOES_ON, remedy))
@@ -141,12 +131,8 @@ class _Moves:
     def __init__(self, batch: Batch, columns: list[str], numbers: Numbers, usual: np.ndarray) -> None:
         parts, labelled = [], np.array([not numbers.holds_numbers(batch, column) for column in columns])
         for column, is_labelled in zip(columns, labelled, strict=True):
-            cells = batch.cells[column]
-            values = (
-                text(cells).dictionary_encode().indices
-                if is_labelled
-                else parse_numbers(cells, numbers.mark(column))[0]
-            )
+            cells, mark = batch.cells[column], numbers.mark(column)
+            values = text(cells).dictionary_encode().indices if is_labelled else parse_numbers(cells, mark)[0]
             parts.append(np.nan_to_num(np.array(values, float)).clip(-1e30, 1e30))
         state, at = np.stack(parts, 1), np.flatnonzero(usual)
         self.chance_of_equal = np.square(np.unique(hash_rows(state), return_counts=True)[1] / len(state)).sum()
@@ -161,8 +147,11 @@ class _Moves:
         gaps = np.abs(self._state[one] - self._state[other])
         return np.where(self._labelled, gaps > 0, gaps).sum(-1)
 
-    def judge(self, rows: np.ndarray) -> _Move:
-        """A reset leads to a state that has nothing to do with the one before: far from it, or among few starts."""
+    def judge(self, rows: np.ndarray) -> Literal["usual", "reset"] | None:
+        """What the moves from these rows are clearly like.
+
+        A reset leads to a state that has nothing to do with the one before: far from it, or among few starts.
+        """
         rows = rows[:_FLAGS]
         apart = self._apart(rows[:, None], rows + 1)
         # What is left of a distance once that of each end to all others is taken off: 0 but for noise, at resets.
@@ -170,4 +159,6 @@ class _Moves:
         depends = -excess.trace() > _CLEAR * (len(rows) ** 0.5 * excess.std() + 1e-9)
         size, large = np.median(apart.diagonal()), self._usual[int(0.95 * len(self._usual))]
         gathers = len(rows) >= 3 and self._apart(rows[:, None] + 1, rows + 1).mean() < 0.3 * self._spread
-        return _Move(bool(depends and size <= 2 * large), bool(not depends and (size > large or gathers)))
+        if depends:
+            return "usual" if size <= 2 * large else None
+        return "reset" if size > large or gathers else None

@@ -74,7 +74,7 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
     parts += [part("next state", listing(roles.next_state, 3))] * bool(roles.next_state)
     parts.append(f"{part('action', listing(roles.action))} ({'continuous' if labels is None else listing(labels)})")
     parts.append(part("reward", listing(roles.rewards)))
-    parts += [part("by", listing([roles.by, *roles.more_by]))] if roles.by else []
+    parts += [part("by", listing(roles.by))] if roles.by else []
     for policy in (parser.behavior, parser.target):
         if policy.name:
             each = list(policy.columns.each) if len(policy.columns.each) == 1 else []
@@ -83,7 +83,7 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
             parts.append(f"{policy.who} = {name}{f' (the chance of action {each[0]})' if each else ''}")
     columns = f"Columns: {'; '.join(parts)}."
     spare = {*roles.behavior.names, *roles.target.names}
-    used = (set(roles.used) - spare) | {*roles.more_by, *parser.behavior.columns.names, *parser.target.columns.names}
+    used = (set(roles.used) - spare) | {*roles.by[1:], *parser.behavior.columns.names, *parser.target.columns.names}
     if ignored := [column if column.strip() else "(unnamed)" for column in table.columns if column not in used]:
         columns += f" Ignored: {listing(ignored)}."
 

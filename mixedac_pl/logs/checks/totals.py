@@ -37,7 +37,7 @@ def without_totals(batches: Iterable[Batch], roles: Roles, options: LogOptions) 
     head = tail = peak = np.zeros((0, len(columns) + 1))
     for batch in batches:
         if held is None:
-            numbers = Numbers(batch.take(np.arange(min(len(batch), _NEAR))), columns, options)
+            numbers = Numbers(batch.head(_NEAR), columns, options)
         rows = np.stack([*(parse_numbers(batch.cells[name], numbers.mark(name))[0] for name in columns), batch.rows]).T
         rows[np.abs(rows) > MAX_MAGNITUDE] = np.nan
         for key in keys:

@@ -29,6 +29,7 @@ from mixedac_pl.logs.writer import to_columns
 __all__: list[str] = []
 
 _FORMATS = "CSV, TSV, Parquet, JSON Lines, xlsx, NPZ or HDF5"
+_D3RLPY = "The layout is d3rlpy's."
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which can run code and is never loaded",
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel file",
@@ -57,10 +58,9 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
         arrays, notes = from_sb3_buffer(source)
         table: Table = from_arrays(arrays, name, 0)
         table.notes = notes
-        apply_space(table, source.observation_space)
-        return table
+        return apply_space(table, source.observation_space)
     if hasattr(source, "transition_picker"):
-        return _from_d3rlpy([_named(episode) for episode in source.episodes], name)
+        return from_records([_named(episode) for episode in source.episodes], name).noting(_D3RLPY)
     if isinstance(source, np.ndarray) and source.dtype.names:
         return from_arrays({column: source[column] for column in source.dtype.names}, name)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -74,8 +74,7 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
         table = from_records([_named(item) for item in source], name)
         # Minari's loader sorts a Dict's keys, which its files keep in their order.
         folder = getattr(getattr(source, "storage", None), "data_path", None)
-        apply_space(table, (folder and stored_space(Path(folder))) or getattr(source, "observation_space", None))
-        return table
+        return apply_space(table, (folder and stored_space(Path(folder))) or getattr(source, "observation_space", None))
     raise InputError(
         f"{name} is of the type {type(source).__name__}, which has no named columns. Give a path, a table, "
         "or a dictionary such as {'state': ..., 'action': ..., 'reward': ..., 'terminal': ...}."
@@ -96,12 +95,6 @@ def _named(item: Any) -> Any:
     if hasattr(item, "columns"):
         return {column: item[column].to_numpy() for column in getattr(item, "column_names", item.columns)}
     return item._asdict() if hasattr(item, "_asdict") else item
-
-
-def _from_d3rlpy(episodes: list[Any], name: str) -> Table:
-    table = from_records(episodes, name)
-    table.notes = ("The layout is d3rlpy's.",)
-    return table
 
 
 def _from_pandas(frame: Any, name: str) -> Table:
@@ -135,7 +128,7 @@ def _open_path(path: Path, options: LogOptions, states: Sequence[str]) -> Table:
     if start.startswith(b"\x89HDF"):
         with open_hdf5(path) as file:
             if "num_episodes" in file:
-                return _from_d3rlpy(d3rlpy_episodes(read_group(file, path, scalars=True)), str(path))
+                return from_records(d3rlpy_episodes(read_group(file, path, scalars=True)), str(path)).noting(_D3RLPY)
             arrays = None if holds_episodes(file) else read_group(file, path)
         return MinariTable(path, str(path)) if arrays is None else open_table(arrays, options, str(path))
     if start.startswith(b"\x93NUMPY"):
@@ -168,7 +161,5 @@ def _open_folder(folder: Path) -> Table:
     shards, others = find_shards(folder)
     if not shards:
         raise InputError(f"{folder} holds neither Parquet shards nor a Minari dataset. Name the log's file.")
-    table = ParquetTable(folder, shards)
-    if others:
-        table.notes = (f"Files that are no Parquet shards are left out: {listing([f.name for f in others], 4)}.",)
-    return table
+    table, left_out = ParquetTable(folder, shards), listing([file.name for file in others], 4)
+    return table.noting(f"Files that are no Parquet shards are left out: {left_out}.") if others else table

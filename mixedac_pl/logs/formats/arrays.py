@@ -127,9 +127,7 @@ def stack(episodes: Sequence[Mapping[str, np.ndarray]], ids: Sequence[Any] | Non
 def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str, streams: Sequence[str] = ()) -> MemoryTable:
     """A table of one mapping of arrays for each episode or, given their names, for each run of several episodes."""
     labels = streams or [f"episode {at}" for at in range(len(episodes))]
-    parts = [
-        episode_columns(one, f"{name}, {label}", one_episode=True) for one, label in zip(episodes, labels, strict=True)
-    ]
+    parts = [episode_columns(one, f"{name}, {labels[at]}", one_episode=True) for at, one in enumerate(episodes)]
     ends = np.cumsum([max(map(len, columns.values())) for columns in parts])
 
     def place(row: int) -> str:
@@ -148,20 +146,16 @@ def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -
     is_grid, is_torchrl = reward.ndim > 1 and reward.shape[1] > 1, "next_reward" in named
     if {"rewards", "dones", "timeouts"} <= named.keys() and reward.ndim == 2:
         axis = (time_axis(named, reward.shape, name) if is_grid and "pos" not in named else 0) if axis is None else axis
-        table = _from_streams(in_time_order(named if axis == 0 else _swapped(named)), name)
-        if named.get("actions", reward).dtype.kind == "f":
-            table.notes = ("Actions are taken as they are stored, which may be scaled to [-1, 1].",)
-        return table
+        table = _from_streams(in_time_order(_time_first(named, axis)), name)
+        note = "Actions are taken as they are stored, which may be scaled to [-1, 1]."
+        return table.noting(note) if named.get("actions", reward).dtype.kind == "f" else table
     if is_grid:
-        axis = (
-            (1 if is_torchrl or len(reward) == 1 else time_axis(named, reward.shape[:2], name))
-            if axis is None
-            else axis
-        )
+        if axis is None:
+            axis = 1 if is_torchrl or len(reward) == 1 else time_axis(named, reward.shape[:2], name)
         ends = flagged(named, reward.shape[:2])
         # A row that holds several episodes is the record of one environment.
         if axis == 0 or is_torchrl or ((ends[:, :-1] & ~ends[:, 1:]).sum(1) > 1).any():
-            return _from_streams(named if axis == 0 else _swapped(named), name)
+            return _from_streams(_time_first(named, axis), name)
     if is_grid or (reward.dtype == object and reward.ndim == 1 and any(map(np.ndim, reward))):
         listed = {key: values for key, values in named.items() if values.ndim}
         if odd := [key for key, values in listed.items() if len(values) != len(reward)]:
@@ -171,8 +165,8 @@ def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -
     return MemoryTable(name, [(key, to_arrow(key, cells)) for key, cells in columns.items()])
 
 
-def _swapped(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {key: array.swapaxes(0, 1) if array.ndim > 1 else array for key, array in arrays.items()}
+def _time_first(arrays: Mapping[str, np.ndarray], axis: int) -> dict[str, np.ndarray]:
+    return {key: array.swapaxes(0, axis) if array.ndim > 1 else array for key, array in arrays.items()}
 
 
 def _from_streams(arrays: Mapping[str, np.ndarray], name: str) -> MemoryTable:

@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -109,9 +108,8 @@ class DelimitedTable(Table):
 
     def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
         places = {column: str(self.columns.index(column)) for column in columns}
-        parse = pa.csv.ParseOptions(
-            delimiter=self._delimiter, newlines_in_values=True, invalid_row_handler=self._odd_row
-        )
+        parse = pa.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True)
+        parse.invalid_row_handler = lambda row: "skip" if _is_layout(row.text.split(self._delimiter)) else "error"
         convert = pa.csv.ConvertOptions(
             column_types=dict.fromkeys(places.values(), pa.string()),
             include_columns=list(places.values()),
@@ -152,9 +150,6 @@ class DelimitedTable(Table):
         start = rf"(?:^|(?<=[\r\n{re.escape(self._delimiter)}]))"
         rest = re.sub(rf'{start}"[^"]*+(?:""[^"]*+)*+"', "x", "".join(lines))
         return re.search(rf'{start}"', rest) is not None
-
-    def _odd_row(self, row: Any) -> str:
-        return "skip" if _is_layout(row.text.split(self._delimiter)) else "error"
 
     def _ragged(self, error: Exception) -> InputError:
         for line, cells, _ in islice(self._records(), 1, None):

@@ -1,7 +1,7 @@
 """JSON files, which are loaded whole, and lists of rows."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,57 +35,51 @@ def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] 
 
 def read_json(file: TextFile, axis: int | None) -> Table:
     """JSON Lines, or one JSON document that holds a list of rows or an object of arrays."""
-    values, lines = _values(file)
+    found = list(_values(file))
+    places, values = [place for place, _ in found], [value for _, value in found]
     first = values[0][0] if values and isinstance(values[0], list) and values[0] else next(iter(values), None)
     if is_rllib_batch(first):
-        return _from_batches([("", values, lines)], file.name)
+        return _from_batches(found, file.name)
     table = _from_document(values[0], file.name, axis) if len(values) == 1 else None
-    table = table or from_records(values, file.name, lambda row: f"line {lines[row]}")
+    table = table or from_records(values, file.name, places.__getitem__)
     table.notes = file.notes
     return table
 
 
 def read_batches(files: Sequence[TextFile], name: str) -> Table:
     """RLlib's sample batches, from the files of a folder."""
-    return _from_batches([(f"{Path(file.name).name}, ", *_values(file)) for file in files], name)
+    values = [(f"{Path(file.name).name}, {place}", value) for file in files for place, value in _values(file)]
+    return _from_batches(values, name)
 
 
-def _from_batches(files: list[tuple[str, list[Any], list[int]]], name: str) -> Table:
-    batches = [
-        (f"{prefix}line {line}", batch)
-        for prefix, values, lines in files
-        for value, line in zip(values, lines, strict=True)
-        for batch in (value if isinstance(value, list) else [value])
-    ]
+def _from_batches(values: Iterable[tuple[str, Any]], name: str) -> Table:
+    batches = [(place, batch) for place, value in values for batch in (value if isinstance(value, list) else [value])]
     if not batches:
         raise InputError(f"{name} holds no batches. Check that it was saved in full.")
     arrays = [rllib_batch(batch, f"{name}, {place}") for place, batch in batches]
     return from_episodes(arrays, name, [place for place, _ in batches])
 
 
-def _values(file: TextFile) -> tuple[list[Any], list[int]]:
-    """The JSON values in a file, and the line on which each begins."""
+def _values(file: TextFile) -> Iterator[tuple[str, Any]]:
+    """The JSON values in a file, each after the line on which it begins."""
     check_loaded(file.name, file.size, MAX_DOCUMENT_BYTES)
     with file.text() as opened:
         text = opened.read().replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     decoder = json.JSONDecoder(object_pairs_hook=_unique)
-    values: list[Any] = []
-    lines: list[int] = []
-    at, counted, line = 0, 0, 1
+    at, counted, line, is_first = 0, 0, 1, True
     while (at := json.decoder.WHITESPACE.match(text, at).end()) < len(text):  # type: ignore[attr-defined]
         line, counted = line + text.count("\n", counted, at), at
         try:
             value, at = decoder.raw_decode(text, at)
         except (ValueError, RecursionError) as error:
             # A line that is cut short is only found wanting on the next one.
-            where = line if values else getattr(error, "lineno", line)
+            where = getattr(error, "lineno", line) if is_first else line
             raise InputError(
                 f"{file.name}, line {where}: this is not valid JSON ({getattr(error, 'msg', error)}). "
                 "Correct the line; if the file is cut off, copy or save it again."
             ) from None
-        values.append(value)
-        lines.append(line)
-    return values, lines
+        is_first = False
+        yield f"line {line}", value
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -85,11 +85,8 @@ def is_rllib_batch(record: Any) -> bool:
 def rllib_batch(record: Any, where: str) -> dict[str, Any]:
     """The arrays in one line of RLlib's JSON."""
     batches = record.get("policy_batches", {"": record}) if isinstance(record, dict) else None
-    if (
-        not isinstance(batches, dict)
-        or len(batches) != 1
-        or not isinstance(batch := next(iter(batches.values())), dict)
-    ):
+    batch = next(iter(batches.values())) if isinstance(batches, dict) and len(batches) == 1 else None
+    if not isinstance(batch, dict):
         raise InputError(f"{where}: this batch is not that of one policy. Write each policy's steps to its own file.")
     kept = {key: values for key, values in batch.items() if key not in ("type", "infos")}
     packed = [key for key, values in kept.items() if isinstance(values, str) and values.startswith(_LZ4_IN_BASE64)]

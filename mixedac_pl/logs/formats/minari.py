@@ -83,11 +83,10 @@ class MinariTable(Table):
             yield Batch(self, {name: cells.get(name, pa.nulls(len(rows))) for name in columns}, rows)
 
     def _episodes(self, places: Iterable[int]) -> Iterator[dict[str, np.ndarray]]:
-        with nullcontext() if self._data.is_dir() else open_hdf5(self._data) as file:
+        path = self._data
+        with nullcontext() if path.is_dir() else open_hdf5(path) as file:
             for key in (self._ids[place] for place in places):
-                arrays = (
-                    self._from_arrow(key) if file is None else read_group(member(file, key, self._data), self._data)
-                )
+                arrays = self._from_arrow(key) if file is None else read_group(member(file, key, path), path)
                 yield episode_columns(arrays, f"{self.name}, episode {key.removeprefix('episode_')}", one_episode=True)
 
     def _read(self, key: str, columns: list[str] | None = None) -> pa.Table:
@@ -133,7 +132,7 @@ def _has_images(space: Any) -> bool:
     return any(map(_has_images, inner))
 
 
-def apply_space(table: Table, space: Any) -> None:
+def apply_space(table: Table, space: Any) -> Table:
     """Put the observations' columns in their space's order, and mark the Discrete ones.
 
     The space is Gymnasium's own, or Minari's description of one.
@@ -145,6 +144,7 @@ def apply_space(table: Table, space: Any) -> None:
     table.categorical = tuple(column for column, name in part.items() if kinds[name] in ("Discrete", "MultiDiscrete"))
     ordered = iter(column for name in kinds for column in table.columns if part.get(column) == name)
     table.columns = [next(ordered) if column in part else column for column in table.columns]
+    return table
 
 
 def stored_space(folder: Path) -> Any:

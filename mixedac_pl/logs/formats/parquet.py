@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, groupby
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -49,13 +50,10 @@ def read_delta(folder: Path) -> Table:
         check_loaded(str(folder), sum(pa.table(delta.get_add_actions())["size_bytes"].to_pylist()))
         try:
             whole, is_ordered = delta.to_pyarrow_table(), len(delta.file_uris()) < 2
-        except (
-            deltalake.exceptions.DeltaProtocolError
-        ):  # Only its query engine knows of deleted rows and renamed columns.
-            whole, is_ordered = (
-                pa.table(deltalake.QueryBuilder().register("t", delta).execute("SELECT * FROM t")),
-                False,
-            )
+        except deltalake.exceptions.DeltaProtocolError:
+            # Only its query engine knows of deleted rows and renamed columns.
+            rows = deltalake.QueryBuilder().register("t", delta).execute("SELECT * FROM t")
+            whole, is_ordered = pa.table(rows), False
     except ImportError as error:
         remedy += ", or install deltalake, which the extra delta brings"
         raise InputError(
@@ -152,13 +150,7 @@ def _partition(shard: Path) -> dict[str, str]:
 
 def _stretches(file: pq.ParquetFile, start: int, wanted: Wanted | None) -> list[tuple[list[int], int]]:
     """Runs of wanted row groups, each with its first row."""
-    stretches: list[tuple[list[int], int]] = []
-    for group in range(file.metadata.num_row_groups):
-        count = file.metadata.row_group(group).num_rows
-        if wanted is None or wanted(start, start + count):
-            if stretches and stretches[-1][0][-1] == group - 1:
-                stretches[-1][0].append(group)
-            else:
-                stretches.append(([group], start))
-        start += count
-    return stretches
+    groups = range(file.num_row_groups)
+    edges = list(accumulate((file.metadata.row_group(at).num_rows for at in groups), initial=start))
+    runs = [list(run) for kept, run in groupby(groups, lambda at: not wanted or wanted(*edges[at : at + 2])) if kept]
+    return [(run, edges[run[0]]) for run in runs]

@@ -20,19 +20,15 @@ def time_axis(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], name: st
     grids = {squash(key): array for key, array in arrays.items() if array.shape[:2] == shape}
     shapes = {array.shape[:2] for key, array in arrays.items() if squash(key).startswith(STATE + FLAGS)}
     flags = flagged(grids, shape)
-    pairs = [
-        (one, grids[f"next{key}"]) for key, one in grids.items() if f"next{key}" in grids and key.startswith(STATE)
-    ]
-    values = np.dstack([_numbers(one[:_EDGE, :_EDGE]) for key, one in grids.items() if not key.startswith("episode")])[
-        ..., : 3 * _COLUMNS
-    ]
+    pairs = [(grids[key], grids[f"next{key}"]) for key in grids if f"next{key}" in grids and key.startswith(STATE)]
+    ranks = [_numbers(one[:_EDGE, :_EDGE]) for key, one in grids.items() if not key.startswith("episode")]
+    values = np.dstack(ranks)[..., : 3 * _COLUMNS]
 
     def signs(axis: int) -> list[bool | np.bool_]:
         orders = [_order(one, axis) for one in (values - values.mean(1 - axis, keepdims=True), values)]
         longer = (shape[0] + 1 - axis, shape[1] + axis)
-        equal = [
-            (np.delete(now, 0, axis) == np.delete(then, -1, axis)).all(tuple(range(2, now.ndim))) for now, then in pairs
-        ]
+        same = [np.delete(now, 0, axis) == np.delete(then, -1, axis) for now, then in pairs]
+        equal = [one.all(tuple(range(2, one.ndim))) for one in same]
         return [
             longer in shapes or (shape[1 - axis],) in shapes,  # One more state, or one flag for each episode.
             bool(pairs) and np.all(equal, 0).mean() >= 0.5,

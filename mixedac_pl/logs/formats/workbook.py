@@ -23,8 +23,8 @@ def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score, *,
     import openpyxl
 
     check_loaded(str(path), unpacked, MAX_DOCUMENT_BYTES)
-    with damage_reported(path, KeyError, ParseError), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of styles and extensions, which do not matter here.
+    # Its warnings are of styles and extensions, which do not matter here.
+    with damage_reported(path, KeyError, ParseError), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         sheets = {page.title: page for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets}
         headers = {}
         for title, page in sheets.items():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -94,10 +95,8 @@ def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.n
     spelled = cells if pa.types.is_string(cells.type) else text(cells)
     if decimal == "." or not pc.any(pc.match_substring(spelled, ".")).as_py():
         plain = spelled if decimal == "." else pc.replace_substring(spelled, ",", ".")
-        try:
+        with suppress(pa.ArrowInvalid):
             return plain.cast(pa.float64()).to_numpy(zero_copy_only=False), fine
-        except pa.ArrowInvalid:
-            pass
     coded = text(cells).dictionary_encode()
     bare = _bare(coded.dictionary)
     valid = matches(bare, _spelled_with(decimal)) | matches(bare, r"^[+-]?inf")
@@ -117,9 +116,8 @@ class Numbers:
     """Reads numbers with the decimal mark that a sample of the table shows."""
 
     def __init__(self, sample: Batch, columns: Iterable[str], options: LogOptions) -> None:
-        self._marks: dict[str, str | None] = {}
-        if options.decimal is None:
-            self._marks = {name: _mark(sample.cells[name]) for name in columns if is_text(sample.cells[name])}
+        spelled = [] if options.decimal else [name for name in columns if is_text(sample.cells[name])]
+        self._marks = {name: _mark(sample.cells[name]) for name in spelled}
         seen = set(self._marks.values()) - {None}
         proven = next(iter(seen)) if len(seen) == 1 else None
         self._usual = options.decimal or proven
@@ -178,11 +176,10 @@ class Numbers:
     def holds_numbers(self, sample: Batch, column: str) -> bool:
         """Whether a column is one of numbers or booleans, if need be with slips in it, and not one of labels."""
         cells = sample.cells[column]
-        values, unreadable = parse_numbers(cells, self.mark(column))
         if not is_text(cells):
             return True
-        empty = np.isnan(values)
-        words = truth_words(cells, values)
+        values, unreadable = parse_numbers(cells, self.mark(column))
+        empty, words = np.isnan(values), truth_words(cells, values)
         if not empty.any() and not words.any():
             return True
         if numerals := int((~empty & matches(text(cells), r"\d")).sum()):

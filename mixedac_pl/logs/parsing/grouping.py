@@ -25,8 +25,7 @@ class Grouping:
     """
 
     def __init__(self, sample: Batch, roles: Roles, numbers: Numbers, options: LogOptions) -> None:
-        assert roles.by is not None
-        self._column, self._numbers = roles.by, numbers
+        self._column, self._numbers = roles.by[0], numbers
         self.labels: tuple[str, ...] | None = None
         self._vocabulary, self._has_blanks = None, False
         if self._column in (*roles.categorical, *sample.table.categorical) or self._holds_labels(sample):

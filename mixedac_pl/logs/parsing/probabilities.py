@@ -60,20 +60,15 @@ class PolicyReader:
         """Fill the fields, and check each cell by itself."""
         who, columns, acting = self.who, self.columns, ~records["closing"]
         empty = f"Every row with an action needs the {who} policy's value. Fill it in, or --ignore the column."
-        for place, column in enumerate([*columns.each.values(), *filter(None, [columns.prob])]):
-            constant = columns.constants.get(column)
-            values = numbers.finite(batch, column) if constant is None else np.full(len(batch), constant)
+        cells = [(column, records[f"{who}_each"][:, place]) for place, column in enumerate(columns.each.values())]
+        for column, values in cells + ([(columns.prob, records[f"{who}_prob"])] if columns.prob else []):
+            values[:] = columns.constants[column] if column in columns.constants else numbers.finite(batch, column)
             batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values < 0, column, f"For log-probabilities, name the column {who}_logprob.")
             if self._discrete:
                 remedy = "Write percentages with their % sign, and for densities set --action-type continuous."
                 batch.refuse(values > 1 + _SLACK, column, f"A probability lies between 0 and 1. {remedy}")
-            if place < len(columns.each):
-                records[f"{who}_each"][:, place] = values
-            else:
-                records[f"{who}_prob"] = values
-        if columns.logprob:
-            column = columns.logprob
+        if column := columns.logprob or "":
             records[f"{who}_logprob"] = values = numbers.read(batch, column)
             batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values == np.inf, column, "Write a finite number.")

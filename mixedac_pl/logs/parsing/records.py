@@ -8,24 +8,13 @@ import pyarrow as pa
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import limits
-from mixedac_pl.logs.assembly.blocks import MIN_GROUPS
 from mixedac_pl.logs.encoder import StateColumn, StateEncoder
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.parsing.cells import (
-    BLANK,
-    MISSING,
-    Numbers,
-    among,
-    is_missing,
-    matches,
-    read_ends,
-    text,
-    truth_words,
-)
+from mixedac_pl.logs.parsing.cells import BLANK, MISSING, Numbers, among, is_missing, read_ends, truth_words
 from mixedac_pl.logs.parsing.grouping import Grouping
 from mixedac_pl.logs.parsing.probabilities import PolicyReader
 from mixedac_pl.logs.parsing.roles import Roles
-from mixedac_pl.logs.parsing.steps import DATE, LAST, StepColumn
+from mixedac_pl.logs.parsing.steps import LAST, StepColumn, are_dates
 from mixedac_pl.logs.parsing.vocabulary import Ids, Vocabulary, match_label, number_twins, spelling
 from mixedac_pl.logs.table import Batch, listing, suggestion
 
@@ -62,10 +51,9 @@ class Parser:
         self.tied = not self.single_decisions or ("cluster" not in single and self._has_runs(sample))
         timed = "step" in single and self.tied
         self.steps = StepColumn(sample, single["step"], self.numbers, options, whole=whole) if timed else None
-        self.by = None if roles.by is None else Grouping(sample, roles, self.numbers, options)
+        self.by = Grouping(sample, roles, self.numbers, options) if roles.by else None
         self.episode_ids, self._cluster_ids = Ids(options.literal), Ids(options.literal)
-        self._episodes, self._after_flag, self._after_closing = 0, False, False
-        self._decisions = 0
+        self._episodes, self._decisions, self._after_flag, self._after_closing = 0, 0, False, False
 
         remedy = "Merge the rare ones, or leave the column out with --ignore."
         self.categories = {
@@ -123,7 +111,7 @@ class Parser:
     def _has_runs(self, sample: Batch) -> bool:
         """Whether flags mark enough runs of rows to serve as the independent units."""
         ends = np.any(read_ends(sample, self.roles.single), 0)
-        return MIN_GROUPS <= ends.sum() < len(sample)
+        return limits.MIN_GROUPS <= ends.sum() < len(sample)
 
     def _is_categorical(self, sample: Batch, column: str) -> bool:
         cells = sample.cells[column]
@@ -132,7 +120,7 @@ class Parser:
         if not pa.types.is_temporal(cells.type) and self.numbers.holds_numbers(sample, column):
             return False
         remedy = "A state cannot be a date. Give a number, such as the day of the week, or set --categorical."
-        sample.refuse(matches(text(cells), DATE), column, remedy)
+        sample.refuse(are_dates(cells), column, remedy)
         return True
 
     def _is_discrete(self, sample: Batch, numeric: bool) -> bool:
@@ -287,10 +275,9 @@ class Parser:
             labels = self.actions.distinct([*logged, *(name for name in named if match_label(name, known) is None)])
         elif len(set(map(spelling, labels))) < len(labels):
             raise InputError(f"--actions names an action twice: {listing(labels)}. Name each once.")
-        exact = {label: place for place, label in enumerate(labels)}
-        places = {}
+        places = {label: place for place, label in enumerate(labels)}
         for label in (*sorted(logged), *named):
-            if (place := exact[label] if label in exact else match_label(label, labels)) is None:
+            if (place := places[label] if label in places else match_label(label, labels)) is None:
                 raise InputError(
                     f"{self.table.name} has the action {label!r}, which is not among --actions "
                     f"({listing(labels)}).{suggestion(label, labels)} List every action."

@@ -1,9 +1,8 @@
 """Which column plays which part."""
 
 import re
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.options import LogOptions
@@ -83,15 +82,14 @@ class Roles:
     target: PolicyColumns
     categorical: list[str]
     doubts: dict[str, str]
-    by: str | None
-    more_by: list[str]
+    by: list[str]
     layout: str
 
     @property
     def used(self) -> list[str]:
         """Every column that is read."""
         names = [*self.single.values(), *self.state, *self.next_state, *self.action, *self.rewards]
-        return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names, *filter(None, [self.by])]))
+        return list(dict.fromkeys([*names, *self.behavior.names, *self.target.names, *self.by[:1]]))
 
 
 def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[str] = ()) -> int:
@@ -115,11 +113,8 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     def vector(role: str) -> list[str]:
         for name in names(role):
             # Libraries keep more beside an action's numbered parts, such as action_dist_inputs.
-            parts = [
-                part
-                for part, rest in finder.parts([name]).items()
-                if rest[0].isdigit() or role != "action" or not layout.name
-            ]
+            numbered = role == "action" and layout.name
+            parts = [part for part, rest in finder.parts([name]).items() if rest[0].isdigit() or not numbered]
             if found := [*filter(None, [finder.one([name])]), *parts]:
                 return finder.claim(found)
         return []
@@ -128,15 +123,20 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     single: dict[str, str] = {}
     flags = _OPTIONAL | {"cluster": "--cluster", "weight": "--weight"}
     constants: dict[str, float] = {}
+    each: dict[str, dict[str, str]] = {"behavior": {}, "target": {}}
     for role, flag in flags.items():
-        name = getattr(options, role)
-        if name is None or isinstance(name, dict):
+        name, who = getattr(options, role), role.partition("_")[0]
+        if name is None:
             continue
-        if role.endswith("_prob") and (constant := _constant(finder, role, name, constants)):
+        if isinstance(name, dict):
+            for label, one in name.items():
+                each[who][label] = _constant(finder, role, one, constants) or finder.named(one, flag)
+        elif role.endswith("_prob") and (constant := _constant(finder, role, name, constants)):
             single[role] = constant
         elif not (role.endswith(("_prob", "_action")) and not finder.one([name]) and finder.parts([name])):
             single[role] = finder.named(name, flag)
-    each = {who: _named_each(finder, options, who, single, constants) for who in ("behavior", "target")}
+        elif role.endswith("_prob"):
+            each[who] = {label: column for column, label in finder.parts([name]).items()}
     rewards = finder.claim(_named(finder, options.reward, "--reward"))
     named_parts = options.target_action is not None and "target_action" not in single
     target_parts = finder.parts([options.target_action]) if named_parts and options.target_action else {}
@@ -201,8 +201,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         target=policy("target", parts),
         categorical=finder.expand(options.categorical, "--categorical"),
         doubts=doubts,
-        by=by[0] if by else None,
-        more_by=by[1:],
+        by=by,
         layout=layout.name,
     )
 
@@ -231,20 +230,6 @@ def _constant(finder: Finder, role: str, given: str | float, constants: dict[str
     name = f"{role}={value:.10g}"
     constants[name] = value
     return name
-
-
-def _named_each(
-    finder: Finder, options: LogOptions, who: str, single: Container[str], constants: Any
-) -> dict[str, str]:
-    role, given = f"{who}_prob", getattr(options, f"{who}_prob")
-    if isinstance(given, dict):
-        return {
-            label: _constant(finder, role, name, constants) or finder.named(name, _OPTIONAL[role])
-            for label, name in given.items()
-        }
-    if given is None or role in single:
-        return {}
-    return {label: column for column, label in finder.parts([given]).items()}
 
 
 def _target_parts(finder: Finder, action: list[str], found: dict[str, str], *, required: bool) -> list[str]:

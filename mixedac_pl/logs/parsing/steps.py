@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,6 @@ __all__: list[str] = []
 LAST = np.iinfo(np.int64).max
 """The step of a row that has none, which sorts it to its episode's end."""
 
-DATE = r"^\d{4}-\d\d-\d\d|^\d{1,2}[/.-]\d{1,2}[/.-]\d{4}"
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _DATE_LIKE = re.compile(r"\d{4}|\d:\d\d|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _CLOCK_SINCE_1970 = 1e8
@@ -39,9 +39,8 @@ class StepColumn:
             values = numbers.finite(sample, column, _REMEDY)
             values = np.unique(values[~np.isnan(values)])
             self._integer = options.step_type == "count" or bool((values % 1 == 0).all())
-            self.counts = options.step_type == "count" or (
-                options.step_type is None and self._integer and not _are_times(values)
-            )
+            likely = "count" if self._integer and not _are_times(values) else "time"
+            self.counts = (options.step_type or likely) == "count"
         elif self._order is None and not pa.types.is_temporal(cells.type):
             self._order = self._find_order(sample, whole)
 
@@ -56,10 +55,8 @@ class StepColumn:
             batch.refuse((keys == LAST) & ~is_missing(cells), self.column, _REMEDY)
             return keys
         if self._integer and (pa.types.is_integer(cells.type) or is_text(cells)):
-            try:  # Nanoseconds since 1970 have more digits than a float keeps.
+            with suppress(pa.ArrowException):  # Nanoseconds since 1970 have more digits than a float keeps.
                 return cells.cast(pa.int64()).fill_null(LAST).to_numpy()
-            except pa.ArrowException:
-                pass
         values = self._numbers.finite(batch, self.column, _REMEDY)
         empty, values = np.isnan(values), np.nan_to_num(values) + 0.0
         if not self._integer:
@@ -87,6 +84,11 @@ class StepColumn:
         return orders[0]
 
 
+def are_dates(cells: pa.Array) -> np.ndarray:
+    """Which cells begin with a date in digits."""
+    return matches(text(cells), r"^\d{4}-\d\d-\d\d|^\d{1,2}[/.-]\d{1,2}[/.-]\d{4}")
+
+
 def _are_times(values: np.ndarray) -> bool:
     """Whether sorted whole numbers are a clock's readings, or dates such as 20240331."""
     if len(values) < 2:
@@ -100,16 +102,13 @@ def _are_times(values: np.ndarray) -> bool:
 def _times(cells: pa.Array, order: str | None) -> np.ndarray:
     """Nanoseconds since 1970, ``LAST`` where a cell is no time."""
     for zone in (None, "UTC"):
-        try:
+        with suppress(pa.ArrowException):
             return cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).fill_null(LAST).to_numpy()
-        except pa.ArrowException:
-            pass
     import pandas as pd
 
     coded = text(cells).dictionary_encode()
     spelled = pd.Series([_year_first(cell, order) for cell in coded.dictionary.to_pylist()], dtype=object)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         times = pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce")
     valid = (times.dt.year.between(1678, 2261)).to_numpy()
     keys = np.full(len(times), LAST)

@@ -76,9 +76,8 @@ def action_distance(state: Tensor, action: Tensor, chosen: Tensor) -> float:
         return 0.0
     features = KernelFeatures(MaternKernel(), linear=True).to(state.device)
     features.fit(StateSummary.of(state))
-    (seen, held), (taken, later) = (
-        rows.tensor_split([3 * len(rows) // 4]) for rows in (with_intercept(features(state)), action)
-    )
+    cut = [3 * len(state) // 4]
+    (seen, held), (taken, later) = with_intercept(features(state)).tensor_split(cut), action.tensor_split(cut)
     gram, cross = seen.T @ seen, seen.T @ taken
     means = torch.stack([held @ regress(gram, cross, ridge) for ridge in (1e-6, 1e-3, 1.0, 100.0)])
     mean = means[(means - later).square().sum((1, 2)).argmin()]
