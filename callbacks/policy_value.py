@@ -26,8 +26,8 @@ __all__ = ["PolicyValue"]
 class PolicyValue(Callback):
     """Evaluates the policy of your LightningModule, and logs ``policy/value`` and ``policy/lower_bound``.
 
-    Keep the best policy with ``ModelCheckpoint(monitor="policy/lower_bound", mode="max")``. The lower bound is the
-    low end of the interval, so it passes over policies that only look good because the log says little about them.
+    Keep the best few with ``ModelCheckpoint(monitor="policy/value", mode="max", save_top_k=5)``, and choose among them
+    by the ``pick`` of ``compare``. The lower bound, the low end of the interval, favors policies near the logger.
     A policy that the log cannot judge at all scores NaN, and training goes on.
 
     Training is left as it would have been: its random streams, its gradient mode and each module's mode. Under DDP,
