@@ -98,7 +98,9 @@ def summary(records: list[dict[str, Any]]) -> str:
         runs["covered"], runs["better"] = runs.proposal.between(runs.low, runs.high), runs.verdict == "better"
         table = runs.groupby("problem").mean(numeric_only=True).drop(columns=["low", "high"])
         table.insert(0, "logs", runs.groupby("problem").size())
-        table.insert(1, "share", table.proposal / table[["double_q", "fitted_q"]].max(axis=1))
+        rival = table[["double_q", "fitted_q"]].max(axis=1)
+        # Where both plain learners lose, there is no gain to take a share of.
+        table.insert(1, "share", table.proposal / rival.where(rival > 0))
         table["cost"] = table.pop("seconds") / table.evaluate_seconds
         lines += [
             table.round(3).to_string(),
