@@ -1,7 +1,7 @@
 """The states that a question is about, valued a chunk at a time and shared among the ranks."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,12 +32,13 @@ class Asked(NamedTuple):
 
     def centered(self, model: MixtureValue, data: EpisodesDataModule, mean: float) -> Prediction:
         """Shift a model so that the values asked for have a mean, and give them in order. Every rank gets all."""
-        mine = [(place.cpu(), *model.assess(state)) for place, state in self._parts(model, data)]
+        mine = [(place, weight.cpu(), *model.assess(state)) for place, weight, state in self._parts(model, data)]
         places, *fields = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
         order = torch.cat(places).argsort()
         # Field by field, as there may be millions of states.
-        valued = Valued(*(torch.cat(field)[order] for field in fields))
-        shift = mean - self._mean(valued.value, data)
+        weight, *ordered = (torch.cat(field)[order] for field in fields)
+        valued = Valued(*ordered)
+        shift = mean - float((weight * valued.value).sum() / weight.sum())
         model.theta[-1] += shift
         return model.prediction(valued._replace(value=valued.value + shift))
 
@@ -56,37 +57,22 @@ class Asked(NamedTuple):
 
         return distance.index_fill(0, rows[data.episodes("all").total(counts)[0].cpu() > 0], 0)
 
-    def _mean(self, values: Tensor, data: EpisodesDataModule) -> float:
-        """The mean of the values asked for, with their sampling weights."""
-        if self.query is not None or data.layout.weight is None:
-            return float(values.mean())
-        source: Any = data.source
-        chunks = data.episodes("all")
-        offset, weight = source.length.cumsum(0) - source.length, torch.zeros(int(source.length.sum()) + 1).double()
-        for index, log in zip(chunks.parts, chunks, strict=True):
-            weight[offset[index][log.episode.cpu()] + log.position.cpu()] = log.weighted(
-                torch.ones_like(log.reward)
-            ).cpu()
-        weight = data.ranks.sum(weight).cpu()
-        weight = weight[:-1] if self.everywhere else (weight[offset] * (source.length > 0))[source.first_step == 0]
-        return float(weight @ values.to(weight) / weight.sum())
-
-    def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor]]:
-        """This rank's states with their memory, and numbers that put them in order."""
+    def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Numbers that put this rank's states in order, their sampling weights, and the states with their memory."""
         source, ranks, state = data.source, data.ranks, self.query
-        if state is None and not self.everywhere and data.affordable(len(source.length)) == len(source.length):
-            state = source.starts
-        if state is not None:
+        is_at_hand = data.layout.weight is None and data.affordable(len(source.length)) == len(source.length)
+        if state is not None or (is_at_hand and not self.everywhere):
+            state = model.history((source.starts if state is None else state).to(model.theta), self.history)
             places = torch.arange(len(state)).tensor_split(ranks.size)[ranks.rank]
-            yield places, model.history(state.to(model.theta), self.history)[places.to(model.theta.device)]
+            yield places, state.new_ones(len(places)), state[places.to(state.device)]
             return
-        chunks, offset = (
-            data.episodes(torch.arange(int(source.group.max()) + 1)),
-            source.length.cumsum(0) - source.length,
-        )
-        for index, episodes in zip(chunks.parts, chunks, strict=True):
+        chunks = data.episodes(torch.arange(int(source.group.max()) + 1))
+        offset = source.length.cumsum(0) - source.length
+        for index, log in zip(chunks.parts, chunks, strict=True):
+            weight = log.weighted(torch.ones_like(log.reward))
             if self.everywhere:
-                rows = offset[index][episodes.episode.cpu()] + episodes.position.cpu()
-                yield rows, model.history.extend(episodes).state
+                yield offset[index][log.episode.cpu()] + log.position.cpu(), weight, model.history.extend(log).state
             else:
-                yield index[episodes.first_step.cpu() == 0], model.history(episodes.starts)
+                first = weight.new_zeros(len(log)).index_add_(0, log.episode, weight * (log.position == 0))
+                is_start = log.first_step == 0
+                yield index[is_start.cpu()], first[is_start], model.history(log.starts)
