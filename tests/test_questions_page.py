@@ -12,7 +12,7 @@ def followed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("questions")
     with pytest.MonkeyPatch.context() as patch:
         # Other tests draw the reports.
-        patch.setattr("mixedac_pl.results.folder._draw", lambda *_: None)
+        patch.setattr("mixedac_pl.results.result.Shown.to_html", lambda *_: "")
         return folder, follow(DOCS / "questions.md", folder)
 
 

@@ -17,9 +17,8 @@ from mixedac_pl.baselines import (
     LoggedReturn,
     MeanReward,
 )
-from mixedac_pl.baselines.dice import _absorb
+from mixedac_pl.baselines.dice import Terms, _absorb, queried_choices, transitions_of
 from mixedac_pl.baselines.networks import as_taken
-from mixedac_pl.baselines.transitions import Transitions, queried_choices, transitions_of
 
 SMALL_FQE = FQE(hidden=32, lr=3e-3, iterations=16, steps=15, batch_size=512, action_samples=32)
 
@@ -57,14 +56,14 @@ def test_the_true_ratio_is_the_saddle_point_of_each_dice_objective(kind):
     ahead = torch.linalg.inv(torch.eye(5) - gamma * moves)
     ratio = (1 - gamma) * start @ ahead / logged
     primal = {DualDICE: ahead @ ratio**2, GenDICE: 0 * ratio, BestDICE: ahead @ (reward - ratio)}[kind]
-    module = kind()._module(1, 1, gamma, draws=1).double()
 
     def steepest_slope(ratio):
         value, output = primal.clone().requires_grad_(), (ratio if kind is DualDICE else ratio.sqrt()).requires_grad_()
-        module.dual.forward = lambda state, action: output
-        steps = Transitions(None, None, reward, None, None)
-        objective = module.lagrangian(steps, logged, gamma * moves @ value - value, value, (1 - gamma) * start @ value)
-        slopes = torch.autograd.grad(objective, [value, output, *module.parameters(False)])
+        multiplier, flow = torch.zeros((), dtype=torch.float64, requires_grad=True), gamma * moves @ value - value
+        terms = Terms(logged, kind()._ratio(output), reward, value, flow, (1 - gamma) * start @ value)
+        slopes = torch.autograd.grad(
+            kind()._lagrangian(terms, multiplier), [value, output, multiplier], materialize_grads=True
+        )
         return max(slope.abs().max() for slope in slopes)
 
     assert steepest_slope(ratio.clone()) < 1e-12 < 1e-3 < steepest_slope(torch.ones_like(ratio))

@@ -4,7 +4,9 @@ from tests.generated.figures import figures, summary
 from tests.generated.judging import judge
 from tests.generated.options import TAGS, draw_tags
 
-SEEDS = (*range(24), 29, 49, 61, 67, 115, 173, 254)
+# Quick cases that have every tag between them.
+SEEDS = (1, 2, 3, 5, 6, 7, 11, 12, 13, 14, 16, 18, 19, 20, 22, 24, 25, 27, 28, 31, 41, 71, 77, 90, 94, 95)
+SEEDS += (118, 126, 127, 137, 144, 167)
 
 
 def test_the_seeds_cover_every_tag():
