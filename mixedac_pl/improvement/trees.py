@@ -108,7 +108,8 @@ class _Search:
 
         def grow(rows: np.ndarray, tests: dict[int, np.ndarray], depth: int) -> tuple[float, list[_Leaf]]:
             total = counted[rows].sum(0)
-            trees = [(float(aims[0].worth(total[:-1], total[-1])), [(list(tests.items()), total[:-1])])]
+            unsplit: list[_Leaf] = [(list(tests.items()), total[:-1])]
+            trees = [(float(aims[0].worth(total[:-1], total[-1])), unsplit)]
             for split in self._splits(self.table[rows].T @ counted[rows], total, aims) if depth else ():
                 at, cells = split.column, self.bins[rows, split.column]
                 left, right = (
