@@ -33,7 +33,7 @@ def test_a_log_depends_on_its_seed_and_its_setting(name):
     assert not torch.equal(first[0], other[0])
 
 
-@pytest.mark.parametrize("name", [name for name in SIMULATED if "controller" not in name])
+@pytest.mark.parametrize("name", [name for name in SIMULATED if "controller" not in name and name != "swing_up"])
 def test_logged_chances_are_those_of_the_policy_that_acted(name):
     log = make_problem(name).record(300)
     assert_mean_is((log.target_logprob - log.behavior_logprob).exp(), 1.0)
@@ -75,6 +75,42 @@ def test_rare_events_have_their_exact_values_whatever_is_done():
     for state, value in zip(states, values, strict=True):
         near = (log.starts[:, 0] - state[0]).abs() < 0.3
         assert_mean_is(returns_of(log, problem.gamma)[near], value)
+
+
+def test_the_pendulum_steps_as_gymnasiums_does():
+    log, env = make_problem("swing_up").record(1), gymnasium.make("Pendulum-v1").unwrapped
+    assert log.action.abs().max() == 2
+    assert log.behavior_logprob.isfinite().all()
+    for row in range(0, log.steps, 10):
+        cos, sin, speed = log.state[row].tolist()
+        env.state = np.array([np.arctan2(sin, cos), speed])
+        following, reward, *_ = env.step(log.action[row].numpy())
+        assert [*following, reward] == pytest.approx([*log.next_state[row].tolist(), float(log.reward[row])], abs=1e-5)
+
+
+def test_the_pendulums_twelve_actors_rise_in_value(monkeypatch):
+    monkeypatch.setattr("mixedac_pl.envs.problem._NEGLIGIBLE", 0.05)
+    problem = make_problem("swing_up", start_rollouts=64)
+    values = [actor.value for actor in problem.graded_targets()]
+    assert len(values) == 12
+    assert (np.diff(values) > 0).all()
+    assert values[3] < problem.behavior_value().value < values[8] < problem.start_value().value
+
+
+def test_the_ward_pays_only_at_an_ending_and_its_target_mostly_agrees_with_the_logger():
+    log = make_problem("ward").record(1000)
+    assert log.reward.unique().tolist() == [-1, 0, 1]
+    assert torch.equal(log.reward != 0, log.is_terminal)
+    assert len(log.state.unique(dim=0)) > 600
+    assert (log.behavior_probs.amax(1) > 0.95).all()
+    assert 0.7 < (log.behavior_probs.argmax(1) == log.target_probs.argmax(1)).double().mean() < 0.9
+
+
+def test_the_mailing_plans_true_value_is_the_mean_reward_where_the_trial_followed_it():
+    problem = make_problem("segments", start_rollouts=20_000)
+    log = problem.record(300_000)
+    assert [len(codes.unique()) for codes in log.state.T[3:]] == [4, 5, 4]
+    assert_mean_is(log.reward[log.target_logprob.isfinite()], *problem.start_value())
 
 
 def test_hopper_steps_as_gymnasiums_does_and_logs_no_probabilities():

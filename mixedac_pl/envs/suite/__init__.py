@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from mixedac_pl.envs.suite.base import SETTINGS, SuiteProblem
+from mixedac_pl.envs.suite.coded import Segments, Ward
 from mixedac_pl.envs.suite.commerce import Clicks, Subscribers, Thresholds
 from mixedac_pl.envs.suite.health import Doses, RareEvents, Traits, Visits
 from mixedac_pl.envs.suite.hopper import Hopper
 from mixedac_pl.envs.suite.machines import Controller, Distractors, NoisyController, Wear
+from mixedac_pl.envs.suite.swing_up import SwingUp
 
 __all__ = [
     "SETTINGS",
@@ -19,11 +21,14 @@ __all__ = [
     "Hopper",
     "NoisyController",
     "RareEvents",
+    "Segments",
     "Subscribers",
     "SuiteProblem",
+    "SwingUp",
     "Thresholds",
     "Traits",
     "Visits",
+    "Ward",
     "Wear",
 ]
 
@@ -41,5 +46,8 @@ SUITE: Mapping[str, type[SuiteProblem]] = MappingProxyType(
         "thresholds": Thresholds,
         "rare_events": RareEvents,
         "hopper": Hopper,
+        "swing_up": SwingUp,
+        "ward": Ward,
+        "segments": Segments,
     }
 )
