@@ -2,8 +2,6 @@
 
 import numpy as np
 
-__all__: list[str] = []
-
 MOST_BINS = 10
 
 

@@ -9,8 +9,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-__all__: list[str] = []
-
 # From the old path to the new, below ``mixedac_pl``.
 # A path is a whole module, or "module:name" for a renamed part of one.
 MOVED = {

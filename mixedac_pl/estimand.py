@@ -8,8 +8,6 @@ from typing import Any, Literal
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 # A fit takes time in proportion to the horizon.
 MAX_HORIZON = 10_000
 _CLASHES = (

@@ -16,8 +16,6 @@ from pathlib import Path
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 _SCRATCH = re.compile(r"(\.partial-[0-9a-f]{16,})(\.lock)?")
 
 

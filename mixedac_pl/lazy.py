@@ -8,8 +8,6 @@ from itertools import chain
 from types import ModuleType
 from typing import Any
 
-__all__: list[str] = []
-
 # What holds the classes that a stored file or a config may name: those that need no Lightning, and all.
 _CHEAP = (
     "modules.features",

@@ -2,8 +2,6 @@
 
 import unicodedata
 
-__all__: list[str] = []
-
 # Not all formatting characters: Persian and emoji need their joiners, but these reorder the text that follows.
 _REORDERING = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 

@@ -13,8 +13,6 @@ import torch
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 S = TypeVar("S")
 T = TypeVar("T")
 

@@ -5,8 +5,6 @@ from typing import Any
 
 from mixedac_pl.cli import output, run_options, target_options
 
-__all__: list[str] = []
-
 _DESCRIPTION = """\
 Rank several policies, and the policy that made the log, on that one log. The
 ranking says where the data cannot separate them."""

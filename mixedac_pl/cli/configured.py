@@ -4,8 +4,6 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-__all__: list[str] = []
-
 _DESCRIPTIONS = {
     "fit": "Run every stage, write one checkpoint, and print the selected settings, J and the error.\n"
     "After a kill, the same command picks up where it stopped.",

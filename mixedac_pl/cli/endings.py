@@ -13,8 +13,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.files import is_out_of_space
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 REFUSED, INTERRUPTED, READER_GONE = 2, 130, 141
 
 

@@ -5,8 +5,6 @@ from typing import Any
 
 from mixedac_pl.cli import output, run_options, target_options
 
-__all__: list[str] = []
-
 _DESCRIPTION = """\
 Estimate what a policy is worth from a log of another policy's decisions, and
 say whether it is better than the policy that made the log.

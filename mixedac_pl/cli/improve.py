@@ -5,8 +5,6 @@ from typing import Any
 
 from mixedac_pl.cli import output, run_options
 
-__all__: list[str] = []
-
 _DESCRIPTION = """\
 Learn a policy from some of a log's episodes, value it on the others, and say
 whether it is better than the policy that made the log."""

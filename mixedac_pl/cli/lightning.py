@@ -23,8 +23,6 @@ from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
 
-__all__: list[str] = []
-
 # MPS, which "auto" would pick on a Mac, has no float64.
 _TRAINER = {"accelerator": "cpu", "devices": 1, "max_epochs": 1, "enable_model_summary": False}
 _STORED = ("seed_everything", "model", "data")

@@ -13,8 +13,6 @@ from mixedac_pl.cli import run_options
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import is_out_of_space, writing
 
-__all__: list[str] = []
-
 
 def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callable[..., Any]) -> None:
     """Run ``compute`` with the shared options, write ``--out``, and print the outcome."""

@@ -10,8 +10,6 @@ from mixedac_pl.cli.output import results_only, show
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file, require_free, writing
 
-__all__: list[str] = []
-
 _DESCRIPTION = """\
 Value new states with a saved model. Prints a CSV table with each state's value,
 interval (low, high) and support; a support near 0 marks an extrapolation. A

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-__all__: list[str] = []
-
 _DESCRIPTION = """\
 Simulate a log, and the target policy's true values at a set of states.
 

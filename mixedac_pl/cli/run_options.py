@@ -8,8 +8,6 @@ from typing import Any
 from mixedac_pl.cli import log_options, target_options
 from mixedac_pl.estimand import OPTIONS
 
-__all__: list[str] = []
-
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy")
 _PASSED_ON = ("query", "method", "seed", *(one.name for one in OPTIONS))
 

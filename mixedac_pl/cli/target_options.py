@@ -6,8 +6,6 @@ from typing import Any
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 _FORMS = (
     "an action (1, always:wait; continuous: 0.5/-1); probabilities (wait=0.3,call=0.7; uniform); an action wherever it "
     "is available (call,otherwise=wait and, if the logger's probabilities do not tell, ,available=COLUMN); the "

@@ -8,8 +8,6 @@ import pandas as pd
 
 from mixedac_pl.findings.quantities import Quantity, Verdict, jointly, restated
 
-__all__: list[str] = []
-
 
 @dataclass(frozen=True)
 class Group:

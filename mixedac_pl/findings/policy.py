@@ -17,8 +17,6 @@ from mixedac_pl.findings.profiles import Actions, Profile
 from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, restated
 from mixedac_pl.logs import Query, StateEncoder
 
-__all__: list[str] = []
-
 REFERENCE_COLUMN = "reference_value"
 _CELLS_AT_ONCE = 2**19
 

@@ -14,8 +14,6 @@ from mixedac_pl.bins import MOST_BINS, quantile_bins
 from mixedac_pl.estimates import Prediction
 from mixedac_pl.logs import Episodes
 
-__all__: list[str] = []
-
 _MOST_COLUMNS = 3
 _SAME_COLUMN = 0.95
 _MOST_ACTIONS = 8

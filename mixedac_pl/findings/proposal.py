@@ -10,8 +10,6 @@ from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 
 @dataclass(frozen=True)
 class Leaf:

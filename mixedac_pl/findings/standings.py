@@ -12,8 +12,6 @@ from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, chances_and_regrets, jointly
 
-__all__: list[str] = []
-
 LOGGER, BASELINE = "logger", "baseline"
 
 

@@ -2,8 +2,6 @@
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 MIN_STEPS = 10
 MIN_GROUPS = 5  # With fewer, a log is split into blocks.
 MAX_COLUMNS = 20_000

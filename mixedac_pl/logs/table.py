@@ -14,8 +14,6 @@ import pyarrow.compute as pc
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_width
 
-__all__: list[str] = []
-
 BATCH_CELLS = 2**21
 
 Wanted = Callable[[int, int], bool]

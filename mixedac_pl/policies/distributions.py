@@ -11,8 +11,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.densities import censored_normal_logprob
 from mixedac_pl.policies.scoring.ratios import DETERMINISTIC
 
-__all__: list[str] = []
-
 
 def support_of(distribution: Distribution) -> Any:
     """Its support, or None where its class states none."""

@@ -11,8 +11,6 @@ import torch
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies.calling.labels import listing
 
-__all__: list[str] = []
-
 SUFFIXES = (".onnx", ".pt2", ".pt", ".d3")
 _ONNX_TYPES = {"tensor(float)": "float32", "tensor(double)": "float64"}
 

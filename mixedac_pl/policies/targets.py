@@ -16,8 +16,6 @@ from mixedac_pl.policies.saved import SUFFIXES, as_function, load_saved
 from mixedac_pl.policies.sb3 import from_sb3, is_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable, takes_an_action
 
-__all__: list[str] = []
-
 
 def as_function_policy(target: Any) -> FunctionPolicy:
     """Wrap an action, probabilities, a function or a model."""

@@ -13,8 +13,6 @@ from matplotlib.figure import Figure
 
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 # Okabe and Ito's colors. Markers and dashes repeat whatever a color says, for print and for the color-blind.
 BLUE, ORANGE, INK, GREY = "#0072B2", "#D55E00", "#1F2933", "#7B8794"
 TARGET: dict[str, Any] = {"color": BLUE, "marker": "o"}

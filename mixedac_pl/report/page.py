@@ -13,8 +13,6 @@ from mixedac_pl.report.canvas import render
 from mixedac_pl.report.sections import contrasts_of, evidence_of, summary_of
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 
 def page(found: Findings | Standings) -> str:
     """The whole report."""

@@ -10,8 +10,6 @@ from mixedac_pl.report.records import record_of
 from mixedac_pl.report.sections import Section, Summary, summary_of
 from mixedac_pl.report.wording import Digits, Rows, counted, percent, quoted
 
-__all__: list[str] = []
-
 
 @summary_of.register
 def _summary(found: Proposed) -> Summary:

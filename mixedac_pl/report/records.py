@@ -17,8 +17,6 @@ from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.wording import meaning
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 FORMAT_VERSION = 1
 
 _ROWS_AT_ONCE = 65_536

@@ -19,8 +19,6 @@ from mixedac_pl.report.text import warnings_text
 from mixedac_pl.report.wording import percent
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 

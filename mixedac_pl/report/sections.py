@@ -16,8 +16,6 @@ from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
 from mixedac_pl.report.wording import Digits, Rows, percent, quoted
 
-__all__: list[str] = []
-
 _Table = tuple[Rows, list[str]]
 
 _MOST_NAMED = 5

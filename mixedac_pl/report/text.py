@@ -11,8 +11,6 @@ from mixedac_pl.report import wording
 from mixedac_pl.report.sections import summary_of
 from mixedac_pl.text import printable
 
-__all__: list[str] = []
-
 _WIDTH = 100
 
 

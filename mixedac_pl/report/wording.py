@@ -11,8 +11,6 @@ from mixedac_pl.findings.policy import Findings, Settings
 from mixedac_pl.findings.quantities import Needs, Quantity
 from mixedac_pl.findings.standings import Standings
 
-__all__: list[str] = []
-
 # A table of text, whose first row is its header.
 Rows = list[tuple[str, ...]]
 

@@ -19,8 +19,6 @@ from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.records import FORMAT_VERSION, csv_pieces, json_pieces, record_of, strict
 from mixedac_pl.results.writing import MODEL_FILE, save
 
-__all__: list[str] = []
-
 EVENTS, REPORT = "tensorboard", "report.html"
 _NUMBERS, _SETTINGS = "result.json", "settings.json"
 

@@ -16,8 +16,6 @@ from mixedac_pl.findings.policy import Contrast, Findings
 from mixedac_pl.findings.quantities import Ledger, Quantity
 from mixedac_pl.modules.portable import describe
 
-__all__: list[str] = []
-
 FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 # Version 2 added the questions beyond the mean, and keeps the states that were valued as codes. Version 3 added
 # the checks, the baseline, segments, actions, and the errors that the quantities are made of.

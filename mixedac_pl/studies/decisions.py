@@ -12,8 +12,6 @@ from mixedac_pl.studies.outputs import Output, Table
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import across, summarize
 
-__all__: list[str] = []
-
 _RANKING_SCORES = {
     "spearman": "Spearman correlation of estimated and true values",
     "regret": "Regret@1: the true value lost by taking the policy with the highest estimate",

@@ -11,8 +11,6 @@ from mixedac_pl.logs.assembly.layout import Ending
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.vocabulary import truth
 
-__all__: list[str] = []
-
 FINGERPRINT = np.dtype(
     [("unit", "i8"), ("hash", "u8"), *((name, "f8") for name in ("reward", "behavior", "target", "other"))]
 )

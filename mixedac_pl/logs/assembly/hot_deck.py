@@ -4,8 +4,6 @@ import numpy as np
 
 from mixedac_pl.logs.assembly.fingerprint import hash_rows
 
-__all__: list[str] = []
-
 _MOST_DONORS, _MOST_CELLS = 100_000, 2**23
 # Past this width a tree is slower than comparing every pair, of which only so many are afforded.
 _TREE_WIDTH, _MOST_PAIRS, _LEAST_CANDIDATES = 8, 2**29, 1024

@@ -4,8 +4,6 @@ from enum import IntEnum
 
 import numpy as np
 
-__all__: list[str] = []
-
 _FEWEST, _MOST = 10, 50
 _SHORT, _LONG = 100, 10_000
 

@@ -16,8 +16,6 @@ from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.steps import LAST
 from mixedac_pl.logs.table import listing
 
-__all__: list[str] = []
-
 _SAME_STATE = 1e-5  # Relative. One of the two copies may have passed through float32.
 
 

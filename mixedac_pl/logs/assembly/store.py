@@ -11,8 +11,6 @@ import numpy as np
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 T = TypeVar("T")
 
 PART_BYTES = 2**24

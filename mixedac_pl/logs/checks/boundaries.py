@@ -10,8 +10,6 @@ import numpy as np
 from mixedac_pl.logs.assembly.fingerprint import hash_rows
 from mixedac_pl.logs.parsing.records import Parser
 
-__all__: list[str] = []
-
 ROWS = 50_000  # Enough to show a habit of the whole log.
 _FILLERS = (0, -1, -9, -99, -999, -9999)
 

@@ -10,8 +10,6 @@ import numpy as np
 from mixedac_pl.errors import Caution
 from mixedac_pl.logs.table import show
 
-__all__: list[str] = []
-
 _UNITS = (1e-2, 1e-3, 1e-4)
 _MATTERS = 0.1
 # How often a right log may draw the warning. Chances with only a digit or two are given less benefit of the doubt.

@@ -17,8 +17,6 @@ from mixedac_pl.logs.parsing.cells import Numbers, is_missing, is_text, parse_nu
 from mixedac_pl.logs.parsing.roles import Roles
 from mixedac_pl.logs.table import Batch
 
-__all__: list[str] = []
-
 _COLUMNS, _FLAGS = 50, 200  # How many of each are looked at.
 _CLEAR = 4.0  # In standard errors.
 _RESET_ROW = (

@@ -11,8 +11,6 @@ from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.vocabulary import tidy
 from mixedac_pl.logs.table import listing
 
-__all__: list[str] = []
-
 _MANY_GAPS = 0.2
 _ORDER_ONLY = "If the steps are times, or count in larger strides, set --step-type time."
 

@@ -16,8 +16,6 @@ from mixedac_pl.logs.parsing.cells import Numbers, is_text, matches, parse_numbe
 from mixedac_pl.logs.parsing.roles import Roles
 from mixedac_pl.logs.table import Batch, Table, listing, show
 
-__all__: list[str] = []
-
 _WORDS = (
     "(sub|grand ?)?total[esi]?|totaal|totalt|totaux|sum|summe|summa|suma|somm[ae]|soma|gesamt(summe|ergebnis)?|"
     "ergebnis|razem|celkem|összesen|yhteensä|toplam|jumlah|итого?|всего|σύνολο|合计|合計|总计|總計|総計|小计|小計|합계|총계|"

@@ -26,8 +26,6 @@ from mixedac_pl.logs.parsing.roles import header_score
 from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
 from mixedac_pl.logs.writer import to_columns
 
-__all__: list[str] = []
-
 _FORMATS = "CSV, TSV, Parquet, JSON Lines, xlsx, NPZ or HDF5"
 _D3RLPY = "The layout is d3rlpy's."
 _REFUSED = {

@@ -12,8 +12,6 @@ import numpy as np
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_loaded, check_packing
 
-__all__: list[str] = []
-
 _DAMAGE = (EOFError, OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 

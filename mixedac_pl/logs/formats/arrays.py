@@ -15,8 +15,6 @@ from mixedac_pl.logs.limits import check_width
 from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, listing, to_array
 
-__all__: list[str] = []
-
 _WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
 _POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
 REWARDS = ("reward", "rewards", "nextreward")

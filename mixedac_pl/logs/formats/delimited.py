@@ -15,8 +15,6 @@ from mixedac_pl.logs.limits import MAX_LINE_BYTES, check_width
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.table import Batch, Table, Wanted
 
-__all__: list[str] = []
-
 HEADER_ROWS = 100
 Score = Callable[[Sequence[str]], int]
 

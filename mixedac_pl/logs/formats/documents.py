@@ -14,8 +14,6 @@ from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded, check_width
 from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, Table, to_array
 
-__all__: list[str] = []
-
 
 def from_records(records: Sequence[Any], name: str, place: Callable[[int], str] = "position {}".format) -> Table:
     """A table of mappings: one for each row, or one of arrays for each episode."""

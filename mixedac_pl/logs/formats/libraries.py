@@ -12,8 +12,6 @@ import pyarrow as pa
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import PACKING_SPARED_BYTES
 
-__all__: list[str] = []
-
 Arrays = dict[str, np.ndarray]
 _LZ4_IN_BASE64 = "BCJNG"
 _SB3_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")

@@ -16,8 +16,6 @@ from mixedac_pl.logs.formats.arrays import episode_columns, stack
 from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten
 
-__all__: list[str] = []
-
 _HDF5 = "main_data.hdf5"
 _EPISODE = re.compile(r"episode_\d+")
 _UNLIKE = "this episode's observations or actions have other parts than the first episode's. Make them alike."

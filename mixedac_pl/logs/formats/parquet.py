@@ -17,8 +17,6 @@ from mixedac_pl.logs.parsing.cells import HIVE_NULL
 from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Batch, MemoryTable, Table, Wanted, batch_rows, flatten, is_list, list_lengths, listing
 
-__all__: list[str] = []
-
 _SUFFIXES = (".parquet", ".pq", ".parq")
 _LEFTOVERS = ("~", ".bak", ".backup", ".old", ".orig", ".tmp", ".temp", ".part", ".partial", ".inprogress", "_copying_")
 

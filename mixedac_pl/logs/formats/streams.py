@@ -7,8 +7,6 @@ import numpy as np
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.parsing.finder import squash
 
-__all__: list[str] = []
-
 STATE = ("state", "obs")
 FLAGS = ("termina", "timeout", "trunca", "done", "nexttermina", "nexttrunca", "nextdone")
 _CLEAR = 5.0  # In standard errors.

@@ -11,8 +11,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.archives import damage_reported
 from mixedac_pl.logs.limits import check_packing
 
-__all__: list[str] = []
-
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",

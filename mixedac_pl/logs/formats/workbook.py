@@ -15,8 +15,6 @@ from mixedac_pl.logs.formats.delimited import HEADER_ROWS, Score, clean_name, fi
 from mixedac_pl.logs.limits import MAX_DOCUMENT_BYTES, check_loaded
 from mixedac_pl.logs.table import MemoryTable, Table, listing, suggestion, to_array
 
-__all__: list[str] = []
-
 
 def read_workbook(path: Path, unpacked: int, sheet: str | None, score: Score, *, is_query: bool) -> Table:
     """The sheet that holds the log. Formulas count as the values that were saved with them."""

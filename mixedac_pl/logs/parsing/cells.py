@@ -13,8 +13,6 @@ from mixedac_pl.logs.limits import MAX_MAGNITUDE
 from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.table import Batch, show
 
-__all__: list[str] = []
-
 _TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui", "sí", "✓")
 _FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar", "nein", "non")
 TRUTH = dict.fromkeys(_TRUE, "1") | dict.fromkeys(_FALSE, "0")

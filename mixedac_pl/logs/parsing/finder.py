@@ -10,8 +10,6 @@ from functools import lru_cache
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.table import Table, listing, suggestion
 
-__all__: list[str] = []
-
 
 @lru_cache(2**12)
 def squash(name: str) -> str:

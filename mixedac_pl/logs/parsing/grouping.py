@@ -12,8 +12,6 @@ from mixedac_pl.logs.parsing.roles import Roles
 from mixedac_pl.logs.parsing.vocabulary import Vocabulary
 from mixedac_pl.logs.table import Batch
 
-__all__: list[str] = []
-
 NO_LABEL = "(missing)"
 
 

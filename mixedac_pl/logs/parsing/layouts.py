@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from mixedac_pl.logs.parsing.finder import Finder
 
-__all__: list[str] = []
-
 
 class Layout(NamedTuple):
     """One library's names.

@@ -11,8 +11,6 @@ from mixedac_pl.logs.parsing.roles import PolicyColumns
 from mixedac_pl.logs.parsing.vocabulary import Vocabulary, match_label
 from mixedac_pl.logs.table import Batch, Table, listing
 
-__all__: list[str] = []
-
 _SLACK = 1e-6  # What float32 arithmetic leaves.
 _ROUNDING = 0.005  # What two decimals leave.
 

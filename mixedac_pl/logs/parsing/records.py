@@ -18,8 +18,6 @@ from mixedac_pl.logs.parsing.steps import LAST, StepColumn, are_dates
 from mixedac_pl.logs.parsing.vocabulary import Ids, Vocabulary, match_label, number_twins, spelling
 from mixedac_pl.logs.table import Batch, listing, suggestion
 
-__all__: list[str] = []
-
 _FEW_LEVELS = 12
 _NOT_A_NUMBER = "The rest of the column holds numbers. Correct it, or set --categorical if they are labels."
 

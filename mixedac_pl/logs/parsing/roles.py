@@ -11,8 +11,6 @@ from mixedac_pl.logs.parsing.layouts import recognize
 from mixedac_pl.logs.parsing.vocabulary import natural
 from mixedac_pl.logs.table import Table, listing, nearest
 
-__all__: list[str] = []
-
 POLICY_FORMS = ("prob", "logprob", "action")
 
 _NAMES = {

@@ -11,8 +11,6 @@ from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.parsing.cells import Numbers, is_missing, is_text, matches, text
 from mixedac_pl.logs.table import Batch
 
-__all__: list[str] = []
-
 LAST = np.iinfo(np.int64).max
 """The step of a row that has none, which sorts it to its episode's end."""
 

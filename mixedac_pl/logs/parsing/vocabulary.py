@@ -12,8 +12,6 @@ import pyarrow.compute as pc
 from mixedac_pl.logs.parsing.cells import BLANK, MISSING, NARROW, SPACE, TRUTH, among, is_text, matches, text
 from mixedac_pl.logs.table import Batch
 
-__all__: list[str] = []
-
 _FEW_VALUES = 200
 # Rows that share one of these would be joined into an episode that never was.
 _NO_ID = (

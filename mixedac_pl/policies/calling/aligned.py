@@ -20,8 +20,6 @@ from mixedac_pl.policies.calling.inputs import OnLogStates
 from mixedac_pl.policies.calling.labels import default_actions, is_binary, listing, number_of
 from mixedac_pl.policies.distributions import ActionVectors, PointMass, support_of
 
-__all__: list[str] = []
-
 _READ_AS_CONTINUOUS = "the log's actions were read as continuous. Log them as integers or labels, in one column."
 
 

@@ -13,8 +13,6 @@ from torch.distributions import Distribution
 
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 Output = Distribution | np.ndarray | dict[Any, np.ndarray]
 _Convert = Callable[[Any], Any]
 

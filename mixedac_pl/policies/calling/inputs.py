@@ -14,8 +14,6 @@ from mixedac_pl.policies.adapters import FunctionPolicy, Part
 from mixedac_pl.policies.calling.functions import CallError, Output
 from mixedac_pl.policies.calling.labels import listing, number_of, suggestion
 
-__all__: list[str] = []
-
 _PREFIX = r"(?:(?:observations?|obs|states?)_)?"
 
 

@@ -6,8 +6,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.parsing.vocabulary import truth
 from mixedac_pl.logs.table import nearest
 
-__all__: list[str] = []
-
 
 def number_of(label: object) -> float | None:
     """The number that a label spells, with no and yes as 0 and 1."""

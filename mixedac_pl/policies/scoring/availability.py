@@ -19,8 +19,6 @@ from mixedac_pl.policies.calling.aligned import Situations
 from mixedac_pl.policies.calling.labels import listing, number_of
 from mixedac_pl.policies.scoring.fill import situations_of
 
-__all__: list[str] = []
-
 # An action that was due this often fails to come by chance once in a thousand logs.
 _DUE = 7.0
 Loaded = tuple[Episodes, dict[str, Tensor]]  # Some episodes, with their columns outside the state.

@@ -15,8 +15,6 @@ from mixedac_pl.policies.calling.aligned import Strays
 from mixedac_pl.policies.calling.labels import listing, suggestion
 from mixedac_pl.policies.scoring.draws import rows_at_once
 
-__all__: list[str] = []
-
 # Shares of the target's decisions that the log says nothing about.
 _WARN_ABOVE = 0.001
 _REFUSE_ABOVE = 0.1

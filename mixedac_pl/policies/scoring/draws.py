@@ -14,8 +14,6 @@ from mixedac_pl.policies.distributions import ActionVectors, ClippedNormal, Poin
 from mixedac_pl.policies.known import SquashedGaussian
 from mixedac_pl.policies.protocol import Policy
 
-__all__: list[str] = []
-
 DRAWS = 4
 _MOST_ROWS = 8192
 _CELLS = 2**21

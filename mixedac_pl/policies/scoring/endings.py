@@ -12,8 +12,6 @@ from mixedac_pl.logs.assembly.hot_deck import Neighbors, pool_size
 from mixedac_pl.logs.episodes import Episodes, split_by_steps
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 _CHUNK_STEPS = 2**14
 
 

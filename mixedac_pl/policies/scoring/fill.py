@@ -12,8 +12,6 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.calling.aligned import ContinuousTarget, Rule, Situations, renormalized
 from mixedac_pl.policies.scoring.draws import draw_actions, places_of, rows_at_once, with_target_draws
 
-__all__: list[str] = []
-
 
 def with_probabilities(chunk: Episodes, rule: Rule, columns: dict[str, Tensor]) -> tuple[Episodes, Tensor]:
     """Score discrete actions. Also gives the ``[n]`` share of the target that falls on the log's labels."""

@@ -3,8 +3,6 @@
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.episodes import Episodes
 
-__all__: list[str] = []
-
 DETERMINISTIC = (
     "The actions are continuous, and the target is deterministic or changes the logged action, so there is no "
     "probability ratio. Use auto or fqe, which need none. Or give a deterministic policy normal noise: "

@@ -16,8 +16,6 @@ from mixedac_pl.policies.scoring.availability import Gate, yes_or_no
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable, action_values
 from mixedac_pl.policies.targets import as_function_policy
 
-__all__: list[str] = []
-
 _Test = Callable[[Situations], Tensor]
 
 

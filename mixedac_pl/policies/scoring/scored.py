@@ -15,8 +15,6 @@ from mixedac_pl.policies.scoring.attach import TargetScorer
 from mixedac_pl.policies.scoring.endings import LastChoices, with_last_choices
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 # The numbers in a chunk that is checked, and in the largest table of the target's that is kept in memory.
 _CHUNK_CELLS = 2**22
 _RESIDENT_CELLS = 2**25
