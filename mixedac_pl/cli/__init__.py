@@ -1,10 +1,10 @@
-"""The ``mixedac`` command. Each subcommand is a module with ``main(argv)``, imported only when it is asked for."""
+"""The ``mixedac`` command. A subcommand's module is imported only when it is asked for."""
 
 import argparse
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from importlib.metadata import version
+from pkgutil import resolve_name
 
 from mixedac_pl.cli.endings import exit_code
 
@@ -43,8 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="one of the above")
     parser.add_argument("--version", action="version", version=version("mixedac-pl"))
     command = parser.parse_args(argv[:1]).command
-    module, arguments = ("configured", argv) if _is_for_lightning(command, argv[1:]) else (command, argv[1:])
-    return exit_code(lambda: import_module(f"mixedac_pl.cli.{module}").main(arguments))
+    entry, arguments = f"{command}:main", argv[1:]
+    if _is_for_lightning(command, arguments):
+        entry, arguments = "configured:main", argv
+    elif command in ("evaluate", "compare", "improve"):
+        entry = f"questions:run_{command}"
+    return exit_code(lambda: resolve_name(f"mixedac_pl.cli.{entry}")(arguments))
 
 
 def _is_for_lightning(command: str, arguments: Sequence[str]) -> bool:
