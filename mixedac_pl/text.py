@@ -1,9 +1,14 @@
-"""Showing a user's text as text."""
+"""Text for a reader: counts in words, and a user's own text shown as text."""
 
 import unicodedata
 
 # Not all formatting characters: Persian and emoji need their joiners, but these reorder the text that follows.
 _REORDERING = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 step``, ``2 steps``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def printable(text: object) -> str:

@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.proposal import Proposed
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.wording import meaning
 from mixedac_pl.text import printable
@@ -26,9 +26,11 @@ _SHARES = {"quantile": (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95), "cvar": (0.05, 0
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 
 
-@singledispatch
 def record_of(found: Findings | Standings) -> dict[str, Any]:
     """All the numbers, for ``strict`` or ``json_pieces``."""
+    if isinstance(found, Proposed):
+        rule = found.rule and {"leaves": found.rule.to_frame().to_dict("records"), "loss": found.rule.loss}
+        return _result_record(found) | {"rule": rule, "learning": found.learning}
     if isinstance(found, Findings):
         return _result_record(found)
     record = {"format_version": FORMAT_VERSION, **_ranking_record(found)}

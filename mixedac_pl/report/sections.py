@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import singledispatch
+from dataclasses import dataclass, replace
 
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import ERROR_SOURCES, Check
@@ -11,10 +10,12 @@ from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Group, Groups
 from mixedac_pl.findings.policy import Findings
+from mixedac_pl.findings.proposal import Proposed, Rule
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report import wording
 from mixedac_pl.report.wording import Digits, Rows, percent, quoted
+from mixedac_pl.text import counted
 
 _Table = tuple[Rows, list[str]]
 
@@ -52,22 +53,47 @@ class Summary:
     failures: list[str]
 
 
-@singledispatch
 def summary_of(found: Findings | Standings) -> Summary:
     """What to say first."""
-    if isinstance(found, Findings):
-        baseline = f" Baseline: {found.settings.baseline}." if found.settings.baseline else ""
-        parties = f"Target: {found.settings.target}.{baseline} Logger: the policy that made the log."
-        return Summary(
-            found.verdict.name.lower(),
-            wording.headline(found),
-            [wording.gap(found), wording.what_it_would_take(found.needs, found.episodes)],
-            wording.value_table(found),
-            [*([Section("Outcomes", *_gains("outcome", found.outcomes))] if found.others else []), *_details(found)],
-            [parties, wording.meaning(found), *found.notes],
-            found.warnings,
-            _failures({"": found}),
-        )
+    if isinstance(found, Standings):
+        return _of_comparison(found)
+    return _of_proposal(found) if isinstance(found, Proposed) else _of_policy(found)
+
+
+def _of_policy(found: Findings) -> Summary:
+    baseline = f" Baseline: {found.settings.baseline}." if found.settings.baseline else ""
+    parties = f"Target: {found.settings.target}.{baseline} Logger: the policy that made the log."
+    return Summary(
+        found.verdict.name.lower(),
+        wording.headline(found),
+        [wording.gap(found), wording.what_it_would_take(found.needs, found.episodes)],
+        wording.value_table(found),
+        [*([Section("Outcomes", *_gains("outcome", found.outcomes))] if found.others else []), *_details(found)],
+        [parties, wording.meaning(found), *found.notes],
+        found.warnings,
+        _failures({"": found}),
+    )
+
+
+def _of_proposal(found: Proposed) -> Summary:
+    summary, learning = _of_policy(found), found.learning
+    seen = counted(learning.episodes, "decision" if found.episodes == found.steps else "episode")
+    origin = (
+        f"It was learned from {seen}. The figures are from {found.episodes:,} others, which played no part in that."
+    )
+    tried = ", ".join(f"{name} {wording.digits_of(found).number(value)}" for name, value in learning.trials.items())
+    learner = f"Learner: {learning.learner}." + f" Values in the trial that chose it: {tried}." * bool(tried)
+    needs = wording.what_it_would_take(found.needs, found.episodes).replace("the log has", "this run held out")
+    return replace(
+        summary,
+        headline=wording.advice(found),
+        sentences=[wording.gap(found), origin, needs],
+        sections=[*([_rule(found, found.rule)] if found.rule else []), *summary.sections],
+        notes=[*summary.notes, learner],
+    )
+
+
+def _of_comparison(found: Standings) -> Summary:
     needs = wording.what_it_would_take(found.needs, found.any_result.episodes)
     rankings = [
         Section(f"Ranking on {one.any_result.settings.outcome}", wording.ranking_table(one), [wording.lead(one)])
@@ -78,7 +104,7 @@ def summary_of(found: Findings | Standings) -> Summary:
     key = (
         "Rank gives the places that a policy could hold. Every policy of a tier beats all those of the tiers below. "
         f"Both rest on paired differences, whose intervals hold jointly at {percent(found.level)} "
-        f"over {wording.counted(len(found.pairs), 'comparison')}. "
+        f"over {counted(len(found.pairs), 'comparison')}. "
         "Best is the chance of being the best, and regret the expected loss against the best."
     )
     return Summary(
@@ -245,6 +271,27 @@ def _bounds(result: Findings, bounds: Bounds) -> _Table:
     scale = f"Leaving out a logged column would amount to: {_some(columns)}." if columns else ""
     key = "The bounds allow for sampling error, and for a hidden cause that is new at each step, not a lasting trait."
     return rows[: 2 if result.context.contrast.obstacle else 3], [finding, scale, key]
+
+
+def _rule(found: Proposed, rule: Rule) -> Section:
+    digits, settings = Digits.for_all([found.difference, *(leaf.gain for leaf in rule.leaves)]), found.settings
+    rows: Rows = [("rule", "decisions", "gain", "interval")]
+    for leaf in rule.leaves:
+        gain, interval = digits.cells(leaf.gain, signed=True)
+        rows.append((leaf.sentence, f"{leaf.share:.0%}", gain, interval if leaf.gain.answerable else "none"))
+    if rule.loss.verdict == "no difference":
+        loss = "On the held-out episodes, the rule acts just as the unrestricted policy does."
+    else:
+        reach = f" The log allows a loss from {digits.interval(rule.loss, signed=True)}." * rule.loss.has_interval
+        loss = f"The rule gives up {digits.number(rule.loss)} against the unrestricted policy.{reach}"
+    is_by_row = settings.is_immediate and (settings.over == "decisions" or found.episodes == found.steps)
+    whose = (
+        "of a decision in that line" if is_by_row else "of following the rule in an episode that begins in that line"
+    )
+    key = (
+        f"A gain is that {whose}, over the {settings.rival}. The intervals hold together at {percent(settings.level)}."
+    )
+    return Section("The rule", rows, [loss, key])
 
 
 def _some(items: list[str]) -> str:

@@ -8,19 +8,16 @@ from typing import Any
 
 from mixedac_pl.errors import Caution
 from mixedac_pl.findings.policy import Findings, Settings
+from mixedac_pl.findings.proposal import Proposed
 from mixedac_pl.findings.quantities import Needs, Quantity
 from mixedac_pl.findings.standings import Standings
+from mixedac_pl.text import counted
 
 # A table of text, whose first row is its header.
 Rows = list[tuple[str, ...]]
 
 _MOST_DIGITS = 6
 _OUT_OF_REACH = 1000
-
-
-def counted(count: int, noun: str) -> str:
-    """``1 step``, ``2 steps``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(level: float) -> str:
@@ -95,6 +92,17 @@ def headline(result: Findings, *, named: bool = False) -> str:
         "no difference": f"No difference between {target} and {rival}",
     }[result.verdict]
     return words[0].upper() + words[1:] + _on_outcome(result)
+
+
+def advice(found: Proposed) -> str:
+    """Whether to take up a proposal, in a few words."""
+    settings = found.settings
+    own, rival = f"the proposed {'rule' if found.rule else 'policy'}", "the present policy"
+    rival = rival if settings.baseline is None else quoted(settings.baseline)
+    if found.verdict == "better":
+        return f"{own.capitalize()} is better than {rival}{_on_outcome(found)}"
+    finding = f"{own} is worse" if found.verdict == "worse" else f"the log does not show that {own} is better"
+    return f"Keep {rival}: {finding}{_on_outcome(found)}"
 
 
 def _called(policy: str | None, otherwise: str) -> str:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-import mixedac_pl.report.proposal  # noqa: F401  It gives a proposal its summary and its JSON.
 from mixedac_pl.errors import InputError
 from mixedac_pl.findings.policy import Findings, tables
 from mixedac_pl.findings.proposal import Leaf, Learning, Proposed, Rule

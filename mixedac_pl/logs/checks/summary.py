@@ -10,13 +10,10 @@ from mixedac_pl.logs.limits import MIN_STEPS
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.vocabulary import tidy
 from mixedac_pl.logs.table import listing
+from mixedac_pl.text import counted
 
 _MANY_GAPS = 0.2
 _ORDER_ONLY = "If the steps are times, or count in larger strides, set --step-type time."
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
@@ -32,15 +29,15 @@ def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
                 "Its episodes stop after one row with no terminal flag, so what followed is unknown. If each decision "
                 "stands alone, set --gamma 0 or add a terminal column of 1s. If not, add next_state_* columns."
             )
-        known = f"{_count(moved, 'step')} with a known next state" if steps >= MIN_STEPS else _count(steps, "step")
+        known = f"{counted(moved, 'step')} with a known next state" if steps >= MIN_STEPS else counted(steps, "step")
         raise InputError(
             f"{name} has too little data: {known} in "
-            f"{_count(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
+            f"{counted(counts['rows'], 'row')}, where at least {MIN_STEPS} are needed. {remedy}"
         )
     for column, missing in zip(parser.roles.rewards, found.unrecorded.tolist(), strict=True):
         if steps - missing < MIN_STEPS:
             raise InputError(
-                f"{name} has too little data: {column} is recorded for {steps - missing} of {_count(steps, 'step')}, "
+                f"{name} has too little data: {column} is recorded for {steps - missing} of {counted(steps, 'step')}, "
                 f"where at least {MIN_STEPS} are needed. Check that it is the right column."
             )
     if gamma == 1 and not counts["terminal"]:
@@ -55,13 +52,13 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
     table, roles, counts, encoder = parser.table, parser.roles, found.counts, parser.encoder
     steps = int(found.pieces["length"].sum())
     amount = (
-        f"Read {table.name}: {_count(counts['episodes'], 'episode')} ({counts['terminal']:,} terminal, "
-        f"{counts['episodes'] - counts['terminal']:,} cut off), {_count(steps, 'step')}."
+        f"Read {table.name}: {counted(counts['episodes'], 'episode')} ({counts['terminal']:,} terminal, "
+        f"{counts['episodes'] - counts['terminal']:,} cut off), {counted(steps, 'step')}."
     )
     if parser.single_decisions:
-        amount = f"Read {table.name}: {_count(steps, 'single decision')}, as gamma is 0 and no column names episodes."
+        amount = f"Read {table.name}: {counted(steps, 'single decision')}, as gamma is 0 and no column names episodes."
     elif counts["censored"]:
-        amount += f" What followed {_count(counts['censored'], 'last row')} is borrowed from like steps that went on."
+        amount += f" What followed {counted(counts['censored'], 'last row')} is borrowed from like steps that went on."
 
     def part(role: str, names: str) -> str:
         return names if names == role else f"{role} = {names}"
@@ -90,7 +87,7 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
     imputed = [column.name for column in encoder.columns if column.fill is not None]
     commas = any(parser.numbers.mark(column) == "," for column in roles.used)
     shares = zip(roles.rewards, found.unrecorded.tolist(), strict=True)
-    unrecorded = [f"{listing([name])} in {_count(n, 'step')} ({100 * n / steps:.3g}%)" for name, n in shares if n]
+    unrecorded = [f"{listing([name])} in {counted(n, 'step')} ({100 * n / steps:.3g}%)" for name, n in shares if n]
     notes = {
         f"Not recorded, and so modelled: {'; '.join(unrecorded)}.": unrecorded,
         "Rows up to the same flag are not taken to be independent.": parser.single_decisions and parser.tied,
@@ -98,8 +95,8 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
         f"Categories: {listing(categories)}.": categories,
         f"Missing values of {listing(imputed)} are imputed and marked.": imputed,
         f"Letter case is ignored in {listing(merged)} (see --match-case).": merged,
-        f"Episodes are cut at {_count(counts['gaps'], 'gap')} in their steps.": counts["gaps"],
-        f"Episodes are cut at {_count(counts['resumed'], 'timeout')} with rows after them.": counts["resumed"],
+        f"Episodes are cut at {counted(counts['gaps'], 'gap')} in their steps.": counts["gaps"],
+        f"Episodes are cut at {counted(counts['resumed'], 'timeout')} with rows after them.": counts["resumed"],
         f"With so few independent episodes, the log is split into {blocks} blocks.": blocks,
         "The behavior policy is not logged, so it is estimated.": parser.behavior.name is None,
     }
@@ -137,14 +134,14 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
         raised.append(Caution("unordered_rows", message, "Name the steps or their times with --step COLUMN."))
     if counts["jumps"]:
         message = (
-            f"In {_count(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
+            f"In {counted(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
             f"{table.where(found.examples['jumps'])}. The next_state columns are trusted, and episodes are cut there."
         )
         remedy = "Check the episode and step columns. If these rows end episodes, mark them; if not, supply a query."
         raised.append(Caution("next_state_mismatch", message, remedy))
     if counts["gaps"] > _MANY_GAPS * counts["rows"]:
         message = (
-            f"{parser.roles.single['step']} skips numbers in {_count(counts['gaps'], 'place')}, first after "
+            f"{parser.roles.single['step']} skips numbers in {counted(counts['gaps'], 'place')}, first after "
             f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
         )
         raised.append(Caution("many_gaps", message, _ORDER_ONLY))
