@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mixedac_pl.studies.figures import lines
-from mixedac_pl.studies.outputs import Output, Plot, Table
+from mixedac_pl.studies.outputs import Output, Plot, Table, lines
 from mixedac_pl.studies.protocol import answer, squared_error, task_for
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import across, paired, summarize, with_interval

@@ -8,8 +8,7 @@ import pandas as pd
 import torch
 
 from mixedac_pl.functional.ranking import rank_correlation
-from mixedac_pl.studies.figures import lines
-from mixedac_pl.studies.outputs import Output, Plot, Table, number
+from mixedac_pl.studies.outputs import Output, Plot, Table, lines, number
 from mixedac_pl.studies.protocol import answer, recipe_of, squared_error
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import across, paired, summarize, with_interval

@@ -1,17 +1,21 @@
 """What a study's report is made of: tables, figures and other files."""
 
+import math
 import re
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from mixedac_pl.files import atomic_file
 from mixedac_pl.report.records import csv_text
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+# Okabe and Ito's colors, and markers, so that lines differ for the color-blind and in print.
+_STYLES = (("#0072B2", "o"), ("#D55E00", "s"), ("#000000", "^"), ("#009E73", "D"), ("#CC79A7", "v"))
+_PANELS_IN_A_ROW = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Plot:
 
     name: str
     title: str
-    figure: "Figure"
+    figure: Figure
 
     def write(self, folder: Path) -> str:
         with atomic_file(folder / f"{self.name}.png", overwrite=True) as scratch:
@@ -67,6 +71,27 @@ class Document:
 
 # A part of a report. Its ``write`` saves its files in a folder, and returns its section of ``report.md``.
 Output = Table | Plot | Document
+
+
+def lines(table: pd.DataFrame, x: str, y: str, by: str = "method", *, label: str, log: bool = False) -> Figure:
+    """Plot ``y`` against ``x``, with a panel for each problem and a line for each value of ``by``."""
+    problems = list(table["problem"].unique())
+    columns, rows = min(len(problems), _PANELS_IN_A_ROW), math.ceil(len(problems) / _PANELS_IN_A_ROW)
+    figure = Figure(figsize=(max(3.3 * columns, 5.5), 2.7 * rows + 0.4), layout="constrained")
+    styles = dict(zip(table[by].unique(), cycle(_STYLES)))
+    handles = {}
+    for place, problem in enumerate(problems, 1):
+        axis = figure.add_subplot(rows, columns, place, title=problem, xlabel=x)
+        for name, line in table[table["problem"] == problem].groupby(by, sort=False):
+            color, marker = styles[name]
+            line = line.sort_values(x)
+            (handles[name],) = axis.plot(line[x], line[y], color=color, marker=marker if len(line) < 20 else "")
+        if log:
+            axis.set(xscale="log", yscale="log")
+        axis.spines[["top", "right"]].set_visible(False)
+    figure.supylabel(label, fontsize="medium")
+    figure.legend(handles.values(), map(str, handles), loc="outside upper center", ncols=4, frameon=False)
+    return figure
 
 
 def write_text(text: str, path: Path) -> None:

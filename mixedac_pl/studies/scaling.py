@@ -11,8 +11,7 @@ import pandas as pd
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from mixedac_pl.studies.figures import lines
-from mixedac_pl.studies.outputs import Output, Plot, Table, number
+from mixedac_pl.studies.outputs import Output, Plot, Table, lines, number
 from mixedac_pl.studies.protocol import recipe_of
 from mixedac_pl.studies.study import Method, Row, Study, Trial
 from mixedac_pl.studies.summaries import across, summarize

@@ -7,19 +7,17 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 import torch
 
+from mixedac_pl.envs import Problem, Reference, make_problem
 from mixedac_pl.estimates import Task
 from mixedac_pl.files import atomic_file
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.studies.building import build, settings_of
 from mixedac_pl.studies.outputs import Output
-
-if TYPE_CHECKING:
-    from mixedac_pl.envs import Problem, Reference
 
 Row = Mapping[str, Any]
 T = TypeVar("T")
@@ -81,10 +79,8 @@ class Trial:
     cache: Path
 
     @cached_property
-    def problem(self) -> "Problem":
+    def problem(self) -> Problem:
         """The simulator and its two policies."""
-        from mixedac_pl.envs import make_problem
-
         return make_problem(self.setup.name, **self.setup.options)
 
     @cached_property
@@ -92,7 +88,7 @@ class Trial:
         """The log, with the true probabilities of both policies."""
         return self.problem.record(self.setup.episodes, seed=self.seed)
 
-    def reference(self, truncated: bool = False) -> "Reference":
+    def reference(self, truncated: bool = False) -> Reference:
         """The fixed evaluation states and their true values. Only for scoring."""
         return _reference(self.problem, truncated)
 
@@ -122,7 +118,7 @@ class Trial:
 
 # Even stored references take a second to read on MetaWorld, and every fit asks for them.
 @lru_cache(maxsize=64)
-def _reference(problem: "Problem", truncated: bool) -> "Reference":
+def _reference(problem: Problem, truncated: bool) -> Reference:
     return problem.reference(truncated=truncated)
 
 
