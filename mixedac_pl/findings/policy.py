@@ -16,6 +16,7 @@ from mixedac_pl.findings.groups import Groups
 from mixedac_pl.findings.profiles import Actions, Profile
 from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, restated
 from mixedac_pl.logs import Query, StateEncoder
+from mixedac_pl.logs.parsing.cells import is_whole
 
 REFERENCE_COLUMN = "reference_value"
 _CELLS_AT_ONCE = 2**19
@@ -244,7 +245,8 @@ def tables(
             name += "_"
         names.append(name)
     # Counts and ids are read as floats, and should come back as they went in, in every part alike.
-    kinds = [np.int64 if _is_whole(one) else None for one in (*query.extras.values(), *map(numbers.get, encoder.given))]
+    given = [*query.extras.values(), *map(numbers.get, encoder.given)]
+    kinds = [np.int64 if one is not None and is_whole(one) else None for one in given]
     size = max(cells // (len(names) + len(answers)) if cells else len(codes), 1)
     for rows in (slice(begin, begin + size) for begin in range(0, len(codes), size)):
         states = encoder.decode_codes(codes[rows])
@@ -256,9 +258,3 @@ def tables(
 def answers(values: np.ndarray, intervals: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
     """The columns of values and their intervals."""
     return {f"{prefix}value": values, f"{prefix}low": intervals[:, 0], f"{prefix}high": intervals[:, 1]}
-
-
-def _is_whole(column: np.ndarray | None) -> bool:
-    if column is None or column.dtype.kind != "f":
-        return False
-    return bool(np.all((column == np.round(column)) & (np.abs(column) < 2**53)))

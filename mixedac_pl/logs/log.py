@@ -25,7 +25,7 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.limits import MIN_GROUPS
 from mixedac_pl.logs.options import DEFAULTS, LogOptions
-from mixedac_pl.logs.parsing.cells import Numbers
+from mixedac_pl.logs.parsing.cells import Numbers, is_whole
 from mixedac_pl.logs.parsing.finder import Finder, plain
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import POLICY_FORMS
@@ -198,8 +198,7 @@ class Log:
         numbers = Numbers(batch, others, self.options)
         for name in others:
             cells = as_written(batch, name, numbers)
-            is_whole = cells.dtype.kind == "f" and (cells == cells.round()).all() and (abs(cells) < 2**53).all()
-            states[name] = cells.astype(np.int64) if is_whole else cells
+            states[name] = cells.astype(np.int64) if is_whole(cells) else cells
         return states[[name for name in self.columns if name in states]].replace("", np.nan)
 
     def _with(self, **changes: Any) -> "Log":

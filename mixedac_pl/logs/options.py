@@ -12,11 +12,6 @@ from mixedac_pl.errors import InputError
 
 __all__ = ["LogOptions"]
 
-ActionType = Literal["discrete", "continuous"]
-StepType = Literal["count", "time"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
-DecimalMark = Literal[".", ","]
-MissingReward = Literal["model"]
 
 _LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions")
 
@@ -77,17 +72,17 @@ class LogOptions:
     ignore: str | tuple[str, ...] = ()
     categorical: str | tuple[str, ...] = ()
     actions: tuple[str, ...] = ()
-    action_type: ActionType | None = None
-    step_type: StepType | None = None
+    action_type: Literal["discrete", "continuous"] | None = None
+    step_type: Literal["count", "time"] | None = None
     impute: bool = False
     match_case: bool = False
     encoding: str | None = None
     delimiter: str | None = None
-    decimal: DecimalMark | None = None
-    date_order: DateOrder | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     sheet: str | None = None
     by: str | tuple[str, ...] | None = None
-    missing_reward: MissingReward | None = None
+    missing_reward: Literal["model"] | None = None
     time_axis: int | None = None
     autoreset: bool | None = None
     literal: bool = False

@@ -51,9 +51,9 @@ class Table(ABC):
     def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator["Batch"]:
         """Yield at least these columns, and at least the wanted rows, in the source's order."""
 
+    @abstractmethod
     def where(self, row: int) -> str:
         """Name a row as its owner would look it up."""
-        return f"{self.name}, row {row + 1}"
 
     def noting(self, *notes: str) -> Self:
         """Add to ``notes``."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.parsing.cells import is_whole
 from mixedac_pl.logs.parsing.vocabulary import match_label
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import Output, module_of
@@ -119,7 +120,7 @@ def action_values(labels: Sequence[str]) -> np.ndarray:
     if None in numbers or len(set(numbers)) < len(labels):
         return np.array(labels, object)
     values = np.array(numbers, np.float64)
-    return values.astype(np.int64) if (values % 1 == 0).all() and (abs(values) < 2**53).all() else values
+    return values.astype(np.int64) if is_whole(values) else values
 
 
 def _arithmetic(operation: np.ufunc, operand: Any) -> _Edit:

@@ -1,4 +1,4 @@
-"""Arrays and tensors, flat or per episode."""
+"""Arrays and tensors, flat, per episode, or with one axis for time and one for episodes or environments."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,15 +10,18 @@ from torch import Tensor
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.libraries import from_torchrl, in_time_order
-from mixedac_pl.logs.formats.streams import FLAGS, STATE, flagged, time_axis
 from mixedac_pl.logs.limits import check_width
 from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.table import MemoryTable, listing, to_array
 
 _WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
 _POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
+_STATE = ("state", "obs")
+_FLAGS = ("termina", "timeout", "trunca", "done", "nexttermina", "nexttrunca", "nextdone")
 REWARDS = ("reward", "rewards", "nextreward")
-_PER_STEP = (*STATE, *FLAGS[:3], "next", "action", "reward", "behavio", "target", "episode", "step")
+_PER_STEP = (*_STATE, *_FLAGS[:3], "next", "action", "reward", "behavio", "target", "episode", "step")
+_CLEAR = 5.0  # In standard errors.
+_COLUMNS, _EDGE = 12, 300  # How much of the arrays is looked at to tell the time axis.
 
 
 def as_numpy(values: Any) -> np.ndarray:
@@ -50,7 +53,7 @@ def split(name: str, array: np.ndarray, source: str) -> dict[str, np.ndarray]:
     width = int(np.prod(array.shape[1:]))
     check_width(source, width)
     # A column vector is one column, but for states and for actions that are not whole, which are vectors of one part.
-    vector = squash(name).startswith((*STATE, "next", *["action"] * (array.dtype.kind == "f")))
+    vector = squash(name).startswith((*_STATE, "next", *["action"] * (array.dtype.kind == "f")))
     if array.ndim == 1 or (width == 1 and not vector):
         return {name: array.reshape(len(array))}
     return {f"{name}_{part}": cells for part, cells in enumerate(array.reshape(len(array), width).T)}
@@ -76,7 +79,7 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
         raise InputError(f"{source} holds no arrays. Give one for each of the states, the actions and the rewards.")
     known = {name: size for name, size in sizes.items() if squash(name).startswith(_PER_STEP)} or sizes
     steps = next((size for name, size in known.items() if squash(name).startswith("reward")), max(known.values()))
-    closed = one_episode and any(size == steps + 1 for name, size in known.items() if squash(name).startswith(STATE))
+    closed = one_episode and any(size == steps + 1 for name, size in known.items() if squash(name).startswith(_STATE))
     if odd := [name for name, size in known.items() if size not in (steps, steps + closed)]:
         raise InputError(
             f"{source}: {odd[0]} has {sizes[odd[0]]:,} rows, where other arrays have {steps:,}. Give each one row per "
@@ -93,7 +96,7 @@ def episode_columns(arrays: Mapping[Any, Any], source: str, *, one_episode: bool
                 columns |= split(own if _POLICY.match(own) else name, array, source)
         elif not array.ndim and (one_episode or squash(name).startswith(_PER_STEP)):
             whole = np.full(steps + closed, array)
-            if one_episode and squash(name).startswith(FLAGS):
+            if one_episode and squash(name).startswith(_FLAGS):
                 whole[: steps - 1] = 0  # One flag for an episode tells how it ends.
             columns[name] = whole
         elif sizes.get(name) in (steps, steps + closed):
@@ -150,7 +153,7 @@ def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -
     if is_grid:
         if axis is None:
             axis = 1 if is_torchrl or len(reward) == 1 else time_axis(named, reward.shape[:2], name)
-        ends = flagged(named, reward.shape[:2])
+        ends = _flagged(named, reward.shape[:2])
         # A row that holds several episodes is the record of one environment.
         if axis == 0 or is_torchrl or ((ends[:, :-1] & ~ends[:, 1:]).sum(1) > 1).any():
             return _from_streams(_time_first(named, axis), name)
@@ -179,6 +182,63 @@ def _from_streams(arrays: Mapping[str, np.ndarray], name: str) -> MemoryTable:
         for at in range(count)
     ]
     return from_episodes(streams, name, [f"environment {at}" for at in range(count)])
+
+
+def time_axis(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...], name: str) -> int:
+    """The axis along which time runs, by the first sign that only one of the two shows. ``shape`` is the rewards'."""
+    grids = {squash(key): array for key, array in arrays.items() if array.shape[:2] == shape}
+    shapes = {array.shape[:2] for key, array in arrays.items() if squash(key).startswith(_STATE + _FLAGS)}
+    flags = _flagged(grids, shape)
+    pairs = [(grids[key], grids[f"next{key}"]) for key in grids if f"next{key}" in grids and key.startswith(_STATE)]
+    ranks = [_numbers(one[:_EDGE, :_EDGE]) for key, one in grids.items() if not key.startswith("episode")]
+    values = np.dstack(ranks)[..., : 3 * _COLUMNS]
+
+    def signs(axis: int) -> list[bool | np.bool_]:
+        orders = [_order(one, axis) for one in (values - values.mean(1 - axis, keepdims=True), values)]
+        longer = (shape[0] + 1 - axis, shape[1] + axis)
+        same = [np.delete(now, 0, axis) == np.delete(then, -1, axis) for now, then in pairs]
+        equal = [one.all(tuple(range(2, one.ndim))) for one in same]
+        return [
+            longer in shapes or (shape[1 - axis],) in shapes,  # One more state, or one flag for each episode.
+            bool(pairs) and np.all(equal, 0).mean() >= 0.5,
+            flags.any() and not np.delete(flags, -1, axis).any(),
+            *(np.transpose(orders).ravel() > _CLEAR),
+        ]
+
+    for first, second in zip(signs(0), signs(1), strict=True):
+        if first != second:
+            return int(second)
+    raise InputError(
+        f"{name} has rewards of the shape {shape}, and neither its flags nor its states show which axis is time. "
+        "Set --time-axis 1 for [episodes, steps], or --time-axis 0 for [steps, environments]."
+    )
+
+
+def _flagged(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Where any flag ends an episode."""
+    flags = [one for key, one in arrays.items() if squash(key).startswith(_FLAGS) and one.size == np.prod(shape)]
+    return np.any([one.reshape(shape) == 1 for one in flags] or [np.zeros(shape)], 0)
+
+
+def _numbers(array: np.ndarray) -> np.ndarray:
+    """``[a, b, k]``: a few of an array's columns, as the ranks of their values, so that labels serve too."""
+    columns = array.reshape(array.shape[0] * array.shape[1], -1).T[:_COLUMNS]
+    ranks = [np.unique(one.astype(str) if one.dtype == object else one, return_inverse=True)[1] for one in columns]
+    return np.stack(ranks, -1).reshape(*array.shape[:2], -1).astype(float)
+
+
+def _order(values: np.ndarray, axis: int) -> tuple[float, float]:
+    """How clearly any column follows any other along an axis. Episodes come in no order, which gives about 0.
+
+    The first figure needs a long axis. The second does not, but is too large where the other axis has a long memory.
+    """
+    lines = np.moveaxis(values - values.mean(axis, keepdims=True), axis, 0).round(6)
+    now, then = lines[:-1].swapaxes(1, 2), lines[1:]
+    # The second term is what centering alone leaves between neighbors.
+    products = now @ then + (lines.swapaxes(1, 2) @ lines).mean(0) / max(len(now), 1)
+    variances = np.square(products).sum(0), (np.square(now) @ np.square(then)).sum(0)
+    safe, sharp = (np.abs(products.sum(0) / np.sqrt(variance + 1e-6)).max() for variance in variances)
+    return safe, sharp
 
 
 def bare_states(source: Any, names: Sequence[str], name: str) -> Any:

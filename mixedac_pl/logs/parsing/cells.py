@@ -62,6 +62,11 @@ def is_empty(cells: pa.Array) -> np.ndarray:
     return among(cells, [""]) if is_text(cells) else is_missing(cells)
 
 
+def is_whole(values: np.ndarray) -> bool:
+    """Whether floats are all whole numbers that they hold exactly, as counts and ids are."""
+    return values.dtype.kind == "f" and bool(((values == values.round()) & (np.abs(values) < 2**53)).all())
+
+
 def _bare(cells: pa.Array) -> pa.Array:
     """Take off what spreadsheets put around a number, but for its decimal and thousands marks."""
     bare = text(cells)
