@@ -47,7 +47,7 @@ def read_delta(folder: Path) -> Table:
         delta = deltalake.DeltaTable(folder)
         check_loaded(str(folder), sum(pa.table(delta.get_add_actions())["size_bytes"].to_pylist()))
         try:
-            whole, is_ordered = delta.to_pyarrow_table(), len(delta.file_uris()) < 2
+            whole, is_ordered = delta.to_pyarrow_dataset().to_table(), len(delta.file_uris()) < 2
         except deltalake.exceptions.DeltaProtocolError:
             # Only its query engine knows of deleted rows and renamed columns.
             rows = deltalake.QueryBuilder().register("t", delta).execute("SELECT * FROM t")
