@@ -31,7 +31,6 @@ class Snapshot:
         self._arrays = [(array, array.copy()) for array in (*arrays, env.model.body_pos, env.model.site_pos)]
 
     def restore(self) -> None:
-        """Put the environment back."""
         import mujoco
 
         vars(self._env).clear()

@@ -81,11 +81,9 @@ class Batch:
         return len(self.rows)
 
     def take(self, index: np.ndarray) -> "Batch":
-        """Keep the rows at ``index``."""
         return Batch(self.table, {name: cells.take(index) for name, cells in self.cells.items()}, self.rows[index])
 
     def head(self, count: int) -> "Batch":
-        """Keep the first rows."""
         return self.take(np.arange(min(len(self), count)))
 
     def refuse(self, bad: np.ndarray, column: str, remedy: str) -> None:

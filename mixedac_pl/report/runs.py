@@ -53,7 +53,6 @@ def print_test(trainer: Trainer, model: WholeFit) -> None:
 
 
 def print_validation(trainer: Trainer, model: WholeFit, scores: Sequence[Mapping[str, float]]) -> None:
-    """Print the validation scores."""
     if not scores or not scores[0]:
         raise InputError("This model was fitted with no validation split, so no episodes are left to score it on.")
     _print(trainer, {**_selected(model), **scores[0]})

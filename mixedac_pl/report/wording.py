@@ -51,7 +51,6 @@ class Digits:
         return Digits(min(place, 0) if top < _MOST_DIGITS else place)
 
     def number(self, value: float, *, signed: bool = False) -> str:
-        """Write one number."""
         if math.isnan(value):
             return "n/a"
         value = round(value, -self.place) + 0.0

@@ -48,7 +48,6 @@ class Plan:
     units: tuple[Unit, ...]
 
     def build(self) -> Study:
-        """Make the study."""
         study = build(self.class_path, self.init_args)
         if not isinstance(study, Study):
             raise InputError(f"{self.class_path} is not a study. Derive it from mixedac_pl.studies.Study.")

@@ -53,7 +53,6 @@ def read_numpy(path: Path) -> Any:
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
-    """Open an HDF5 file to read."""
     import h5py
 
     with damage_reported(path, KeyError), h5py.File(path, "r") as file:

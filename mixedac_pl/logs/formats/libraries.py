@@ -75,7 +75,6 @@ def d3rlpy_episodes(arrays: Arrays) -> list[Arrays]:
 
 
 def is_rllib_batch(record: Any) -> bool:
-    """Whether a JSON value is a sample batch of RLlib's."""
     keys = record if isinstance(record, dict) else {}
     return "policy_batches" in keys or ("new_obs" in keys and isinstance(keys.get("rewards"), list))
 

@@ -83,7 +83,6 @@ class Situations(NamedTuple):
     columns: Mapping[str, Tensor] = MappingProxyType({})
 
     def take(self, rows: Tensor) -> "Situations":
-        """Keep some rows."""
         action, behavior = (None if field is None else field[rows] for field in (self.action, self.behavior))
         columns = {name: cells[rows] for name, cells in self.columns.items()}
         return Situations(self.state[rows], action, behavior, columns)
