@@ -48,7 +48,7 @@ floors:
 	touch $@
 
 .first-release:
-	git archive --prefix=$@/ c4a438c | tar -x
+	git archive --prefix=$@/ 9901d81 | tar -x
 
 benchmark: install .venv-d3rlpy/installed .first-release
 	$(BIN)/python benchmarks/run.py $(ONLY)

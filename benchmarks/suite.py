@@ -1,6 +1,6 @@
 """Measure estimators on the suite of users' problems. A run that is stopped goes on where it left off.
 
-python benchmarks/suite.py runs/suite --methods auto network release --release ../old-checkout
+python benchmarks/suite.py runs/suite --methods auto network counts release --release ../old-checkout
 python benchmarks/suite.py runs/suite --summary
 """
 
@@ -12,21 +12,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from suite_counts import fit_counts
 from suite_fit import fit, warm_up
 from suite_release import Release
-from suite_summary import KEY, stored, summary
+from suite_summary import FIRST_SEED, KEY, stored, summary
 from suite_variants import VARIANTS, variant
 
 from mixedac_pl.envs import make_problem
 from mixedac_pl.envs.suite import SETTINGS, SUITE
 from mixedac_pl.evaluation.methods import named_methods
 
-_FIRST_SEED = {"development": 0, "final": 1000}
-
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "release"]
+    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts", "release"]
     add("folder", type=Path, help="where each fit is kept as a line of JSON")
     add("--setting", choices=SETTINGS, default="development")
     add("--problems", nargs="+", choices=list(SUITE), default=list(SUITE), metavar="NAME", help=", ".join(SUITE))
@@ -49,7 +48,7 @@ def _is_done(record: dict[str, Any] | None, arguments: argparse.Namespace) -> bo
     if record is None or arguments.again:
         return False
     whole = (arguments.no_logger or "verdict" in record) and (not arguments.state or "state" in record)
-    return whole or "refused" in record
+    return whole or "refused" in record or record["method"] == "counts"
 
 
 def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, release: Release) -> dict[str, Any]:
@@ -61,8 +60,10 @@ def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, r
     if arguments.state:
         states, values, _ = problem.reference()
         asked["state"], known["state_truth"] = states[[seed % len(states)]], float(values[seed % len(states)])
+    if method == "counts":
+        return known | fit_counts(log, problem.gamma)
     if method == "release":
-        return known | release.fit(log, problem.action_space, **asked)
+        return known | release.fit(log, target=problem.target, **asked)
     with variant(method, _searched(name, seed)) if method in VARIANTS else nullcontext(method) as estimator:
         return known | fit(log, target=problem.target, method=estimator, **asked)
 
@@ -77,14 +78,14 @@ def _run(arguments: argparse.Namespace, release: Release) -> None:
     done = stored(arguments.folder)
     # Seed by seed, so that a run that is cut short has seen every problem.
     keys = [
-        (arguments.setting, name, method, _FIRST_SEED[arguments.setting] + count)
+        (arguments.setting, name, method, FIRST_SEED[arguments.setting] + count)
         for count in range(arguments.skip, arguments.seeds)
         for name in arguments.problems
         for method in arguments.methods
         if count < arguments.large_seeds or not SUITE[name].large
     ]
     keys = [key for key in keys if not _is_done(done.get(key), arguments)]
-    if any(method != "release" for _, _, method, _ in keys):
+    if any(method not in ("counts", "release") for _, _, method, _ in keys):
         warm_up()
     for key in keys:
         _, name, method, seed = key

@@ -5,12 +5,14 @@ As a script, it reads a request from each line of its input, and writes the answ
 
 import json
 import sys
+from pathlib import Path
 from typing import Any
 
 import torch
 from common import cpu_seconds
 
 import mixedac_pl
+from mixedac_pl.envs import suite
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import Episodes
 
@@ -43,10 +45,12 @@ def warm_up() -> None:
 
 def _serve() -> None:
     answers, sys.stdout = sys.stdout, sys.stderr
+    # A target comes as code, so the release must also find the problems that were added after it.
+    suite.__path__.append(str(Path(__file__).resolve().parents[1] / "mixedac_pl/envs/suite"))
     warm_up()
     print(json.dumps(mixedac_pl.__file__), file=answers, flush=True)
     for line in sys.stdin:
-        request = torch.load(json.loads(line))
+        request = torch.load(json.loads(line), weights_only=False)
         print(json.dumps(fit(Episodes(**request.pop("log")), **request)), file=answers, flush=True)
 
 

@@ -5,19 +5,13 @@ import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
-from gymnasium import spaces
 
 from mixedac_pl.logs import Episodes
-from mixedac_pl.policies.distributions import ClippedNormal
-
-# The noise that gives a deterministic target a density, as a share of the spread of the logged actions.
-_SMOOTHING = 0.25
-_LATER_FIELDS = ("target_draws", "last_target_draws", "outcomes", "by")
 
 
 class Release:
@@ -35,21 +29,16 @@ class Release:
             self._process.terminate()
             self._process.communicate()
 
-    def fit(self, log: Episodes, actions: spaces.Space, **asked: Any) -> dict[str, Any]:
-        """As ``suite_fit.fit``. The release needs ratios, so it is given a deterministic target with some noise."""
-        note = {}
-        if log.target_logprob is None:
-            spread = _SMOOTHING * log.action.std(0)
-            noisy = ClippedNormal(log.target_draws[:, 0], spread, torch.tensor(actions.low), torch.tensor(actions.high))
-            log, note = replace(log, target_logprob=noisy.log_prob(log.action)), {"smoothed": spread.tolist()}
-        arrays = {field.name: getattr(log, field.name) for field in fields(log) if field.name not in _LATER_FIELDS}
+    def fit(self, log: Episodes, **asked: Any) -> dict[str, Any]:
+        """As ``suite_fit.fit``. The log's empty fields are left out, as the release may not know them."""
+        arrays = {field.name: part for field in fields(log) if (part := getattr(log, field.name)) is not None}
         if self._process is None:
             self._start()
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder, "request.pt"))
             torch.save({"log": arrays, **asked}, path)
             print(json.dumps(path), file=self._process.stdin, flush=True)
-            return self._answer() | note
+            return self._answer()
 
     def _start(self) -> None:
         self._process = subprocess.Popen(

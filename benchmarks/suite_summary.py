@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 KEY = ["setting", "problem", "method", "seed"]
-RIVALS = ["release", "network"]
+RIVALS = ["network", "model", "counts", "release"]
+FIRST_SEED = {"development": 0, "final": 1000}
 
 
 def stored(folder: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
@@ -36,7 +37,9 @@ def summary(records: list[dict[str, Any]]) -> Iterator[str]:
         rows = {name: _row(part, fits[fits.problem == name]) for name, part in own.groupby("problem", observed=True)}
         table = pd.DataFrame.from_dict(rows, orient="index")
         ratios = [name for name in table if " / " in name]
-        table.loc["geometric mean"] = np.exp(np.log(table[ratios]).mean())
+        by_problem = table[ratios]
+        table.loc["geometric mean"] = np.exp(np.log(by_problem).mean())
+        table.loc["median"], table.loc["worst"] = by_problem.median(), by_problem.max()
         table.loc["Markov, pooled"] = _shares(own[own.markov])
         widths = table.loc[own[own.markov].problem.unique().tolist(), "half-width / RMSE"]
         table.loc["Markov, pooled", "half-width / RMSE"] = np.exp(np.log(widths).mean())
@@ -69,7 +72,7 @@ def _row(own: pd.DataFrame, everyone: pd.DataFrame) -> dict[str, float]:
     answered = own.dropna(subset="error")
     rivals = everyone[everyone.method.isin(RIVALS) & ~everyone.method.isin(own.method)]
     pairs = answered.merge(rivals.dropna(subset="error"), on="seed", suffixes=("", "_rival"))
-    against = [_rms(pair.error) / _rms(pair.error_rival) for _, pair in pairs.groupby("method_rival")]
+    against = {rival: _rms(pair.error) / _rms(pair.error_rival) for rival, pair in pairs.groupby("method_rival")}
     timed = pairs[pairs.method_rival == "network"]
     return {
         "logs": len(own),
@@ -77,7 +80,8 @@ def _row(own: pd.DataFrame, everyone: pd.DataFrame) -> dict[str, float]:
         "RMSE": _rms(own.error),
         "RMSE uncorrected": _rms(own.error - own.correction),
         "bias": own.error.mean(),
-        "RMSE / better rival's": max(against, default=np.nan),
+        "RMSE / best rival's": max(against.values(), default=np.nan),
+        "RMSE / release's": against.get("release", np.nan),
         **_shares(own),
         "half-width / RMSE": own.half.mean() / _rms(own.error),
         "CPU s": own.seconds.mean(),
