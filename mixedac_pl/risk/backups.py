@@ -147,21 +147,6 @@ class Backups:
         """``[m]``, what the discounted sum of those differences must be added to."""
         return self.asked @ self._values[0]
 
-    def possible_range(self) -> tuple[float, float]:
-        """What the logged rewards could add up to. A reward that only ends an episode counts once."""
-        steps, span = self.steps, self.equations.span
-        goes_on = steps.after[:, -1] > 0
-
-        def most(reward: Tensor) -> float:
-            if not self.gamma or not goes_on.any():
-                return float(reward.max())
-            if goes_on.all():
-                return span * float(reward.max())
-            usual, last = (float(torch.where(kept, reward, 0).max().clamp(min=0)) for kept in (goes_on, ~goes_on))
-            return (span * usual if usual else 0.0) + last
-
-        return -most(-steps.reward), most(steps.reward)
-
     def influence(self, terms: Tensor, at_asked: Tensor) -> Tensor:
         """The ``[C, K]`` errors, from ``[n, K]`` weighted residuals and the ``[m, K]`` answers at the states."""
         group, asked = self.steps.group, self._asked_rows

@@ -45,7 +45,7 @@ def sensitivity(backups: Backups, estimate: Estimate, strength: float, columns: 
     error, bounds = estimate.uncertainty, []
     assert error is not None
     # A strong confounder drives the backups to where the log has few steps, and there they can overshoot.
-    least, most = (end - estimate.value for end in backups.possible_range())
+    least, most = (end - estimate.value for end in estimate.limits)
     kept = shift.clamp(min(least, 0), max(most, 0))
     for moved, own in zip(kept.tolist(), torch.where(kept == shift, influence, 0).T.cpu(), strict=True):
         uncertainty = replace(error, influence=error.influence + own)

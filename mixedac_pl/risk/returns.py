@@ -73,7 +73,10 @@ def _one_step(backups: Backups) -> list[Tensor]:
 
 
 def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
-    (low, high, spread), (least, most), steps = _likely_range(backups), backups.possible_range(), backups.steps
+    (low, high, spread), (least, most), steps = _likely_range(backups), estimate.limits, backups.steps
+    # Rewards that never varied set no limits, but a sum of them, such as a lifetime, still keeps their sign.
+    least = max(least, 0.0) if steps.reward.min() >= 0 else least
+    most = min(most, 0.0) if steps.reward.max() <= 0 else most
     frequencies, likely = _FREQUENCIES, min(high, most) - max(low, least)
     sums_rewards = not steps.after[:, -1].all() and spread > float(backups.value_spread)
     if sums_rewards:

@@ -70,3 +70,8 @@ SWAP = UsualCare.replacing({"call": "wait", "wait": "call"})
 def test_bounds_on_a_change_to_the_loggers_action_are_refused(target):
     with pytest.raises(InputError, match="follows the logger's action"):
         evaluate(shop(), 0, target, confounding=2)
+
+
+def test_a_lifetime_is_never_negative_though_equal_rewards_set_no_limits():
+    log = table(np.random.default_rng(1).geometric(0.5, 600)).assign(state_at="alive", reward=1.0)
+    assert evaluate(log, 0.9, "uniform", distribution=True).distribution.grid[0] == 0
