@@ -41,7 +41,3 @@ class Dashboard:
         """Send scalars that are already the same on every rank to the loggers."""
         for logger in self.loggers:
             logger.log_metrics(scalars, step)
-
-
-# Its released name.
-Board = Dashboard

@@ -1,6 +1,7 @@
 """Loaders that shard by episode, repeat no row, and give every rank the same number of batches."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -25,20 +26,13 @@ class Chunks(Generic[T]):
     """
 
     def __init__(self, parts: Sequence[Tensor], load: Callable[[Tensor], T], ranks: Ranks, *, keep: bool) -> None:
-        self.parts, self.load, self.ranks = parts, load, ranks
-        self._kept: dict[int, T] | None = {} if keep else None
+        self.parts, self.load, self.ranks = parts, cache(load) if keep else load, ranks
 
     def __len__(self) -> int:
         return len(self.parts)
 
     def __iter__(self) -> Iterator[T]:
-        for number, part in enumerate(self.parts):
-            if self._kept is None:
-                yield self.load(part)
-                continue
-            if number not in self._kept:
-                self._kept[number] = self.load(part)
-            yield self._kept[number]
+        return map(self.load, self.parts)
 
     def total(self, sums: Callable[[T], S]) -> S:
         """Add up ``sums(chunk)`` over all chunks of all ranks."""

@@ -17,6 +17,7 @@ _MISS, _EVIDENCE = 0.1, 4.0
 _FAR_ACTIONS = 3.0
 
 NARROW = "logger_too_narrow"
+_OWN_ROW = "Check that behavior_prob is the logger's probability of the action in its own row"
 _EXPLORE = "Evaluate a target nearer to the logger, or log with a policy that chooses at random some of the time."
 
 
@@ -32,16 +33,9 @@ def log_cautions(
         calibration: That of logged probabilities, as in ``Diagnostics.behavior``.
     """
     if not weights:
-        return tuple(filter(None, [_few_episodes(episodes)]))
-    mean = weights["mean"]
-    off = abs(mean - 1) > max(_MISS, _EVIDENCE * mean_ratio_error(weights)) or mean > 5
-    found = (
-        _weak_overlap(weights),
-        _ratio_mean(mean) if off and not estimated else None,
-        None if estimated else _miscalibrated(calibration),
-        _few_episodes(episodes),
-    )
-    return tuple(caution for caution in found if caution is not None)
+        return _few_episodes(episodes)
+    misfits = () if estimated else _ratio_mean(weights) + _miscalibrated(calibration)
+    return _weak_overlap(weights) + misfits + _few_episodes(episodes)
 
 
 def narrow_logger(mean: float, error: float) -> tuple[Caution, ...]:
@@ -69,27 +63,28 @@ def distant_actions(distance: float) -> tuple[Caution, ...]:
     return (Caution(NARROW, message, _EXPLORE),)
 
 
-def _weak_overlap(weights: Mapping[str, float]) -> Caution | None:
+def _weak_overlap(weights: Mapping[str, float]) -> tuple[Caution, ...]:
     size, count = weights["effective_sample_size"], weights["count"]
     if size >= max(_LEAST_SHARE * count, min(_LEAST_STEPS, count / 4)):
-        return None
+        return ()
     message = (
         f"The target acts so unlike the logger that {count:,.0f} steps are worth only about {size:,.0f}. The estimate"
         " may err by more than its interval shows."
     )
-    return Caution("weak_overlap", message, "Evaluate a policy nearer to the logger's, or log with more exploration.")
+    remedy = "Evaluate a policy nearer to the logger's, or log with more exploration."
+    return (Caution("weak_overlap", message, remedy),)
 
 
-def _ratio_mean(mean: float) -> Caution:
-    return Caution(
-        "ratio_mean",
-        f"The ratio of target_prob to behavior_prob averages {mean:.3g}, where it should average 1.",
-        "Check that behavior_prob is the logger's probability of the action in its own row. If it is, the target often"
-        " takes actions that the logger hardly does.",
-    )
+def _ratio_mean(weights: Mapping[str, float]) -> tuple[Caution, ...]:
+    mean = weights["mean"]
+    if not (abs(mean - 1) > max(_MISS, _EVIDENCE * mean_ratio_error(weights)) or mean > 5):
+        return ()
+    message = f"The ratio of target_prob to behavior_prob averages {mean:.3g}, where it should average 1."
+    remedy = f"{_OWN_ROW}. If it is, the target often takes actions that the logger hardly does."
+    return (Caution("ratio_mean", message, remedy),)
 
 
-def _miscalibrated(calibration: Sequence[Mapping[str, Any]]) -> Caution | None:
+def _miscalibrated(calibration: Sequence[Mapping[str, Any]]) -> tuple[Caution, ...]:
     for row in calibration:
         # Rounding can split one chance into rows by which action was taken, so near rows count together.
         near = [other for other in calibration if abs(other["predicted"] - row["predicted"]) <= _MISS / 4]
@@ -99,21 +94,17 @@ def _miscalibrated(calibration: Sequence[Mapping[str, Any]]) -> Caution | None:
         )
         noise = math.sqrt(max(predicted * (1 - predicted), 0.01) / count)
         if abs(observed - predicted) > max(_MISS, _EVIDENCE * noise):
-            return Caution(
-                "behavior_misfit",
+            message = (
                 f"Actions to which behavior_prob gives a chance of about {predicted:.0%} were taken {observed:.0%} of"
-                " the time.",
-                "Check that behavior_prob is the logger's probability of the action in its own row, or leave the column"
-                " out to have it estimated.",
+                " the time."
             )
-    return None
+            return (Caution("behavior_misfit", message, f"{_OWN_ROW}, or leave the column out to have it estimated."),)
+    return ()
 
 
-def _few_episodes(episodes: int) -> Caution | None:
+def _few_episodes(episodes: int) -> tuple[Caution, ...]:
     if episodes >= _FEW_EPISODES:
-        return None
-    return Caution(
-        "few_episodes",
-        f"The log has only {episodes} independent episodes, so the interval's own width is uncertain.",
-        f"Take the interval as a rough guide, and log at least {_FEW_EPISODES} episodes if you can.",
-    )
+        return ()
+    message = f"The log has only {episodes} independent episodes, so the interval's own width is uncertain."
+    remedy = f"Take the interval as a rough guide, and log at least {_FEW_EPISODES} episodes if you can."
+    return (Caution("few_episodes", message, remedy),)

@@ -66,7 +66,8 @@ def rebuild(description: Any, state: Mapping[str, Tensor] | None = None, owner: 
     describe(owner, lambda part: parts.setdefault(borrowed(part)["borrowed"], part))
     built = _rebuilt(description, parts, "")
     if state is not None and isinstance(built, nn.Module):
-        restore(built, state)
+        match_shapes(built, state)
+        built.load_state_dict(state)
     return built
 
 
@@ -106,12 +107,6 @@ def known_class(name: str, otherwise: type[Portable] | None = None) -> type[Port
     if (found := Portable._known.get(name, otherwise)) is None:
         raise InputError(f"The model holds a {name!r}. Import that class before loading it.")
     return found
-
-
-def restore(module: nn.Module, state: Mapping[str, Tensor]) -> None:
-    """Load a state dict whose shapes may differ from the module's."""
-    match_shapes(module, state)
-    module.load_state_dict(state)
 
 
 def match_shapes(module: nn.Module, state: Mapping[str, Tensor]) -> None:

@@ -296,15 +296,13 @@ def _draw(data: EpisodesDataModule, size: int, folds: int) -> tuple[Decisions, T
     def thinned(episodes: Episodes) -> list[Tensor]:
         decisions = Decisions.of(episodes)
         keep = spread_evenly(episodes.position, decisions.group, share)
-        return [field[keep].cpu() for field in (*decisions, episodes.weighted(torch.ones_like(episodes.reward)))]
+        weight = episodes.weighted(torch.ones_like(episodes.reward))
+        return [field[keep].cpu() for field in (decisions.group, *decisions, weight)]
 
-    parts = [part for rank in data.ranks.gather(list(map(thinned, data.episodes(groups)))) for part in rank]
-    *fields, weight = (torch.cat(field).to(data.ranks.device) for field in zip(*parts, strict=True))
-    order = Decisions(*fields).group.argsort(stable=True)
-    if data.layout.weight is not None:
-        # Repeating steps by their weights gives the population's logger. Copies stay in their fold.
-        order = order[resampled(weight[order].cpu().numpy())]
-    sample = Decisions(*(field[order] for field in fields))
+    *fields, weight = data.ranks.in_order(map(thinned, data.episodes(groups)))
+    # Repeating steps by their weights gives the population's logger. Copies stay in their fold.
+    rows = slice(None) if data.layout.weight is None else resampled(weight.numpy())
+    sample = Decisions(*(field[rows].to(data.ranks.device) for field in fields))
     groups = groups[torch.isin(groups, sample.group.cpu())]
     if len(groups) < 2:
         raise InputError(

@@ -98,18 +98,16 @@ class StageRunner:
         """Train a stage for its ``epochs``. ``name`` must be unique within the fit."""
         data.ranks = self.ranks
         stage.to(self.ranks.device)
-        resumes, trained = self.resume_dir is not None and stage.resumable, False
 
-        def train() -> dict[str, Tensor]:
-            nonlocal trained
+        def trained() -> Stage:
             stage.prepare(data)
             self.train(name, stage, stage.batches(data), stage.epochs, callbacks)
-            trained = True
-            return stage.state_dict() if resumes else {}
+            return stage
 
-        state = self.remember(name, train) if resumes else train()
-        if not trained:
-            stage.load_state_dict(state)
+        if self.resume_dir is None or not stage.resumable:
+            trained()
+        else:
+            stage.load_state_dict(self.remember(name, lambda: trained().state_dict()))
             stage.prepare(data)
 
     def train(

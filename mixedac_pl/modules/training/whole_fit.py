@@ -17,7 +17,7 @@ from mixedac_pl.callbacks.oversight import Oversight
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.estimates import Diagnostics, Estimate, clipped
 from mixedac_pl.modules.portable import borrowed, describe, foreign, rebuild
 from mixedac_pl.modules.training.checkpoints import difference, header
 from mixedac_pl.modules.training.records import pack, unpack, unpack_estimate
@@ -198,7 +198,7 @@ class WholeFit(ValueFunction, SingleEpochStage):
         if (found := self.estimate) is None or found.uncertainty is None:
             return {"J/value": self.mean_value(self._data) if found is None else found.value}
         half = found.uncertainty.half_width(getattr(self, "level", 0.95))
-        low, high = (min(max(found.value + reach, found.limits[0]), found.limits[1]) for reach in (-half, half))
+        low, high = map(float, clipped(found.value, found.value - half, found.value + half, found.limits))
         return {"J/value": found.value, "J/low": low, "J/high": high}
 
     @property
