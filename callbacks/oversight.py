@@ -81,7 +81,9 @@ class Oversight(Callback):
                 raise InputError(f"{type(one).__name__} monitors {monitor}, and the fit logs only {sorted(names)}.")
         idle = [f"{name}={own}" for name, own in unused.items() if name != "max_epochs" or own not in _UNSET_EPOCHS]
         idle += ["max_time" for one in trainer.callbacks if isinstance(one, callbacks.Timer) and one.time_remaining()]
-        idle += [] if stages else [*self.settings, *(type(one).__name__ for one in self._lent)]
+        if not stages:
+            # Lightning turns a min_epochs that was not given into 0.
+            idle += [name for name, own in self.settings.items() if own] + [type(one).__name__ for one in self._lent]
         for name in () if trainer.fast_dev_run else idle:
             trained = f"trains {', '.join(stages)}, each for its own length" if stages else "takes no optimizer steps"
             warnings.warn(f"{name} has no effect here: the fit {trained}, and is validated once.", stacklevel=1)

@@ -186,6 +186,11 @@ def test_what_has_no_effect_is_named_and_the_fit_is_saved(settings):
         assert Path(saved(small_model(behavior=None, critic="current"), **settings)).exists()
 
 
+@pytest.mark.filterwarnings("error:.*has no effect")
+def test_a_fit_without_optimizer_steps_names_no_setting_that_was_not_given():
+    fit(small_model(behavior=None, critic="current"))
+
+
 def test_a_value_module_alone_never_concludes_from_part_of_its_pass():
     def value(**settings):
         module = MixedACValueModule(RandomFeatures(4, 2), solver="exact")
