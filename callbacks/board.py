@@ -10,8 +10,6 @@ from torchmetrics import Metric
 
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 M = TypeVar("M", bound=Metric)
 
 

@@ -12,8 +12,6 @@ from torch import Tensor
 from mixedac_pl.datamodules.loaders import FullBatchSteps
 from mixedac_pl.errors import InputError
 
-__all__: list[str] = []
-
 # Where a Trainer keeps each setting that is meant for the stages, and the value at which it does nothing.
 _FOR_STAGES = {
     "gradient_clip_val": None,

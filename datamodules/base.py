@@ -16,6 +16,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, Query, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
+from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
 
@@ -79,6 +80,11 @@ class EpisodesDataModule(LightningDataModule):
 
     def load_grouping(self, **question: Any) -> Grouping | None:
         """The groups to value besides the whole, if the log names any. ``question`` is as in ``grouping_of``."""
+        return None
+
+    @property
+    def policy(self) -> Policy | None:
+        """The target's code, where it is known beyond the logged steps."""
         return None
 
     @property
@@ -191,8 +197,8 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, with behavior probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
 
-    def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:
-        """The same log, whose tuples take their rewards from a model."""
+    def with_rewards(self, rewards: Callable[[Tuples], Tensor] | None) -> Self:
+        """The same log, whose tuples take their rewards from a model, or with None, from the log."""
         return self._view(_rewards=rewards)
 
     def with_grouping(self, grouping: Grouping | None) -> Self:

@@ -12,8 +12,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.logs.episodes import Episodes
 
-__all__: list[str] = []
-
 # A sample has at least this many independent episodes, if the log does. Long ones are then cut short.
 _LEAST_GROUPS = 20
 _DRAWN, _DRAWN_STARTS = 4096, 128
@@ -67,8 +65,12 @@ class Folds:
         sampled = data.bounded("all", steps, least=max(_LEAST_GROUPS, count))
         length = source.length[torch.isin(source.group, sampled)]
         longest = int(length.max()) if length.sum() <= 2 * steps else max(2 * steps // len(length), 2)
-        self.chunks = [window(chunk, None, 0, longest)[0] for chunk in data.tuples(sampled)]
-        self.steps, self.groups = int(length.clamp(max=longest).sum()), len(sampled)
+        self._sampled, self._longest = sampled, longest
+        self.chunks, self.steps, self.groups = self.chunks_of(data), int(length.clamp(max=longest).sum()), len(sampled)
+
+    def chunks_of(self, data: EpisodesDataModule) -> list[Tuples]:
+        """The sample's steps in a log, which may be the same one under another target."""
+        return [window(chunk, None, 0, self._longest)[0] for chunk in data.tuples(self._sampled)]
 
     def deal(
         self, tuples: Tuples, interest: Tensor, occupancy: Tensor, longest: int = 2**62, by_fold: bool = True

@@ -17,8 +17,6 @@ from mixedac_pl.logs.log import Column
 from mixedac_pl.logs.table import listing
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 _MOST_GROUPS, _MOST_COMBINATIONS = 20, 64
 _MOST_NUMBERS = 10
 _QUANTILES = 4

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 S = TypeVar("S")
 T = TypeVar("T")
 

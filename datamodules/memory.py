@@ -9,7 +9,7 @@ from mixedac_pl.datamodules.groups import Grouping, grouping_of
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_log
-from mixedac_pl.policies import parse_target
+from mixedac_pl.policies import Policy, parse_target
 from mixedac_pl.policies.scoring.scored import score_log, shard_of
 
 __all__ = ["CSVDataModule", "InMemoryDataModule"]
@@ -21,12 +21,18 @@ class InMemoryDataModule(EpisodesDataModule):
     Args:
         log: The episodes.
         reference: The true values of the query states, for a test run.
+        policy: The target that the episodes were scored under, for a model of the process to roll out.
         options: Those of ``EpisodesDataModule``.
     """
 
-    def __init__(self, log: EpisodeSource, reference: Any = None, **options: Any) -> None:
+    def __init__(self, log: EpisodeSource, reference: Any = None, policy: Any = None, **options: Any) -> None:
         super().__init__(**options)
-        self.log, self.reference = log, reference
+        self.log, self.reference, self._policy = log, reference, policy
+
+    @property
+    def policy(self) -> Policy | None:
+        """As given."""
+        return self._policy
 
     def load_episodes(self) -> EpisodeSource:
         """The episodes as given."""
@@ -66,10 +72,15 @@ class CSVDataModule(EpisodesDataModule):
         if len(self._log.outcome_names) > 1:
             raise InputError("A fit holds the model of one reward column. Fit each in turn, or use mixedac evaluate.")
         target = parse_target(self.target) if isinstance(self.target, str) else self.target
-        episodes, _, cautions = score_log(self._log, target, self.ranks)
+        episodes, self._loaded["policy"], cautions = score_log(self._log, target, self.ranks)
         if self.ranks.rank == 0:
             print(*self._log.summary, *(f"warning: {one.message}" for one in cautions), sep="\n", file=sys.stderr)
         return episodes
+
+    @property
+    def policy(self) -> Policy | None:
+        """``target``, unless only the log's columns tell it."""
+        return None if self.source is None else self._loaded["policy"]
 
     def setup(self, stage: str) -> None:
         """Refuse groups and weights for a model that would pass over them."""

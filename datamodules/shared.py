@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-__all__: list[str] = []
-
 T = TypeVar("T")
 
 

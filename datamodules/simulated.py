@@ -6,6 +6,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.envs import Problem, make_problem
 from mixedac_pl.logs import EpisodeSource
+from mixedac_pl.policies.protocol import Policy
 
 __all__ = ["MetaWorldDataModule", "SimulatedDataModule"]
 
@@ -49,6 +50,11 @@ class SimulatedDataModule(EpisodesDataModule):
         """The simulator."""
         settings = {**self.settings, "gamma": self.gamma if self.discounted else None}
         return make_problem(self.problem_name, **{name: value for name, value in settings.items() if value is not None})
+
+    @property
+    def policy(self) -> Policy:
+        """The problem's target."""
+        return self.problem.target
 
     def load_episodes(self) -> EpisodeSource:
         """Run the behavior policy."""

@@ -41,6 +41,22 @@ ERROR_SOURCES = {
 
 
 @dataclass(frozen=True, eq=False)
+class Peers:
+    """What the tasks have in common that differ only in their target. It only saves time, and copies leave it out.
+
+    Attributes:
+        logs: Their episodes, if the task is one of several that are compared.
+        work: Where an estimator keeps what no target enters.
+    """
+
+    logs: tuple[Episodes, ...] = ()
+    work: dict[Any, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Peers, ()
+
+
+@dataclass(frozen=True, eq=False)
 class Task:
     """A question about a log. It never holds reference values.
 
@@ -64,6 +80,7 @@ class Task:
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
         shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
         memo: Where its fits to tasks that differ only in their groups keep the work that no group enters.
+        peers: The same for the tasks that differ only in their target.
     """
 
     episodes: Episodes
@@ -86,6 +103,7 @@ class Task:
     columns: dict[str, slice] = field(default_factory=dict)
     shared: dict[Any, Any] | None = None
     memo: dict[Any, Any] | None = None
+    peers: Peers | None = None
 
     @property
     def states(self) -> Tensor:

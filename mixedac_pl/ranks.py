@@ -14,7 +14,6 @@ from mixedac_pl.functional.sums import map_sums, sum_of
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
-__all__: list[str] = []
 
 T = TypeVar("T")
 

@@ -31,6 +31,8 @@ DENSE_COLUMNS, FEW_COLUMNS, MANY_COLUMNS = 3, 10, 512
 NETWORK_STEPS, FULL_NETWORK_STEPS = 1000, 6000
 # The steps that it takes to learn one coefficient.
 STEPS_EACH = 10
+# The target is rolled out from every state that is asked about, so there may be only this many.
+ROLLED_STATES = 10_000
 
 # The stack and the correction.
 
@@ -38,6 +40,9 @@ STEPS_EACH = 10
 BLOCKS = 20
 # So many fits of a family are evaluated on the whole log, and so many lend their features to the correction.
 FITS = 3
+# A model takes this many times the share that it earns on single steps against the values that it refines. Their errors
+# lean one way and add up along an episode, where much of its own is the luck of a few draws.
+MODEL_LEAD = 2.0
 # The correction's ridge, in steps. It is the first where residuals are all misfit, and rises with their noise. A
 # lighter one lets a few steps carry the mean. A heavier one would hide the error of states that are seldom logged.
 LEAST_RIDGE, MOST_RIDGE = 1 / 3, 16.0

@@ -15,8 +15,6 @@ from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.basis import with_intercept
 
-__all__: list[str] = []
-
 
 class RewardModel:
     """Gives every step a reward with the right mean, if being recorded depends only on the state and the action.

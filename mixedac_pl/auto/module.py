@@ -20,9 +20,10 @@ from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.datamodules.groups import Grouping
+from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimand import Estimand
-from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.estimates import Diagnostics, Estimate, Peers
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
@@ -123,8 +124,9 @@ class SelfTuningMixedAC(WholeFit):
         columns: Mapping[str, slice] | None = None,
         shared: dict[Any, Any] | None = None,
         memo: dict[Any, Any] | None = None,
+        peers: Peers | None = None,
     ) -> Estimate:
-        """Model what the log lacks, and take the five steps. The last four arguments are as in ``Task``."""
+        """Model what the log lacks, and take the five steps. The last five arguments are as in ``Task``."""
         equations = equations_for(self.gamma, self.horizon, self.per_step)
         self._require_answerable(data, equations, asked)
         shared, memo, columns = {} if shared is None else shared, {} if memo is None else memo, columns or {}
@@ -140,7 +142,11 @@ class SelfTuningMixedAC(WholeFit):
                 data = data.with_rewards(memo["rewards"])
             if "stack" not in memo:
                 steps = data.affordable(round(self.sample * growth_of(data.steps())), constants.SAMPLE_CELLS)
-                sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked.query, asked.everywhere)
+                peers = peers or Peers()
+                others = [_unweighted(data, log, memo.get("rewards")) for log in peers.logs]
+                sample = Sample(
+                    Folds(data, self.folds, steps), self.history, equations, asked, columns, others, peers.work
+                )
                 memo["stack"] = Stack(self.search.run(runner, sample), sample)
             stack, ratios = memo["stack"], RatioWatch()
             answer = Answer(stack, data, asked, groups, self.level)
@@ -180,6 +186,12 @@ class SelfTuningMixedAC(WholeFit):
             return None
         lacks = self.behavior is None and data.layout.behavior_logprob is None
         return CrossFitBehavior(seed=data.seed) if lacks else self.behavior
+
+
+def _unweighted(data: EpisodesDataModule, log: Any, rewards: RewardModel | None) -> EpisodesDataModule:
+    """The log under another target, for fits that take no ratios."""
+    other = InMemoryDataModule(log, seed=data.seed).with_ranks(data.ranks).with_rewards(rewards)
+    return other.with_behavior(lambda decisions: torch.zeros_like(decisions.target_logprob))
 
 
 def _terminates(data: EpisodesDataModule) -> bool:

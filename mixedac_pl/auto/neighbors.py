@@ -9,8 +9,6 @@ from mixedac_pl.functional.landmarks import squared_distances
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__: list[str] = []
-
 _NEIGHBORS = 10
 _REFERENCE, _PROBES, _WIDEST = 2048, 1024, 128
 # Squared distances below this are rounding, and ties must count alike on every machine.

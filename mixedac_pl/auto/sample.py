@@ -1,9 +1,10 @@
 """What all candidates of one log share: a sample in folds, its scales, and the weights toward the queries."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import count
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torch import Tensor
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.checks.markov import past_share
 from mixedac_pl.auto.checks.timing import Timing
+from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.neighbors import Interest, Support, thinned
+from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
 from mixedac_pl.functional.choices import Choices
@@ -21,8 +24,9 @@ from mixedac_pl.functional.traces import carry_forward
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.features.kernel import TABLE_LIMIT
+from mixedac_pl.modules.features.table import keys_of
 
-__all__: list[str] = []
+T = TypeVar("T")
 
 
 class Sample:
@@ -32,8 +36,10 @@ class Sample:
         folds: The folds, and the steps that set every scale.
         decays: Those of the action history.
         equations: What the values mean.
-        query: The ``[m, d]`` states to weight the fit toward. None takes the starts.
-        everywhere: Whether all logged states matter alike, and not those.
+        asked: The states to weight the fit toward.
+        columns: As in ``Task``.
+        peers: The log under each of the targets that are compared, if there are several.
+        work: Where their fits keep what no target enters.
 
     Attributes:
         batches: The sample.
@@ -54,24 +60,24 @@ class Sample:
         folds: Folds,
         decays: Sequence[float],
         equations: Discounted,
-        query: Tensor | None = None,
-        everywhere: bool = False,
+        asked: Asked,
+        columns: Mapping[str, slice],
+        peers: Sequence[EpisodesDataModule],
+        work: dict[Any, Any],
     ) -> None:
+        self.asked, self.columns, self.peers, self._work, query = asked, columns, peers, work, asked.query
         self.folds, self.equations, self.discount, self.steps = folds, equations, equations.discount, folds.data.steps()
         self.sufficiency, self.numbers = min(folds.groups / constants.ENOUGH_EPISODES, 1.0), count(1)
         rows = [(one, [one.episodes.state, one.episodes.action, one.group, one.time]) for one in folds.chunks]
         state, action, group, time = folds.draw(rows)
-        self.labels, visible, self.timing = (
-            folds.data.layout.action_labels,
-            StateSummary.of(state),
-            Timing(folds, bool(self.discount)),
-        )
+        self.labels, visible = folds.data.layout.action_labels, StateSummary.of(state)
+        self.timing = self.once("timing", lambda: Timing(folds, bool(self.discount)))
         decays = decays if self.discount and time.any() else ()
         self.history = ActionHistory(decays, self.timing.is_hidden, self.timing.last)
         self.history.fit(action, self.labels)
         self.support, self.interest, self._unit = Support(), None, 1.0
         self.support.fit(visible, group)
-        if not (everywhere or equations.restarts) and (query is not None or time.any()):
+        if not (asked.everywhere or equations.restarts) and (query is not None or time.any()):
             query = query if query is not None else state if time.all() else state[time == 0]
             self.interest = Interest()
             self.interest.fit(visible, thinned(query, constants.PROBES).to(state))
@@ -98,9 +104,27 @@ class Sample:
         return len(distinct_rows(pairs[: 5 * TABLE_LIMIT])) <= TABLE_LIMIT
 
     @cached_property
+    def recurs(self) -> bool:
+        """Whether most steps are in a state that the log has more than once."""
+        counts = keys_of(self.states.sample[:, self.present]).unique(return_counts=True)[1]
+        # A state that the draw has twice stands for many that only the whole log has twice.
+        scale = min(self.steps, constants.LARGE_LOG) / counts.sum()
+        return bool(counts[counts > 1].sum() / counts.sum() * scale.sqrt() > 0.5)
+
+    @cached_property
     def forgetful(self) -> StateSummary:
         """``states`` with the action history marked as constant, so that feature maps pass over it."""
         return self.states._replace(std=self.states.std.index_fill(0, self._memory, 0))
+
+    @property
+    def width(self) -> int:
+        """How many columns a state has without its memory."""
+        return len(self.support.center)
+
+    @cached_property
+    def present(self) -> Tensor:
+        """``[d]`` bool, all columns but those of the action history."""
+        return torch.ones_like(self.states.std, dtype=torch.bool).index_fill(0, self._memory, False)
 
     @cached_property
     def overlap(self) -> float:
@@ -117,7 +141,32 @@ class Sample:
     @cached_property
     def past_share(self) -> float:
         """How much of some outcome only the past explains. It is 0 for a Markov state."""
-        return past_share(self.folds, self.batches, self.forgetful, self.history) if self.discount else 0.0
+        if not self.discount:
+            return 0.0
+        return self.once("past", lambda: past_share(self.folds, self.batches, self.forgetful, self.history))
+
+    @cached_property
+    def valued(self) -> Tensor:
+        """The queries or else the starts, with their memory."""
+        state = self.folds.data.source.starts if self.asked.query is None else self.asked.query
+        return self.history(state.to(self.states.mean), self.asked.history)
+
+    def once(self, name: str, make: Callable[[], T]) -> T:
+        """Something that no target enters. It is made for the first of them, and serves the others."""
+        if (key := (name, self.folds.steps)) not in self._work:
+            self._work[key] = make()
+        return self._work[key]
+
+    def under_peers(self) -> list[list[FoldBatch]]:
+        """``batches`` under each peer whose choices are known, in an order that does not depend on theirs."""
+
+        def key(batch: FoldBatch) -> list[Tensor]:
+            chosen = torch.cat([part.flatten(1).double() for part in batch.tuples.choices[0]], 1)  # type: ignore[index]
+            return [(keys_of(torch.column_stack([batch.tuples.luck, chosen])) % 2**30).sum().double()]
+
+        found = [[batch for chunk in self.folds.chunks_of(peer) for batch in self.deal(chunk)] for peer in self.peers]
+        known = [batches for batches in found if batches[0].tuples.choices is not None]
+        return sorted(known, key=lambda batches: float(self.folds.ranks.total(map(key, batches))[0]))
 
     def deal(self, tuples: Tuples, longest: int = 2**62, by_fold: bool = True) -> Iterator[FoldBatch]:
         """A chunk's steps with their weights toward the queries, split as ``Folds.deal`` does."""

@@ -1,4 +1,4 @@
-"""Other estimators, to compare with: the paper's five baselines, a plain network and five yardsticks."""
+"""Other estimators, to compare with: the paper's five baselines, a plain network, a plain model and five yardsticks."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mixedac_pl.baselines.doubly_robust import DoublyRobust
     from mixedac_pl.baselines.fqe import FQE
     from mixedac_pl.baselines.kernel_brm import KernelBRM
+    from mixedac_pl.baselines.model import PlainModel
     from mixedac_pl.baselines.network import PlainNetwork
     from mixedac_pl.baselines.registry import BASELINES
     from mixedac_pl.baselines.yardsticks import PDIS, SNPDIS, LoggedReturn, MeanReward
@@ -25,6 +26,7 @@ __all__ = [
     "KernelBRM",
     "LoggedReturn",
     "MeanReward",
+    "PlainModel",
     "PlainNetwork",
 ]
 

@@ -10,8 +10,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Caution, Estimate, Task
 from mixedac_pl.functional.per_decision import cumulative_log_ratio, normalized_returns, weighted_returns
 
-__all__: list[str] = []
-
 # Shares of the horizon that may be missing or thin without a warning, and rest on a handful without losing the verdict.
 _TOLERATED, _FATAL = 0.05, 0.25
 # Effective episodes. A smaller log is judged against half of its own size.

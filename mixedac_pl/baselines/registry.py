@@ -7,6 +7,7 @@ from mixedac_pl.baselines.dice_variants import BestDICE, DualDICE, GenDICE
 from mixedac_pl.baselines.doubly_robust import DoublyRobust
 from mixedac_pl.baselines.fqe import FQE
 from mixedac_pl.baselines.kernel_brm import KernelBRM
+from mixedac_pl.baselines.model import PlainModel
 from mixedac_pl.baselines.network import PlainNetwork
 from mixedac_pl.baselines.yardsticks import PDIS, SNPDIS, LoggedReturn, MeanReward
 from mixedac_pl.estimates import Estimator
@@ -15,6 +16,7 @@ BASELINES: Mapping[str, type[Estimator]] = MappingProxyType(
     {
         "fqe": FQE,
         "network": PlainNetwork,
+        "model": PlainModel,
         "kernel_brm": KernelBRM,
         "dual_dice": DualDICE,
         "gen_dice": GenDICE,

@@ -16,9 +16,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from mixedac_pl.datamodules import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.lazy import import_parts
+from mixedac_pl.modules.dynamics import DynamicsModule
 from mixedac_pl.modules.portable import describe, foreign
 from mixedac_pl.modules.training.checkpoints import difference, header, is_portable, read_file
 from mixedac_pl.modules.training.runner import failing_on_signals, quiet_lightning
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.ranks import require_ddp
 from mixedac_pl.report import runs
@@ -62,7 +64,7 @@ class _CLI(LightningCLI):
         self.stored = stored
         fits = arguments[0] == "fit"
         super().__init__(
-            WholeFit,
+            Stage,
             EpisodesDataModule,
             subclass_mode_model=True,
             subclass_mode_data=True,
@@ -99,6 +101,9 @@ class _CLI(LightningCLI):
             raise InputError(f"A setting cannot be used. {reasons[0] if reasons else error}") from error
 
     def after_instantiate_classes(self) -> None:
+        if not isinstance(self.model, WholeFit | DynamicsModule):
+            kind = type(self.model).__name__
+            raise InputError(f"{kind} is one stage of a fit. Give MixedAC, SelfTuningMixedAC or DynamicsModule.")
         parser, config = self._parser(self.subcommand), self.config[str(self.subcommand)]
         dumped = yaml.safe_load(parser.dump(config, skip_unset=False))
         for name, setting in dumped["model"].get("init_args", {}).items() if config.seed_everything else ():
@@ -123,7 +128,8 @@ class _CLI(LightningCLI):
     def fit(self, ckpt_path: Any = None, **arguments: Any) -> None:
         with failing_on_signals(self.trainer):
             self.trainer.fit(**{**arguments, "ckpt_path": ckpt_path, "weights_only": True})
-        runs.print_fit(self.trainer, self.model, self.datamodule)
+        show: Any = runs.print_fit if isinstance(self.model, WholeFit) else runs.print_dynamics
+        show(self.trainer, self.model, self.datamodule)
 
     def validate(self, **arguments: Any) -> None:
         scores = self.trainer.validate(**{**arguments, "verbose": False, "weights_only": True})

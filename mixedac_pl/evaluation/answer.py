@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mixedac_pl.errors import Caution
-from mixedac_pl.estimates import Estimate, Prediction, Task
+from mixedac_pl.estimates import Estimate, Peers, Prediction, Task
 from mixedac_pl.evaluation.context import LoggerContext, for_segments
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question, logged_in, naming
@@ -16,8 +16,6 @@ from mixedac_pl.findings.policy import Context
 from mixedac_pl.findings.standings import merged_warnings
 from mixedac_pl.policies.targets import describe_target
 from mixedac_pl.results.result import Result
-
-__all__: list[str] = []
 
 
 def answer(question: Question, target: Any) -> Result:
@@ -34,10 +32,16 @@ def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]
         with naming(name):
             scored[name] = question.tasks_for(target)
     _ = question.baseline
-    for number, (name, (tasks, cautions)) in enumerate(scored.items(), 1):
+    by_outcome = zip(*(tasks for tasks, _ in scored.values()), strict=True)
+    peers = [Peers(tuple(task.episodes for task in tasks)) for tasks in by_outcome]
+    for number, (name, (tasks, _)) in enumerate(scored.items(), 1):
         question.say(f"Evaluating {name} ({number} of {len(targets)})")
+        tasks[:] = (logged_in(replace(task, peers=own), str(number)) for task, own in zip(tasks, peers, strict=True))
+        # All come before the baseline, which may be one of them.
         with naming(name):
-            tasks = [logged_in(task, str(number)) for task in tasks]
+            _ = [fits.of(task) for task in tasks]
+    for name, (tasks, cautions) in scored.items():
+        with naming(name):
             results[name] = _result(question, fits, targets[name], tasks, cautions)
     return results
 

@@ -18,8 +18,6 @@ from mixedac_pl.logs import LogOptions
 from mixedac_pl.logs.table import suggestion
 from mixedac_pl.policies.targets import describe_target
 
-__all__: list[str] = []
-
 _WORST_SHARE = 0.1
 
 

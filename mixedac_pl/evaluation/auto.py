@@ -41,7 +41,7 @@ class AutoEstimator:
         model = SelfTuningMixedAC(task.gamma, *settings, *question)
         asked = Asked(task.query, task.query_history, task.over == "decisions")
         with StageRunner.for_task(task) as runner:
-            data = InMemoryDataModule(task.episodes, seed=task.seed).with_ranks(runner.ranks)
-            estimate = model.answer(runner, data, asked, task.groups, task.columns, task.shared, task.memo)
+            data = InMemoryDataModule(task.episodes, policy=task.target, seed=task.seed).with_ranks(runner.ranks)
+            estimate = model.answer(runner, data, asked, task.groups, task.columns, task.shared, task.memo, task.peers)
         model.value.cpu()
         return estimate

@@ -23,8 +23,6 @@ from mixedac_pl.findings.quantities import Quantity, restated
 from mixedac_pl.logs import Episodes
 from mixedac_pl.logs.log import Column
 
-__all__: list[str] = []
-
 _PROFILED_STATES = 2000
 _PROFILED_HISTORY = 32
 _PROFILED_CELLS = 2**23

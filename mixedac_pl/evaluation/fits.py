@@ -14,8 +14,6 @@ from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.scoring.scored import StreamedEpisodes
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 Source = Episodes | StreamedEpisodes
 
 _CHUNK_STEPS = 65_536
@@ -23,7 +21,7 @@ _CHUNK_STEPS = 65_536
 _SAME_PROBABILITY = 1e-5
 
 # Every other field counts, so that a new one cannot be left out of the key.
-_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared", "memo")
+_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared", "memo", "peers")
 _COMPARED_APART = ("episodes", "target", "confounding")
 # These only add to what the probabilities of the logged actions say of a policy.
 _BEYOND_THE_LOGGED_ACTION = ("target_probs", "last_target_probs", "target_draws", "last_target_draws")

@@ -13,8 +13,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Estimate, Estimator, Task, on_cpu
 from mixedac_pl.ranks import Ranks
 
-__all__: list[str] = []
-
 # The argument that asks each question, where it has another name than in ``answers``.
 _ARGUMENTS = {"groups": "by", "over": "over='decisions'"}
 

@@ -16,7 +16,7 @@ import torch
 from mixedac_pl.datamodules.groups import Grouping, grouping_of
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimand import Estimand
-from mixedac_pl.estimates import Estimator, Task
+from mixedac_pl.estimates import Estimator, Peers, Task
 from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.fits import Source, changed
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
@@ -28,8 +28,6 @@ from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy, describe_target
 from mixedac_pl.ranks import Ranks
 from mixedac_pl.text import printable
-
-__all__: list[str] = []
 
 # These options also say how to read the query.
 _SPELLING = ("encoding", "delimiter", "decimal", "date_order", "sheet")
@@ -136,13 +134,17 @@ class Question:
             **vars(arguments.estimand),
         )
         if len(self.outcomes) == 1:
-            return [task], cautions
+            return [replace(task, peers=self._peers[0])], cautions
         task = replace(task, shared={})
         tasks = [
-            replace(task, episodes=changed(episodes, partial(_with_outcome, number)))
-            for number in range(len(self.outcomes))
+            replace(task, episodes=changed(episodes, partial(_with_outcome, number)), peers=peers)
+            for number, peers in enumerate(self._peers)
         ]
         return [tasks[0], *(logged_in(one, f"outcome{number}") for number, one in enumerate(tasks[1:], 2))], cautions
+
+    @cached_property
+    def _peers(self) -> list[Peers]:
+        return [Peers() for _ in self.outcomes]
 
     @cached_property
     def baseline(self) -> tuple[list[Task], tuple[Caution, ...]] | None:

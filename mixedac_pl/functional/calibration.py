@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__: list[str] = []
-
 
 def reliability(chance: Tensor, happened: Tensor, weight: Tensor) -> Tensor:
     """Group events of one shape by predicted chance, into ten bins of about equal weight. Ties share a bin.

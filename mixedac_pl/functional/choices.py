@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__: list[str] = []
-
 _MOST = 8
 
 

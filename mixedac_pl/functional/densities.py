@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-__all__: list[str] = []
-
 
 def normal_logprob(score: Tensor, log_std: Tensor) -> Tensor:
     """A normal's log-density at a standard score."""

@@ -16,8 +16,6 @@ from mixedac_pl.functional.moments import whitener
 from mixedac_pl.functional.solvers import regress, ridge_path
 from mixedac_pl.functional.system import System, at_alpha
 
-__all__: list[str] = []
-
 _KNOTS = 12
 # Backups over a horizon may stretch a function this much before the ridge is raised.
 _GROWTH = 4.0

@@ -8,8 +8,6 @@ from torch import Tensor
 from mixedac_pl.functional.moments import whitener
 from mixedac_pl.functional.residuals import mixed_residual
 
-__all__: list[str] = []
-
 
 class System(NamedTuple):
     """Sums over tuples that give the moment ``offset - slope theta`` at both ends of alpha, for any ``theta``.

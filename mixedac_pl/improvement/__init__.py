@@ -1,3 +1,1 @@
 """``improve``: learn a policy from a log, and value it on episodes that it has not seen."""
-
-__all__: list[str] = []

@@ -6,8 +6,6 @@ import numpy as np
 from mixedac_pl.improvement.policy import ForestScores
 from mixedac_pl.improvement.steps import FOLDS, Steps
 
-__all__: list[str] = []
-
 _SETTINGS = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "max_bin": 127, "learning_rate": 0.2}
 _QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
 # The last fit takes smaller steps, each on a part of the rows.

@@ -13,8 +13,6 @@ from mixedac_pl.improvement.parts import FEWEST_EPISODES, plain, split, units_of
 from mixedac_pl.improvement.policy import GreedyChoice, LearnedPolicy, Scores
 from mixedac_pl.improvement.steps import Steps, steps_of
 
-__all__: list[str] = []
-
 LEARNERS: dict[str, Callable[[Steps, int], Scores | None]] = {
     "network": learn_networks,
     "boosted trees": learn_forest,

@@ -9,8 +9,6 @@ from torch import Tensor
 from mixedac_pl.improvement.policy import FARTHEST, NetworkScores
 from mixedac_pl.improvement.steps import Steps
 
-__all__: list[str] = []
-
 _BATCH, _ROUNDS, _RATE = 256, 80, 1e-2
 # Each strength of penalty has this many members, and each of those leaves out another fold.
 _PENALTIES, _MEMBERS = (4.0, 16.0, 64.0), 2

@@ -10,8 +10,6 @@ from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Log, Query
 
-__all__: list[str] = []
-
 FEWEST_EPISODES = 5
 
 

@@ -14,8 +14,6 @@ from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import CallError
 
-__all__: list[str] = []
-
 Scores = Callable[[np.ndarray], np.ndarray]
 """From ``[n, d]`` encoded states to ``[n, A]`` values in the reward's units, right up to a constant in each row."""
 

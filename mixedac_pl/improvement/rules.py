@@ -15,8 +15,6 @@ from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.logs.encoder import StateColumn
 from mixedac_pl.logs.log import Column
 
-__all__: list[str] = []
-
 _MOST_STATES = 1000
 
 

@@ -12,8 +12,6 @@ from mixedac_pl.improvement.trees import support_of
 from mixedac_pl.logs import Log
 from mixedac_pl.policies.stated import action_values
 
-__all__: list[str] = []
-
 FOLDS = 5
 _MOST_STEPS, _MOST_CELLS = 250_000, 2**25
 _LONGEST_DISCOUNT = 0.99

@@ -10,8 +10,6 @@ from scipy.special import gammaln, xlogy
 from mixedac_pl.improvement.policy import AllowedActions, ColumnBins, GreedyChoice, Region, TreeChoice
 from mixedac_pl.logs import StateEncoder
 
-__all__: list[str] = []
-
 _FEWEST_ROWS = 10
 # An action is proposed where the logger took it this often, or in this share of an even chance if that is more.
 _FEWEST_TAKES, _LEAST_SHARE = 5, 0.02

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-__all__: list[str] = []
-
 
 class SummedMetric(Metric):
     """A metric whose states are float64 sums."""

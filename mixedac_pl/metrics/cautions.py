@@ -7,8 +7,6 @@ from typing import Any
 from mixedac_pl.errors import Caution
 from mixedac_pl.metrics.ratios import mean_ratio_error
 
-__all__: list[str] = []
-
 _FEW_EPISODES = 20
 _LEAST_MEAN = 0.85
 _LEAST_SHARE, _LEAST_STEPS = 0.05, 30

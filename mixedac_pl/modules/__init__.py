@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, SoftmaxBehavior
     from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
     from mixedac_pl.modules.critic import ConditionalMeanModule
+    from mixedac_pl.modules.dynamics import DynamicsModule
     from mixedac_pl.modules.feature_learner import FeatureLearner
     from mixedac_pl.modules.features.actions import ActionFeatures
     from mixedac_pl.modules.features.fixed import FeatureMap, RandomFeatures
     from mixedac_pl.modules.features.kernel import GaussianKernel, Kernel, KernelFeatures, MaternKernel, QuadraticKernel
     from mixedac_pl.modules.features.learned import LearnedFeatures
+    from mixedac_pl.modules.features.sharp import CodedFeatures, TreeFeatures
     from mixedac_pl.modules.portable import Portable
     from mixedac_pl.modules.recipe import Recipe
     from mixedac_pl.modules.residuals import CenteredResidual, MixedResidual, Residual, TracedResidual
@@ -25,8 +27,10 @@ __all__ = [
     "AdamWSolver",
     "BehaviorModel",
     "CenteredResidual",
+    "CodedFeatures",
     "ConditionalMeanModule",
     "CrossFitBehavior",
+    "DynamicsModule",
     "ExactSolver",
     "FeatureLearner",
     "FeatureMap",
@@ -48,6 +52,7 @@ __all__ = [
     "Solver",
     "SquaredResidualRule",
     "TracedResidual",
+    "TreeFeatures",
 ]
 
 __getattr__, __dir__ = lazy_exports(__name__)

@@ -1,7 +1,6 @@
 """Trains learned features by temporal differences."""
 
 import copy
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,28 +9,28 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
-from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.choices import Choices
+from mixedac_pl.functional.choices import Choices, scrambled
 from mixedac_pl.modules.features.actions import ActionFeatures, sample_steps
 from mixedac_pl.modules.features.learned import LearnedFeatures
-from mixedac_pl.modules.networks import placeholder
-from mixedac_pl.modules.training.stage import Stage
+from mixedac_pl.modules.fold_networks import FoldNetworks
 from mixedac_pl.ranks import Ranks
 
 __all__ = ["FeatureLearner"]
 
-# Minibatches in an epoch.
-_ROUND = 100
 _SAMPLE = 50_000
 # The shares of the way that the slow copy, and the values' common level, move in each step.
 _SLOW, _FOLLOW = 0.05, 0.02
 # The most choices of the target that the next value is averaged over.
 _CHOICES = 2
+# However many targets there are, each step is held for about this many of them.
+_TARGETS_EACH = 4
+
+Batches = Iterable[tuple[Tuples, int]]
 
 
 class _Steps(NamedTuple):
-    """``n`` steps, with ``M`` inputs that may follow each, and their chances. The copy ``fold`` must not see it."""
+    """``n`` steps, with ``M`` inputs that may follow each under its ``target``, and their chances."""
 
     inputs: Tensor
     following: Tensor
@@ -39,10 +38,11 @@ class _Steps(NamedTuple):
     reward: Tensor
     weight: Tensor
     fold: Tensor
+    target: Tensor
 
 
-class FeatureLearner(Stage):
-    """Trains the ``LearnedFeatures`` in a map on the critic split. All ranks train on the same bounded sample.
+class FeatureLearner(FoldNetworks):
+    """Trains the ``LearnedFeatures`` in a map on the critic split.
 
     The level that all values share is the slowest thing for temporal differences to find, so it is solved for at each
     step, and the network learns only the shape. The last layer is thrown away: the value module solves it exactly.
@@ -52,19 +52,16 @@ class FeatureLearner(Stage):
         gamma: The discount.
     """
 
-    resumable = pausable = freezes_features = False
-
     def __init__(self, features: nn.Module, gamma: float = 0.9) -> None:
-        super().__init__()
-        self.features, self.gamma, self.head = features, gamma, nn.Parameter(placeholder())
-        self.epochs = math.ceil(self.learned.steps / _ROUND)
+        if (learned := _learned_in(features)) is None:
+            raise InputError("FeatureLearner trains LearnedFeatures. Wrap your module: LearnedFeatures(network).")
+        super().__init__(learned.steps)
+        self.features, self.gamma = features, gamma
 
     @property
-    def learned(self) -> LearnedFeatures:
+    def learned(self) -> LearnedFeatures:  # type: ignore[override]
         """What is trained."""
-        if (found := _learned_in(self.features)) is None:
-            raise InputError("FeatureLearner trains LearnedFeatures. Wrap your module: LearnedFeatures(network).")
-        return found
+        return _learned_in(self.features)  # type: ignore[return-value]
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Draw the sample, unless ``take`` has been given one."""
@@ -79,9 +76,19 @@ class FeatureLearner(Stage):
             self.learned.fit(StateSummary.of(state))
         self.take([(chunk, -1) for chunk in chunks], data.ranks)
 
-    def take(self, batches: Iterable[tuple[Tuples, int]], ranks: Ranks) -> None:
-        """Train on these steps, each batch with the place of the copy that must not see it."""
-        fields = ranks.in_order([tuples.luck, *self._rows(tuples, fold)] for tuples, fold in batches)
+    def take(self, batches: Batches, ranks: Ranks, *others: Batches) -> None:
+        """Train on these steps, each batch with the place of the copy that must not see it.
+
+        ``others`` are the same steps under further targets. All share the features, under a last layer each.
+        """
+
+        def rows(target: int, tuples: Tuples, fold: int) -> list[Tensor]:
+            luck = scrambled(tuples.group, tuples.time + (target << 24))
+            return [
+                field[luck * (1 + len(others)) < _TARGETS_EACH] for field in (luck, *self._rows(tuples, fold, target))
+            ]
+
+        fields = ranks.in_order(rows(target, *batch) for target, own in enumerate([batches, *others]) for batch in own)
         steps = _Steps(*(field.to(ranks.device) for field in fields))
         # The learned features are the same for rewards in any unit.
         unit = steps.reward.std(correction=0).maximum(1e-4 * steps.reward.abs().max()).clamp(min=1e-300)
@@ -90,71 +97,47 @@ class FeatureLearner(Stage):
         used = steps.chance.any(0) & bool(self.gamma)
         following, chance = steps.following[:, used[: steps.following.shape[1]]], steps.chance[:, used]
         self._steps = steps._replace(following=following, chance=chance, reward=(steps.reward / unit).float())
-        for part in (*self.learned.layers, *self.learned.networks.parameters()):
-            part.requires_grad_()
-        self.learned.networks.float().train()
-        for layer in self.learned.layers:
-            layer.data = layer.data.float()
-        with torch.no_grad():
-            width = self.learned.units(steps.inputs[:2]).shape[2]
-        copies, generator = self.learned.copies, torch.Generator().manual_seed(self.learned.seed)
-        head = torch.empty(copies, width, 1).uniform_(-1, 1, generator=generator) / width**0.5
-        self.head, self._level = nn.Parameter(head.to(ranks.device)), steps.inputs.new_zeros(copies, 1)
+        self.begin(steps.inputs, 1 + len(others), steps.weight, steps.fold)
+        self._level = torch.zeros_like(self.head[:, 0])
         # In a tuple, the slow copy is no part of the module.
         self._slow = copy.deepcopy(self.learned).requires_grad_(False).eval(), self.head.detach().clone()
         low, high = (end / max(1 - self.gamma, 1e-9) for end in self._steps.reward.aminmax())
         self._possible = low.clamp(max=0), high.clamp(min=0)
-        self._seen = ((steps.fold != torch.arange(copies, device=ranks.device)[:, None]) * steps.weight).cpu().double()
-        self._leak = (1 - self.gamma * (steps.weight @ chance.sum(1)) / steps.weight.sum().clamp(min=1e-30)).clamp(
-            min=1e-3
-        )
-
-    def batches(self, data: EpisodesDataModule | None = None) -> Iterable[Any]:
-        """Only a count: minibatches come from the sample that the module holds."""
-        return Batches(*torch.arange(min(_ROUND, self.learned.steps)))
-
-    def configure_optimizers(self) -> Any:
-        """AdamW, with a rate that falls to 0 in the second half."""
-        learned, trained = self.learned, [part for part in self.parameters() if part.requires_grad]
-        optimizer = torch.optim.AdamW(
-            trained, lr=learned.lr, betas=(0.9, 0.99), weight_decay=learned.weight_decay, fused=True
-        )
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min(1, max(2 - 2 * step / learned.steps, 0))
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        going_on = (steps.weight @ chance.sum(1)) / steps.weight.sum().clamp(min=1e-30)
+        self._leak = (1 - self.gamma * going_on).clamp(min=1e-3)
 
     def on_train_epoch_start(self) -> None:
-        """Draw each copy's minibatches from the folds that it may see."""
-        learned, total = self.learned, self._seen.cumsum(1)
-        generator = torch.Generator().manual_seed(learned.seed * 100_003 + self.current_epoch)
-        luck = torch.rand(learned.copies, _ROUND * learned.batch_size, dtype=total.dtype, generator=generator)
-        rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
-        self._drawn = rows.to(self.device).split(learned.batch_size, 1)
+        """Draw the minibatches."""
+        super().on_train_epoch_start()
         self._pairs = _weights(*self._slow), _weights(self.learned, self.head)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The mean squared temporal difference, with the next values held fixed."""
-        steps, rows = self._steps, self._drawn[batch_idx]
+        steps, rows, levels = self._steps, self.minibatches[batch_idx], self._level[self.own]
+        target, chance = steps.target[rows], steps.chance[rows]
         with torch.no_grad():
-            target, chance = steps.reward[rows] - self._level, steps.chance[rows]
+            aim = steps.reward[rows] - (level := levels.gather(1, target))
             if chance.shape[2]:
                 for behind, ahead in zip(*self._pairs, strict=True):
                     behind.lerp_(ahead, _SLOW)
-                later = _values(*self._slow, steps.following[rows].flatten(1, 2)) + self._level
-                later = later.clamp(*self._possible)
-                target += self.gamma * (later.view_as(chance) * chance).sum(2)
-        error = target - _values(self.learned, self.head, steps.inputs[rows])
-        mean = error.detach().mean(1, keepdim=True)
-        self._level.add_((_FOLLOW if self.global_step else 1) * mean / self._leak)
-        return self.log_loss((error - mean).square().mean())
+                later = self._values(*self._slow, steps.following[rows], target) + level[..., None]
+                aim += self.gamma * (later.clamp(*self._possible) * chance).sum(2)
+        error = aim - self._values(self.learned, self.head, steps.inputs[rows][:, :, None], target)[..., 0]
+        mean = torch.zeros_like(levels).scatter_reduce_(1, target, error.detach(), "mean", include_self=False)
+        levels.add_((_FOLLOW if self.global_step else 1) * mean / self._leak)
+        return self.log_loss(self.global_mean((error - mean.gather(1, target)).square()))
 
     def on_train_end(self) -> None:
         """Freeze the features, and let go of the sample."""
         self.learned.freeze(self._steps.inputs[:4096].to(self.device), self.head.detach())
-        del self._steps, self._seen, self._drawn, self._slow, self._pairs
+        del self._steps, self._slow, self._pairs, self.seen, self.held, self.minibatches
 
-    def _rows(self, tuples: Tuples, fold: int) -> _Steps:
+    def _values(self, learned: LearnedFeatures, head: Tensor, inputs: Tensor, target: Tensor) -> Tensor:
+        """Those of ``[copies, m, M, d]`` inputs, each row under its ``[copies, m]`` target."""
+        values = (learned.units(inputs.flatten(1, 2), self.own) @ head[self.own]).unflatten(1, inputs.shape[1:3])
+        return values.take_along_dim(target[..., None, None], 3)[..., 0]
+
+    def _rows(self, tuples: Tuples, fold: int, target: int) -> _Steps:
         log, standardized = tuples.episodes, self.learned.standardized
         inputs, following, chance = log.state, log.next_state[:, None], ~log.is_terminal[:, None]
         weight = tuples.log_ratio.exp().clamp(max=100) * tuples.counted
@@ -163,11 +146,16 @@ class FeatureLearner(Stage):
             here, at_end = tuples.choices  # type: ignore[misc]
             choices = Choices(log.following(here.action, at_end.action), tuples.following(here.weight, at_end.weight))
             action, chance = choices.thinned(_CHOICES, tuples.luck)
+            # A deterministic target gets a second choice with no chance, so that all targets' rows are alike.
+            action = action.expand(-1, _CHOICES, *action.shape[2:])
+            chance = nn.functional.pad(chance, (0, _CHOICES - chance.shape[1]))
             inputs, weight = torch.cat([inputs, code(log.action)], 1), tuples.counted
             following = torch.cat([following.expand(-1, action.shape[1], -1), code(action)], 2)
         following = following[:, : following.shape[1] if self.gamma else 0]
         rows = standardized(inputs).float(), standardized(following).float(), chance.float()
-        return _Steps(*rows, log.reward, log.weighted(weight).float(), torch.full_like(log.position, fold))
+        return _Steps(
+            *rows, log.reward, log.weighted(weight).float(), fold + 0 * log.position, target + 0 * log.position
+        )
 
 
 def learner_of(features: nn.Module, gamma: float) -> FeatureLearner | None:
@@ -179,10 +167,6 @@ def learner_of(features: nn.Module, gamma: float) -> FeatureLearner | None:
 def _learned_in(features: nn.Module) -> LearnedFeatures | None:
     inner = features.features if isinstance(features, ActionFeatures) else features
     return inner if isinstance(inner, LearnedFeatures) else None
-
-
-def _values(learned: LearnedFeatures, head: Tensor, inputs: Tensor) -> Tensor:
-    return (learned.units(inputs) * head.mT).sum(2)
 
 
 def _weights(learned: LearnedFeatures, head: Tensor) -> list[Tensor]:

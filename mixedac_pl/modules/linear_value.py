@@ -9,8 +9,6 @@ from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__: list[str] = []
-
 
 class LinearValue(nn.Module, Portable):
     """``V(s) = theta . phi(s)``, with intervals from the ``[C, D]`` cluster influences on ``theta``."""

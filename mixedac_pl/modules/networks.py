@@ -8,8 +8,6 @@ from torch import Tensor, nn
 
 from mixedac_pl.modules.portable import Portable
 
-__all__: list[str] = []
-
 
 def placeholder() -> Tensor:
     """An empty tensor, to stand where a fit or a load will put one."""

@@ -13,6 +13,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import returns_of
 from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
+from mixedac_pl.modules.dynamics import DynamicsModule
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.report.records import csv_text
 from mixedac_pl.report.text import warnings_text
@@ -31,16 +32,17 @@ def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
     else:
         _print(trainer, {**_selected(model), "J": model.mean_value(data) if estimate is None else estimate.value})
     _print(trainer, _further_answers(model, data))
-    paths = [
-        getattr(one, f"{kind}_model_path", "") for kind in ("best", "last") for one in trainer.checkpoint_callbacks
-    ]
-    missing = "none, and these numbers only show that the fit runs" if trainer.fast_dev_run else "none was asked for"
-    _print(trainer, {"checkpoint": next(filter(None, paths), missing)})
-    for logger in trainer.loggers:
-        if logger.log_dir:
-            _print(trainer, {type(logger).__name__.removesuffix("Logger"): logger.log_dir})
+    _print_files(trainer)
     if estimate is not None and estimate.warnings and trainer.is_global_zero:
         print(warnings_text(estimate.warnings))
+
+
+def print_dynamics(trainer: Trainer, model: DynamicsModule, data: EpisodesDataModule) -> None:
+    """Print the share of each change's variance that the model leaves on held-out episodes, and the files."""
+    names = [*(data.encoder.names[at] for at in model.free.tolist()), "reward"]
+    shares = zip(names, model.unexplained.tolist(), strict=True)
+    _print(trainer, {f"unexplained {printable(name)}": share for name, share in shares})
+    _print_files(trainer)
 
 
 def print_test(trainer: Trainer, model: WholeFit) -> None:
@@ -83,6 +85,17 @@ def _further_answers(model: WholeFit, data: EpisodesDataModule) -> dict[str, str
         bounds = bounds_of(estimate.sensitivity, strength, pairing(estimate), Quantity(), pairing)
         lines[f"bounds at {strength:g}"] = span(*bounds)
     return lines
+
+
+def _print_files(trainer: Any) -> None:
+    paths = [
+        getattr(one, f"{kind}_model_path", "") for kind in ("best", "last") for one in trainer.checkpoint_callbacks
+    ]
+    missing = "none, and these numbers only show that the fit runs" if trainer.fast_dev_run else "none was asked for"
+    _print(trainer, {"checkpoint": next(filter(None, paths), missing)})
+    for logger in trainer.loggers:
+        if logger.log_dir:
+            _print(trainer, {type(logger).__name__.removesuffix("Logger"): logger.log_dir})
 
 
 def _selected(model: WholeFit) -> dict[str, Any]:

@@ -19,8 +19,6 @@ from mixedac_pl.functional.intervals import centered_shares, cluster_sums, mean_
 from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.basis import Basis
 
-__all__: list[str] = []
-
 # Steps times backups, which sets the size of the sample, and the limits of either.
 _WORK, _LEAST_STEPS, _MOST_STEPS, _MOST_BACKUPS = 2_500_000, 12_000, 100_000, 1500
 _QUERIES, _KNOTS = 4096, 8

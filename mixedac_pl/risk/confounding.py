@@ -21,8 +21,6 @@ from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.risk.backups import Backups, Transitions
 
-__all__: list[str] = []
-
 WIDTH, LEFT = 96, 0.01
 _STRENGTHS = (1.0, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)
 # The most features of the quantiles' model, and the fewest steps for each.

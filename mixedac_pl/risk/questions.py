@@ -9,8 +9,6 @@ from mixedac_pl.risk import confounding as bounds
 from mixedac_pl.risk import returns
 from mixedac_pl.risk.backups import Backups, Fit, Where
 
-__all__: list[str] = []
-
 
 def with_risks(
     estimate: Estimate,

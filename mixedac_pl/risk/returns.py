@@ -16,8 +16,6 @@ from mixedac_pl.estimates import Estimate, ReturnCurve
 from mixedac_pl.functional.intervals import effective_dof
 from mixedac_pl.risk.backups import Backups
 
-__all__: list[str] = []
-
 WIDTH, LEFT = 40, 0.03
 _FREQUENCIES, _EDGE_FREQUENCIES, _LEVELS = 64, 192, 96
 # The range of returns reaches this many standard deviations past the starts' values.

@@ -19,8 +19,6 @@ from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Check
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums
 
-__all__: list[str] = []
-
 _WINS = "The log's own figure is given in place of the fit's."
 _WIDENS = "The interval has been widened to hold the log's figure, and there is no verdict."
 

@@ -10,8 +10,6 @@ from mixedac_pl.auto.estimate.steps import Steps
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.errors import Caution
 
-__all__: list[str] = []
-
 
 def hidden_state(sample: Sample) -> list[Caution]:
     """Warn if the past tells more than the state does."""

@@ -19,8 +19,6 @@ from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel
 
-__all__: list[str] = []
-
 
 class _Finding(NamedTuple):
     """For each outcome: the shares of its variance that the present leaves and the extras explain, and a score."""

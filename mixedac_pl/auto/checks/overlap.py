@@ -16,8 +16,6 @@ from mixedac_pl.metrics.ratios import mean_ratio_error
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.checks import action_distance, logged_behavior_report
 
-__all__: list[str] = []
-
 
 def with_overlap(
     estimate: Estimate,

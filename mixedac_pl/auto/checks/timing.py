@@ -7,8 +7,6 @@ from mixedac_pl.auto.checks.markov import shows_time, time_share
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import Folds
 
-__all__: list[str] = []
-
 
 class Timing:
     """What a sample shows of time.

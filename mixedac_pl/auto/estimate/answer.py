@@ -20,8 +20,6 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.estimates import Diagnostics, Estimate
 
-__all__: list[str] = []
-
 # A report draws this many steps.
 _DRAWN = 4096
 
@@ -31,6 +29,7 @@ class _WholeLog(NamedTuple):
 
     jump: float
     misfit: float
+    unseen: float
     hidden_state: float
     miscalibration: float
     limits: tuple[float, float]
@@ -56,7 +55,8 @@ class Answer:
         steps, hidden = steps_of(self.correction, fit, self._checked, None), cautions.hidden_state(sample)
         whole = _WholeLog(
             jump=error.jump_size(steps),
-            misfit=self.stack.misfit.size,
+            misfit=self.stack.misfit.size * (1 - self.stack.refined),
+            unseen=self.stack.unseen.mean,
             hidden_state=math.hypot(fit.value - fit.plain, self.stack.memory_effect()) if hidden else 0.0,
             miscalibration=0.0 if self.stack.given_action else miscalibration,
             limits=error.limits(steps, sample.equations, self.asked.query is None and not self.asked.everywhere),
@@ -108,7 +108,7 @@ def _estimate(found: Checked, steps: Steps, totals: Sums, whole: _WholeLog, far:
     uncertainty = found.mean.uncertainty(
         int(totals.steps.count_nonzero()),
         rare_events=found.mean.rare_events(whole.jump),
-        extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), far),
+        extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), whole.unseen, far),
         hidden_state=whole.hidden_state,
         logger_model=error.logger_model(steps, whole.miscalibration),
         check=found.widening,

@@ -11,8 +11,6 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.estimates import Prediction
 from mixedac_pl.logs.episodes import Episodes
 
-__all__: list[str] = []
-
 _ROWS = 2048
 
 

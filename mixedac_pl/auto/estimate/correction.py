@@ -27,8 +27,6 @@ from mixedac_pl.functional.traces import carry_forward
 from mixedac_pl.modules.features.basis import Basis
 from mixedac_pl.modules.training.stage import SummingStage
 
-__all__: list[str] = []
-
 # The features of this many steps stay near the processor. Longer episodes are summed in pieces.
 _CHUNK = 4096
 

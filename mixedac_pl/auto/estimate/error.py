@@ -12,8 +12,6 @@ from mixedac_pl.estimates import Uncertainty
 from mixedac_pl.functional.equations import Discounted
 from mixedac_pl.functional.intervals import effective_dof, unseen_jumps
 
-__all__: list[str] = []
-
 
 @dataclass(frozen=True)
 class Mean:

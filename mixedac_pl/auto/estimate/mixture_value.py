@@ -14,8 +14,6 @@ from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__: list[str] = []
-
 _ROWS, _CELLS = 2048, 2**20
 # Even on an exact log, a value is only known to this share of itself.
 ROUNDING = 1e-7

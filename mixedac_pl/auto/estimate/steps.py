@@ -11,8 +11,6 @@ from mixedac_pl.functional.equations import Values
 from mixedac_pl.functional.per_decision import cumulative_log_ratio
 from mixedac_pl.functional.sums import sum_of
 
-__all__: list[str] = []
-
 
 class Steps(NamedTuple):
     """``n`` steps in a random order, on the CPU and the same on every rank. All values are held out.

@@ -13,8 +13,6 @@ from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.estimates import Estimate
 from mixedac_pl.functional.intervals import centered_shares
 
-__all__: list[str] = []
-
 # The squares of this many sums of random signs give those of a single value's weights closely enough.
 _SIGN_SUMS = 32
 
@@ -65,7 +63,7 @@ class StoredModel:
         others = [size for name, size in parts.items() if name != "rare_events"]
         model.theta, model.influence, model.doubts = model.theta + kept * change, influence, left_out[None]
         model.weighting, model.jump = response(signs[..., None] * pays), near.new_tensor(jump)
-        model.margin = near.new_tensor(math.hypot(*others, estimate.value - fit.value))
+        model.margin = near.new_tensor(math.hypot(*others, estimate.value - fit.value, self.stack.unseen.state))
         model.clusters = int(sums.steps.count_nonzero())
         model.chosen = chosen(self.stack) | {"correction": float(f"{estimate.value - fit.plain:.3g}")}
         return model

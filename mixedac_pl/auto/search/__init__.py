@@ -6,13 +6,17 @@ from collections.abc import Sequence
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.auto.search.action_values import ActionValues
 from mixedac_pl.auto.search.candidates import Family, Need
+from mixedac_pl.auto.search.counts import Counts
+from mixedac_pl.auto.search.models import Models
 from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.auto.search.state_values import StateValues
 from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.modules.dynamics import DynamicsModule
 from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import GaussianKernel, KernelFeatures, MaternKernel, QuadraticKernel
 from mixedac_pl.modules.features.learned import LearnedFeatures
+from mixedac_pl.modules.features.sharp import CodedFeatures, TreeFeatures
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.residuals import TracedResidual
@@ -45,6 +49,8 @@ class Search(Portable):
         action_features: Maps of the state and the action, fitted to one-step residuals. Giving ``features`` and
             not these leaves them out, with a warning.
         families: Further families of candidates.
+        models: Models of the process to roll the target out in. These and the counts refine the action values.
+        priors: For counts of states that recur, how many logged steps the smooth action values are worth.
     """
 
     def __init__(
@@ -58,6 +64,8 @@ class Search(Portable):
         rule: SelectionRule | None = None,
         action_features: Sequence[ActionFeatures] | None = None,
         families: Sequence[Family] = (),
+        models: Sequence[DynamicsModule] | None = None,
+        priors: Sequence[float] = (0.25, 1.0, 4.0, 16.0, 64.0),
     ) -> None:
         self._lost_action_values = action_features is None and bool(features)
         if self._lost_action_values:
@@ -67,10 +75,13 @@ class Search(Portable):
                 ActionFeatures(KernelFeatures(QuadraticKernel(), 256, linear=True)),
                 ActionFeatures(KernelFeatures(MaternKernel(1.5), linear=True)),
                 ActionFeatures(KernelFeatures(MaternKernel(1.5), linear=True), ordered=False),
+                ActionFeatures(CodedFeatures()),
+                ActionFeatures(TreeFeatures()),
                 ActionFeatures(LearnedFeatures(), ordered=None),
             ]
         if features is None:
             features = [KernelFeatures(QuadraticKernel(), linear=True), KernelFeatures(MaternKernel(1.5))]
+            features += [CodedFeatures(), TreeFeatures()]
         if history_features is None:
             history_features = [KernelFeatures(GaussianKernel(4.0))]
         if learned_features is None:
@@ -93,7 +104,10 @@ class Search(Portable):
         self.features, self.history_features = features, history_features
         self.learned_features, self.adaptive_features = learned_features, adaptive_features
         self.recipes, self.ridges, self.rule = recipes, ridges, rule or SelectionRule()
+        if not all(prior > 0 for prior in priors):
+            raise InputError(f"priors are {list(priors)}. Give numbers above 0, or none to do without counts.")
         self.action_features, self.families = action_features or [], families
+        self.models, self.priors = [DynamicsModule()] if models is None else models, priors
 
     def run(self, runner: StageRunner, outlook: Sample) -> list[Ranking]:
         """Fit and rank each family that a sample of the log calls for."""
@@ -106,7 +120,8 @@ class Search(Portable):
             )
         rankings: list[Ranking] = []
         for family in (family for family, need in needs.items() if need is most):
-            fits = family.fit(outlook, runner, self.rule, [ranking.mixture for ranking in rankings])
+            if not (fits := family.fit(outlook, runner, self.rule, [ranking.mixture for ranking in rankings])):
+                continue
             rankings.append(ranking := Ranking(family.name, fits, self.rule, outlook))
             for fit, scores in ranking.scores.items():
                 weight = float(ranking.mixture.weights.get(fit, 0 * scores).sum())
@@ -125,5 +140,6 @@ class Search(Portable):
 
     def _all_families(self) -> list[Family]:
         of_states = self.features, self.history_features, self.learned_features, self.adaptive_features
-        of_actions = [ActionValues(self.action_features, self.ridges)] if self.action_features else []
-        return [*of_actions, *self.families, StateValues(*of_states, self.recipes, self.ridges)]
+        others = [*self.families, StateValues(*of_states, self.recipes, self.ridges)]
+        refining = [*([Models(self.models)] if self.models else []), *([Counts(self.priors)] if self.priors else [])]
+        return [ActionValues(self.action_features, self.ridges), *others, *refining] if self.action_features else others

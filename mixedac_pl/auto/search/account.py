@@ -7,8 +7,6 @@ import torch
 
 from mixedac_pl.auto.search.stack import Stack
 
-__all__: list[str] = []
-
 _ALWAYS_SHOWN = {"action_values", "adaptive_critic", "alpha", "focus", "history", "horizon"}
 
 

@@ -1,5 +1,6 @@
 """The family of action values, which need the target's choice among all actions and no ratios."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need
-from mixedac_pl.auto.search.linear import LinearFit, Maps, for_folds, fresh, name_of, trained_copies
+from mixedac_pl.auto.search.linear import LinearFit
+from mixedac_pl.auto.search.maps import Maps, for_folds, fresh, name_of, suited, trained_copies
 from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.residuals import td_error
@@ -19,8 +21,6 @@ from mixedac_pl.modules.features.kernel import QuadraticKernel
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
-
-__all__: list[str] = []
 
 
 class ActionValues(Family):
@@ -44,7 +44,7 @@ class ActionValues(Family):
 
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
         """Fixed maps come first. They show whether the actions' order helps a network, and whether one is needed."""
-        fixed = [one for one in self.features if one not in self._networks]
+        fixed = suited([one for one in self.features if one not in self._networks], sample)
         if not has_structure(sample.labels):
             fixed = [one for one in fixed if one.ordered is not False] or fixed
         fits: list[Fit] = [self._fitted(one, one.ordered, sample, runner) for one in fixed]
@@ -60,9 +60,12 @@ class ActionValues(Family):
         return fits + [self._fitted(*pair, sample, runner) for pair in zip(self._networks, orders, strict=True)]
 
     def _fitted(self, template: ActionFeatures, ordered: bool | None, sample: Sample, runner: StageRunner) -> Fit:
-        features = fresh(ActionFeatures(for_folds(template.features, sample), ordered), sample)
-        features.fit_actions(sample.forgetful, sample.action, sample.labels)
-        copies = trained_copies("action-features", learner_of(features, sample.discount), sample, runner)
+        def prepared() -> tuple[ActionFeatures, list[nn.Module]]:
+            features = fresh(ActionFeatures(for_folds(template.features, sample), ordered), sample)
+            features.fit_actions(sample.forgetful, sample.action, sample.labels)
+            return features, trained_copies("action-features", features, sample, runner)
+
+        features, copies = copy.deepcopy(sample.once(f"actions {self.features.index(template)} {ordered}", prepared))
         name = f"{name_of(features.features)} of state and {'unordered ' * (ordered is False)}action"
         maps = Maps(name, features, list(map(features.around, copies)))
         return _ActionFit(maps, [Recipe(focus=0.5)], self.ridges, sample, runner, action_values=1)
@@ -80,6 +83,11 @@ class _ActionFit(LinearFit):
             batches = [(batch.tuples, batch.weight(0.5)) for batch in sample.batches if batch.fold < folds]
             features.fit_target(sample.forgetful, batches, sample.folds.ranks)
         return features
+
+
+def action_values_in(earlier: Sequence[Mixture], sample: Sample) -> Mixture | None:
+    """The first of some mixtures whose values are of the state and the action."""
+    return next((one for one in earlier if one.values(sample.probes, 0).tuples.given_action), None)
 
 
 def _inputs(sample: Sample) -> int:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +13,17 @@ from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.equations import Discounted, Solution
 from mixedac_pl.modules.features.basis import Basis, with_intercept
+from mixedac_pl.modules.features.refined import RefinedValues
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
 
-__all__: list[str] = []
+
+class Unseen(NamedTuple):
+    """Standard errors that held-out residuals cannot show: of the mean that is asked for, and of one state's value."""
+
+    mean: float = 0.0
+    state: float = 0.0
 
 
 class Fit(ABC):
@@ -28,11 +35,14 @@ class Fit(ABC):
         name: What to call the fit in a report.
         settings: For each candidate, numbers that describe it. ``result.diagnostics.chosen`` has their weighted means.
         shares_features: Whether ``features`` are the same without any fold.
+        base: The mixture of an earlier family that it refines, if any. It is weighed against that alone, and the
+            correction balances other features than its own.
     """
 
     name: str
     settings: Sequence[Mapping[str, float]]
     shares_features = False
+    base: "Mixture | None" = None
 
     @abstractmethod
     def values(self, tuples: Tuples, without: int | None) -> Basis:
@@ -55,6 +65,10 @@ class Fit(ABC):
             raise InputError(f"{self.name} gives discounted values only. Leave out horizon and per_step.")
         return equations.solution(nn.functional.pad(weights, (0, 1))[:, None])
 
+    def unseen(self, weights: Tensor) -> Unseen:
+        """What a ``[J]`` mixture of the candidates adds to the error."""
+        return Unseen()
+
     def name_of(self, candidate: int) -> str:
         """What to call one candidate."""
         return ", ".join([self.name, *(f"{key} {value:g}" for key, value in self.settings[candidate].items())])
@@ -71,6 +85,12 @@ class Mixture:
         totals = {fit: float(own.sum()) for fit, own in weights.items()}
         self.weights = {fit: weights[fit] for fit in sorted(totals, key=lambda fit: -totals[fit]) if totals[fit] > 0}
 
+    @classmethod
+    def of(cls, shares: Mapping["Mixture", float]) -> "Mixture":
+        """The weighted average of mixtures that have no fit in common."""
+        total = sum(shares.values())
+        return cls({fit: own * share / total for one, share in shares.items() for fit, own in one.weights.items()})
+
     def mean(self, setting: str) -> float:
         """The weighted mean of a setting, which is 0 for the candidates that lack it."""
         each = (zip(fit.settings, weights.tolist(), strict=True) for fit, weights in self.weights.items())
@@ -80,6 +100,12 @@ class Mixture:
         """Its ``[n, 1]`` values on some steps, if its fits are all of one family."""
         first, *others = (fit.values(tuples, without).times(own[:, None]) for fit, own in self.weights.items())
         return sum(others, first)
+
+    def stored(self, equations: Discounted) -> RefinedValues:
+        """Its answers at any states, as fitted to the whole sample, with a table that is still to be filled."""
+        values = RefinedValues([fit.portable() for fit in self.weights])
+        values.theta = torch.cat([fit.solve(own, None, equations).answer for fit, own in self.weights.items()])
+        return values
 
 
 class Need(IntEnum):

@@ -1,48 +1,23 @@
 """Candidates that are linear in a feature map: Mixed-AC, by several recipes and ridges at once."""
 
-import copy
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from mixedac_pl.auto import constants
-from mixedac_pl.auto.sample import Sample, growth_of
+from mixedac_pl.auto.sample import Sample
 from mixedac_pl.auto.search.candidates import Fit
+from mixedac_pl.auto.search.maps import Maps
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.equations import Discounted, Solution
 from mixedac_pl.functional.sums import scaled, stack_sums, sum_of
 from mixedac_pl.functional.system import System
-from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.feature_learner import FeatureLearner
 from mixedac_pl.modules.features.basis import Basis, basis_of
-from mixedac_pl.modules.features.kernel import KernelFeatures
-from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.training.runner import StageRunner
-
-__all__: list[str] = []
-
-Map = TypeVar("Map", bound=nn.Module)
-
-
-class Maps(NamedTuple):
-    """A fitted feature map.
-
-    Attributes:
-        name: What to call it in a report.
-        whole: The map for a fit to the whole sample.
-        per_fold: Where it has learned from rewards, one for each fold, which has not seen that fold.
-        critics: For the adaptive critic, a model of the next two steps' features for each fold, likewise.
-    """
-
-    name: str
-    whole: nn.Module
-    per_fold: Sequence[nn.Module] = ()
-    critics: Sequence[ConditionalMeanModule] = ()
 
 
 class Sums(NamedTuple):
@@ -78,7 +53,7 @@ class LinearFit(Fit):
 
         def sums_without(fold: int) -> list[list[Tensor]]:
             totals = sample.folds.ranks.total(
-                shared(batch) if self.shares_features else self._batch_sums(batch, self.features(batch.tuples, fold))
+                shared(batch) if maps.are_alike else self._batch_sums(batch, self.features(batch.tuples, fold))
                 for batch in sample.batches
                 if batch.fold != fold
             )
@@ -87,7 +62,7 @@ class LinearFit(Fit):
         stored = runner.remember(f"candidates{next(sample.numbers)}", lambda: list(map(sums_without, folds)))
         sums = [[Sums(System(*system), start) for *system, start in totals] for totals in stored]
         # Maps for different folds can differ in rank. All others are solved together.
-        thetas = self._thetas(stack_sums(sums)) if self.shares_features else map(self._thetas, sums)
+        thetas = self._thetas(stack_sums(sums)) if maps.are_alike else map(self._thetas, sums)
         self._sums: dict[int | None, list[Sums]] = dict(enumerate(sums))
         self._theta: dict[int | None, Tensor] = dict(enumerate(thetas))
         self._held_out: dict[tuple[Tuples, int | None], Basis] = {
@@ -122,7 +97,7 @@ class LinearFit(Fit):
     def _theta_of(self, without: int | None) -> Tensor:
         """The ``[D, J]`` coefficients. Only the fits that are chosen need those for the whole sample."""
         if without not in self._theta:
-            if self.shares_features:
+            if self.maps.are_alike:
                 self._sums[None] = scaled(sum_of(self._sums.values()), 1 / (len(self._sums) - 1))
             else:
                 parts = (self._batch_sums(batch, self.features(batch.tuples, None)) for batch in self.sample.batches)
@@ -140,37 +115,3 @@ class LinearFit(Fit):
         ridges = self.sample.states.mean.new_tensor(self.ridges)
         paths = [self.recipes[place].solve(sums[place].system, alpha, ridges)[..., 0] for place, alpha in self._paths]
         return torch.cat(paths, -2).mT
-
-
-def fresh(template: Map, sample: Sample) -> Map:
-    """A frozen copy of a map on the sample's device, with as many landmarks as the size of the log is worth."""
-    features = copy.deepcopy(template).to(sample.states.mean.device, torch.float64).requires_grad_(False).eval()
-    for part in features.modules():
-        if isinstance(part, KernelFeatures):
-            part.growth = growth_of(sample.steps) ** 2
-    return features
-
-
-def for_folds(features: nn.Module, sample: Sample) -> nn.Module:
-    """The same map, but that a network becomes one for each fold, of a size that suits the log."""
-    if not isinstance(features, LearnedFeatures):
-        return features
-    folds, width = sample.folds, len(sample.states.mean)
-    effort = min(max((folds.steps / constants.FULL_NETWORK_STEPS) ** (1 / 3), 0.5), 1) * growth_of(sample.steps) ** 0.5
-    return features.for_folds(folds.count, folds.seed, range(width - sample.history.width, width), effort)
-
-
-def trained_copies(stage: str, learner: FeatureLearner | None, sample: Sample, runner: StageRunner) -> list[nn.Module]:
-    """Train a map's networks, if it has any, and give each fold's."""
-    if learner is None:
-        return []
-    learner.take([(batch.tuples, batch.fold) for batch in sample.batches], runner.ranks)
-    runner.train(stage, learner, learner.batches(), learner.epochs)
-    return [OneCopy(learner.learned, fold) for fold in range(sample.folds.count)]
-
-
-def name_of(features: nn.Module) -> str:
-    """What to call a map in a report."""
-    if isinstance(features, KernelFeatures):
-        return str(features.kernel)
-    return "Network" if isinstance(features, LearnedFeatures) else type(features).__name__

@@ -16,8 +16,6 @@ from mixedac_pl.modules.features.basis import Basis, side_by_side
 from mixedac_pl.modules.residuals import TracedResidual
 from mixedac_pl.modules.selection import Evidence, SelectionRule
 
-__all__: list[str] = []
-
 
 class Ranking:
     """One rule's view of the candidates of one family.

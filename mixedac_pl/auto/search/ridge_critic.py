@@ -10,8 +10,6 @@ from mixedac_pl.functional.ratios import second_step, step_ratios
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.basis import with_intercept
 
-__all__: list[str] = []
-
 _HIDDEN = 192
 
 

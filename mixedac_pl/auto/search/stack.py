@@ -1,5 +1,6 @@
 """The stack: the best of each family, averaged, as the later steps see it."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample
-from mixedac_pl.auto.search.candidates import Mixture
+from mixedac_pl.auto.search.candidates import Mixture, Unseen
 from mixedac_pl.auto.search.ranking import Ranking, family_shares
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
@@ -17,8 +18,6 @@ from mixedac_pl.functional.equations import Discounted, Values
 from mixedac_pl.functional.residuals import td_error
 from mixedac_pl.functional.sums import sum_of
 from mixedac_pl.modules.features.basis import Basis, side_by_side, with_intercept
-
-__all__: list[str] = []
 
 
 class Evaluated(NamedTuple):
@@ -47,29 +46,44 @@ class Stack:
 
     Attributes:
         mixture: The weights.
-        main: The mixture of the family with the most weight.
+        main: The mixture of the family with the most weight, among those that refine no other.
         balanced: The fits whose features the correction balances. Some have no weight, since a fit's own features
             cannot see what they leave out.
         given_action: Whether all values are of the state and the logged action, so that none needs the ratios.
+        refined: The share of the families that refine another.
+        unseen: What the fits add to the error.
     """
 
     def __init__(self, rankings: Sequence[Ranking], sample: Sample) -> None:
         self.rankings, self.sample, count = rankings, sample, 1 if sample.is_large else constants.FITS
-        mixtures = [ranking.among(ranking.best(count)) for ranking in rankings]
-        shares = family_shares(mixtures, rankings[0].rule, sample) if len(rankings) > 1 else [1.0]
-        least = max(shares) if sample.is_large else min(max(shares), constants.MINOR)
-        kept = sorted((place for place, share in enumerate(shares) if share >= least), key=lambda place: -shares[place])
-        total = sum(shares[place] for place in kept)
-        self.main, self._main_ranking = mixtures[kept[0]], rankings[kept[0]]
-        self.mixture = Mixture(
-            {fit: own * shares[place] / total for place in kept for fit, own in mixtures[place].weights.items()}
-        )
-        self.balanced = list(dict.fromkeys([*self.mixture.weights, *rankings[kept[0]].best(count)]))[:count]
-        self.given_action = all(fit.values(sample.probes, 0).tuples.given_action for fit in self.mixture.weights)
+        best = {ranking.among(ranking.best(count)): ranking for ranking in rankings}
+        refining = [mixture for mixture, ranking in best.items() if ranking.fits[0].base is not None]
+        shares = self._shares([mixture for mixture in best if mixture not in refining])
+        self.main, self._plain = next(iter(shares)), Mixture.of(shares)
+        self.balanced = list(dict.fromkeys([*self._plain.weights, *best[self.main].best(count)]))[:count]
+        self.given_action = all(fit.values(sample.probes, 0).tuples.given_action for fit in self._plain.weights)
+        others = [fit for fit in best[self.main].fits if fit is not next(iter(self.main.weights))]
+        self._rivals = [self.main, *([best[self.main].among(others)] if others else [])]
+        self.mixture, self.refined = self._plain, 0.0
+        if refining and (base := best[refining[0]].fits[0].base):
+            refined = self._shares([base, *refining])
+            self.refined = share = min(constants.MODEL_LEAD * (1 - refined.pop(base, 0.0)), 1)
+            self.mixture = Mixture.of({self._plain: 1 - share, **({Mixture.of(refined): share} if share else {})})
+        each = [fit.unseen(own) for fit, own in self.mixture.weights.items()]
+        self.unseen = Unseen(*(math.hypot(*sizes) for sizes in zip(*each, strict=True)))
         self.solutions = {
             fold: {fit: fit.solve(own, fold, sample.equations) for fit, own in self.mixture.weights.items()}
             for fold in (None, *range(0 if sample.is_large else sample.folds.count))
         }
+
+    def _shares(self, mixtures: Sequence[Mixture]) -> dict[Mixture, float]:
+        """The mixtures that earn more than a minor share, heaviest first. A large log is worth only one."""
+        shares = family_shares(mixtures, self.rankings[0].rule, self.sample) if len(mixtures) > 1 else [1.0]
+        least = max(shares) if self.sample.is_large else min(max(shares), constants.MINOR)
+        kept = sorted(
+            (pair for pair in zip(mixtures, shares, strict=True) if pair[1] >= least), key=lambda pair: -pair[1]
+        )
+        return {mixture: share / sum(own for _, own in kept) for mixture, share in kept}
 
     def evaluate(self, batch: FoldBatch) -> Evaluated:
         """In a large log nearly every step lies outside the sample, and is held out from the fit to all of that."""
@@ -81,7 +95,7 @@ class Stack:
             each = self.solutions[without].items()
             return sum_of(features(fit, None if fit.shares_features else without).solved(own) for fit, own in each)
 
-        members = [features(fit, None) for fit in self.mixture.weights]
+        members = [features(fit, None) for fit in self._plain.weights]
         counted = torch.stack([basis.tuples.counted for basis in members]).all(0)
         basis = side_by_side([features(fit, None) for fit in self.balanced])._replace(
             tuples=Tuples(tuples.episodes, tuples.log_ratio, counted, given_action=self.given_action),
@@ -92,12 +106,10 @@ class Stack:
     @cached_property
     def misfit(self) -> Misfit:
         """Fits of two kinds share their residuals' noise and not their errors, so their gap shows the errors' size."""
-        ranking, sample, first = self._main_ranking, self.sample, next(iter(self.main.weights))
-        others = [fit for fit in ranking.fits if fit is not first]
-        mixtures = [self.main, *([ranking.among(others)] if others else [])]
+        sample = self.sample
 
         def squares(batch: FoldBatch) -> list[Tensor]:
-            values = side_by_side([mixture.values(batch.tuples, batch.fold) for mixture in mixtures])
+            values = side_by_side([mixture.values(batch.tuples, batch.fold) for mixture in self._rivals])
             reward, weight = batch.tuples.episodes.reward[:, None], batch.weight(1) * values.tuples.counted
             own, *rival = td_error(reward, values.before, values.after, gamma=sample.discount).T
             return [weight @ own.square(), weight @ (own - sum(rival)).square() / (1 + len(rival)), weight.sum()]
@@ -127,10 +139,7 @@ class MainFit:
         return self._main.values(tuples, None)
 
     def values_at(self, state: Tensor) -> Tensor:
-        return sum_of(
-            with_intercept(fit.portable()(state)) @ fit.solve(own, None, self._discounted).answer
-            for fit, own in self._main.weights.items()
-        )
+        return self._main.stored(self._discounted).smooth(state)[:, 0]
 
     def basis(self, tuples: Tuples) -> Basis:
         return self._fit.features(tuples, None)

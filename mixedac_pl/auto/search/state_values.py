@@ -8,7 +8,8 @@ from torch import Tensor
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample, single_steps
 from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need
-from mixedac_pl.auto.search.linear import LinearFit, Maps, for_folds, fresh, name_of, trained_copies
+from mixedac_pl.auto.search.linear import LinearFit
+from mixedac_pl.auto.search.maps import Maps, for_folds, fresh, name_of, suited, trained_copies
 from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.auto.search.ridge_critic import cross_fitted_critics
 from mixedac_pl.datamodules.batches import StateSummary
@@ -19,8 +20,6 @@ from mixedac_pl.modules.features.kernel import KernelFeatures
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
-
-__all__: list[str] = []
 
 
 class StateValues(Family):
@@ -54,7 +53,7 @@ class StateValues(Family):
             return LinearFit(maps, recipes, self.ridges, sample, runner, history=history)
 
         recipes = self._recipes(sample)
-        fits = [fitted(_plain_maps(one, sample, runner), recipes) for one in self.features]
+        fits = [fitted(_plain_maps(one, sample, runner), recipes) for one in suited(self.features, sample)]
         # Without a sign of hidden state, a memory could only win by luck, and is costly for the correction to balance.
         remembers = bool(sample.history.decays) and sample.past_share > 0
         for one in self.history_features:
@@ -101,7 +100,7 @@ class StateValues(Family):
 
 def _plain_maps(template: FeatureMap, sample: Sample, runner: StageRunner) -> Maps:
     features = _on_states(for_folds(template, sample), sample, sample.forgetful)  # type: ignore[arg-type]
-    copies = trained_copies("features", learner_of(features, sample.discount), sample, runner)
+    copies = trained_copies("features", features, sample, runner)
     return Maps(name_of(features), features, copies)
 
 

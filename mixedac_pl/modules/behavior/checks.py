@@ -17,8 +17,6 @@ from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
 from mixedac_pl.policies.scoring.fill import all_chances
 
-__all__: list[str] = []
-
 
 def behavior_report(model: str, logprob: Tensor, calibration: Tensor) -> dict[str, Any]:
     """The JSON values of ``Diagnostics.behavior``."""

@@ -12,8 +12,6 @@ from torch import Tensor, nn
 from mixedac_pl.datamodules.batches import Decisions
 from mixedac_pl.functional.densities import blend, normal_logprob
 
-__all__: list[str] = []
-
 _PLAIN, _LOGIT, _PROBIT = range(3)
 _EDGE = 5e-7
 _PILOT_STEPS = 2000

@@ -14,8 +14,6 @@ from mixedac_pl.functional.calibration import label_forecasts
 from mixedac_pl.functional.densities import blend, censored_normal_logprob
 from mixedac_pl.modules.behavior.inputs import EncodedSteps
 
-__all__: list[str] = []
-
 ALL = slice(None)
 # Models times outputs times steps in one backward pass, which bounds memory where there are very many actions.
 _BLOCK_CELLS = 2**23

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from mixedac_pl.modules.behavior.inputs import EncodedSteps
 from mixedac_pl.modules.behavior.linear import ALL, LinearModels
 
-__all__: list[str] = []
-
 
 class FoldNetworks(nn.Module):
     """Two hidden layers whose outputs change those of a linear model.

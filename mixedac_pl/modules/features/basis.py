@@ -10,8 +10,6 @@ from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.functional.equations import Solution, Values
 from mixedac_pl.functional.ratios import second_step, step_ratios
 
-__all__: list[str] = []
-
 _PARTS = "before", "expected", "after"
 
 
@@ -54,12 +52,14 @@ def basis_of(features: nn.Module, tuples: Tuples, intercept: bool) -> Basis:
     if on_steps is None:
         before, after = tuples.evaluate(lambda state: with_intercept(features(state), intercept))
         return Basis(tuples, before, before, after, step_ratios(tuples.log_ratio, episodes.is_last))
-    tuples = tuples.of_actions()
-    before, expected, at_end = (with_intercept(part, intercept) for part in on_steps(tuples))
-    # The step's own action is given, so only the next one needs a ratio.
-    following = second_step(tuples.log_ratio.exp().nan_to_num(0), episodes.is_last)
-    ratios = torch.stack([torch.ones_like(following), following])
-    return Basis(tuples, before, expected, tuples.following(expected, at_end), ratios)
+    before, expected, at_end = (with_intercept(part, intercept) for part in on_steps(tuples.of_actions()))
+    return given_action(tuples, before, expected, tuples.following(expected, at_end))
+
+
+def given_action(tuples: Tuples, before: Tensor, expected: Tensor, after: Tensor) -> Basis:
+    """Functions of the state and the action. The step's own action is given, so only the next one needs a ratio."""
+    following = second_step(tuples.log_ratio.exp().nan_to_num(0), tuples.episodes.is_last)
+    return Basis(tuples.of_actions(), before, expected, after, torch.stack([torch.ones_like(following), following]))
 
 
 def side_by_side(bases: Sequence[Basis]) -> Basis:

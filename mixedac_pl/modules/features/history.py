@@ -12,8 +12,6 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__: list[str] = []
-
 # Wider actions are projected at random to this many numbers.
 _WIDTH = 16
 

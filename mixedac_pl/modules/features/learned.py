@@ -114,6 +114,13 @@ class LearnedFeatures(FeatureMap):
         hidden = nn.functional.silu(torch.baddbmm(shift, inputs, first))
         return nn.functional.silu(torch.baddbmm(bias, hidden, second))
 
+    def thawed(self) -> "LearnedFeatures":
+        """Make the networks ready to train, in float32."""
+        for layer in self.layers:
+            layer.data = layer.data.float()
+        self.networks.float().train()
+        return self.requires_grad_()
+
     def freeze(self, standardized: Tensor, head: Tensor) -> None:
         """End the training, and turn each copy's units into the same features as nearly as they allow.
 

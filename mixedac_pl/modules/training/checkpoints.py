@@ -14,8 +14,6 @@ from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hpara
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.portable import Portable, build, describe, foreign, known_class, match_shapes
 
-__all__: list[str] = []
-
 # Format 2 holds the whole of an estimate, and the value module has lost its ``anchor``.
 CHECKPOINT_FORMAT = 2
 

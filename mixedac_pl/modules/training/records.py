@@ -10,8 +10,6 @@ from torch import Tensor
 from mixedac_pl import estimates
 from mixedac_pl.datamodules.groups import Grouping
 
-__all__: list[str] = []
-
 # A file can name these and nothing else.
 _RECORDS: dict[str, Any] = {name: one for name, one in vars(estimates).items() if is_dataclass(one)}
 _RECORDS["Grouping"] = Grouping

@@ -14,8 +14,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs import StateEncoder, read_query
 from mixedac_pl.modules.training.checkpoints import Checkpointed
 
-__all__: list[str] = []
-
 
 class ValueFunction(Checkpointed):
     """Call it on a table with the log's state columns, or on a tensor whose columns are ``state_columns``.

@@ -1,0 +1,157 @@
+"""The family of learned models of the process, in which the target is rolled out.
+
+A start's value is the mean of its rollouts. A step's is the model's reward, plus an earlier family's value of the state
+that the model expects. So its residual is the model's own error, weighted by what that does to the value, and the
+earlier family's misfit plays no part in it.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from mixedac_pl.auto import constants
+from mixedac_pl.auto.sample import Sample, single_steps
+from mixedac_pl.auto.search.action_values import ActionValues, action_values_in
+from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need, Unseen
+from mixedac_pl.datamodules.batches import Tuples
+from mixedac_pl.datamodules.folds import FoldBatch
+from mixedac_pl.errors import InputError
+from mixedac_pl.functional.choices import Choices, scrambled
+from mixedac_pl.functional.equations import Discounted, Solution
+from mixedac_pl.modules.dynamics import DynamicsModule
+from mixedac_pl.modules.features.basis import Basis, given_action, with_intercept
+from mixedac_pl.modules.features.table import Table, keys_of
+from mixedac_pl.modules.selection import SelectionRule
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.policies.scoring.draws import draw_actions
+
+
+class Models(Family):
+    """The target in a model that is made once for a log, and then serves every policy."""
+
+    name = "model"
+
+    def __init__(self, models: Sequence[DynamicsModule]) -> None:
+        self.models, self.trained_stages = models, ["dynamics"] * len(models)
+
+    def need(self, sample: Sample) -> Need:
+        """Rollouts need the target's code. They cannot win on a table or a large log, or among many idle columns."""
+        asks = sample.equations.is_discounted and not (sample.is_single or sample.asked.everywhere)
+        suits = constants.NETWORK_STEPS <= sample.steps and not (sample.is_large or sample.is_table)
+        if sample.folds.data.policy is None or not (asks and suits):
+            return Need.UNFIT
+        columns = int(sample.forgetful.std.count_nonzero())
+        if sample.folds.steps < columns**2 * constants.STEPS_EACH or len(sample.valued) > constants.ROLLED_STATES:
+            return Need.UNFIT
+        return ActionValues([], ()).need(sample)
+
+    def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
+        """A target whose code fails on a simulated state goes without."""
+        if (base := action_values_in(earlier, sample)) is None:
+            return []
+
+        def trained(template: DynamicsModule) -> DynamicsModule:
+            dynamics = template.for_folds(sample.folds.count, sample.folds.seed).to(runner.ranks.device)
+            steps = [(batch.tuples, batch.fold) for batch in sample.batches]
+            dynamics.take(steps, runner.ranks, sample.labels, sample.columns, sample.present)
+            runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
+            return dynamics
+
+        fits: list[Fit] = []
+        for dynamics in sample.once("dynamics", lambda: list(map(trained, self.models))):
+            fit = None
+            with suppress(InputError):
+                fit = _ModelFit(dynamics, base, sample)
+            if all(runner.ranks.gather(fit is not None)) and fit is not None:
+                fits.append(fit)
+        return fits
+
+
+class _ModelFit(Fit):
+    """The target's code is called only while this is built. Each step is seen by the network that has not met it."""
+
+    name, settings = "Model of the process", ({"model": 1, "action_values": 1, "focus": 0.5},)
+    shares_features = True
+    base: Mixture
+
+    def __init__(self, dynamics: DynamicsModule, base: Mixture, sample: Sample) -> None:
+        self.dynamics, self.base, self.sample, self.stored = dynamics, base, sample, base.stored(sample.equations)
+        batches = [batch for chunk in sample.folds.data.tuples("all") for batch in sample.deal(chunk)]
+        rows = torch.cat([_rows(batch.tuples) for batch in batches])
+        self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
+
+        count, states = len(sample.valued), torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
+        returns, columns = dynamics.returns(states, self._policy, sample.discount), sample.present
+        gaps = returns - self.stored.smooth(states)[:, 0]
+        gap, self.shift = gaps.mean(0), gaps[:, :count].mean()
+        self.starts = Table().fit(states[:count], with_intercept(returns.mean(0)[:count, None]), columns)
+        # A state keeps the share of its own gap that is not the luck of its few rollouts.
+        spread = (gap - self.shift).square().mean()
+        real = (spread - gaps.var(0).mean() / len(gaps)).clamp(min=0) if len(gaps) > 1 else 0 * spread
+        own = (gap[:count] - self.shift) * (real / spread).nan_to_num(0)
+        self.stored.table.fit(states[:count], own[:, None].expand(-1, 2), columns)
+        self.stored.table.entries += self.shift
+        by_copy = torch.stack([part.mean() for part in gaps.flatten().tensor_split(dynamics.copies)])
+        self._unseen = Unseen(float(by_copy.std()), float((real if len(gaps) > 1 else spread).sqrt()))
+
+    def values(self, tuples: Tuples, without: int | None) -> Basis:
+        """Steps that are not the log's have the earlier family's values."""
+        *values, is_logged = self.steps(_rows(tuples)).split(1, 1)
+        return given_action(tuples, *values) if is_logged.all() else self.base.values(tuples, without)
+
+    def features(self, tuples: Tuples, without: int | None) -> Basis:
+        """The values, then the answers, and the constant."""
+        values, (returns, is_start) = self.values(tuples, without), self.starts(tuples.episodes.state).split(1, 1)
+        answer = returns + (1 - is_start) * (values.expected + self.shift)
+        before, after = (nn.functional.pad(part, (0, 2)) for part in (values.before, values.after))
+        return values._replace(
+            before=before, expected=with_intercept(torch.cat([values.expected, answer], 1)), after=after
+        )
+
+    def solve(self, weights: Tensor, without: int | None, equations: Discounted) -> Solution:
+        values, answers, _ = weights * torch.eye(3).to(weights)
+        return equations.solution(values[:, None])._replace(answer=answers)
+
+    def portable(self) -> nn.Module:
+        return self.stored
+
+    def unseen(self, weights: Tensor) -> Unseen:
+        """How far the networks' rollouts lie apart, and how far they lie from the stored values."""
+        return Unseen(*(float(weights) * size for size in self._unseen))
+
+    def _policy(self, state: Tensor) -> Distribution:
+        return self.sample.folds.data.policy(state[:, : self.sample.width])  # type: ignore[misc]
+
+    def _forecast(self, batch: FoldBatch) -> Tensor:
+        """``[n, 4]``: the model's value of each step, the earlier family's of its state and the next, and a 1."""
+        tuples, log, dynamics = batch.tuples, batch.tuples.episodes, self.dynamics
+        own, pairs = slice(batch.fold, batch.fold + 1), dynamics.pairs
+        forecast = dynamics(log.state, log.action, own)
+        salts = torch.arange(pairs * dynamics.noises, device=log.state.device).view(pairs, 1, -1)
+        noise = torch.special.ndtri(scrambled(tuples.group[:, None], tuples.time[:, None] + (salts << 20), 7) + 2**-54)
+        following = [dynamics.following(log.state, forecast, one[None], own)[0] for one in (*noise, *-noise)]
+        later = self._value_at(torch.cat(following) * self.sample.present, batch.fold).view(2 * pairs, -1).mean(0)
+        value = forecast.reward[0] + self.sample.discount * (1 - forecast.ending[0]) * later
+        base = self.base.values(tuples, batch.fold)
+        return with_intercept(torch.column_stack([value, base.expected, base.after]))
+
+    def _value_at(self, state: Tensor, fold: int) -> Tensor:
+        if not len(state):
+            return state[:, 0]
+        keys, kind = keys_of(state).unique(return_inverse=True)
+        state, labels = state.new_zeros(len(keys), state.shape[1]).index_copy_(0, kind, state), self.sample.labels
+        if labels is None:
+            choices = Choices.of_draws(draw_actions(self._policy, state, self.sample.action.shape[1], 2))
+        else:
+            choices = Choices.of_probabilities(self._policy(state).probs, scrambled(keys, 0 * keys))  # type: ignore[attr-defined]
+        likeliest = choices.action[torch.arange(len(state)), choices.weight.argmax(1)]
+        return self.base.values(single_steps(state, likeliest, choices, labels), fold).expected[kind, 0]
+
+
+def _rows(tuples: Tuples) -> Tensor:
+    """What tells a step from all others."""
+    log = tuples.episodes
+    return torch.column_stack([tuples.group, tuples.time, log.state, log.action, log.next_state])

@@ -1,0 +1,322 @@
+"""A model of the process: what a state and an action lead to."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.batches import StateSummary, Tuples
+from mixedac_pl.errors import InputError
+from mixedac_pl.functional.solvers import regress
+from mixedac_pl.modules.features.actions import label_codes
+from mixedac_pl.modules.features.basis import with_intercept
+from mixedac_pl.modules.features.learned import LearnedFeatures
+from mixedac_pl.modules.features.levels import Levels, blocks_of
+from mixedac_pl.modules.features.surface import Surface
+from mixedac_pl.modules.fold_networks import FoldNetworks
+from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.ranks import Ranks
+
+__all__ = ["DynamicsModule"]
+
+_SAMPLE = 50_000
+# A noise's spread may differ from its usual one by up to the exponential of this.
+_SPREADS = 4.0
+# An error is weighted by its spread to this power. At -2, the likelihood's, the hard steps would never be learned.
+_POWER = -0.5
+# Noise is unrelated to that of the step before. The errors of a fit to exact dynamics correlate about this much.
+_MISFIT_CORRELATION = 0.4
+# Rollouts stop when this share of a value is still to come, and take the last step to repeat from there.
+_TAIL, _LONGEST = 0.02, 2000
+# About how many rollouts to make, and how many steps in all.
+_ROLLOUTS, _ROLLED_STEPS = 4000, 300_000
+
+
+class Forecast(NamedTuple):
+    """What each copy expects of ``n`` steps, for ``M`` columns that move freely and ``B`` that move between levels.
+
+    Attributes:
+        reward: ``[copies, n]``, the mean reward.
+        ending: ``[copies, n]``, the chance that the episode ends.
+        change: ``[copies, n, M]``, the mean change if it goes on.
+        spread: ``[copies, n, M]``, the standard deviation of its error.
+        chances: ``[copies, n, B, L]``, those of the next levels.
+    """
+
+    reward: Tensor
+    ending: Tensor
+    change: Tensor
+    spread: Tensor
+    chances: Tensor
+
+
+class _Rows(NamedTuple):
+    """``n`` steps in order.
+
+    Attributes:
+        inputs: ``[n, k]``, standardized.
+        left: ``[copies, n, M + 1]``, what the linear fit leaves of the changes and the reward, standardized.
+        known: ``[n, M + 1]``, marks on those that were logged, and that leave anything to learn.
+        levels: ``[n, B, L]``, marks on the next levels.
+        ends: ``[n]``, marks on terminal steps.
+    """
+
+    inputs: Tensor
+    left: Tensor
+    known: Tensor
+    levels: Tensor
+    ends: Tensor
+
+
+class DynamicsModule(FoldNetworks):
+    """Networks that learn the change of state, the reward and the ending from the state and the action.
+
+    Columns that never change are copied, those with a few levels get a chance for each, and the others move by a
+    normal law whose mean and spread depend on the step. The networks learn what a linear fit leaves, and their last
+    layer is then solved exactly. Simulated states keep the logged ones' range, and any exact relation among columns.
+
+    Args:
+        network: Your own module from ``[n, k]`` to ``[n, D]``. It gets standardized inputs: the state, marks for its
+            coded columns, and the action. A last layer is added. None takes two layers of SiLU units.
+        hidden: The width of those layers.
+        steps: How many minibatches to train on. They are one epoch.
+        batch_size: Their size.
+        lr: AdamW's highest learning rate.
+        weight_decay: AdamW's weight decay.
+        copies: How many networks to train as one batch, each without one fold of the episodes.
+        seed: Fixes the first weights, the minibatches and the rollouts.
+
+    Attributes:
+        unexplained: After a fit, the share of the variance of each column's change, and last of the reward, that is
+            left on held-out episodes.
+    """
+
+    actions: Tensor
+    free: Tensor
+    range: Tensor
+    unit: Tensor
+    linear: Tensor
+    mixing: Tensor
+    can_end: Tensor
+    unexplained: Tensor
+
+    def __init__(
+        self,
+        network: nn.Module | None = None,
+        hidden: int = 64,
+        steps: int = 500,
+        batch_size: int = 256,
+        lr: float = 0.03,
+        weight_decay: float = 0.05,
+        copies: int = 5,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(steps, each_epoch=steps)
+        if copies < 2:
+            raise InputError(f"copies is {copies}. Each is checked on a fold that it has not seen, so give at least 2.")
+        self.network, self.hidden, self.steps, self.batch_size = network, hidden, steps, batch_size
+        self.lr, self.weight_decay, self.copies, self.seed = lr, weight_decay, copies, seed
+        self.learned = LearnedFeatures(network, hidden, steps, batch_size, lr, weight_decay, copies, seed)
+        self.coded, self.moving, self.surface = Levels(), Levels(), Surface()
+        for name in ("actions", "free", "range", "unit", "linear", "mixing", "can_end", "unexplained"):
+            self.register_buffer(name, placeholder())
+
+    def for_folds(self, copies: int, seed: int) -> "DynamicsModule":
+        """An unfitted model with these settings, and a network for each fold."""
+        sizes = self.hidden, self.steps, self.batch_size, self.lr, self.weight_decay
+        return type(self)(self.network, *sizes, copies, self.seed + seed)
+
+    def prepare(self, data: EpisodesDataModule) -> None:
+        """Draw the sample, unless there is one."""
+        if not hasattr(self, "_rows"):
+            self.draw(data, data.encoder.slices)
+
+    def draw(self, data: EpisodesDataModule, columns: Mapping[str, slice]) -> None:
+        """Train on a bounded sample of a log. Neither policy plays a part."""
+        folds, batches = data.folds(self.copies), []
+        for fold, groups in enumerate(folds):
+            for log in data.episodes(data.bounded(groups, data.affordable(_SAMPLE) // self.copies)):
+                batches.append(
+                    (Tuples(log, torch.zeros_like(log.reward), data.counted(log) & ~log.reward.isnan()), fold)
+                )
+        self.take(batches, data.ranks, data.layout.action_labels, columns)
+
+    def take(
+        self,
+        batches: Iterable[tuple[Tuples, int]],
+        ranks: Ranks,
+        labels: Sequence[str] | None,
+        columns: Mapping[str, slice],
+        used: Tensor | bool = True,
+    ) -> None:
+        """Train on these steps.
+
+        Args:
+            batches: The steps, with the place of the copy that must not see them.
+            ranks: Who holds the other batches.
+            labels: Those of discrete actions.
+            columns: As in ``Task``.
+            used: ``[d]`` bool. The other columns are neither looked at nor changed.
+        """
+
+        def fields(tuples: Tuples, fold: int) -> list[Tensor]:
+            log, weight = tuples.episodes, tuples.episodes.weighted(tuples.counted.double())
+            steps = log.state * used, log.action, log.reward.nan_to_num(), log.next_state * used, log.is_terminal
+            return [(tuples.group << 32) + tuples.time, *steps, tuples.is_borrowed, weight, fold + 0 * tuples.time]
+
+        rows = (field.to(ranks.device) for field in ranks.in_order(fields(*batch) for batch in batches))
+        state, action, reward, following, ends, borrowed, weight, fold = rows
+        moved = ~ends & ~borrowed
+        self._lay_out(state, following := torch.where(moved[:, None], following, state), labels, columns)
+        self.learned.fit(StateSummary.of(inputs := self._inputs(state, action)))
+        inputs, self.can_end = self.learned.standardized(inputs), ends.any()
+        numbers = torch.cat([(following - state)[:, self.free], reward[:, None]], 1)
+        known = nn.functional.pad(moved[:, None].expand(-1, len(self.free)), (0, 1), value=True)
+        levels = self.moving.marks(following) & moved[:, None, None]
+        self.begin(inputs.float(), 2 * numbers.shape[1] + 1 + levels.shape[1:].numel(), weight, fold)
+        self.head.data.mul_(0.1)
+        self.linear = self._solved(with_intercept(inputs), numbers, known.double())
+        left = (numbers - with_intercept(inputs) @ self.linear) * known
+        self.unit = (left.square().mean(0).sum(0) / known.sum(0).clamp(min=1)).sqrt()
+        variance = numbers.masked_fill(~known, torch.nan)
+        self.unexplained = (self.unit.square() / (variance - variance.nanmean(0)).square().nanmean(0)).nan_to_num(0, 0)
+        left, known = (left / self.unit).nan_to_num(0).float(), known & (self.unexplained > 1e-8)
+        self._rows = _Rows(inputs.float(), left, known, levels.float(), ends.float())
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The negative log-likelihood. A wrong ending costs all that would follow, so it counts as much as the rest."""
+        rows, steps = self.minibatches[batch_idx], self._rows
+        left = steps.left[self.own].gather(1, rows[..., None].expand(-1, -1, steps.left.shape[2]))
+        outputs = self.learned.units(steps.inputs[rows], self.own) @ self.head[self.own]
+        mean, log_spread, ending, logits = self._parts(outputs)
+        normal = (left - mean).square() * (-2 * log_spread).exp() / 2 + log_spread
+        losses = (normal * ((2 + _POWER) * log_spread.detach()).exp() * steps.known[rows]).sum(2)
+        if self.can_end:
+            surprise = nn.functional.binary_cross_entropy_with_logits(ending, steps.ends[rows], reduction="none")
+            losses = losses + (1 + self.noises) * surprise
+        if logits.numel():
+            # A softmax along a short last axis is many times slower.
+            losses = losses - (logits.transpose(1, 3).log_softmax(1).transpose(1, 3) * steps.levels[rows]).sum((2, 3))
+        return self.log_loss(self.global_mean(losses))
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        """End the training, solve the last layer of the means, and find how much of their error is noise."""
+        self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + 1
+        steps, width = self._rows, self._rows.inputs.shape[1]
+        units = self.requires_grad_(False).eval().learned.units(steps.inputs)
+        mean, log_spread, _, _ = self._parts((units @ self.head).double())
+        basis = with_intercept(torch.cat([steps.inputs.expand(self.copies, -1, -1), units], 2)).double()
+        change = self._solved(basis, steps.left - mean, steps.known * (_POWER * log_spread).exp())
+        self.linear += torch.cat([change[:, :width], change[:, -1:]], 1) * self.unit
+        self.head[..., : change.shape[2]] += change[:, width:-1]
+        left = (steps.left - mean - basis @ change) * steps.known
+        self.unexplained *= (left.square() * self.held[..., None]).sum((0, 1)) / steps.known.sum(0).clamp(min=1)
+        noise, seen = (left / log_spread.exp())[..., :-1], (self.seen * steps.known[:, :-1].any(1))[..., None]
+        lasting = ((noise[:, 1:] * noise[:, :-1]).sum((0, 1)) / noise.square().sum((0, 1))).nan_to_num(0)
+        size, direction = torch.linalg.eigh((noise * seen).mT @ noise / seen.sum(1, keepdim=True).clamp(min=1e-300))
+        root = direction * size.clamp(min=0).sqrt()[:, None] @ direction.mT
+        self.mixing = root * (1 - lasting / _MISFIT_CORRELATION).clamp(0, 1).sqrt()
+        del self._rows, self.seen, self.held, self.minibatches
+
+    def forward(self, state: Tensor, action: Tensor, copies: slice = slice(None)) -> Forecast:
+        """What some copies expect of ``[n, d]`` states and their actions, or each of its own ``[copies, n, d]``."""
+        if not self.mixing.dim() > 1:
+            raise InputError("The model has not been fitted.")
+        inputs = self.learned.standardized(self._inputs(state, action))
+        outputs = self.learned.units(inputs.float(), copies) @ self.head[copies]
+        mean, log_spread, ending, logits = self._parts(outputs.double())
+        mean, spread = with_intercept(inputs) @ self.linear[copies] + mean * self.unit, log_spread.exp() * self.unit
+        ending = ending.sigmoid() * self.can_end
+        return Forecast(
+            mean[..., -1], ending, mean[..., :-1], spread[..., :-1], logits.transpose(1, 3).softmax(1).transpose(1, 3)
+        )
+
+    @property
+    def noises(self) -> int:
+        """``M + B``, how many random numbers a step takes."""
+        return len(self.free) + len(self.moving.codes)
+
+    @property
+    def pairs(self) -> int:
+        """How many pairs of opposite draws suit a mean over next states. Few levels recur, and are cheap to value."""
+        is_noisy = len(self.moving.codes) or bool(self.mixing.square().sum(1).max() > 0.5)
+        return 8 if not len(self.free) else 1 + bool(is_noisy)
+
+    def following(self, state: Tensor, forecast: Forecast, noise: Tensor, copies: slice = slice(None)) -> Tensor:
+        """The ``[copies, n, d]`` next states that ``[copies, n, M + B]`` standard normal numbers stand for."""
+        normal, luck = noise.tensor_split([len(self.free)], 2)
+        moved = state[..., self.free] + forecast.change + forecast.spread * (normal @ self.mixing[copies])
+        state = state.expand(len(moved), -1, -1).index_copy(2, self.free, self.surface(moved).clamp(*self.range))
+        if not luck.numel():
+            return state
+        marks = (forecast.chances.cumsum(3) > torch.special.ndtr(luck)[..., None] * (1 - 1e-9)).cumsum(3) == 1
+        return state * ~self.moving.columns + marks[..., self.moving.known].to(state) @ self.moving.rows
+
+    @torch.no_grad()
+    def returns(
+        self, start: Tensor, policy: Callable[[Tensor], Distribution], gamma: float, horizon: int | None = None
+    ) -> Tensor:
+        """A policy's ``[rounds, m]`` discounted returns from ``[m, d]`` states. Neighbors may be of other copies.
+
+        Each is the mean of two rollouts with opposite noise. Rewards are their means, and a rollout that may end goes
+        on with a smaller weight, since neither's luck would add anything.
+        """
+        ahead = min(horizon or _LONGEST, math.log(_TAIL) / math.log(gamma) if 0 < gamma < 1 else math.inf)
+        rounds = max(int(min(_ROLLOUTS, _ROLLED_STEPS / ahead)) // (2 * len(start)), 1)
+        rounds = rounds if rounds < self.copies else rounds - rounds % self.copies
+        each = math.ceil(rounds * len(start) / self.copies)
+        state = start[torch.arange(self.copies * each) % len(start)].unflatten(0, (self.copies, -1)).repeat(1, 2, 1)
+        weight, total = torch.ones_like(state[..., 0]), torch.zeros_like(state[..., 0])
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            for _ in range(horizon or _LONGEST):
+                action = policy(state.flatten(0, 1)).sample().to(state.device)
+                forecast = self(state, action.view(*weight.shape, *[-1] * action.is_floating_point()))
+                total, carry = total + weight * forecast.reward, gamma * (1 - forecast.ending)
+                if (weight := weight * carry).mean() < (1e-6 if horizon else _TAIL):
+                    break
+                noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
+                state = self.following(state, forecast, torch.cat([noise, -noise], 1))
+        if horizon is None:
+            total += (
+                weight * forecast.reward / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
+            )
+        return total.unflatten(1, (2, -1)).mean(1).flatten()[: rounds * len(start)].view(rounds, -1)
+
+    def _lay_out(
+        self, state: Tensor, following: Tensor, labels: Sequence[str] | None, columns: Mapping[str, slice]
+    ) -> None:
+        both, moves = torch.cat([state, following]), (state != following).any(0)
+        blocks = blocks_of(both, columns)
+        self.coded.fit(both, blocks)
+        self.moving.fit(both, [block for block in blocks if moves[block].any()])
+        self.free = (moves & ~self.moving.columns).nonzero()[:, 0]
+        self.range = torch.stack(both.aminmax(dim=0))[:, self.free]
+        self.surface.fit(both[:, self.free])
+        if labels is not None:
+            self.actions = label_codes(labels, ordered=True).to(state)
+
+    def _inputs(self, state: Tensor, action: Tensor) -> Tensor:
+        return torch.cat([state, self.coded(state), action if action.is_floating_point() else self.actions[action]], -1)
+
+    def _parts(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The standardized means, the logarithms of their spreads, and the logits of the ending and of the levels."""
+        count, known = len(self.free) + 1, self.moving.known
+        mean, spread, ending, logits = outputs.tensor_split([count, 2 * count, 2 * count + 1], 2)
+        logits = logits.unflatten(2, known.shape).masked_fill(~known, -1e9)
+        return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], logits
+
+    def _solved(self, basis: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
+        """Each copy's ridge regression of each outcome, at the ridge that best predicts the folds that are held out."""
+        ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
+        for outcome, weight in zip(outcomes.split(1, -1), weights.unbind(-1), strict=True):
+            weighted = (basis * (self.seen * weight / weight.mean().clamp(min=1e-300))[..., None]).mT
+            thetas = regress(weighted @ basis, weighted @ outcome, ridges)
+            errors = (basis @ thetas[..., 0].permute(1, 2, 0) - outcome).square() * (self.held * weight)[..., None]
+            found.append(thetas[errors.sum((0, 1)).argmin()])
+        return torch.cat(found, 2)

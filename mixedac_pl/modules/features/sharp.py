@@ -1,0 +1,102 @@
+"""Features for what a smooth kernel blurs: columns that are codes, and rewards that jump."""
+
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixedac_pl.datamodules.batches import StateSummary
+from mixedac_pl.modules.features.fixed import FeatureMap
+from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
+from mixedac_pl.modules.features.levels import Levels, blocks_of
+
+__all__ = ["CodedFeatures", "TreeFeatures"]
+
+_BOOSTING = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "learning_rate": 0.2, "seed": 0}
+_QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
+_MOST_TREES, _PATIENCE = 100, 5
+# The trees' output is this many times larger than the other features, so that a ridge shrinks a fit toward it.
+_SPREAD = 10.0
+
+
+class CodedFeatures(FeatureMap):
+    """A map that takes each column of 3 to 12 distinct numbers as a category, whose order means nothing.
+
+    Args:
+        features: A map of the other columns and of the categories' marks. A Matern kernel by default.
+    """
+
+    def __init__(self, features: FeatureMap | None = None) -> None:
+        super().__init__()
+        self.features, self.levels = features or KernelFeatures(MaternKernel(), linear=True), Levels()
+
+    @property
+    def fitted(self) -> bool:
+        """Whether ``fit`` has run."""
+        return self.features.fitted
+
+    def fit(self, states: StateSummary) -> None:
+        """Find the codes. The marks of one together count for as much as any other column."""
+        marks = self.levels.fit(states.sample * (states.std > 0), blocks_of(states.sample, {}))(states.sample)
+        std = torch.cat([states.std * ~self.levels.coded_columns, torch.ones_like(marks[0])])
+        self.features.fit(StateSummary(torch.cat([states.mean, marks.mean(0)]), std, self._marked(states.sample)))
+
+    def forward(self, state: Tensor) -> Tensor:
+        """Map ``[n, d]`` states to features."""
+        return self.features(self._marked(state))
+
+    def _marked(self, state: Tensor) -> Tensor:
+        return torch.cat([state, self.levels(state)], 1)
+
+
+class TreeFeatures(FeatureMap):
+    """A smooth map, and beside it boosted trees that predict the reward. ``auto`` grows them for each fold.
+
+    Args:
+        features: The smooth map. A Matern kernel by default.
+        trees: The grown trees, as LightGBM's text.
+    """
+
+    def __init__(self, features: FeatureMap | None = None, trees: str = "") -> None:
+        super().__init__()
+        self.features, self.trees = features or KernelFeatures(MaternKernel(), linear=True), trees
+
+    @property
+    def fitted(self) -> bool:
+        """Whether ``fit`` has run."""
+        return self.features.fitted
+
+    def fit(self, states: StateSummary) -> None:
+        """Fix the smooth map."""
+        self.features.fit(states)
+
+    def grown(self, inputs: Tensor, reward: Tensor, weight: Tensor) -> "TreeFeatures":
+        """The same map with trees for ``n`` rows in a random order. The last fifth tells when to stop."""
+        import lightgbm
+
+        reward = ((reward - reward.mean()) / reward.std()).nan_to_num(0, 0, 0)
+        fields = (field.cpu().numpy() for field in (inputs, reward, weight / weight.mean().clamp(min=1e-300)))
+        data, cut = (
+            lightgbm.Dataset(next(fields), next(fields), weight=next(fields), params=_QUIETLY),
+            len(inputs) * 4 // 5,
+        )
+        seen, held = data.subset(list(range(cut))), data.subset(list(range(cut, len(inputs))))
+        stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
+        booster = lightgbm.train(_BOOSTING | _QUIETLY, seen, _MOST_TREES, [held], callbacks=[stop])
+        return TreeFeatures(self.features, booster.model_to_string())
+
+    def forward(self, state: Tensor) -> Tensor:
+        """Map ``[n, d]`` states to features. The trees' output, once there are any, is the last."""
+        smooth = self.features(state)
+        if not self.trees:
+            return smooth
+        found = _booster(self.trees).predict(state.detach().cpu().numpy(), num_threads=1) if len(state) else []
+        return torch.cat([smooth, _SPREAD * smooth.new_tensor(found)[:, None]], 1)
+
+
+@lru_cache(maxsize=16)
+def _booster(trees: str) -> Any:
+    from lightgbm import Booster
+
+    return Booster(model_str=trees)

@@ -1,0 +1,69 @@
+"""What the stages share that train a network for each fold, all as one batch."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mixedac_pl.datamodules.base import EpisodesDataModule
+from mixedac_pl.datamodules.loaders import Batches
+from mixedac_pl.modules.features.learned import LearnedFeatures
+from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.modules.training.stage import Stage
+
+
+class FoldNetworks(Stage):
+    """Trains the copies of ``learned``, each under a last layer ``head``, on rows that every rank holds.
+
+    Each rank works out the gradients of some copies, so any number of them takes the very same steps.
+
+    Attributes:
+        seen: While it trains, the ``[copies, n]`` weights of the rows that each copy may see.
+        held: Those of the others.
+    """
+
+    resumable = pausable = freezes_features = False
+    learned: LearnedFeatures
+
+    def __init__(self, steps: int, each_epoch: int = 100) -> None:
+        super().__init__()
+        self.head, self.epochs = nn.Parameter(placeholder()), math.ceil(steps / each_epoch)
+        self._each_epoch = each_epoch
+
+    def begin(self, inputs: Tensor, outputs: int, weight: Tensor, fold: Tensor) -> None:
+        """Get ready for ``[n, d]`` standardized inputs. A row is drawn by its ``weight``, but not by copy ``fold``."""
+        learned = self.learned.thawed()
+        with torch.no_grad():
+            width = learned.units(inputs[:2]).shape[2]
+        generator = torch.Generator().manual_seed(learned.seed)
+        head = torch.empty(learned.copies, width, outputs).uniform_(-1, 1, generator=generator) / width**0.5
+        self.head = nn.Parameter(head.to(inputs.device))
+        held = fold == torch.arange(learned.copies, device=fold.device)[:, None]
+        self.held, self.seen = held * weight, ~held * weight
+
+    def batches(self, data: EpisodesDataModule | None = None) -> Iterable[Any]:
+        """Only a count: minibatches come from the rows that the module holds."""
+        return Batches(*torch.arange(min(self._each_epoch, self.learned.steps)))
+
+    def configure_optimizers(self) -> Any:
+        """AdamW, with a rate that falls to 0 in the second half."""
+        learned, trained = self.learned, [part for part in self.parameters() if part.requires_grad]
+        optimizer = torch.optim.AdamW(
+            trained, lr=learned.lr, betas=(0.9, 0.99), weight_decay=learned.weight_decay, fused=True
+        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1, max(2 - 2 * step / learned.steps, 0))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_epoch_start(self) -> None:
+        """Draw ``minibatches``: for each, the ``[copies, m]`` rows of the copies that are this rank's ``own``."""
+        learned, total, ranks = self.learned, self.seen.cpu().double().cumsum(1), self.ranks
+        # A user's network may keep running means, which no gradient would carry to the other ranks.
+        self.own = slice(None) if learned.networks else slice(ranks.rank, None, ranks.size)
+        generator = torch.Generator().manual_seed(learned.seed * 100_003 + self.current_epoch)
+        luck = torch.rand(learned.copies, self._each_epoch * learned.batch_size, dtype=total.dtype, generator=generator)
+        rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
+        self.minibatches = rows[self.own].to(self.device).split(learned.batch_size, 1)
