@@ -14,6 +14,8 @@ model:
             init_args: {kernel: QuadraticKernel, linear: true}
           - class_path: KernelFeatures
             init_args: {kernel: {class_path: MaternKernel, init_args: {bandwidth: 1.5}}}
+          - class_path: CodedFeatures
+          - class_path: TreeFeatures
         history_features:
           - class_path: KernelFeatures
             init_args: {kernel: &wide {class_path: GaussianKernel, init_args: {bandwidth: 4}}}
@@ -31,7 +33,12 @@ model:
           - features: {class_path: KernelFeatures, init_args: {kernel: QuadraticKernel, landmarks: 256, linear: true}}
           - features: &matern {class_path: KernelFeatures, init_args: {kernel: MaternKernel, linear: true}}
           - {features: *matern, ordered: false}
+          - {features: CodedFeatures}
+          - {features: TreeFeatures}
           - {features: {class_path: LearnedFeatures, init_args: {hidden: 64, steps: 1000}}, ordered: null}
+        models:
+          - {hidden: 64, steps: 500}
+        priors: [0.25, 1, 4, 16, 64]
         recipes:
           - {focus: 0}
           - {focus: 1}

@@ -61,6 +61,7 @@ class _Rows(NamedTuple):
         inputs: ``[n, k]``, standardized.
         left: ``[copies, n, M + 1]``, what the linear fit leaves of the changes and the reward, standardized.
         known: ``[n, M + 1]``, marks on those that were logged, and that leave anything to learn.
+        moved: ``[n]``, marks on the steps whose next state was logged.
         levels: ``[n, B, L]``, marks on the next levels.
         ends: ``[n]``, marks on terminal steps.
     """
@@ -68,6 +69,7 @@ class _Rows(NamedTuple):
     inputs: Tensor
     left: Tensor
     known: Tensor
+    moved: Tensor
     levels: Tensor
     ends: Tensor
 
@@ -179,13 +181,13 @@ class DynamicsModule(FoldNetworks):
         levels = self.moving.marks(following) & moved[:, None, None]
         self.begin(inputs.float(), 2 * numbers.shape[1] + 1 + levels.shape[1:].numel(), weight, fold)
         self.head.data.mul_(0.1)
-        self.linear = self._solved(with_intercept(inputs), numbers, known.double())
+        self.linear = self._solved(with_intercept(inputs), numbers, moved)
         left = (numbers - with_intercept(inputs) @ self.linear) * known
         self.unit = (left.square().mean(0).sum(0) / known.sum(0).clamp(min=1)).sqrt()
         variance = numbers.masked_fill(~known, torch.nan)
         self.unexplained = (self.unit.square() / (variance - variance.nanmean(0)).square().nanmean(0)).nan_to_num(0, 0)
         left, known = (left / self.unit).nan_to_num(0).float(), known & (self.unexplained > 1e-8)
-        self._rows = _Rows(inputs.float(), left, known, levels.float(), ends.float())
+        self._rows = _Rows(inputs.float(), left, known, moved, levels.float(), ends.float())
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The negative log-likelihood. A wrong ending costs all that would follow, so it counts as much as the rest."""
@@ -211,12 +213,12 @@ class DynamicsModule(FoldNetworks):
         units = self.requires_grad_(False).eval().learned.units(steps.inputs)
         mean, log_spread, _, _ = self._parts((units @ self.head).double())
         basis = with_intercept(torch.cat([steps.inputs.expand(self.copies, -1, -1), units], 2)).double()
-        change = self._solved(basis, steps.left - mean, steps.known * (_POWER * log_spread).exp())
+        change = self._solved(basis, steps.left - mean, steps.moved) * steps.known.any(0)
         self.linear += torch.cat([change[:, :width], change[:, -1:]], 1) * self.unit
         self.head[..., : change.shape[2]] += change[:, width:-1]
         left = (steps.left - mean - basis @ change) * steps.known
         self.unexplained *= (left.square() * self.held[..., None]).sum((0, 1)) / steps.known.sum(0).clamp(min=1)
-        noise, seen = (left / log_spread.exp())[..., :-1], (self.seen * steps.known[:, :-1].any(1))[..., None]
+        noise, seen = (left / log_spread.exp())[..., :-1], (self.seen * steps.moved)[..., None]
         lasting = ((noise[:, 1:] * noise[:, :-1]).sum((0, 1)) / noise.square().sum((0, 1))).nan_to_num(0)
         size, direction = torch.linalg.eigh((noise * seen).mT @ noise / seen.sum(1, keepdim=True).clamp(min=1e-300))
         root = direction * size.clamp(min=0).sqrt()[:, None] @ direction.mT
@@ -311,12 +313,13 @@ class DynamicsModule(FoldNetworks):
         logits = logits.unflatten(2, known.shape).masked_fill(~known, -1e9)
         return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], logits
 
-    def _solved(self, basis: Tensor, outcomes: Tensor, weights: Tensor) -> Tensor:
-        """Each copy's ridge regression of each outcome, at the ridge that best predicts the folds that are held out."""
+    def _solved(self, basis: Tensor, numbers: Tensor, moved: Tensor) -> Tensor:
+        """Each copy's ridge regression of each number, at the ridge that best predicts the folds that are held out."""
         ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
-        for outcome, weight in zip(outcomes.split(1, -1), weights.unbind(-1), strict=True):
-            weighted = (basis * (self.seen * weight / weight.mean().clamp(min=1e-300))[..., None]).mT
-            thetas = regress(weighted @ basis, weighted @ outcome, ridges)
-            errors = (basis @ thetas[..., 0].permute(1, 2, 0) - outcome).square() * (self.held * weight)[..., None]
-            found.append(thetas[errors.sum((0, 1)).argmin()])
+        for outcomes, known in ((numbers[..., :-1], moved), (numbers[..., -1:], 1)):
+            weighted = ((basis * (own * known)[..., None]).mT for own in (self.seen, self.held))
+            seen, (gram, cross) = ((rows @ basis, rows @ outcomes) for rows in weighted)
+            thetas = regress(*seen, ridges)
+            best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
+            found.append(thetas.take_along_dim(best[None, None, None], 0)[0])
         return torch.cat(found, 2)

@@ -80,8 +80,12 @@ class Search(Portable):
                 ActionFeatures(LearnedFeatures(), ordered=None),
             ]
         if features is None:
-            features = [KernelFeatures(QuadraticKernel(), linear=True), KernelFeatures(MaternKernel(1.5))]
-            features += [CodedFeatures(), TreeFeatures()]
+            features = [
+                KernelFeatures(QuadraticKernel(), linear=True),
+                KernelFeatures(MaternKernel(1.5)),
+                CodedFeatures(),
+                TreeFeatures(),
+            ]
         if history_features is None:
             history_features = [KernelFeatures(GaussianKernel(4.0))]
         if learned_features is None:
@@ -118,8 +122,10 @@ class Search(Portable):
                 " deterministic continuous target lacks, and action_features need the target's choice among"
                 " all actions."
             )
-        rankings: list[Ranking] = []
-        for family in (family for family, need in needs.items() if need is most):
+        families, rankings = [family for family, need in needs.items() if need is most], list[Ranking]()
+        if enough := [family for family in families if family.suffices(outlook, runner)]:
+            families = [*filter(None, (family.least(outlook) for family in families)), *enough]
+        for family in families:
             if not (fits := family.fit(outlook, runner, self.rule, [ranking.mixture for ranking in rankings])):
                 continue
             rankings.append(ranking := Ranking(family.name, fits, self.rule, outlook))

@@ -18,6 +18,7 @@ from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.actions import ActionFeatures, has_structure
 from mixedac_pl.modules.features.basis import side_by_side
 from mixedac_pl.modules.features.kernel import QuadraticKernel
+from mixedac_pl.modules.portable import describe
 from mixedac_pl.modules.recipe import Recipe
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
@@ -42,6 +43,10 @@ class ActionValues(Family):
         is_hidden = sample.overlap >= constants.WEAK_OVERLAP and sample.past_share > constants.MUCH_HIDDEN
         return Need.FALLBACK if is_hidden else Need.WANTED
 
+    def least(self, sample: Sample) -> Family:
+        """The networks alone, where there is room for them."""
+        return ActionValues(self._networks, self.ridges) if self._networks and _has_room_for_a_network(sample) else self
+
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
         """Fixed maps come first. They show whether the actions' order helps a network, and whether one is needed."""
         fixed = suited([one for one in self.features if one not in self._networks], sample)
@@ -65,7 +70,8 @@ class ActionValues(Family):
             features.fit_actions(sample.forgetful, sample.action, sample.labels)
             return features, trained_copies("action-features", features, sample, runner)
 
-        features, copies = copy.deepcopy(sample.once(f"actions {self.features.index(template)} {ordered}", prepared))
+        key = f"{self.features.index(template)} {describe(template, repr)} {ordered}"
+        features, copies = copy.deepcopy(sample.once(key, prepared))
         name = f"{name_of(features.features)} of state and {'unordered ' * (ordered is False)}action"
         maps = Maps(name, features, list(map(features.around, copies)))
         return _ActionFit(maps, [Recipe(focus=0.5)], self.ridges, sample, runner, action_values=1)
@@ -96,7 +102,7 @@ def _inputs(sample: Sample) -> int:
 
 def _has_room_for_a_network(sample: Sample) -> bool:
     is_settled_by_ratios = sample.is_single and sample.overlap >= constants.WEAK_OVERLAP
-    if sample.is_table or is_settled_by_ratios or sample.steps < constants.NETWORK_STEPS:
+    if sample.is_table or sample.recurs or is_settled_by_ratios or sample.steps < constants.NETWORK_STEPS:
         return False
     return constants.DENSE_COLUMNS < _inputs(sample) <= sample.folds.steps / constants.STEPS_EACH
 

@@ -129,6 +129,14 @@ class Family(Portable, ABC):
         """Whether to run on this log and question."""
         return Need.WANTED
 
+    def suffices(self, sample: Sample, runner: StageRunner) -> bool:
+        """Whether a check shows that no other family can win. A search then runs the others' ``least``."""
+        return False
+
+    def least(self, sample: Sample) -> "Family | None":
+        """The part of it that a family which suffices may still build on."""
+        return None
+
     @abstractmethod
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
         """Fit the candidates. ``rule`` can rank first attempts, and ``earlier`` is the best of each family so far."""

@@ -40,7 +40,7 @@ class Models(Family):
     def need(self, sample: Sample) -> Need:
         """Rollouts need the target's code. They cannot win on a table or a large log, or among many idle columns."""
         asks = sample.equations.is_discounted and not (sample.is_single or sample.asked.everywhere)
-        suits = constants.NETWORK_STEPS <= sample.steps and not (sample.is_large or sample.is_table)
+        suits = sample.steps >= constants.NETWORK_STEPS and not (sample.is_large or sample.is_table)
         if sample.folds.data.policy is None or not (asks and suits):
             return Need.UNFIT
         columns = int(sample.forgetful.std.count_nonzero())
@@ -48,11 +48,26 @@ class Models(Family):
             return Need.UNFIT
         return ActionValues([], ()).need(sample)
 
+    def suffices(self, sample: Sample, runner: StageRunner) -> bool:
+        """Whether some model is all but exact on held-out episodes."""
+        certain = (one for one in self._trained(sample, runner) if not (one.can_end or len(one.moving.codes)))
+        return any(one.unexplained.max() < constants.EXACT_MODEL for one in certain)
+
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
         """A target whose code fails on a simulated state goes without."""
         if (base := action_values_in(earlier, sample)) is None:
             return []
 
+        fits: list[Fit] = []
+        for dynamics in self._trained(sample, runner):
+            fit = None
+            with suppress(InputError):
+                fit = _ModelFit(dynamics, base, sample)
+            if all(runner.ranks.gather(fit is not None)) and fit is not None:
+                fits.append(fit)
+        return fits
+
+    def _trained(self, sample: Sample, runner: StageRunner) -> list[DynamicsModule]:
         def trained(template: DynamicsModule) -> DynamicsModule:
             dynamics = template.for_folds(sample.folds.count, sample.folds.seed).to(runner.ranks.device)
             steps = [(batch.tuples, batch.fold) for batch in sample.batches]
@@ -60,14 +75,7 @@ class Models(Family):
             runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
             return dynamics
 
-        fits: list[Fit] = []
-        for dynamics in sample.once("dynamics", lambda: list(map(trained, self.models))):
-            fit = None
-            with suppress(InputError):
-                fit = _ModelFit(dynamics, base, sample)
-            if all(runner.ranks.gather(fit is not None)) and fit is not None:
-                fits.append(fit)
-        return fits
+        return sample.once("dynamics", lambda: list(map(trained, self.models)))
 
 
 class _ModelFit(Fit):

@@ -60,7 +60,8 @@ class Ranking:
 def family_shares(mixtures: Sequence[Mixture], rule: SelectionRule, sample: Sample) -> list[float]:
     """The weights that held-out steps give to the best mixtures of several families.
 
-    Times the ratio, any residual has the mean of its state values' Bellman error, so that all can be compared.
+    Times the ratio, any residual has the mean of its state values' Bellman error, so that all can be compared. As
+    within a family, swings from fold to fold count against a mixture.
     """
 
     def values(tuples: Tuples, without: int) -> Basis:
@@ -73,7 +74,8 @@ def family_shares(mixtures: Sequence[Mixture], rule: SelectionRule, sample: Samp
 
     near = torch.stack([values(sample.probes, fold).expected for fold in range(sample.folds.count)])
     evidence, floor = _evidence(values, near, SelectionRule(), sample), max(1 - sample.discount, 1e-3)
-    return stable_mixture(rule.reweighted(evidence.cross), evidence.gram, floor).mean(0).tolist()
+    cross = rule.reweighted(evidence.cross) - rule.caution * floor * evidence.covariance
+    return stable_mixture(cross, evidence.gram, floor).mean(0).tolist()
 
 
 def _evidence(values: Callable[[Tuples, int], Basis], near: Tensor, rule: SelectionRule, sample: Sample) -> Evidence:

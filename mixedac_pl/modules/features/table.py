@@ -8,13 +8,13 @@ from mixedac_pl.modules.portable import Portable
 
 
 def keys_of(rows: Tensor) -> Tensor:
-    """A whole number for each of ``[..., d]`` rows, the same on any machine. Rows that agree in float32 share it.
+    """A whole number for each of ``[..., d]`` rows, the same on any machine.
 
     >>> keys = keys_of(torch.tensor([[0.0, 1.0], [1.0, 0.0], [-0.0, 1.0]]))
     >>> (keys == keys[0]).tolist()
     [True, False, True]
     """
-    bits = (rows.float() + 0).contiguous().view(torch.int32).long()
+    bits = (rows.double() + 0).contiguous().view(torch.int64)
     return mixed(bits, torch.arange(rows.shape[-1], device=rows.device)).sum(-1)
 
 
