@@ -44,7 +44,10 @@ class Models(Family):
         if sample.folds.data.policy is None or not (asks and suits):
             return Need.UNFIT
         columns = int(sample.forgetful.std.count_nonzero())
-        if sample.folds.steps < columns**2 * constants.STEPS_EACH or len(sample.valued) > constants.ROLLED_STATES:
+        if (
+            sample.folds.steps < columns**2 * constants.STEPS_EACH
+            or not 0 < len(sample.valued) <= constants.ROLLED_STATES
+        ):
             return Need.UNFIT
         return ActionValues([], ()).need(sample)
 
@@ -88,7 +91,7 @@ class _ModelFit(Fit):
     def __init__(self, dynamics: DynamicsModule, base: Mixture, sample: Sample) -> None:
         self.dynamics, self.base, self.sample, self.stored = dynamics, base, sample, base.stored(sample.equations)
         batches = [batch for chunk in sample.folds.data.tuples("all") for batch in sample.deal(chunk)]
-        rows = torch.cat([_rows(batch.tuples) for batch in batches])
+        rows = torch.cat([self._rows(batch.tuples) for batch in batches])
         self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
 
         count, states = len(sample.valued), torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
@@ -106,9 +109,12 @@ class _ModelFit(Fit):
         self._unseen = Unseen(float(by_copy.std()), float((real if len(gaps) > 1 else spread).sqrt()))
 
     def values(self, tuples: Tuples, without: int | None) -> Basis:
-        """Steps that are not the log's have the earlier family's values."""
-        *values, is_logged = self.steps(_rows(tuples)).split(1, 1)
-        return given_action(tuples, *values) if is_logged.all() else self.base.values(tuples, without)
+        """The probes are no steps of the log, and have the earlier family's values."""
+        if tuples is self.sample.probes:
+            return self.base.values(tuples, without)
+        *values, is_logged = self.steps(self._rows(tuples)).split(1, 1)
+        assert is_logged.all()
+        return given_action(tuples, *values)
 
     def features(self, tuples: Tuples, without: int | None) -> Basis:
         """The values, then the answers, and the constant."""
@@ -158,8 +164,9 @@ class _ModelFit(Fit):
         likeliest = choices.action[torch.arange(len(state)), choices.weight.argmax(1)]
         return self.base.values(single_steps(state, likeliest, choices, labels), fold).expected[kind, 0]
 
-
-def _rows(tuples: Tuples) -> Tensor:
-    """What tells a step from all others."""
-    log = tuples.episodes
-    return torch.column_stack([tuples.group, tuples.time, log.state, log.action, log.next_state])
+    def _rows(self, tuples: Tuples) -> Tensor:
+        """What tells a step from all others. Its memory would not do, as rounding there depends on the chunk."""
+        log, width = tuples.episodes, self.sample.width
+        return torch.column_stack(
+            [tuples.group, tuples.time, log.state[:, :width], log.action, log.next_state[:, :width]]
+        )
