@@ -84,7 +84,7 @@ class RatioWatch:
         total = torch.zeros((), dtype=torch.float64, device=board.ranks.device)
         for batch in batches:
             ratio = batch.log_ratio[batch.counted].clamp(max=_LARGEST_LOG_RATIO).exp()
-            weight = batch.episodes.weighted(torch.ones_like(batch.log_ratio))[batch.counted]
+            weight = batch.episodes.sampling[batch.counted]
             metric.update(weight * ratio)
             total += (weight * (ratio.xlogy(ratio) - ratio + 1)).sum()
             yield batch

@@ -197,8 +197,8 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, with behavior probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
 
-    def with_rewards(self, rewards: Callable[[Tuples], Tensor] | None) -> Self:
-        """The same log, whose tuples take their rewards from a model, or with None, from the log."""
+    def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:
+        """The same log, whose tuples take their rewards from a model."""
         return self._view(_rewards=rewards)
 
     def with_grouping(self, grouping: Grouping | None) -> Self:

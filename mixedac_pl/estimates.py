@@ -42,11 +42,11 @@ ERROR_SOURCES = {
 
 @dataclass(frozen=True, eq=False)
 class Peers:
-    """What the tasks have in common that differ only in their target. It only saves time, and copies leave it out.
+    """Tasks on one log that differ only in their target or outcome, and are asked together. Copies leave them out.
 
     Attributes:
-        logs: Their episodes, if the task is one of several that are compared.
-        work: Where an estimator keeps what no target enters.
+        logs: Their episodes, if there are several.
+        work: Where an estimator keeps what serves several tasks on the log, also those of other peers.
     """
 
     logs: tuple[Episodes, ...] = ()
@@ -80,7 +80,7 @@ class Task:
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
         shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
         memo: Where its fits to tasks that differ only in their groups keep the work that no group enters.
-        peers: The same for the tasks that differ only in their target.
+        peers: The tasks that are asked with it, among which an estimator may share its work.
     """
 
     episodes: Episodes

@@ -30,7 +30,7 @@ class RewardModel:
         self.features = ActionFeatures(ordered=False).to(state.device)
         self.features.fit_actions(StateSummary.of(state), action, data.layout.action_labels)
         # Least squares weights a row by the square of its scale.
-        scales = [one.episodes.weighted(torch.ones_like(one.episodes.reward)).sqrt() for one in sample.chunks]
+        scales = [one.episodes.sampling.sqrt() for one in sample.chunks]
         parts = [
             (self._basis(one) * scale[:, None], self._fold(one), one.episodes.reward * scale, scale)
             for one, scale in zip(sample.chunks, scales, strict=True)

@@ -20,7 +20,6 @@ from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.datamodules.groups import Grouping
-from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.estimates import Diagnostics, Estimate, Peers
@@ -82,7 +81,7 @@ class SelfTuningMixedAC(WholeFit):
         self.folds, self.sample, self.level = folds, sample, level
         self.horizon, self.per_step, self.over = horizon, per_step, over
         self.distribution, self.confounding, self.missing_reward = distribution, confounding, missing_reward
-        self._is_immediate = Estimand.of(self).is_immediate
+        Estimand.of(self)  # Refuses options that do not go together.
         if folds < 2 or sample < 1:
             raise InputError(f"folds must be at least 2 and sample at least 1. Got {folds=} and {sample=}.")
         if missing_reward and (distribution or confounding is not None):
@@ -109,7 +108,8 @@ class SelfTuningMixedAC(WholeFit):
         """Fit, from the log and the states to be valued. Their reference values play no part."""
         data, everywhere = data.with_ranks(runner.ranks), self.over == "decisions"
         asked = Asked(data.queries.state if data.has_queries and not everywhere else None, None, everywhere)
-        self.grouping = data.load_grouping(over=self.over, per_step=self.per_step, is_immediate=self._is_immediate)
+        is_immediate = Estimand.of(self).is_immediate
+        self.grouping = data.load_grouping(over=self.over, per_step=self.per_step, is_immediate=is_immediate)
         if self.grouping is not None and asked.query is not None:
             raise InputError("Groups are those of the logged states. Leave out by or the query.")
         groups = 0 if self.grouping is None else len(self.grouping.counts)
@@ -142,11 +142,9 @@ class SelfTuningMixedAC(WholeFit):
                 data = data.with_rewards(memo["rewards"])
             if "stack" not in memo:
                 steps = data.affordable(round(self.sample * growth_of(data.steps())), constants.SAMPLE_CELLS)
-                peers = peers or Peers()
-                others = [_unweighted(data, log, memo.get("rewards")) for log in peers.logs]
-                sample = Sample(
-                    Folds(data, self.folds, steps), self.history, equations, asked, columns, others, peers.work
-                )
+                # The peers' missing rewards would each need a model of their own.
+                peers = Peers() if peers is None or self.missing_reward else peers
+                sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked, columns, peers)
                 memo["stack"] = Stack(self.search.run(runner, sample), sample)
             stack, ratios = memo["stack"], RatioWatch()
             answer = Answer(stack, data, asked, groups, self.level)
@@ -186,12 +184,6 @@ class SelfTuningMixedAC(WholeFit):
             return None
         lacks = self.behavior is None and data.layout.behavior_logprob is None
         return CrossFitBehavior(seed=data.seed) if lacks else self.behavior
-
-
-def _unweighted(data: EpisodesDataModule, log: Any, rewards: RewardModel | None) -> EpisodesDataModule:
-    """The log under another target, for fits that take no ratios."""
-    other = InMemoryDataModule(log, seed=data.seed).with_ranks(data.ranks).with_rewards(rewards)
-    return other.with_behavior(lambda decisions: torch.zeros_like(decisions.target_logprob))
 
 
 def _terminates(data: EpisodesDataModule) -> bool:

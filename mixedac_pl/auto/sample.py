@@ -1,10 +1,10 @@
 """What all candidates of one log share: a sample in folds, its scales, and the weights toward the queries."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import count
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from mixedac_pl.auto.checks.markov import past_share
 from mixedac_pl.auto.checks.timing import Timing
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.neighbors import Interest, Support, thinned
-from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
+from mixedac_pl.datamodules.memory import InMemoryDataModule
+from mixedac_pl.estimates import Peers
 from mixedac_pl.functional.choices import Choices
 from mixedac_pl.functional.equations import Discounted
 from mixedac_pl.functional.landmarks import distinct_rows
@@ -28,6 +29,9 @@ from mixedac_pl.modules.features.table import keys_of
 
 T = TypeVar("T")
 
+# No target's width shrinks a chunk of this size, so that all peers' batches hold the same steps.
+_PEER_CHUNK = 2048
+
 
 class Sample:
     """Turns chunks of a log into the batches that candidates are fitted on. Their states carry a memory.
@@ -38,13 +42,13 @@ class Sample:
         equations: What the values mean.
         asked: The states to weight the fit toward.
         columns: As in ``Task``.
-        peers: The log under each of the targets that are compared, if there are several.
-        work: Where their fits keep what no target enters.
+        peers: Likewise.
 
     Attributes:
         batches: The sample.
         discount: That under which candidates are fitted and compared.
         steps: The size of the whole log.
+        outcome: Stands for the rewards in the key of whatever they enter.
         timing: How episodes end, and whether the step's number matters.
         history: Appends the memory, which is the action history and, if it matters, the time.
         states: Some of the sample's states with their memory. Those that matter to the queries tend to come first.
@@ -62,16 +66,16 @@ class Sample:
         equations: Discounted,
         asked: Asked,
         columns: Mapping[str, slice],
-        peers: Sequence[EpisodesDataModule],
-        work: dict[Any, Any],
+        peers: Peers,
     ) -> None:
-        self.asked, self.columns, self.peers, self._work, query = asked, columns, peers, work, asked.query
+        self.asked, self.columns, self.peers, query = asked, columns, peers, asked.query
         self.folds, self.equations, self.discount, self.steps = folds, equations, equations.discount, folds.data.steps()
         self.sufficiency, self.numbers = min(folds.groups / constants.ENOUGH_EPISODES, 1.0), count(1)
         rows = [(one, [one.episodes.state, one.episodes.action, one.group, one.time]) for one in folds.chunks]
         state, action, group, time = folds.draw(rows)
         self.labels, visible = folds.data.layout.action_labels, StateSummary.of(state)
-        self.timing = self.once("timing", lambda: Timing(folds, bool(self.discount)))
+        self.outcome = self.outcome_of(folds.chunks)
+        self.timing = self.once(("timing", self.outcome), lambda: Timing(folds, bool(self.discount)))
         decays = decays if self.discount and time.any() else ()
         self.history = ActionHistory(decays, self.timing.is_hidden, self.timing.last)
         self.history.fit(action, self.labels)
@@ -143,7 +147,9 @@ class Sample:
         """How much of some outcome only the past explains. It is 0 for a Markov state."""
         if not self.discount:
             return 0.0
-        return self.once("past", lambda: past_share(self.folds, self.batches, self.forgetful, self.history))
+        return self.once(
+            ("past", self.outcome), lambda: past_share(self.folds, self.batches, self.forgetful, self.history)
+        )
 
     @cached_property
     def valued(self) -> Tensor:
@@ -151,22 +157,37 @@ class Sample:
         state = self.folds.data.source.starts if self.asked.query is None else self.asked.query
         return self.history(state.to(self.states.mean), self.asked.history)
 
-    def once(self, name: str, make: Callable[[], T]) -> T:
-        """Something that no target enters. It is made for the first of them, and serves the others."""
-        if (key := (name, self.folds.steps)) not in self._work:
-            self._work[key] = make()
-        return self._work[key]
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something that is made for the first fit that asks for it under this key, and serves the others."""
+        if (key := (key, self.folds.steps)) not in self.peers.work:
+            self.peers.work[key] = make()
+        return self.peers.work[key]
+
+    def outcome_of(self, batches: Sequence[Tuples | FoldBatch]) -> float:
+        """A number that tells the sample's rewards from those of another outcome."""
+        return self._fingerprint(batches, lambda tuples: [tuples.episodes.reward])
 
     def under_peers(self) -> list[list[FoldBatch]]:
-        """``batches`` under each peer whose choices are known, in an order that does not depend on theirs."""
+        """``batches`` for each peer whose choices are known, in an order that does not depend on theirs."""
 
-        def key(batch: FoldBatch) -> list[Tensor]:
-            chosen = torch.cat([part.flatten(1).double() for part in batch.tuples.choices[0]], 1)  # type: ignore[index]
-            return [(keys_of(torch.column_stack([batch.tuples.luck, chosen])) % 2**30).sum().double()]
+        def batches_of(log: Episodes) -> list[FoldBatch]:
+            data = InMemoryDataModule(log, chunk_steps=_PEER_CHUNK, seed=self.folds.seed).with_ranks(self.folds.ranks)
+            # What is fitted to these takes no ratios.
+            chunks = self.folds.chunks_of(
+                data.with_behavior(lambda decisions: torch.zeros_like(decisions.target_logprob))
+            )
+            return [batch for chunk in chunks for batch in self.deal(chunk)]
 
-        found = [[batch for chunk in self.folds.chunks_of(peer) for batch in self.deal(chunk)] for peer in self.peers]
-        known = [batches for batches in found if batches[0].tuples.choices is not None]
-        return sorted(known, key=lambda batches: float(self.folds.ranks.total(map(key, batches))[0]))
+        def fields(tuples: Tuples) -> list[Tensor]:
+            return [tuples.episodes.reward, *(part.flatten(1) for part in tuples.choices[0])]  # type: ignore[index]
+
+        known = [own for own in map(batches_of, self.peers.logs) if own[0].tuples.choices is not None]
+        return sorted(known, key=lambda batches: self._fingerprint(batches, fields)) or [self.batches]
+
+    def _fingerprint(self, batches: Sequence[Tuples | FoldBatch], fields: Callable[[Tuples], list[Tensor]]) -> float:
+        steps = (one.tuples if isinstance(one, FoldBatch) else one for one in batches)
+        keys = (keys_of(torch.column_stack([tuples.luck, *fields(tuples)])) % 2**30 for tuples in steps)
+        return float(self.folds.ranks.total([own.sum().double()] for own in keys)[0])
 
     def deal(self, tuples: Tuples, longest: int = 2**62, by_fold: bool = True) -> Iterator[FoldBatch]:
         """A chunk's steps with their weights toward the queries, split as ``Folds.deal`` does."""

@@ -6,14 +6,15 @@ from typing import ClassVar
 from mixedac_pl.baselines.needs import bare_prediction, checked, require_steps
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.estimates import Diagnostics, Estimate, Task
+from mixedac_pl.estimates import Diagnostics, Estimate, Peers, Task
 from mixedac_pl.modules.dynamics import DynamicsModule
+from mixedac_pl.modules.features.table import keys_of
 from mixedac_pl.modules.training.runner import StageRunner
 
 
 @dataclass(frozen=True)
 class PlainModel:
-    """Fits a ``DynamicsModule`` once for a log, and averages the target's returns in its networks.
+    """Fits a ``DynamicsModule`` once for a log and an outcome, and averages the target's returns in its networks.
 
     Args:
         dynamics: The model's settings, ``DynamicsModule()`` by default.
@@ -31,11 +32,11 @@ class PlainModel:
                 "model needs the target's actions at simulated states, and the log's columns give them only at logged "
                 "ones. Give the target as a policy, or use auto."
             )
-        work = {} if task.peers is None else task.peers.work
-        if self not in work:
-            work[self] = self._fitted(task)
-        values = work[self].returns(task.states, task.target, task.gamma, task.horizon).mean(0)
-        diagnostics = Diagnostics(chosen={"unexplained": round(float(work[self].unexplained.mean()), 4)})
+        work, key = (task.peers or Peers()).work, (self, int(keys_of(task.episodes.reward)))
+        if key not in work:
+            work[key] = self._fitted(task)
+        values = work[key].returns(task.states, task.target, task.gamma, task.horizon).mean(0)
+        diagnostics = Diagnostics(chosen={"unexplained": round(float(work[key].unexplained.mean()), 4)})
         return checked(Estimate(float(values.mean()), None, bare_prediction(values), diagnostics=diagnostics), task)
 
     def _fitted(self, task: Task) -> DynamicsModule:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from mixedac_pl.errors import Caution
-from mixedac_pl.estimates import Estimate, Peers, Prediction, Task
+from mixedac_pl.estimates import Estimate, Prediction, Task
 from mixedac_pl.evaluation.context import LoggerContext, for_segments
 from mixedac_pl.evaluation.fits import Fits
 from mixedac_pl.evaluation.question import Question, logged_in, naming
@@ -32,11 +32,10 @@ def answers(question: Question, targets: Mapping[str, Any]) -> dict[str, Result]
         with naming(name):
             scored[name] = question.tasks_for(target)
     _ = question.baseline
-    by_outcome = zip(*(tasks for tasks, _ in scored.values()), strict=True)
-    peers = [Peers(tuple(task.episodes for task in tasks)) for tasks in by_outcome]
+    joined = iter(question.together([task for tasks, _ in scored.values() for task in tasks]))
     for number, (name, (tasks, _)) in enumerate(scored.items(), 1):
         question.say(f"Evaluating {name} ({number} of {len(targets)})")
-        tasks[:] = (logged_in(replace(task, peers=own), str(number)) for task, own in zip(tasks, peers, strict=True))
+        tasks[:] = [logged_in(next(joined), str(number)) for _ in tasks]
         # All come before the baseline, which may be one of them.
         with naming(name):
             _ = [fits.of(task) for task in tasks]

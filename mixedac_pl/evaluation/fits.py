@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixedac_pl.estimates import Estimate, Estimator, Task
+from mixedac_pl.estimates import Estimate, Estimator, Peers, Task
 from mixedac_pl.evaluation.methods import run
 from mixedac_pl.logs import Episodes
 from mixedac_pl.logs.episodes import split_by_steps
@@ -63,7 +63,8 @@ class Fits:
 def logger_task(task: Task) -> Task:
     """The same question about the logger, whose value no confounding can move."""
     episodes = changed(task.episodes, _under_logger)
-    return replace(task, episodes=episodes, target=None, log_dir=None, confounding=None, shared=None, memo=None)
+    apart: dict[str, Any] = dict.fromkeys(("target", "log_dir", "confounding", "shared", "memo"))
+    return replace(task, episodes=episodes, peers=task.peers and Peers(work=task.peers.work), **apart)
 
 
 def changed(episodes: Source, change: Callable[[Episodes], Episodes]) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -134,17 +134,19 @@ class Question:
             **vars(arguments.estimand),
         )
         if len(self.outcomes) == 1:
-            return [replace(task, peers=self._peers[0])], cautions
-        task = replace(task, shared={})
-        tasks = [
-            replace(task, episodes=changed(episodes, partial(_with_outcome, number)), peers=peers)
-            for number, peers in enumerate(self._peers)
-        ]
+            return self.together([task]), cautions
+        task, numbers = replace(task, shared={}), range(len(self.outcomes))
+        tasks = self.together([replace(task, episodes=changed(episodes, partial(_with_outcome, at))) for at in numbers])
         return [tasks[0], *(logged_in(one, f"outcome{number}") for number, one in enumerate(tasks[1:], 2))], cautions
 
+    def together(self, tasks: Sequence[Task]) -> list[Task]:
+        """Make some tasks each other's peers."""
+        peers = Peers(tuple(task.episodes for task in tasks) if len(tasks) > 1 else (), self._work)
+        return [replace(task, peers=peers) for task in tasks]
+
     @cached_property
-    def _peers(self) -> list[Peers]:
-        return [Peers() for _ in self.outcomes]
+    def _work(self) -> dict[Any, Any]:
+        return {}
 
     @cached_property
     def baseline(self) -> tuple[list[Task], tuple[Caution, ...]] | None:

@@ -58,7 +58,7 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
     episodes = source.select(order[length.cumsum(0) - length < most].sort().values)
     codes, action, reward = encoder.compress(episodes.state), episodes.action.numpy(), episodes.reward.numpy()
     support, levels = support_of(encoder, codes, action), action_values(labels)
-    sampling = episodes.weighted(torch.ones_like(episodes.reward)).numpy()
+    sampling = episodes.sampling.numpy()
     weight = sampling * (~np.isnan(reward) & support(codes)[np.arange(len(action)), action])
     if not (is_used := weight > 0).any():
         raise InputError(f"{log.name} has too few recorded rewards to learn a policy from. Log more episodes.")

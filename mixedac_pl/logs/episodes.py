@@ -118,6 +118,11 @@ class Episodes:
         """Whether actions are labels."""
         return self.action_labels is not None
 
+    @property
+    def sampling(self) -> Tensor:
+        """The steps' sampling weights, or 1 for each, ``[n]``."""
+        return torch.ones_like(self.reward) if self.weight is None else self.weight
+
     def weighted(self, terms: Tensor) -> Tensor:
         """``[..., n]`` terms times the steps' sampling weights, if there are any."""
         return terms if self.weight is None else terms * self.weight

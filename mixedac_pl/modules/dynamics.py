@@ -40,14 +40,14 @@ class Forecast(NamedTuple):
     """What each copy expects of ``n`` steps, for ``M`` columns that move freely and ``B`` that move between levels.
 
     Attributes:
-        reward: ``[copies, n]``, the mean reward.
+        rewards: ``[copies, n, K]``, the means of the reward and of any further outcomes.
         ending: ``[copies, n]``, the chance that the episode ends.
         change: ``[copies, n, M]``, the mean change if it goes on.
         spread: ``[copies, n, M]``, the standard deviation of its error.
         chances: ``[copies, n, B, L]``, those of the next levels.
     """
 
-    reward: Tensor
+    rewards: Tensor
     ending: Tensor
     change: Tensor
     spread: Tensor
@@ -59,8 +59,8 @@ class _Rows(NamedTuple):
 
     Attributes:
         inputs: ``[n, k]``, standardized.
-        left: ``[copies, n, M + 1]``, what the linear fit leaves of the changes and the reward, standardized.
-        known: ``[n, M + 1]``, marks on those that were logged, and that leave anything to learn.
+        left: ``[copies, n, M + K]``, what the linear fit leaves of the changes and the rewards, standardized.
+        known: ``[n, M + K]``, marks on those that were logged, and that leave anything to learn.
         moved: ``[n]``, marks on the steps whose next state was logged.
         levels: ``[n, B, L]``, marks on the next levels.
         ends: ``[n]``, marks on terminal steps.
@@ -93,7 +93,7 @@ class DynamicsModule(FoldNetworks):
         seed: Fixes the first weights, the minibatches and the rollouts.
 
     Attributes:
-        unexplained: After a fit, the share of the variance of each column's change, and last of the reward, that is
+        unexplained: After a fit, the share of the variance of each column's change, and then of each reward, that is
             left on held-out episodes.
     """
 
@@ -167,17 +167,18 @@ class DynamicsModule(FoldNetworks):
 
         def fields(tuples: Tuples, fold: int) -> list[Tensor]:
             log, weight = tuples.episodes, tuples.episodes.weighted(tuples.counted.double())
-            steps = log.state * used, log.action, log.reward.nan_to_num(), log.next_state * used, log.is_terminal
+            rewards = torch.column_stack([log.reward, *([] if log.outcomes is None else [log.outcomes])])
+            steps = log.state * used, log.action, rewards.nan_to_num(), log.next_state * used, log.is_terminal
             return [(tuples.group << 32) + tuples.time, *steps, tuples.is_borrowed, weight, fold + 0 * tuples.time]
 
         rows = (field.to(ranks.device) for field in ranks.in_order(fields(*batch) for batch in batches))
-        state, action, reward, following, ends, borrowed, weight, fold = rows
+        state, action, rewards, following, ends, borrowed, weight, fold = rows
         moved = ~ends & ~borrowed
         self._lay_out(state, following := torch.where(moved[:, None], following, state), labels, columns)
         self.learned.fit(StateSummary.of(inputs := self._inputs(state, action)))
         inputs, self.can_end = self.learned.standardized(inputs), ends.any()
-        numbers = torch.cat([(following - state)[:, self.free], reward[:, None]], 1)
-        known = nn.functional.pad(moved[:, None].expand(-1, len(self.free)), (0, 1), value=True)
+        numbers = torch.cat([(following - state)[:, self.free], rewards], 1)
+        known = nn.functional.pad(moved[:, None].expand(-1, len(self.free)), (0, rewards.shape[1]), value=True)
         levels = self.moving.marks(following) & moved[:, None, None]
         self.begin(inputs.float(), 2 * numbers.shape[1] + 1 + levels.shape[1:].numel(), weight, fold)
         self.head.data.mul_(0.1)
@@ -218,7 +219,7 @@ class DynamicsModule(FoldNetworks):
         self.head[..., : change.shape[2]] += change[:, width:-1]
         left = (steps.left - mean - basis @ change) * steps.known
         self.unexplained *= (left.square() * self.held[..., None]).sum((0, 1)) / steps.known.sum(0).clamp(min=1)
-        noise, seen = (left / log_spread.exp())[..., :-1], (self.seen * steps.moved)[..., None]
+        noise, seen = (left / log_spread.exp())[..., : len(self.free)], (self.seen * steps.moved)[..., None]
         lasting = ((noise[:, 1:] * noise[:, :-1]).sum((0, 1)) / noise.square().sum((0, 1))).nan_to_num(0)
         size, direction = torch.linalg.eigh((noise * seen).mT @ noise / seen.sum(1, keepdim=True).clamp(min=1e-300))
         root = direction * size.clamp(min=0).sqrt()[:, None] @ direction.mT
@@ -233,9 +234,9 @@ class DynamicsModule(FoldNetworks):
         outputs = self.learned.units(inputs.float(), copies) @ self.head[copies]
         mean, log_spread, ending, logits = self._parts(outputs.double())
         mean, spread = with_intercept(inputs) @ self.linear[copies] + mean * self.unit, log_spread.exp() * self.unit
-        ending = ending.sigmoid() * self.can_end
+        (change, rewards), ending = mean.tensor_split([len(self.free)], 2), ending.sigmoid() * self.can_end
         return Forecast(
-            mean[..., -1], ending, mean[..., :-1], spread[..., :-1], logits.transpose(1, 3).softmax(1).transpose(1, 3)
+            rewards, ending, change, spread[..., : len(self.free)], logits.transpose(1, 3).softmax(1).transpose(1, 3)
         )
 
     @property
@@ -261,7 +262,12 @@ class DynamicsModule(FoldNetworks):
 
     @torch.no_grad()
     def returns(
-        self, start: Tensor, policy: Callable[[Tensor], Distribution], gamma: float, horizon: int | None = None
+        self,
+        start: Tensor,
+        policy: Callable[[Tensor], Distribution],
+        gamma: float,
+        horizon: int | None = None,
+        outcome: int = 0,
     ) -> Tensor:
         """A policy's ``[rounds, m]`` discounted returns from ``[m, d]`` states. Neighbors may be of other copies.
 
@@ -279,14 +285,16 @@ class DynamicsModule(FoldNetworks):
             for _ in range(horizon or _LONGEST):
                 action = policy(state.flatten(0, 1)).sample().to(state.device)
                 forecast = self(state, action.view(*weight.shape, *[-1] * action.is_floating_point()))
-                total, carry = total + weight * forecast.reward, gamma * (1 - forecast.ending)
+                total, carry = total + weight * forecast.rewards[..., outcome], gamma * (1 - forecast.ending)
                 if (weight := weight * carry).mean() < (1e-6 if horizon else _TAIL):
                     break
                 noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
                 state = self.following(state, forecast, torch.cat([noise, -noise], 1))
         if horizon is None:
             total += (
-                weight * forecast.reward / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
+                weight
+                * forecast.rewards[..., outcome]
+                / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
             )
         return total.unflatten(1, (2, -1)).mean(1).flatten()[: rounds * len(start)].view(rounds, -1)
 
@@ -308,7 +316,7 @@ class DynamicsModule(FoldNetworks):
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The standardized means, the logarithms of their spreads, and the logits of the ending and of the levels."""
-        count, known = len(self.free) + 1, self.moving.known
+        count, known = len(self.unit), self.moving.known
         mean, spread, ending, logits = outputs.tensor_split([count, 2 * count, 2 * count + 1], 2)
         logits = logits.unflatten(2, known.shape).masked_fill(~known, -1e9)
         return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], logits
@@ -316,7 +324,9 @@ class DynamicsModule(FoldNetworks):
     def _solved(self, basis: Tensor, numbers: Tensor, moved: Tensor) -> Tensor:
         """Each copy's ridge regression of each number, at the ridge that best predicts the folds that are held out."""
         ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
-        for outcomes, known in ((numbers[..., :-1], moved), (numbers[..., -1:], 1)):
+        for outcomes, known in zip(
+            numbers.tensor_split([len(self.free)], -1), (moved, torch.ones_like(moved)), strict=True
+        ):
             weighted = ((basis * (own * known)[..., None]).mT for own in (self.seen, self.held))
             seen, (gram, cross) = ((rows @ basis, rows @ outcomes) for rows in weighted)
             thetas = regress(*seen, ridges)

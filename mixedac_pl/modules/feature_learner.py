@@ -79,7 +79,7 @@ class FeatureLearner(FoldNetworks):
     def take(self, batches: Batches, ranks: Ranks, *others: Batches) -> None:
         """Train on these steps, each batch with the place of the copy that must not see it.
 
-        ``others`` are the same steps under further targets. All share the features, under a last layer each.
+        ``others`` are the same steps under further targets or rewards. Each gets a last layer of its own.
         """
 
         def rows(target: int, tuples: Tuples, fold: int) -> list[Tensor]:
@@ -91,9 +91,10 @@ class FeatureLearner(FoldNetworks):
         fields = ranks.in_order(rows(target, *batch) for target, own in enumerate([batches, *others]) for batch in own)
         steps = _Steps(*(field.to(ranks.device) for field in fields))
         # The learned features are the same for rewards in any unit.
-        unit = steps.reward.std(correction=0).maximum(1e-4 * steps.reward.abs().max()).clamp(min=1e-300)
+        rewards = (steps.reward[steps.target == target] for target in range(1 + len(others)))
+        units = [own.std(correction=0).maximum(1e-4 * own.abs().max()).clamp(min=1e-300) for own in rewards]
         # Values spread more widely than rewards, and the more so the farther they look ahead.
-        unit = unit * min(1 / max(1 - self.gamma, 1e-9), 100) ** (1 / 3)
+        unit = torch.stack(units)[steps.target] * min(1 / max(1 - self.gamma, 1e-9), 100) ** (1 / 3)
         used = steps.chance.any(0) & bool(self.gamma)
         following, chance = steps.following[:, used[: steps.following.shape[1]]], steps.chance[:, used]
         self._steps = steps._replace(following=following, chance=chance, reward=(steps.reward / unit).float())

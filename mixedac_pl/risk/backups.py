@@ -188,7 +188,7 @@ class Backups:
         weight = basis.ratios[0] * basis.tuples.counted
         chance = torch.full_like(weight, torch.nan) if log.behavior_logprob is None else log.behavior_logprob.exp()
         rest = log.reward, tuples.group, tuples.time, log.state, log.action, chance, ~tuples.log_ratio.isneginf()
-        sampling = log.weighted(torch.ones_like(weight))
+        sampling = log.sampling
         return Transitions(*features, weight * sampling, *rest, sampling)  # type: ignore[call-arg]
 
     def _fit_regression(self, left: float) -> None:

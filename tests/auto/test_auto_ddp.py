@@ -8,9 +8,11 @@ from unittest import mock
 
 import torch
 
-from mixedac_pl import AutoEstimator, Task
+from mixedac_pl import AutoEstimator, Task, compare, evaluate
 from mixedac_pl.auto import constants
 from mixedac_pl.envs import make_problem
+from mixedac_pl.modules import DynamicsModule, LearnedFeatures
+from tests.auto.test_models import pushing, searching, steered, table
 from tests.chains import Chain
 
 
@@ -29,7 +31,20 @@ def answers(**trainer):
     found["fewer queries than ranks"] = vars(AutoEstimator(folds=3, sample=200).estimate(lone).prediction)
     with mock.patch.object(constants, "LARGE_LOG", 0):
         estimate = AutoEstimator(folds=3, sample=200).estimate(Task(logs["sampled"], 0.8, trainer=trainer))
-    return found | {"large": vars(estimate.prediction)}
+    return found | refined(trainer) | {"large": vars(estimate.prediction)}
+
+
+def refined(trainer):
+    """A model of the process, one network for two targets, and counts."""
+    method = searching(LearnedFeatures(hidden=8, steps=20), model=DynamicsModule(hidden=8, steps=20))
+    targets = {"pull": pushing(-0.25), "push": pushing(0.25)}
+    results = [*compare(steered(0.3), targets, 0.8, method=method, trainer=trainer).results.values()]
+    results.append(evaluate(table()[0], 0.8, method=replace(searching(), sample=4000), trainer=trainer))
+    assert [{"model", "counts"} & {row["family"] for row in one.diagnostics.candidates} for one in results[1:]] == [
+        {"model"},
+        {"counts"},
+    ]
+    return {"refined": [torch.tensor([one.value, *one.interval, *one.values[:50]]) for one in results]}
 
 
 def test_two_processes_give_the_answers_of_one(tmp_path):

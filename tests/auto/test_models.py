@@ -135,3 +135,15 @@ def test_counts_give_each_of_many_states_its_own_value_without_the_targets_code(
     known = np.flatnonzero(np.bincount(log.state_n, log.action) >= 5)
     found = load(tmp_path / "run").predict(pd.DataFrame({"state_n": known}))
     assert np.sqrt(np.mean((found - value[known]) ** 2)) < 0.1 * value.std()
+
+
+def test_outcomes_share_the_model_and_the_network_which_a_baseline_does_not_borrow():
+    log, small = steered(0.3).eval("cost = 1000 * state_x + 5000"), LearnedFeatures(hidden=32, steps=200, batch_size=64)
+    method, starts = searching(small, model=DynamicsModule(hidden=16, steps=60, batch_size=64)), log[log.step == 0]
+    with mock.patch.object(StageRunner, "train", autospec=True, side_effect=StageRunner.train) as train:
+        result = evaluate(log, GAMMA, pushing(0.25), method=method, reward=["reward", "cost"], baseline=pushing(0))
+    stages = [call.args[1] for call in train.call_args_list]
+    assert (stages.count("dynamics"), stages.count("action-features")) == (1, 2)
+    assert result.value == pytest.approx(true_value(starts.state_x, noise=0.3).mean(), rel=0.1)
+    cost = 1000 * starts.state_x.mean() / (1 - GAMMA * 0.75) + 5000 / (1 - GAMMA)
+    assert result.outcomes["cost"].value == pytest.approx(cost, abs=250)

@@ -19,12 +19,16 @@ from mixedac_pl.cli import main
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
     ActionFeatures,
+    CodedFeatures,
     ConditionalMeanModule,
+    DynamicsModule,
     KernelFeatures,
     LearnedFeatures,
     MixtureBehavior,
     Recipe,
+    TreeFeatures,
 )
+from tests.auto.test_models import pushing, searching, steered, table
 from tests.auto.test_questions import logged
 from tests.chains import Chain
 
@@ -70,6 +74,17 @@ def risks(accelerator, devices):
     return [result.value, result.distribution.cvar(0.1).value, *result.bounds]
 
 
+def refined(accelerator, devices):
+    where = {"accelerator": accelerator, **({"devices": devices} if devices > 1 else {})}
+    method = searching(
+        KernelFeatures(landmarks=3), CodedFeatures(), TreeFeatures(), model=DynamicsModule(hidden=4, steps=3)
+    )
+    log = steered(0.3).assign(state_code=lambda rows: rows.episode % 3, next_state_code=lambda rows: rows.state_code)
+    modelled = evaluate(log, 0.5, pushing(0.25), method=method, trainer=where)
+    counted = evaluate(table(450, 300)[0], 0.5, method=replace(searching(), sample=4000), trainer=where)
+    return [modelled.value, counted.value]
+
+
 def paper():
     behavior, critic = MixtureBehavior(hidden=4, epochs=2), ConditionalMeanModule(hidden=4, epochs=2, batch_size=16)
     return PaperEstimator(behavior=behavior, critic=critic, solver="exact", selection="studentized", ridge=0.1)
@@ -98,6 +113,7 @@ CASES = {
     "evaluate fqe": partial(estimate, ending_chain, method=FQE(hidden=8, iterations=3, steps=3, batch_size=16)),
     "evaluate dice": partial(estimate, ending_chain, method=BestDICE(updates=5, batch_size=16)),
     "networks and risks": risks,
+    "models and counts": refined,
     "modules page": modules_page,
     "mistakes": mistakes,
 }

@@ -79,9 +79,7 @@ def shows_time(folds: Folds) -> bool:
 
 def _draw(folds: Folds, parts: Sequence[tuple[Tuples, Sequence[Tensor]]]) -> list[Tensor]:
     """Some rows, thinned by their sampling weights. Sampling by outcomes would itself tie a step to its past."""
-    *fields, luck, weight = folds.draw(
-        [(one, [*rows, one.luck, one.episodes.weighted(torch.ones_like(one.luck))]) for one, rows in parts]
-    )
+    *fields, luck, weight = folds.draw([(one, [*rows, one.luck, one.episodes.sampling]) for one, rows in parts])
     return [field[luck * weight.max() < weight] for field in fields]
 
 

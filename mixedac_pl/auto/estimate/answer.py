@@ -62,7 +62,9 @@ class Answer:
             limits=error.limits(steps, sample.equations, self.asked.query is None and not self.asked.everywhere),
         )
         found = checked(self.correction, fit, steps, whole.jump, constants.CHECK_LEVEL)
-        model = self.stored.completed(totals, fit, _estimate(found, steps, totals, whole), whole.jump)
+        model = self.stored.completed(
+            totals, fit, _estimate(found, steps, totals, whole), whole.jump, self.correction.pays
+        )
         distance = self.asked.distance(model, data)
         estimate = _estimate(found, steps, totals, whole, float(model.far_error(distance).mean()))
         warnings = (

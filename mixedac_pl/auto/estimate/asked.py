@@ -67,7 +67,7 @@ class Asked(NamedTuple):
         chunks = data.episodes(torch.arange(int(source.group.max()) + 1))
         offset = source.length.cumsum(0) - source.length
         for index, log in zip(chunks.parts, chunks, strict=True):
-            weight = log.weighted(torch.ones_like(log.reward))
+            weight = log.sampling
             if self.everywhere:
                 yield offset[index][log.episode.cpu()] + log.position.cpu(), weight, model.history.extend(log).state
             else:

@@ -67,7 +67,7 @@ def _rows(correction: Correction, mean: Corrected, batch: FoldBatch) -> list[Ten
         (part * blend).sum(1) for part in (corrected.before, corrected.expected, corrected.after)
     )
     after = torch.where(log.is_last, after, equations.gamma * expected.roll(-1))
-    sampling = log.weighted(torch.ones_like(after))
+    sampling = log.sampling
     steps = Steps(
         source=tuples.source,
         time=time,

@@ -40,13 +40,13 @@ class StoredModel:
         mean = asked.mean_features(self.model)
         return None if mean is None else Query(mean[: self._width], float(mean @ self.model.theta))
 
-    def completed(self, sums: Sums, fit: Corrected, estimate: Estimate, jump: float) -> MixtureValue:
+    def completed(self, sums: Sums, fit: Corrected, estimate: Estimate, jump: float, pays: Tensor) -> MixtureValue:
         """Add the correction and the errors.
 
         A correction that suits a mean is too noisy for a single state, so it is shrunk as James and Stein would, by the
         share of its spread among states that sampling explains. What is left out counts as error.
         """
-        model, pays = self.model, sums.ones.new_tensor(self.stack.sample.equations.pays)
+        model = self.model
 
         def response(moments: Tensor) -> Tensor:
             return torch.nn.functional.pad(fit.response(moments).answer, (0, len(model.theta) - self._width))

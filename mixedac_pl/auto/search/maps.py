@@ -64,7 +64,9 @@ def suited(templates: Sequence[Map], sample: Sample) -> list[Map]:
         if isinstance(inner, CodedFeatures):
             seen = sample.forgetful.sample[:, : sample.width]
             return bool(Levels().fit(seen, blocks_of(seen, {})).coded_columns.any())
-        return not isinstance(inner, TreeFeatures) or sample.once("jumps", lambda: _rewards_jump(sample))
+        return not isinstance(inner, TreeFeatures) or sample.once(
+            ("jumps", sample.outcome), lambda: _rewards_jump(sample)
+        )
 
     return [one for one in templates if suits(one)] or list(templates)
 
@@ -107,8 +109,8 @@ def for_folds(features: nn.Module, sample: Sample) -> nn.Module:
         return features
     folds, width = sample.folds, len(sample.states.mean)
     effort = min(max((folds.steps / constants.FULL_NETWORK_STEPS) ** (1 / 3), 0.5), 1) * growth_of(sample.steps) ** 0.5
-    # Several targets share one network, and it grows a little with their number.
-    effort *= max(len(sample.peers), 1) ** 0.1
+    # Several targets and outcomes share one network, and it grows a little with their number.
+    effort *= max(len(sample.peers.logs), 1) ** 0.1
     return features.for_folds(folds.count, folds.seed, range(width - sample.history.width, width), effort)
 
 
@@ -121,7 +123,7 @@ def trained_copies(stage: str, features: nn.Module, sample: Sample, runner: Stag
         return [inner.grown(*(field[fold != one] for field in rows)) for one in range(sample.folds.count)]
     if (learner := learner_of(features, sample.discount)) is None:
         return []
-    targets = sample.under_peers() if inner is not features and sample.peers else [sample.batches]
+    targets = sample.under_peers() if inner is not features else [sample.batches]
     first, *others = ([(batch.tuples, batch.fold) for batch in batches] for batches in targets)
     learner.take(first, runner.ranks, *others)
     runner.train(stage, learner, learner.batches(), learner.epochs)

@@ -7,6 +7,7 @@ earlier family's misfit plays no part in it.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +31,7 @@ from mixedac_pl.policies.scoring.draws import draw_actions
 
 
 class Models(Family):
-    """The target in a model that is made once for a log, and then serves every policy."""
+    """The target in a model that is made once for a log, and then serves every policy and outcome."""
 
     name = "model"
 
@@ -53,8 +54,12 @@ class Models(Family):
 
     def suffices(self, sample: Sample, runner: StageRunner) -> bool:
         """Whether some model is all but exact on held-out episodes."""
-        certain = (one for one in self._trained(sample, runner) if not (one.can_end or len(one.moving.codes)))
-        return any(one.unexplained.max() < constants.EXACT_MODEL for one in certain)
+        models, outcome = self._trained(sample, runner)
+        certain = (one for one in models if not (one.can_end or len(one.moving.codes)))
+        return any(
+            one.unexplained[[*range(len(one.free)), len(one.free) + outcome]].max() < constants.EXACT_MODEL
+            for one in certain
+        )
 
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
         """A target whose code fails on a simulated state goes without."""
@@ -62,23 +67,36 @@ class Models(Family):
             return []
 
         fits: list[Fit] = []
-        for dynamics in self._trained(sample, runner):
+        models, outcome = self._trained(sample, runner)
+        for dynamics in models:
             fit = None
             with suppress(InputError):
-                fit = _ModelFit(dynamics, base, sample)
+                fit = _ModelFit(dynamics, outcome, base, sample)
             if all(runner.ranks.gather(fit is not None)) and fit is not None:
                 fits.append(fit)
         return fits
 
-    def _trained(self, sample: Sample, runner: StageRunner) -> list[DynamicsModule]:
-        def trained(template: DynamicsModule) -> DynamicsModule:
-            dynamics = template.for_folds(sample.folds.count, sample.folds.seed).to(runner.ranks.device)
-            steps = [(batch.tuples, batch.fold) for batch in sample.batches]
-            dynamics.take(steps, runner.ranks, sample.labels, sample.columns, sample.present)
-            runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
-            return dynamics
+    def _trained(self, sample: Sample, runner: StageRunner) -> tuple[list[DynamicsModule], int]:
+        """The models, and the place of the sample's reward among those that they give."""
 
-        return sample.once("dynamics", lambda: list(map(trained, self.models)))
+        def train() -> tuple[list[DynamicsModule], list[float]]:
+            by_outcome = {sample.outcome_of(batches): batches for batches in sample.under_peers()}
+            outcomes, folds = sorted(by_outcome), sample.folds
+            steps = [_with_rewards(*batches) for batches in zip(*map(by_outcome.get, outcomes), strict=True)]
+            models = [one.for_folds(folds.count, folds.seed).to(runner.ranks.device) for one in self.models]
+            for dynamics in models:
+                dynamics.take(steps, runner.ranks, sample.labels, sample.columns, sample.present)
+                runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
+            return models, outcomes
+
+        models, outcomes = sample.once(("dynamics", sample.history.width), train)
+        return models, outcomes.index(sample.outcome)
+
+
+def _with_rewards(batch: FoldBatch, *others: FoldBatch) -> tuple[Tuples, int]:
+    tuples, rewards = batch.tuples, [other.tuples.episodes.reward for other in others]
+    log = replace(tuples.episodes, outcomes=torch.column_stack(rewards) if others else None)
+    return Tuples(log, tuples.log_ratio, tuples.counted), batch.fold
 
 
 class _ModelFit(Fit):
@@ -88,14 +106,15 @@ class _ModelFit(Fit):
     shares_features = True
     base: Mixture
 
-    def __init__(self, dynamics: DynamicsModule, base: Mixture, sample: Sample) -> None:
+    def __init__(self, dynamics: DynamicsModule, outcome: int, base: Mixture, sample: Sample) -> None:
+        self.outcome = outcome
         self.dynamics, self.base, self.sample, self.stored = dynamics, base, sample, base.stored(sample.equations)
         batches = [batch for chunk in sample.folds.data.tuples("all") for batch in sample.deal(chunk)]
         rows = torch.cat([self._rows(batch.tuples) for batch in batches])
         self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
 
         count, states = len(sample.valued), torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
-        returns, columns = dynamics.returns(states, self._policy, sample.discount), sample.present
+        returns, columns = dynamics.returns(states, self._policy, sample.discount, outcome=outcome), sample.present
         gaps = returns - self.stored.smooth(states)[:, 0]
         gap, self.shift = gaps.mean(0), gaps[:, :count].mean()
         self.starts = Table().fit(states[:count], with_intercept(returns.mean(0)[:count, None]), columns)
@@ -148,7 +167,7 @@ class _ModelFit(Fit):
         noise = torch.special.ndtri(scrambled(tuples.group[:, None], tuples.time[:, None] + (salts << 20), 7) + 2**-54)
         following = [dynamics.following(log.state, forecast, one[None], own)[0] for one in (*noise, *-noise)]
         later = self._value_at(torch.cat(following) * self.sample.present, batch.fold).view(2 * pairs, -1).mean(0)
-        value = forecast.reward[0] + self.sample.discount * (1 - forecast.ending[0]) * later
+        value = forecast.rewards[0, :, self.outcome] + self.sample.discount * (1 - forecast.ending[0]) * later
         base = self.base.values(tuples, batch.fold)
         return with_intercept(torch.column_stack([value, base.expected, base.after]))
 

@@ -296,7 +296,7 @@ def _draw(data: EpisodesDataModule, size: int, folds: int) -> tuple[Decisions, T
     def thinned(episodes: Episodes) -> list[Tensor]:
         decisions = Decisions.of(episodes)
         keep = spread_evenly(episodes.position, decisions.group, share)
-        weight = episodes.weighted(torch.ones_like(episodes.reward))
+        weight = episodes.sampling
         return [field[keep].cpu() for field in (decisions.group, *decisions, weight)]
 
     *fields, weight = data.ranks.in_order(map(thinned, data.episodes(groups)))
