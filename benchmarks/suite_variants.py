@@ -55,6 +55,8 @@ VARIANTS = {
     "no_action_values": Variant({"action_features": []}),
     "no_state_values": Variant(_NO_STATES | {"action_features": _DEFAULT.action_features}),
     "no_network": Variant({"action_features": _DEFAULT.action_features[:-1]}),
+    "no_model": Variant({"models": []}),
+    "no_counts": Variant({"priors": []}),
     "no_metric": Variant({"learned_features": []}),
     "no_history": Variant({"history_features": []}),
     "no_critic": Variant({"adaptive_features": []}),

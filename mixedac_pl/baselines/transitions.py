@@ -84,7 +84,7 @@ def transitions_of(task: Task, samples: int, method: str) -> Transitions:
     if task.target is not None:
         following = choices_at(episodes.next_state, task.target, samples, discrete=episodes.discrete)
     else:
-        following = _as_choices(episodes.next_state, episodes.following(*_logged_target(episodes, method)))
+        following = _as_choices(episodes.next_state, episodes.following(*logged_target(episodes, method)))
     following = following._replace(weight=torch.where(episodes.is_terminal[:, None], 0, following.weight))
     action = episodes.action
     if episodes.action_labels is not None:
@@ -106,7 +106,7 @@ def queried_choices(task: Task, samples: int, method: str) -> Choices:
             "states. Give the target as a policy, leave the query out, or use auto, paper or kernel_brm."
         )
     episodes = task.episodes
-    at_steps, at_ends = _logged_target(episodes, method)
+    at_steps, at_ends = logged_target(episodes, method)
     first = at_ends.clone()
     first[episodes.length > 0] = at_steps[episodes.offset[episodes.length > 0]]
     first = first[episodes.first_step == 0]
@@ -142,7 +142,7 @@ def _as_choices(state: Tensor, target: Tensor) -> Choices:
     return Choices(state, target.nan_to_num(), weight)
 
 
-def _logged_target(episodes: Episodes, method: str) -> tuple[Tensor, Tensor]:
+def logged_target(episodes: Episodes, method: str) -> tuple[Tensor, Tensor]:
     """The target's probability of every action, or its draws, at each step and at each episode's last state."""
     at_steps, at_ends = all_chances(episodes, "target"), episodes.last_target_probs
     if not episodes.discrete:

@@ -9,12 +9,14 @@ from mixedac_pl.baselines import BASELINES, FQE, PDIS, SNPDIS, BestDICE, DoublyR
 from mixedac_pl.baselines.networks import ActionNetwork
 from mixedac_pl.baselines.transitions import Choices
 from mixedac_pl.errors import InputError
+from mixedac_pl.modules import DynamicsModule
 from mixedac_pl.modules.portable import describe, rebuild
 
 BRIEF_FQE = FQE(hidden=8, iterations=2, steps=2, batch_size=16)
 BRIEF = {name: kind() for name, kind in BASELINES.items()} | {
     "fqe": BRIEF_FQE,
     "network": BASELINES["network"](updates=3),
+    "model": BASELINES["model"](DynamicsModule(hidden=4, steps=3)),
     "dr": DoublyRobust(BRIEF_FQE),
     **{kind.name: kind(updates=3, batch_size=16) for kind in (DualDICE, GenDICE, BestDICE)},
 }

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from mixedac_pl.cli import main
 from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
+from mixedac_pl.modules import DynamicsModule
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from tests.chains import Chain
 from tests.release.pinned import SAVED
@@ -39,7 +40,16 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+def test_a_model_of_the_process_is_fitted_alone_and_any_other_stage_is_refused(capsys):
+    lines = printed(run(capsys, "fit", "--config=dynamics", "--model.steps=60", "--data.episodes=10"))
+    model = DynamicsModule.load_from_checkpoint(lines["checkpoint"])
+    assert float(lines["unexplained reward"]) == pytest.approx(float(model.unexplained[-1]), rel=1e-4)
+    assert model.unexplained.max() < 0.1
+    assert main(["fit", "--config=dynamics", "--model=ConditionalMeanModule"]) == 2
+    assert "one stage of a fit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", [name for name in CONFIGS if name != "dynamics"])
 def test_every_shipped_config_runs(name, capsys):
     text = (files("mixedac_pl.configs") / f"{name}.yaml").read_text()
     extra = ["--data.workers=1"] if "MetaWorld" in text else []

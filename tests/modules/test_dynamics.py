@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch.distributions import Categorical
 
-from mixedac_pl import InputError, Task
+from mixedac_pl import Task
 from mixedac_pl.baselines import PlainModel
 from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.modules import DynamicsModule
@@ -81,9 +81,13 @@ def test_a_category_moves_between_its_labels_and_episodes_end_as_in_the_exact_ch
     assert torch.cat(seen).unique(dim=0).sum(1).tolist() == [1] * 4
 
 
-def test_the_baseline_asks_for_the_targets_code():
-    with pytest.raises(InputError, match="Give the target as a policy"):
-        PlainModel().estimate(Task(Chain().record(20, 4), GAMMA))
+def test_the_baseline_says_what_stands_in_for_a_target_that_is_given_in_columns():
+    chain, method = Chain(), PlainModel(DynamicsModule(hidden=4, steps=5, copies=2))
+    task = Task(chain.record(100, 6), GAMMA, columns={"place": slice(0, 4)})
+    coded = replace(task, target=lambda state: Categorical(state @ torch.tensor(chain.target)))
+    found, exact = method.estimate(task), method.estimate(coded)
+    assert found.value == pytest.approx(exact.value)
+    assert ([one.code for one in found.warnings], exact.warnings) == (["target_stands_in"], ())
 
 
 def test_states_are_drawn_back_only_to_a_relation_that_is_exact():

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 from mixedac_pl.auto import constants
@@ -98,16 +100,19 @@ class _CountsFit(Fit):
         self.keys, pairs = self._distinct(steps, steps.chances > 0)
         place, size = place_of(self.keys, steps.keys(sample.present)), len(self.keys)
         step, slot = (steps.chances * steps.is_next).nonzero().T
-        moves, self.tables = torch.stack([place[step, 0], place[step, slot]]), {}
+        moves, self.tables = (place[step, 0].cpu().numpy(), place[step, slot].cpu().numpy()), {}
         for without in (None, *range(sample.folds.count)):
             kept, smooth = weight * (fold != (-1 if without is None else without)), base.values(pairs, without).before
             count, paid = (
-                kept.new_zeros(size).index_add_(0, place[:, 0], own)[:, None] for own in (kept, kept * reward)
+                kept.new_zeros(size).index_add_(0, place[:, 0], own).cpu().numpy()[:, None]
+                for own in (kept, kept * reward)
             )
-            flows = sample.discount * kept[step] * steps.chances[step, slot]
-            ahead = torch.sparse_coo_tensor(moves, flows, (size, size), check_invariants=False).coalesce()
-            added = _fixed_point(paid + ahead @ smooth - count * smooth, ahead, count + count.new_tensor(priors))
-            self.tables[without] = nn.functional.pad(smooth + added, (0, 0, 0, 1))
+            ahead = csr_array(
+                ((sample.discount * kept[step] * steps.chances[step, slot]).cpu().numpy(), moves), (size, size)
+            )
+            start = smooth.cpu().numpy()
+            added = _fixed_point(paid + ahead @ start - count * start, ahead, count + np.array(priors))
+            self.tables[without] = nn.functional.pad(smooth + smooth.new_tensor(added), (0, 0, 0, 1))
 
     def values(self, tuples: Tuples, without: int | None) -> Basis:
         return given_action(tuples, *self._values(_Steps.of(tuples), without))
@@ -146,11 +151,11 @@ class _CountsFit(Fit):
         )
 
 
-def _fixed_point(residuals: Tensor, ahead: Tensor, counts: Tensor) -> Tensor:
+def _fixed_point(residuals: np.ndarray, ahead: csr_array, counts: np.ndarray) -> np.ndarray:
     """The ``[K, J]`` solution of ``counts * x = residuals + ahead @ x``, by backups."""
     found = residuals / counts
     for _ in range(_MOST_BACKUPS):
         last, found = found, (residuals + ahead @ found) / counts
-        if (found - last).abs().max() <= 1e-5 * found.abs().max():
+        if abs(found - last).max() <= 1e-5 * abs(found).max():
             break
     return found

@@ -156,7 +156,7 @@ class _ModelFit(Fit):
         return Unseen(*(float(weights) * size for size in self._unseen))
 
     def _policy(self, state: Tensor) -> Distribution:
-        return self.sample.folds.data.policy(state[:, : self.sample.width])  # type: ignore[misc]
+        return self.sample.folds.data.policy(state[:, : self.sample.width].cpu())  # type: ignore[misc]
 
     def _forecast(self, batch: FoldBatch) -> Tensor:
         """``[n, 4]``: the model's value of each step, the earlier family's of its state and the next, and a 1."""
@@ -179,7 +179,7 @@ class _ModelFit(Fit):
         if labels is None:
             choices = Choices.of_draws(draw_actions(self._policy, state, self.sample.action.shape[1], 2))
         else:
-            choices = Choices.of_probabilities(self._policy(state).probs, scrambled(keys, 0 * keys))  # type: ignore[attr-defined]
+            choices = Choices.of_probabilities(self._policy(state).probs.to(state), scrambled(keys, 0 * keys))  # type: ignore[attr-defined]
         likeliest = choices.action[torch.arange(len(state)), choices.weight.argmax(1)]
         return self.base.values(single_steps(state, likeliest, choices, labels), fold).expected[kind, 0]
 
