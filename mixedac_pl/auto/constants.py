@@ -33,6 +33,8 @@ NETWORK_STEPS, FULL_NETWORK_STEPS = 1000, 6000
 STEPS_EACH = 10
 # The target is rolled out from every state that is asked about, so there may be only this many.
 ROLLED_STATES = 10_000
+# A model holds its states within the log's range, and cannot value a target that leaves it on more of its steps.
+BEYOND_THE_RANGE = 0.1
 # No fit of values can beat a model that leaves less than this share of the variance of every change and of the reward.
 EXACT_MODEL = 0.005
 

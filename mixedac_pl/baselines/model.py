@@ -49,7 +49,7 @@ class PlainModel:
         work, key = (task.peers or Peers()).work, (self, int(keys_of(task.episodes.reward)))
         if key not in work:
             work[key] = self._fitted(task)
-        values = work[key].returns(task.states, target, task.gamma, task.horizon).mean(0)
+        values = work[key].rollouts(task.states, target, task.gamma, task.horizon).returns.mean(0)
         diagnostics = Diagnostics(chosen={"unexplained": round(float(work[key].unexplained.mean()), 4)})
         warnings = (_STANDS_IN,) * (task.target is None)
         return checked(Estimate(float(values.mean()), None, bare_prediction(values), None, warnings, diagnostics), task)

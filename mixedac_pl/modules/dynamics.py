@@ -30,6 +30,8 @@ _SPREADS = 4.0
 _POWER = -0.5
 # Noise is unrelated to that of the step before. The errors of a fit to exact dynamics correlate about this much.
 _MISFIT_CORRELATION = 0.4
+# A column's extreme is a real bound if the second share of the log lies within the first share of its spread from it.
+_NEAR, _CROWDED = 0.1, 0.005
 # Rollouts stop when this share of a value is still to come, and take the last step to repeat from there.
 _TAIL, _LONGEST = 0.02, 2000
 # About how many rollouts to make, and how many steps in all.
@@ -52,6 +54,18 @@ class Forecast(NamedTuple):
     change: Tensor
     spread: Tensor
     chances: Tensor
+
+
+class Rollouts(NamedTuple):
+    """A policy in the model.
+
+    Attributes:
+        returns: ``[rounds, m]``, discounted, from each of ``m`` starts. They are in the order of the copies.
+        beyond: The discounted share of its steps that would have left the log's range, where the log thins out.
+    """
+
+    returns: Tensor
+    beyond: float
 
 
 class _Rows(NamedTuple):
@@ -100,6 +114,7 @@ class DynamicsModule(FoldNetworks):
     actions: Tensor
     free: Tensor
     range: Tensor
+    edges: Tensor
     unit: Tensor
     linear: Tensor
     mixing: Tensor
@@ -124,7 +139,7 @@ class DynamicsModule(FoldNetworks):
         self.lr, self.weight_decay, self.copies, self.seed = lr, weight_decay, copies, seed
         self.learned = LearnedFeatures(network, hidden, steps, batch_size, lr, weight_decay, copies, seed)
         self.coded, self.moving, self.surface = Levels(), Levels(), Surface()
-        for name in ("actions", "free", "range", "unit", "linear", "mixing", "can_end", "unexplained"):
+        for name in ("actions", "free", "range", "edges", "unit", "linear", "mixing", "can_end", "unexplained"):
             self.register_buffer(name, placeholder())
 
     def for_folds(self, copies: int, seed: int) -> "DynamicsModule":
@@ -261,17 +276,17 @@ class DynamicsModule(FoldNetworks):
         return state * ~self.moving.columns + marks[..., self.moving.known].to(state) @ self.moving.rows
 
     @torch.no_grad()
-    def returns(
+    def rollouts(
         self,
         start: Tensor,
         policy: Callable[[Tensor], Distribution],
         gamma: float,
         horizon: int | None = None,
         outcome: int = 0,
-    ) -> Tensor:
-        """A policy's ``[rounds, m]`` discounted returns from ``[m, d]`` states. Neighbors may be of other copies.
+    ) -> Rollouts:
+        """Run a policy from ``[m, d]`` states.
 
-        Each is the mean of two rollouts with opposite noise. Rewards are their means, and a rollout that may end goes
+        A return is the mean of two rollouts with opposite noise. Rewards are their means, and one that may end goes
         on with a smaller weight, since neither's luck would add anything.
         """
         ahead = min(horizon or _LONGEST, math.log(_TAIL) / math.log(gamma) if 0 < gamma < 1 else math.inf)
@@ -280,6 +295,7 @@ class DynamicsModule(FoldNetworks):
         each = math.ceil(rounds * len(start) / self.copies)
         state = start[torch.arange(self.copies * each) % len(start)].unflatten(0, (self.copies, -1)).repeat(1, 2, 1)
         weight, total = torch.ones_like(state[..., 0]), torch.zeros_like(state[..., 0])
+        steps = beyond = total.sum()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             for _ in range(horizon or _LONGEST):
@@ -290,13 +306,16 @@ class DynamicsModule(FoldNetworks):
                     break
                 noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
                 state = self.following(state, forecast, torch.cat([noise, -noise], 1))
+                is_held = (state[..., None, self.free] == self.edges).flatten(2).any(2)
+                steps, beyond = steps + weight.sum(), beyond + (weight * is_held).sum()
         if horizon is None:
             total += (
                 weight
                 * forecast.rewards[..., outcome]
                 / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
             )
-        return total.unflatten(1, (2, -1)).mean(1).flatten()[: rounds * len(start)].view(rounds, -1)
+        returns = total.unflatten(1, (2, -1)).mean(1).flatten()[: rounds * len(start)].view(rounds, -1)
+        return Rollouts(returns, float(beyond / (steps + weight.numel())))
 
     def _lay_out(
         self, state: Tensor, following: Tensor, labels: Sequence[str] | None, columns: Mapping[str, slice]
@@ -307,6 +326,8 @@ class DynamicsModule(FoldNetworks):
         self.moving.fit(both, [block for block in blocks if moves[block].any()])
         self.free = (moves & ~self.moving.columns).nonzero()[:, 0]
         self.range = torch.stack(both.aminmax(dim=0))[:, self.free]
+        near = (both[:, None, self.free] - self.range).abs() < _NEAR * both[:, self.free].std(0)
+        self.edges = self.range.masked_fill(near.double().mean(0) > _CROWDED, torch.nan)
         self.surface.fit(both[:, self.free])
         if labels is not None:
             self.actions = label_codes(labels, ordered=True).to(state)

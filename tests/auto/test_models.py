@@ -79,6 +79,14 @@ def test_a_model_that_fails_on_held_out_episodes_gets_no_weight():
     assert result.value == pytest.approx(true_value(log.state_x[log.step == 0], noise=0.3).mean(), rel=0.1)
 
 
+def test_a_target_that_leaves_the_logs_range_is_not_held_back_by_the_model():
+    log, method = steered(), searching(KernelFeatures(QuadraticKernel()), LearnedFeatures(hidden=8, steps=5))
+    result = evaluate(log, GAMMA, lambda state: 2 + 0 * state["state_x"].to_numpy(), method=method)
+    x = 4 + (log.state_x[log.step == 0].to_numpy()[:, None] - 4) * 0.5 ** np.arange(100)
+    assert log.state_x.max() < 3.5
+    assert result.value == pytest.approx((-(x**2) @ GAMMA ** np.arange(100)).mean(), rel=0.01)
+
+
 @pytest.mark.parametrize("given", ["as a column", "for logged states alone"])
 def test_a_target_that_cannot_be_rolled_out_goes_without_the_model(given):
     log, method = steered(), searching(KernelFeatures(QuadraticKernel()), model=DynamicsModule(hidden=4, steps=2))

@@ -55,7 +55,9 @@ def test_simulated_steps_have_the_mean_and_the_covariance_of_real_ones(tmp_path)
 def test_returns_in_an_exact_model_are_the_geometric_sums(gamma, horizon, worth):
     model, _ = fitted(halving(0.0), steps=5)
     start = torch.tensor([[1.0, 0, 0], [-0.5, 1, 1]], dtype=torch.float64)
-    assert model.returns(start, idle, gamma, horizon).mean(0).tolist() == pytest.approx([worth, -worth / 2], rel=1e-3)
+    assert model.rollouts(start, idle, gamma, horizon).returns.mean(0).tolist() == pytest.approx(
+        [worth, -worth / 2], rel=1e-3
+    )
     assert model.unexplained.max() < 1e-8
 
 

@@ -122,9 +122,16 @@ class Search(Portable):
                 " deterministic continuous target lacks, and action_features need the target's choice among"
                 " all actions."
             )
-        families, rankings = [family for family, need in needs.items() if need is most], list[Ranking]()
+        families = [family for family, need in needs.items() if need is most]
         if enough := [family for family in families if family.suffices(outlook, runner)]:
-            families = [*filter(None, (family.least(outlook) for family in families)), *enough]
+            least = [part for family in families if (part := family.least(outlook))]
+            if len(rankings := self._ranked([*least, *enough], runner, outlook)) > len(least):
+                return rankings
+        return self._ranked(families, runner, outlook)
+
+    def _ranked(self, families: Sequence[Family], runner: StageRunner, outlook: Sample) -> list[Ranking]:
+        """Those of the families that give any fits."""
+        rankings: list[Ranking] = []
         for family in families:
             if not (fits := family.fit(outlook, runner, self.rule, [ranking.mixture for ranking in rankings])):
                 continue

@@ -72,7 +72,7 @@ class ActionValues(Family):
 
         # A network serves all peers, and any other map all targets.
         serves = sample.peers if template in self._networks else sample.outcome
-        key = serves, self.features.index(template), str(describe(template, repr)), ordered, sample.history.width
+        key = serves, str(describe(template, repr)), ordered, sample.history.width
         features, copies = copy.deepcopy(sample.once(key, prepared))
         name = f"{name_of(features.features)} of state and {'unordered ' * (ordered is False)}action"
         maps = Maps(name, features, list(map(features.around, copies)))

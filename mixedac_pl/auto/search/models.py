@@ -62,17 +62,17 @@ class Models(Family):
         )
 
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
-        """A target whose code fails on a simulated state goes without."""
+        """A target goes without if its code fails on a simulated state, or if it presses far beyond the log's range."""
         if (base := action_values_in(earlier, sample)) is None:
             return []
 
         fits: list[Fit] = []
         models, outcome = self._trained(sample, runner)
         for dynamics in models:
-            fit = None
+            fit = _ModelFit(dynamics, outcome, base, sample)
             with suppress(InputError):
-                fit = _ModelFit(dynamics, outcome, base, sample)
-            if all(runner.ranks.gather(fit is not None)) and fit is not None:
+                fit.simulate()
+            if all(runner.ranks.gather(fit.is_ready)):
                 fits.append(fit)
         return fits
 
@@ -100,21 +100,27 @@ def _with_rewards(batch: FoldBatch, *others: FoldBatch) -> tuple[Tuples, int]:
 
 
 class _ModelFit(Fit):
-    """The target's code is called only while this is built. Each step is seen by the network that has not met it."""
+    """The target's code is called only by ``simulate``. Each step is seen by the network that has not met it."""
 
     name, settings = "Model of the process", ({"model": 1, "action_values": 1, "focus": 0.5},)
-    shares_features = True
+    shares_features, is_ready = True, False
     base: Mixture
 
     def __init__(self, dynamics: DynamicsModule, outcome: int, base: Mixture, sample: Sample) -> None:
         self.outcome = outcome
         self.dynamics, self.base, self.sample, self.stored = dynamics, base, sample, base.stored(sample.equations)
-        batches = [batch for chunk in sample.folds.data.tuples("all") for batch in sample.deal(chunk)]
+        self._chunks, self._valued = sample.folds.data.tuples("all"), sample.valued
+
+    def simulate(self) -> None:
+        """Roll the target out, and forecast every step. No rank waits for another here, so any of them may fail."""
+        dynamics, sample, count, columns = self.dynamics, self.sample, len(self._valued), self.sample.present
+        states = torch.cat([self._valued, sample.states.sample[: constants.PROBES // 4]])
+        returns, beyond = dynamics.rollouts(states, self._policy, sample.discount, outcome=self.outcome)
+        if beyond > constants.BEYOND_THE_RANGE:
+            return
+        batches = [batch for chunk in self._chunks for batch in sample.deal(chunk)]
         rows = torch.cat([self._rows(batch.tuples) for batch in batches])
         self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
-
-        count, states = len(sample.valued), torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
-        returns, columns = dynamics.returns(states, self._policy, sample.discount, outcome=outcome), sample.present
         gaps = returns - self.stored.smooth(states)[:, 0]
         gap, self.shift = gaps.mean(0), gaps[:, :count].mean()
         self.starts = Table().fit(states[:count], with_intercept(returns.mean(0)[:count, None]), columns)
@@ -126,6 +132,7 @@ class _ModelFit(Fit):
         self.stored.table.entries += self.shift
         by_copy = torch.stack([part.mean() for part in gaps.flatten().tensor_split(dynamics.copies)])
         self._unseen = Unseen(float(by_copy.std()), float((real if len(gaps) > 1 else spread).sqrt()))
+        self.is_ready = True
 
     def values(self, tuples: Tuples, without: int | None) -> Basis:
         """The probes are no steps of the log, and have the earlier family's values."""
