@@ -32,8 +32,9 @@ _POWER = -0.5
 _MISFIT_CORRELATION = 0.4
 # A column's extreme is a real bound if the second share of the log lies within the first share of its spread from it.
 _NEAR, _CROWDED = 0.1, 0.005
-# Rollouts stop when this share of a value is still to come, and take the last step to repeat from there.
-_TAIL, _LONGEST = 0.02, 2000
+# Rollouts stop at the first weight, and take the last step to repeat from there. A reward may come late, so within the
+# length of a logged episode they go on to the second.
+_TAIL, _NEGLIGIBLE, _LONGEST = 0.02, 1e-5, 2000
 # About how many rollouts to make, and how many steps in all.
 _ROLLOUTS, _ROLLED_STEPS = 4000, 300_000
 
@@ -119,6 +120,7 @@ class DynamicsModule(FoldNetworks):
     linear: Tensor
     mixing: Tensor
     can_end: Tensor
+    length: Tensor
     unexplained: Tensor
 
     def __init__(
@@ -139,7 +141,18 @@ class DynamicsModule(FoldNetworks):
         self.lr, self.weight_decay, self.copies, self.seed = lr, weight_decay, copies, seed
         self.learned = LearnedFeatures(network, hidden, steps, batch_size, lr, weight_decay, copies, seed)
         self.coded, self.moving, self.surface = Levels(), Levels(), Surface()
-        for name in ("actions", "free", "range", "edges", "unit", "linear", "mixing", "can_end", "unexplained"):
+        for name in (
+            "actions",
+            "free",
+            "range",
+            "edges",
+            "unit",
+            "linear",
+            "mixing",
+            "can_end",
+            "length",
+            "unexplained",
+        ):
             self.register_buffer(name, placeholder())
 
     def for_folds(self, copies: int, seed: int) -> "DynamicsModule":
@@ -154,12 +167,11 @@ class DynamicsModule(FoldNetworks):
 
     def draw(self, data: EpisodesDataModule, columns: Mapping[str, slice]) -> None:
         """Train on a bounded sample of a log. Neither policy plays a part."""
-        folds, batches = data.folds(self.copies), []
-        for fold, groups in enumerate(folds):
+        batches = []
+        for fold, groups in enumerate(data.folds(self.copies)):
             for log in data.episodes(data.bounded(groups, data.affordable(_SAMPLE) // self.copies)):
-                batches.append(
-                    (Tuples(log, torch.zeros_like(log.reward), data.counted(log) & ~log.reward.isnan()), fold)
-                )
+                counted = data.counted(log) & ~log.reward.isnan()
+                batches.append((Tuples(log, torch.zeros_like(log.reward), counted), fold))
         self.take(batches, data.ranks, data.layout.action_labels, columns)
 
     def take(
@@ -184,14 +196,21 @@ class DynamicsModule(FoldNetworks):
             log, weight = tuples.episodes, tuples.episodes.weighted(tuples.counted.double())
             rewards = torch.column_stack([log.reward, *([] if log.outcomes is None else [log.outcomes])])
             steps = log.state * used, log.action, rewards.nan_to_num(), log.next_state * used, log.is_terminal
-            return [(tuples.group << 32) + tuples.time, *steps, tuples.is_borrowed, weight, fold + 0 * tuples.time]
+            return [
+                (tuples.group << 32) + tuples.time,
+                *steps,
+                tuples.is_borrowed,
+                tuples.time,
+                weight,
+                fold + 0 * tuples.time,
+            ]
 
         rows = (field.to(ranks.device) for field in ranks.in_order(fields(*batch) for batch in batches))
-        state, action, rewards, following, ends, borrowed, weight, fold = rows
+        state, action, rewards, following, ends, borrowed, time, weight, fold = rows
         moved = ~ends & ~borrowed
         self._lay_out(state, following := torch.where(moved[:, None], following, state), labels, columns)
         self.learned.fit(StateSummary.of(inputs := self._inputs(state, action)))
-        inputs, self.can_end = self.learned.standardized(inputs), ends.any()
+        inputs, self.can_end, self.length = self.learned.standardized(inputs), ends.any(), time.max() + 1
         numbers = torch.cat([(following - state)[:, self.free], rewards], 1)
         known = nn.functional.pad(moved[:, None].expand(-1, len(self.free)), (0, rewards.shape[1]), value=True)
         levels = self.moving.marks(following) & moved[:, None, None]
@@ -210,15 +229,14 @@ class DynamicsModule(FoldNetworks):
         rows, steps = self.minibatches[batch_idx], self._rows
         left = steps.left[self.own].gather(1, rows[..., None].expand(-1, -1, steps.left.shape[2]))
         outputs = self.learned.units(steps.inputs[rows], self.own) @ self.head[self.own]
-        mean, log_spread, ending, logits = self._parts(outputs)
+        mean, log_spread, ending, log_chances = self._parts(outputs)
         normal = (left - mean).square() * (-2 * log_spread).exp() / 2 + log_spread
         losses = (normal * ((2 + _POWER) * log_spread.detach()).exp() * steps.known[rows]).sum(2)
         if self.can_end:
             surprise = nn.functional.binary_cross_entropy_with_logits(ending, steps.ends[rows], reduction="none")
             losses = losses + (1 + self.noises) * surprise
-        if logits.numel():
-            # A softmax along a short last axis is many times slower.
-            losses = losses - (logits.transpose(1, 3).log_softmax(1).transpose(1, 3) * steps.levels[rows]).sum((2, 3))
+        if log_chances.numel():
+            losses = losses - (log_chances * steps.levels[rows]).sum((2, 3))
         return self.log_loss(self.global_mean(losses))
 
     @torch.no_grad()
@@ -243,16 +261,14 @@ class DynamicsModule(FoldNetworks):
 
     def forward(self, state: Tensor, action: Tensor, copies: slice = slice(None)) -> Forecast:
         """What some copies expect of ``[n, d]`` states and their actions, or each of its own ``[copies, n, d]``."""
-        if not self.mixing.dim() > 1:
+        if not self.length.numel() or hasattr(self, "_rows"):
             raise InputError("The model has not been fitted.")
         inputs = self.learned.standardized(self._inputs(state, action))
         outputs = self.learned.units(inputs.float(), copies) @ self.head[copies]
-        mean, log_spread, ending, logits = self._parts(outputs.double())
+        mean, log_spread, ending, log_chances = self._parts(outputs.double())
         mean, spread = with_intercept(inputs) @ self.linear[copies] + mean * self.unit, log_spread.exp() * self.unit
         (change, rewards), ending = mean.tensor_split([len(self.free)], 2), ending.sigmoid() * self.can_end
-        return Forecast(
-            rewards, ending, change, spread[..., : len(self.free)], logits.transpose(1, 3).softmax(1).transpose(1, 3)
-        )
+        return Forecast(rewards, ending, change, spread[..., : len(self.free)], log_chances.exp())
 
     @property
     def noises(self) -> int:
@@ -262,8 +278,9 @@ class DynamicsModule(FoldNetworks):
     @property
     def pairs(self) -> int:
         """How many pairs of opposite draws suit a mean over next states. Few levels recur, and are cheap to value."""
-        is_noisy = len(self.moving.codes) or bool(self.mixing.square().sum(1).max() > 0.5)
-        return 8 if not len(self.free) else 1 + bool(is_noisy)
+        if not len(self.free):
+            return 8 if self.noises else 1
+        return 2 if len(self.moving.codes) or self.mixing.square().sum(1).max() > 0.5 else 1
 
     def following(self, state: Tensor, forecast: Forecast, noise: Tensor, copies: slice = slice(None)) -> Tensor:
         """The ``[copies, n, d]`` next states that ``[copies, n, M + B]`` standard normal numbers stand for."""
@@ -295,27 +312,24 @@ class DynamicsModule(FoldNetworks):
         each = math.ceil(rounds * len(start) / self.copies)
         state = start[torch.arange(self.copies * each) % len(start)].unflatten(0, (self.copies, -1)).repeat(1, 2, 1)
         weight, total = torch.ones_like(state[..., 0]), torch.zeros_like(state[..., 0])
-        steps = beyond = total.sum()
+        steps, beyond = weight.sum(), total.sum()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
-            for _ in range(horizon or _LONGEST):
+            for step in range(1, 1 + (horizon or _LONGEST)):
                 action = policy(state.flatten(0, 1)).sample().to(state.device)
                 forecast = self(state, action.view(*weight.shape, *[-1] * action.is_floating_point()))
-                total, carry = total + weight * forecast.rewards[..., outcome], gamma * (1 - forecast.ending)
-                if (weight := weight * carry).mean() < (1e-6 if horizon else _TAIL):
+                reward, carry = forecast.rewards[..., outcome], gamma * (1 - forecast.ending)
+                total += weight * reward
+                if (weight := weight * carry).mean() < (_NEGLIGIBLE if horizon or step < self.length else _TAIL):
                     break
                 noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
                 state = self.following(state, forecast, torch.cat([noise, -noise], 1))
                 is_held = (state[..., None, self.free] == self.edges).flatten(2).any(2)
                 steps, beyond = steps + weight.sum(), beyond + (weight * is_held).sum()
         if horizon is None:
-            total += (
-                weight
-                * forecast.rewards[..., outcome]
-                / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
-            )
+            total += weight * reward / (1 - (weight * carry).sum() / weight.sum()).nan_to_num(1).clamp(min=1e-4)
         returns = total.unflatten(1, (2, -1)).mean(1).flatten()[: rounds * len(start)].view(rounds, -1)
-        return Rollouts(returns, float(beyond / (steps + weight.numel())))
+        return Rollouts(returns, float(beyond / steps))
 
     def _lay_out(
         self, state: Tensor, following: Tensor, labels: Sequence[str] | None, columns: Mapping[str, slice]
@@ -326,7 +340,7 @@ class DynamicsModule(FoldNetworks):
         self.moving.fit(both, [block for block in blocks if moves[block].any()])
         self.free = (moves & ~self.moving.columns).nonzero()[:, 0]
         self.range = torch.stack(both.aminmax(dim=0))[:, self.free]
-        near = (both[:, None, self.free] - self.range).abs() < _NEAR * both[:, self.free].std(0)
+        near = (both[:, None, self.free] - self.range).abs() < _NEAR * both.std(0)[self.free]
         self.edges = self.range.masked_fill(near.double().mean(0) > _CROWDED, torch.nan)
         self.surface.fit(both[:, self.free])
         if labels is not None:
@@ -336,18 +350,19 @@ class DynamicsModule(FoldNetworks):
         return torch.cat([state, self.coded(state), action if action.is_floating_point() else self.actions[action]], -1)
 
     def _parts(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The standardized means, the logarithms of their spreads, and the logits of the ending and of the levels."""
+        """Standardized means, the logarithms of their spreads, the ending's logit, and the levels' log-chances."""
         count, known = len(self.unit), self.moving.known
         mean, spread, ending, logits = outputs.tensor_split([count, 2 * count, 2 * count + 1], 2)
         logits = logits.unflatten(2, known.shape).masked_fill(~known, -1e9)
-        return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], logits
+        # A softmax along a short last axis is many times slower.
+        log_chances = logits.transpose(1, 3).log_softmax(1).transpose(1, 3)
+        return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], log_chances
 
     def _solved(self, basis: Tensor, numbers: Tensor, moved: Tensor) -> Tensor:
         """Each copy's ridge regression of each number, at the ridge that best predicts the folds that are held out."""
         ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
-        for outcomes, known in zip(
-            numbers.tensor_split([len(self.free)], -1), (moved, torch.ones_like(moved)), strict=True
-        ):
+        changes, rewards = numbers.tensor_split([len(self.free)], -1)
+        for outcomes, known in ((changes, moved), (rewards, torch.ones_like(moved))):
             weighted = ((basis * (own * known)[..., None]).mT for own in (self.seen, self.held))
             seen, (gram, cross) = ((rows @ basis, rows @ outcomes) for rows in weighted)
             thetas = regress(*seen, ridges)

@@ -87,6 +87,35 @@ def test_a_target_that_leaves_the_logs_range_is_not_held_back_by_the_model():
     assert result.value == pytest.approx((-(x**2) @ GAMMA ** np.arange(100)).mean(), rel=0.01)
 
 
+def customers(change):
+    """Those of one plan earn 1 a step from a call, and nothing in their state ever moves."""
+    random, (episode, step) = np.random.default_rng(0), np.divmod(np.arange(2400), 10)
+    log = pd.DataFrame({"episode": episode, "step": step, "action": random.choice(["call", "wait"], 2400)})
+    log = log.assign(state_age=random.normal(size=240)[episode], state_plan=np.array(["free", "pro"])[episode % 2])
+    log = log.assign(reward=1.0 * (log.action == "call") * (log.state_plan == "pro"), behavior_prob=0.5)
+    return log.assign(**change)
+
+
+@pytest.mark.parametrize(
+    ("change", "gamma", "truth"),
+    [
+        ({}, 0.8, 2.5),
+        ({"reward": 3.0}, 0.8, 15),
+        ({"state_mood": lambda log: np.where(log.action.shift() == "call", "glad", "sad")}, 0.8, 2.5),
+        ({"state_seen": lambda log: log.state_age.where(log.index % 3 > 0) + log.step}, 0.8, 2.5),
+        ({"terminal": lambda log: log.step == 9}, 1.0, 5),
+        ({"terminal": lambda log: log.step == 9, "reward": lambda log: 512.0 * (log.step == 9)}, 0.5, 1),
+    ],
+    ids=["fixed states", "equal rewards", "a moving category", "missing cells", "no discount", "a late reward"],
+)
+def test_the_model_is_tried_on_odd_logs_and_does_no_harm(change, gamma, truth):
+    log, search = customers(change), searching(KernelFeatures(landmarks=64)).search
+    result = evaluate(log, gamma, "call", method=AutoEstimator(search, history=[], folds=2), impute=True)
+    assert "model" in {row["family"] for row in result.diagnostics.candidates}
+    assert result.interval[0] - 1e-6 <= truth <= result.interval[1] + 1e-6
+    assert result.value == pytest.approx(truth, rel=0.1)
+
+
 @pytest.mark.parametrize("given", ["as a column", "for logged states alone"])
 def test_a_target_that_cannot_be_rolled_out_goes_without_the_model(given):
     log, method = steered(), searching(KernelFeatures(QuadraticKernel()), model=DynamicsModule(hidden=4, steps=2))

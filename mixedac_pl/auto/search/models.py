@@ -170,7 +170,7 @@ class _ModelFit(Fit):
         tuples, log, dynamics = batch.tuples, batch.tuples.episodes, self.dynamics
         own, pairs = slice(batch.fold, batch.fold + 1), dynamics.pairs
         forecast = dynamics(log.state, log.action, own)
-        salts = torch.arange(pairs * dynamics.noises, device=log.state.device).view(pairs, 1, -1)
+        salts = torch.arange(pairs * dynamics.noises, device=log.state.device).view(pairs, 1, dynamics.noises)
         noise = torch.special.ndtri(scrambled(tuples.group[:, None], tuples.time[:, None] + (salts << 20), 7) + 2**-54)
         following = [dynamics.following(log.state, forecast, one[None], own)[0] for one in (*noise, *-noise)]
         later = self._value_at(torch.cat(following) * self.sample.present, batch.fold).view(2 * pairs, -1).mean(0)
