@@ -45,7 +45,8 @@ BLOCKS = 20
 # So many fits of a family are evaluated on the whole log, and so many lend their features to the correction.
 FITS = 3
 # A model takes this many times the share that it earns on single steps against the values that it refines. Their errors
-# lean one way and add up along an episode, where much of its own is the luck of a few draws.
+# lean one way and add up along an episode, where much of its own is the luck of a few draws. For the same
+# reason its misfit counts for this many times less.
 MODEL_LEAD = 2.0
 # The correction's ridge, in steps. It is the first where residuals are all misfit, and rises with their noise. A
 # lighter one lets a few steps carry the mean. A heavier one would hide the error of states that are seldom logged.

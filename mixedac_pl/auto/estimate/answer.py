@@ -55,7 +55,7 @@ class Answer:
         steps, hidden = steps_of(self.correction, fit, self._checked, None), cautions.hidden_state(sample)
         whole = _WholeLog(
             jump=error.jump_size(steps),
-            misfit=self.stack.misfit.size * (1 - self.stack.refined),
+            misfit=self.stack.misfit.size,
             unseen=self.stack.unseen.mean,
             hidden_state=math.hypot(fit.value - fit.plain, self.stack.memory_effect()) if hidden else 0.0,
             miscalibration=0.0 if self.stack.given_action else miscalibration,

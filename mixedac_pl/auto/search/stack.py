@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -50,7 +50,7 @@ class Stack:
         balanced: The fits whose features the correction balances. Some have no weight, since a fit's own features
             cannot see what they leave out.
         given_action: Whether all values are of the state and the logged action, so that none needs the ratios.
-        refined: The share of the families that refine another.
+        misfit: That of the stack. Its share is that of ``main``, whose features are balanced.
         unseen: What the fits add to the error.
     """
 
@@ -63,12 +63,16 @@ class Stack:
         self.balanced = list(dict.fromkeys([*self._plain.weights, *best[self.main].best(count)]))[:count]
         self.given_action = all(fit.values(sample.probes, 0).tuples.given_action for fit in self._plain.weights)
         others = [fit for fit in best[self.main].fits if fit is not next(iter(self.main.weights))]
-        self._rivals = [self.main, *([best[self.main].among(others)] if others else [])]
-        self.mixture, self.refined = self._plain, 0.0
+        self.mixture, self.misfit = (
+            self._plain,
+            self._misfit(self.main, best[self.main].among(others) if others else None),
+        )
         if refining and (base := best[refining[0]].fits[0].base):
-            refined = self._shares([base, *refining])
-            self.refined = share = min(constants.MODEL_LEAD * (1 - refined.pop(base, 0.0)), 1)
-            self.mixture = Mixture.of({self._plain: 1 - share, **({Mixture.of(refined): share} if share else {})})
+            shares = self._shares([base, *refining])
+            if share := min(constants.MODEL_LEAD * (1 - shares.pop(base, 0.0)), 1):
+                self.mixture = Mixture.of({self._plain: 1 - share, (refined := Mixture.of(shares)): share})
+                size = (1 - share) * self.misfit.size + share * self._misfit(refined, base).size / constants.MODEL_LEAD
+                self.misfit = self.misfit._replace(size=size)
         each = [fit.unseen(own) for fit, own in self.mixture.weights.items()]
         self.unseen = Unseen(*(math.hypot(*sizes) for sizes in zip(*each, strict=True)))
         self.solutions = {
@@ -103,13 +107,12 @@ class Stack:
         )
         return Evaluated(values(fold), values(None), basis)
 
-    @cached_property
-    def misfit(self) -> Misfit:
+    def _misfit(self, mixture: Mixture, other: Mixture | None) -> Misfit:
         """Fits of two kinds share their residuals' noise and not their errors, so their gap shows the errors' size."""
         sample = self.sample
 
         def squares(batch: FoldBatch) -> list[Tensor]:
-            values = side_by_side([mixture.values(batch.tuples, batch.fold) for mixture in self._rivals])
+            values = side_by_side([one.values(batch.tuples, batch.fold) for one in (mixture, other) if one])
             reward, weight = batch.tuples.episodes.reward[:, None], batch.weight(1) * values.tuples.counted
             own, *rival = td_error(reward, values.before, values.after, gamma=sample.discount).T
             return [weight @ own.square(), weight @ (own - sum(rival)).square() / (1 + len(rival)), weight.sum()]
