@@ -100,17 +100,16 @@ class _CountsFit(Fit):
         self.keys, pairs = self._distinct(steps, steps.chances > 0)
         place, size = place_of(self.keys, steps.keys(sample.present)), len(self.keys)
         step, slot = (steps.chances * steps.is_next).nonzero().T
-        moves, self.tables = (place[step, 0].cpu().numpy(), place[step, slot].cpu().numpy()), {}
+        arrays = place[:, 0], place[step, slot], step, sample.discount * steps.chances[step, slot], fold, weight, reward
+        pair, following, origin, chance, folds, weights, rewards = (field.cpu().numpy() for field in arrays)
+        self.tables = {}
         for without in (None, *range(sample.folds.count)):
-            kept, smooth = weight * (fold != (-1 if without is None else without)), base.values(pairs, without).before
-            count, paid = (
-                kept.new_zeros(size).index_add_(0, place[:, 0], own).cpu().numpy()[:, None]
-                for own in (kept, kept * reward)
+            kept, smooth = weights * (folds != without), base.values(pairs, without).before
+            count, paid = (np.bincount(pair, own, size)[:, None] for own in (kept, kept * rewards))
+            ahead, start = (
+                csr_array((kept[origin] * chance, (pair[origin], following)), (size, size)),
+                smooth.cpu().numpy(),
             )
-            ahead = csr_array(
-                ((sample.discount * kept[step] * steps.chances[step, slot]).cpu().numpy(), moves), (size, size)
-            )
-            start = smooth.cpu().numpy()
             added = _fixed_point(paid + ahead @ start - count * start, ahead, count + np.array(priors))
             self.tables[without] = nn.functional.pad(smooth + smooth.new_tensor(added), (0, 0, 0, 1))
 
@@ -146,9 +145,8 @@ class _CountsFit(Fit):
         keys, first = first_of(steps.keys(self.sample.present)[marked])
         step, slot = marked.nonzero()[first].T
         state, action = steps.states[step, steps.is_next[slot].long()], steps.actions[step, slot]
-        return keys, single_steps(
-            state, action, Choices(action[:, None], torch.ones_like(state[:, :1])), self.sample.labels
-        )
+        taken = Choices(action[:, None], torch.ones_like(state[:, :1]))
+        return keys, single_steps(state, action, taken, self.sample.labels)
 
 
 def _fixed_point(residuals: np.ndarray, ahead: csr_array, counts: np.ndarray) -> np.ndarray:
