@@ -64,12 +64,11 @@ def suited(templates: Sequence[Map], sample: Sample) -> list[Map]:
         if isinstance(inner, CodedFeatures):
             seen = sample.forgetful.sample[:, : sample.width]
             return bool(Levels().fit(seen, blocks_of(seen, {})).coded_columns.any())
-        # Among many columns a value of the state needs a learned metric, and trees have no slopes to learn one from.
-        if isinstance(features, TreeFeatures) and not sample.is_single and sample.width >= constants.FEW_COLUMNS:
-            return False
-        return not isinstance(inner, TreeFeatures) or sample.once(
-            ("jumps", sample.outcome), lambda: _rewards_jump(sample)
-        )
+        if not isinstance(inner, TreeFeatures):
+            return True
+        # Among many columns, what follows a reward needs a learned metric, and trees hide the slopes that teach it.
+        has_room = sample.is_single or sample.width < constants.FEW_COLUMNS
+        return has_room and sample.once(("jumps", sample.outcome), lambda: _rewards_jump(sample))
 
     return [one for one in templates if suits(one)] or list(templates)
 
