@@ -29,8 +29,6 @@ class SharedSearch(Search):
         if outlook.on_policy:
             return super().run(runner, outlook)
         self.found[:] = self.found or super().run(runner, outlook)
-        # A fit knows its sample's probes by their identity.
-        outlook.probes = self.found[0].fits[0].sample.probes
         return self.found
 
 

@@ -1,4 +1,4 @@
-description: The paper's whole pilot grid for Mixed-AC, under each reading of its feature map, on Env I, Env II and the replica.
+description: Ranks the readings of the paper's feature map on pilot logs of Env I, Env II and the replica.
 study: mixedac_pl.studies.pilot.Pilot
 problems:
   env1:
@@ -12,6 +12,7 @@ problems:
   faucet_open: *task
 repetitions: 5
 first_seed: 500
+# The widths and the critic are those that the paper selected. Eta and the ridge depend on the scale, so they are tuned.
 tuning: paper
 methods:
   standardized: &method
@@ -21,11 +22,7 @@ methods:
     options:
       behavior: paper
       grid:
-        fourier: [64, 128]
-        tanh: [8, 16, 32]
         eta: [0, 0.1, 0.25, 0.5, 1, 2, 5, 10, 50, 100]
-        hidden: [32, 64]
-        weight_decay: [1.0e-5, 1.0e-4, 1.0e-3]
         ridge: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2, 0.1, 1, 10]
   standardized_no_bias: {<<: *method, init_args: {standardize: true, tanh_bias: false}}
   raw: {<<: *method, init_args: {standardize: false, tanh_bias: true}}

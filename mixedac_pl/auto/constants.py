@@ -31,10 +31,13 @@ DENSE_COLUMNS, FEW_COLUMNS, MANY_COLUMNS = 3, 10, 512
 NETWORK_STEPS, FULL_NETWORK_STEPS = 1000, 6000
 # The steps that it takes to learn one coefficient.
 STEPS_EACH = 10
+# A model costs little more for more steps, so it learns from this many.
+MODEL_STEPS = 50_000
 # The target is rolled out from every state that is asked about, so there may be only this many.
 ROLLED_STATES = 10_000
-# A model holds its states within the log's range, and cannot value a target that leaves it on more of its steps.
-BEYOND_THE_RANGE = 0.1
+# A model holds its states within the log's range. It cannot value a target if letting them go closes this share of its
+# gap to the values that it refines, since a network bends less beyond its data than a process may.
+HELD_BACK = 1 / 3
 # No fit of values can beat a model that leaves less than this share of the variance of every change and of the reward.
 EXACT_MODEL = 0.005
 

@@ -1,7 +1,7 @@
 """What all candidates of one log share: a sample in folds, its scales, and the weights toward the queries."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import count
 from typing import TypeVar
@@ -14,6 +14,7 @@ from mixedac_pl.auto.checks.markov import past_share
 from mixedac_pl.auto.checks.timing import Timing
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.neighbors import Interest, Support, thinned
+from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
 from mixedac_pl.datamodules.memory import InMemoryDataModule
@@ -85,7 +86,7 @@ class Sample:
             query = query if query is not None else state if time.all() else state[time == 0]
             self.interest = Interest()
             self.interest.fit(visible, thinned(query, constants.PROBES).to(state))
-        batches = [batch for chunk in folds.chunks for batch in self.deal(chunk)]
+        batches = self.dealt(folds.chunks)
         self._unit = float(folds.ranks.total(batch.occupancy.sum() for batch in batches)) / folds.steps
         self.batches = [batch._replace(occupancy=batch.occupancy / self._unit) for batch in batches]
         self.states, self.action, self.probes = self._drawn()
@@ -170,19 +171,27 @@ class Sample:
     def under_peers(self) -> list[list[FoldBatch]]:
         """``batches`` for each peer whose choices are known, in an order that does not depend on theirs."""
 
-        def batches_of(log: Episodes) -> list[FoldBatch]:
-            data = InMemoryDataModule(log, chunk_steps=_PEER_CHUNK, seed=self.folds.seed).with_ranks(self.folds.ranks)
-            # What is fitted to these takes no ratios.
-            chunks = self.folds.chunks_of(
-                data.with_behavior(lambda decisions: torch.zeros_like(decisions.target_logprob))
-            )
-            return [batch for chunk in chunks for batch in self.deal(chunk)]
-
         def fields(tuples: Tuples) -> list[Tensor]:
             return [tuples.episodes.reward, *(part.flatten(1) for part in tuples.choices[0])]  # type: ignore[index]
 
-        known = [own for own in map(batches_of, self.peers.logs) if own[0].tuples.choices is not None]
+        each = (self.folds.chunks_of(self._peer(log)) for log in self.peers.logs)
+        known = [self.dealt(chunks) for chunks in each if chunks[0].choices is not None]
         return sorted(known, key=lambda batches: self._fingerprint(batches, fields)) or [self.batches]
+
+    def outcomes(self) -> dict[float, EpisodesDataModule]:
+        """The log under each ``outcome`` of the peers, in an order that does not depend on theirs."""
+        logs = {int(keys_of(log.reward)): log for log in self.peers.logs}.values()
+        found = {self.outcome_of(self.folds.chunks_of(data)): data for data in map(self._peer, logs)}
+        return dict(sorted(found.items())) or {self.outcome: self.folds.data}
+
+    def wider(self, steps: int) -> Folds:
+        """The same folds, with up to so many steps."""
+        return Folds(self.folds.data, self.folds.count, self.folds.data.affordable(steps, constants.SAMPLE_CELLS))
+
+    def _peer(self, log: Episodes) -> EpisodesDataModule:
+        data = InMemoryDataModule(log, chunk_steps=_PEER_CHUNK, seed=self.folds.seed).with_ranks(self.folds.ranks)
+        # What is fitted to these takes no ratios.
+        return data.with_behavior(lambda decisions: torch.zeros_like(decisions.target_logprob))
 
     def _fingerprint(self, batches: Sequence[Tuples | FoldBatch], fields: Callable[[Tuples], list[Tensor]]) -> float:
         steps = (one.tuples if isinstance(one, FoldBatch) else one for one in batches)
@@ -198,6 +207,10 @@ class Sample:
             occupancy = carry_forward(interest, self.discount * (episodes.position > 0).to(interest))
             occupancy = occupancy ** (self.sufficiency**2) / self._unit
         return self.folds.deal(self.extend(tuples), interest, occupancy, longest, by_fold)
+
+    def dealt(self, chunks: Iterable[Tuples]) -> list[FoldBatch]:
+        """The batches of all of some chunks."""
+        return [batch for chunk in chunks for batch in self.deal(chunk)]
 
     def extend(self, tuples: Tuples) -> Tuples:
         """The same steps with their memory, and with their ratios capped."""

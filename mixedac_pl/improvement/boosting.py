@@ -5,9 +5,9 @@ import numpy as np
 
 from mixedac_pl.improvement.policy import ForestScores
 from mixedac_pl.improvement.steps import FOLDS, Steps
+from mixedac_pl.modules.features.sharp import QUIETLY
 
 _SETTINGS = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "max_bin": 127, "learning_rate": 0.2}
-_QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
 # The last fit takes smaller steps, each on a part of the rows.
 _LAST = {"learning_rate": 0.1, "bagging_fraction": 0.7, "bagging_freq": 1}
 _MOST_TREES, _PATIENCE, _MOST_ITERATIONS = 150, 10, 20
@@ -25,7 +25,7 @@ def learn_forest(steps: Steps, seed: int) -> ForestScores:
     chosen = np.column_stack([steps.state, levels[steps.action]])
 
     def boost(inputs: np.ndarray, target: np.ndarray, fold: int, *, last: bool = False) -> lightgbm.Booster:
-        settings = _SETTINGS | _QUIETLY | {"seed": seed % 2**31} | (_LAST if last else {})
+        settings = _SETTINGS | QUIETLY | {"seed": seed % 2**31} | (_LAST if last else {})
         data, is_held = (
             lightgbm.Dataset(inputs, target, weight=steps.weight, params=settings),
             steps.fold == fold % FOLDS,

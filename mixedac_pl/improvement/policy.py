@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.special import expit
 from torch import Tensor
 
 from mixedac_pl.logs import StateEncoder, read_query
+from mixedac_pl.modules.features.sharp import booster_of
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import CallError
@@ -81,16 +81,9 @@ class ForestScores(Portable):
     levels: Any
     unit: float
 
-    @cached_property
-    def booster(self) -> Any:
-        """The model itself."""
-        from lightgbm import Booster
-
-        return Booster(model_str=self.model)
-
     def __call__(self, state: np.ndarray) -> np.ndarray:
         inputs = (np.column_stack([state, np.full(len(state), level)]) for level in self.levels)
-        return self.unit * np.stack([self.booster.predict(one, num_threads=1) for one in inputs], 1)
+        return self.unit * np.stack([booster_of(self.model).predict(one, num_threads=1) for one in inputs], 1)
 
 
 @dataclass(eq=False)

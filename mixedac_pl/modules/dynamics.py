@@ -282,11 +282,14 @@ class DynamicsModule(FoldNetworks):
             return 8 if self.noises else 1
         return 2 if len(self.moving.codes) or self.mixing.square().sum(1).max() > 0.5 else 1
 
-    def following(self, state: Tensor, forecast: Forecast, noise: Tensor, copies: slice = slice(None)) -> Tensor:
+    def following(
+        self, state: Tensor, forecast: Forecast, noise: Tensor, copies: slice = slice(None), margin: float = 0.0
+    ) -> Tensor:
         """The ``[copies, n, d]`` next states that ``[copies, n, M + B]`` standard normal numbers stand for."""
         normal, luck = noise.tensor_split([len(self.free)], 2)
         moved = state[..., self.free] + forecast.change + forecast.spread * (normal @ self.mixing[copies])
-        state = state.expand(len(moved), -1, -1).index_copy(2, self.free, self.surface(moved).clamp(*self.range))
+        limits = self.range + margin * (self.edges - self.range.flip(0)).nan_to_num(0)
+        state = state.expand(len(moved), -1, -1).index_copy(2, self.free, self.surface(moved).clamp(*limits))
         if not luck.numel():
             return state
         marks = (forecast.chances.cumsum(3) > torch.special.ndtr(luck)[..., None] * (1 - 1e-9)).cumsum(3) == 1
@@ -300,11 +303,13 @@ class DynamicsModule(FoldNetworks):
         gamma: float,
         horizon: int | None = None,
         outcome: int = 0,
+        margin: float = 0.0,
     ) -> Rollouts:
         """Run a policy from ``[m, d]`` states.
 
         A return is the mean of two rollouts with opposite noise. Rewards are their means, and one that may end goes
-        on with a smaller weight, since neither's luck would add anything.
+        on with a smaller weight, since neither's luck would add anything. Where the log thins out, states may pass
+        its range by ``margin`` times that range.
         """
         ahead = min(horizon or _LONGEST, math.log(_TAIL) / math.log(gamma) if 0 < gamma < 1 else math.inf)
         rounds = max(int(min(_ROLLOUTS, _ROLLED_STEPS / ahead)) // (2 * len(start)), 1)
@@ -323,7 +328,7 @@ class DynamicsModule(FoldNetworks):
                 if (weight := weight * carry).mean() < (_NEGLIGIBLE if horizon or step < self.length else _TAIL):
                     break
                 noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
-                state = self.following(state, forecast, torch.cat([noise, -noise], 1))
+                state = self.following(state, forecast, torch.cat([noise, -noise], 1), margin=margin)
                 is_held = (state[..., None, self.free] == self.edges).flatten(2).any(2)
                 steps, beyond = steps + weight.sum(), beyond + (weight * is_held).sum()
         if horizon is None:
@@ -362,10 +367,18 @@ class DynamicsModule(FoldNetworks):
         """Each copy's ridge regression of each number, at the ridge that best predicts the folds that are held out."""
         ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
         changes, rewards = numbers.tensor_split([len(self.free)], -1)
-        for outcomes, known in ((changes, moved), (rewards, torch.ones_like(moved))):
-            weighted = ((basis * (own * known)[..., None]).mT for own in (self.seen, self.held))
-            seen, (gram, cross) = ((rows @ basis, rows @ outcomes) for rows in weighted)
+        for outcomes, known in ((changes, moved & bool(len(self.free))), (rewards, torch.ones_like(moved))):
+            seen, (gram, cross) = (_sums(basis, outcomes, own * known) for own in (self.seen, self.held))
             thetas = regress(*seen, ridges)
             best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
             found.append(thetas.take_along_dim(best[None, None, None], 0)[0])
         return torch.cat(found, 2)
+
+
+def _sums(basis: Tensor, outcomes: Tensor, weight: Tensor) -> list[Tensor]:
+    """For each copy's row of ``weight``, the products of the basis with itself and with the outcomes."""
+    found = []
+    for *parts, own in zip(*(part.expand(len(weight), -1, -1) for part in (basis, outcomes)), weight, strict=True):
+        rows = torch.cat([part[own > 0] for part in parts], 1) * own[own > 0, None].sqrt()
+        found.append(rows[:, : basis.shape[-1]].T @ rows)
+    return list(torch.stack(found).tensor_split([basis.shape[-1]], 2))

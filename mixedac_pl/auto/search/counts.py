@@ -13,7 +13,6 @@ from mixedac_pl.auto.sample import Sample, single_steps
 from mixedac_pl.auto.search.action_values import ActionValues, action_values_in
 from mixedac_pl.auto.search.candidates import Family, Fit, Mixture, Need, Unseen
 from mixedac_pl.datamodules.batches import Tuples
-from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.functional.choices import Choices
 from mixedac_pl.functional.stacking import jackknife_covariance
 from mixedac_pl.modules.features.basis import Basis, given_action
@@ -86,16 +85,16 @@ class _CountsFit(Fit):
     base: Mixture
 
     def __init__(self, base: Mixture, priors: Sequence[float], sample: Sample) -> None:
-        self.base, self.sample, data = base, sample, sample.folds.data
+        self.base, self.sample, ranks = base, sample, sample.folds.ranks
         self.settings = [{"counts": 1, "prior": prior, "action_values": 1, "focus": 0.5} for prior in priors]
-        counted = Folds(data, sample.folds.count, data.affordable(constants.LARGE_LOG, constants.SAMPLE_CELLS))
+        counted = sample.wider(constants.LARGE_LOG)
 
         def fields(tuples: Tuples) -> list[Tensor]:
             weight = tuples.episodes.weighted(tuples.counted.double())
             return [tuples.luck, counted.fold_of(tuples.group), weight, tuples.episodes.reward, *_Steps.of(tuples)]
 
-        rows = data.ranks.in_order(fields(sample.extend(chunk).of_actions()) for chunk in counted.chunks)
-        fold, weight, reward, *parts = (field.to(data.ranks.device) for field in rows)
+        rows = ranks.in_order(fields(sample.extend(chunk).of_actions()) for chunk in counted.chunks)
+        fold, weight, reward, *parts = (field.to(ranks.device) for field in rows)
         self._steps = steps = _Steps(*parts)
         self.keys, pairs = self._distinct(steps, steps.chances > 0)
         place, size = place_of(self.keys, steps.keys(sample.present)), len(self.keys)

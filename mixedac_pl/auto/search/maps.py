@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -64,11 +65,8 @@ def suited(templates: Sequence[Map], sample: Sample) -> list[Map]:
         if isinstance(inner, CodedFeatures):
             seen = sample.forgetful.sample[:, : sample.width]
             return bool(Levels().fit(seen, blocks_of(seen, {})).coded_columns.any())
-        if not isinstance(inner, TreeFeatures):
-            return True
-        # Among many columns, what follows a reward needs a learned metric, and trees hide the slopes that teach it.
-        has_room = sample.is_single or sample.width < constants.FEW_COLUMNS
-        return has_room and sample.once(("jumps", sample.outcome), lambda: _rewards_jump(sample))
+        jumps = partial(sample.once, ("jumps", sample.outcome), lambda: _rewards_jump(sample))
+        return not isinstance(inner, TreeFeatures) or jumps()
 
     return [one for one in templates if suits(one)] or list(templates)
 

@@ -5,9 +5,10 @@ that the model expects. So its residual is the model's own error, weighted by wh
 earlier family's misfit plays no part in it.
 """
 
+import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +25,8 @@ from mixedac_pl.functional.choices import Choices, scrambled
 from mixedac_pl.functional.equations import Discounted, Solution
 from mixedac_pl.modules.dynamics import DynamicsModule
 from mixedac_pl.modules.features.basis import Basis, given_action, with_intercept
-from mixedac_pl.modules.features.table import Table, keys_of
+from mixedac_pl.modules.features.refined import RefinedValues
+from mixedac_pl.modules.features.table import Table, first_of, keys_of, place_of
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.policies.scoring.draws import draw_actions
@@ -62,17 +64,18 @@ class Models(Family):
         )
 
     def fit(self, sample: Sample, runner: StageRunner, rule: SelectionRule, earlier: Sequence[Mixture]) -> list[Fit]:
-        """A target goes without if its code fails on a simulated state, or if it presses far beyond the log's range."""
+        """A target goes without if its code fails on a simulated state, or if the log's range holds it back."""
         if (base := action_values_in(earlier, sample)) is None:
             return []
-
         fits: list[Fit] = []
         models, outcome = self._trained(sample, runner)
         for dynamics in models:
-            fit = _ModelFit(dynamics, outcome, base, sample)
-            with suppress(InputError):
-                fit.simulate()
-            if all(runner.ranks.gather(fit.is_ready)):
+            stored = base.stored(sample.equations)
+            try:
+                fit = _ModelFit(dynamics, outcome, base, stored, sample)
+            except InputError:
+                fit = None
+            if all(runner.ranks.gather(fit is not None)) and fit:
                 fits.append(fit)
         return fits
 
@@ -80,14 +83,14 @@ class Models(Family):
         """The models, and the place of the sample's reward among those that they give."""
 
         def train() -> tuple[list[DynamicsModule], list[float]]:
-            by_outcome = {sample.outcome_of(batches): batches for batches in sample.under_peers()}
-            outcomes, folds = sorted(by_outcome), sample.folds
-            steps = [_with_rewards(*batches) for batches in zip(*map(by_outcome.get, outcomes), strict=True)]
+            outcomes, folds = sample.outcomes(), sample.wider(constants.MODEL_STEPS)
+            each = (sample.dealt(folds.chunks_of(data)) for data in outcomes.values())
+            steps = [_with_rewards(*batches) for batches in zip(*each, strict=True)]
             models = [one.for_folds(folds.count, folds.seed).to(runner.ranks.device) for one in self.models]
             for dynamics in models:
                 dynamics.take(steps, runner.ranks, sample.labels, sample.columns, sample.present)
                 runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
-            return models, outcomes
+            return models, list(outcomes)
 
         models, outcomes = sample.once(("dynamics", sample.history.width), train)
         return models, outcomes.index(sample.outcome)
@@ -100,28 +103,27 @@ def _with_rewards(batch: FoldBatch, *others: FoldBatch) -> tuple[Tuples, int]:
 
 
 class _ModelFit(Fit):
-    """The target's code is called only by ``simulate``. Each step is seen by the network that has not met it."""
+    """Rolls the target out, and forecasts every step by the network that has not met it.
+
+    Only the constructor calls the target's code. No rank waits for another there, so any of them may fail.
+    """
 
     name, settings = "Model of the process", ({"model": 1, "action_values": 1, "focus": 0.5},)
-    shares_features, is_ready = True, False
+    shares_features = True
     base: Mixture
 
-    def __init__(self, dynamics: DynamicsModule, outcome: int, base: Mixture, sample: Sample) -> None:
-        self.outcome = outcome
-        self.dynamics, self.base, self.sample, self.stored = dynamics, base, sample, base.stored(sample.equations)
-        self._chunks, self._valued = sample.folds.data.tuples("all"), sample.valued
-
-    def simulate(self) -> None:
-        """Roll the target out, and forecast every step. No rank waits for another here, so any of them may fail."""
-        dynamics, sample, count, columns = self.dynamics, self.sample, len(self._valued), self.sample.present
-        states = torch.cat([self._valued, sample.states.sample[: constants.PROBES // 4]])
-        returns, beyond = dynamics.rollouts(states, self._policy, sample.discount, outcome=self.outcome)
-        if beyond > constants.BEYOND_THE_RANGE:
-            return
-        batches = [batch for chunk in self._chunks for batch in sample.deal(chunk)]
+    def __init__(
+        self, dynamics: DynamicsModule, outcome: int, base: Mixture, stored: RefinedValues, sample: Sample
+    ) -> None:
+        self.dynamics, self.outcome, self.base, self.stored, self.sample = dynamics, outcome, base, stored, sample
+        count, columns = len(sample.valued), sample.present
+        states = torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
+        smooth = stored.smooth(states)[:, 0]
+        returns, held_back = self._rolled(states, smooth)
+        batches = sample.dealt(sample.folds.data.tuples("all"))
         rows = torch.cat([self._rows(batch.tuples) for batch in batches])
         self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
-        gaps = returns - self.stored.smooth(states)[:, 0]
+        gaps = returns - smooth
         gap, self.shift = gaps.mean(0), gaps[:, :count].mean()
         self.starts = Table().fit(states[:count], with_intercept(returns.mean(0)[:count, None]), columns)
         # A state keeps the share of its own gap that is not the luck of its few rollouts.
@@ -131,16 +133,13 @@ class _ModelFit(Fit):
         self.stored.table.fit(states[:count], own[:, None].expand(-1, 2), columns)
         self.stored.table.entries += self.shift
         by_copy = torch.stack([part.mean() for part in gaps.flatten().tensor_split(dynamics.copies)])
-        self._unseen = Unseen(float(by_copy.std()), float((real if len(gaps) > 1 else spread).sqrt()))
-        self.is_ready = True
+        of_a_state = float((real if len(gaps) > 1 else spread).sqrt())
+        self._unseen = Unseen(math.hypot(float(by_copy.std()), held_back), of_a_state)
 
     def values(self, tuples: Tuples, without: int | None) -> Basis:
-        """The probes are no steps of the log, and have the earlier family's values."""
-        if tuples is self.sample.probes:
-            return self.base.values(tuples, without)
+        """Steps that are not the log's, such as the probes, have the earlier family's values."""
         *values, is_logged = self.steps(self._rows(tuples)).split(1, 1)
-        assert is_logged.all()
-        return given_action(tuples, *values)
+        return given_action(tuples, *values) if is_logged.all() else self.base.values(tuples, without)
 
     def features(self, tuples: Tuples, without: int | None) -> Basis:
         """The values, then the answers, and the constant."""
@@ -159,8 +158,17 @@ class _ModelFit(Fit):
         return self.stored
 
     def unseen(self, weights: Tensor) -> Unseen:
-        """How far the networks' rollouts lie apart, and how far they lie from the stored values."""
+        """How far rollouts differ by their network and their range, and how far they lie from the stored values."""
         return Unseen(*(float(weights) * size for size in self._unseen))
+
+    def _rolled(self, states: Tensor, smooth: Tensor) -> tuple[Tensor, float]:
+        """The returns, and how far their mean would move if states could leave the log's range."""
+        roll = partial(self.dynamics.rollouts, states, self._policy, self.sample.discount, outcome=self.outcome)
+        returns, beyond = roll()
+        moved = float((roll(margin=1.0).returns - returns).mean()) if beyond > constants.MINOR else 0.0
+        if moved / (smooth - returns).mean() > constants.HELD_BACK:
+            raise InputError("The log's range, and not the model, sets the rollouts apart from the earlier values.")
+        return returns, moved
 
     def _policy(self, state: Tensor) -> Distribution:
         return self.sample.folds.data.policy(state[:, : self.sample.width].cpu())  # type: ignore[misc]
@@ -181,8 +189,8 @@ class _ModelFit(Fit):
     def _value_at(self, state: Tensor, fold: int) -> Tensor:
         if not len(state):
             return state[:, 0]
-        keys, kind = keys_of(state).unique(return_inverse=True)
-        state, labels = state.new_zeros(len(keys), state.shape[1]).index_copy_(0, kind, state), self.sample.labels
+        keys, first = first_of(each := keys_of(state))
+        state, kind, labels = state[first], place_of(keys, each), self.sample.labels
         if labels is None:
             choices = Choices.of_draws(draw_actions(self._policy, state, self.sample.action.shape[1], 2))
         else:

@@ -14,7 +14,7 @@ from mixedac_pl.modules.features.levels import Levels, blocks_of
 __all__ = ["CodedFeatures", "TreeFeatures"]
 
 _BOOSTING = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "learning_rate": 0.2, "seed": 0}
-_QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
+QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
 _MOST_TREES, _PATIENCE = 100, 5
 # The trees' output is this many times larger than the other features, so that a ridge shrinks a fit toward it.
 _SPREAD = 10.0
@@ -78,12 +78,12 @@ class TreeFeatures(FeatureMap):
         reward = ((reward - reward.mean()) / reward.std()).nan_to_num(0, 0, 0)
         fields = (field.cpu().numpy() for field in (inputs, reward, weight / weight.mean().clamp(min=1e-300)))
         data, cut = (
-            lightgbm.Dataset(next(fields), next(fields), weight=next(fields), params=_QUIETLY),
+            lightgbm.Dataset(next(fields), next(fields), weight=next(fields), params=QUIETLY),
             len(inputs) * 4 // 5,
         )
         seen, held = data.subset(list(range(cut))), data.subset(list(range(cut, len(inputs))))
         stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-        booster = lightgbm.train(_BOOSTING | _QUIETLY, seen, _MOST_TREES, [held], callbacks=[stop])
+        booster = lightgbm.train(_BOOSTING | QUIETLY, seen, _MOST_TREES, [held], callbacks=[stop])
         return TreeFeatures(self.features, booster.model_to_string())
 
     def forward(self, state: Tensor) -> Tensor:
@@ -91,12 +91,25 @@ class TreeFeatures(FeatureMap):
         smooth = self.features(state)
         if not self.trees:
             return smooth
-        found = _booster(self.trees).predict(state.detach().cpu().numpy(), num_threads=1) if len(state) else []
-        return torch.cat([smooth, _SPREAD * smooth.new_tensor(found)[:, None]], 1)
+        found = self._predicted(state)
+        if state.requires_grad and len(state) > 1:
+            # Trees are flat between their jumps. A metric is learned from slopes, so these are taken over a wide step.
+            step = state.detach().std(0).diag() / 2
+            slopes = (self._predicted(state[:, None] + step) - self._predicted(state[:, None] - step)) / (
+                2 * step.diag()
+            )
+            found = found + ((state - state.detach()) * slopes.nan_to_num(0)).sum(1)
+        return torch.cat([smooth, _SPREAD * found[:, None]], 1)
+
+    def _predicted(self, state: Tensor) -> Tensor:
+        rows = state.detach().flatten(0, -2).cpu().numpy()
+        found = booster_of(self.trees).predict(rows, num_threads=1) if len(rows) else []
+        return state.new_tensor(found).view(state.shape[:-1])
 
 
 @lru_cache(maxsize=16)
-def _booster(trees: str) -> Any:
+def booster_of(trees: str) -> Any:
+    """The LightGBM model that a text holds."""
     from lightgbm import Booster
 
     return Booster(model_str=trees)
