@@ -51,7 +51,7 @@ class Neighbors:
         for label in np.unique(kind[inexact]):
             rows, same = inexact & (kind == label), self._kind == label
             among = np.flatnonzero(same | ~same.any())
-            cell[rows] = among[self._search(self._points[among], scaled[rows])]
+            cell[rows] = among[self._search(among, scaled[rows])]
         return cell[copies]
 
     def _scaled(self, points: np.ndarray, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,15 +59,15 @@ class Neighbors:
         scaled = ((points - self._center)[:, self._varies] / self._spread).clip(-1e9, 1e9).astype(np.float32)
         return scaled.astype(np.float64), hash_rows(np.c_[scaled, kind])
 
-    def _search(self, known: np.ndarray, asked: np.ndarray) -> np.ndarray:
-        if known.shape[1] <= _TREE_WIDTH:
+    def _search(self, among: np.ndarray, asked: np.ndarray) -> np.ndarray:
+        if asked.shape[1] <= _TREE_WIDTH:
             from scipy.spatial import KDTree
 
-            return KDTree(known, balanced_tree=False).query(asked)[1]
-        known = known[: self._most]  # They are in the order of their hashes, so these are a fair sample.
-        half = np.einsum("ij,ij->i", known, known) / 2
-        parts = np.array_split(asked, len(asked) * len(known) // 2**20 + 1)
-        return np.concatenate([(half - part @ known.T).argmin(1) for part in parts])
+            return KDTree(self._points[among], balanced_tree=False).query(asked)[1]
+        known = self._points[among[: self._most]]  # They are in the order of their hashes, so these are a fair sample.
+        known = np.c_[known, -np.einsum("ij,ij->i", known, known) / 2]
+        parts = np.array_split(np.c_[asked, np.ones(len(asked))], len(asked) * len(known) // 2**20 + 1)
+        return np.concatenate([(part @ known.T).argmax(1) for part in parts])
 
 
 def deal(wanted: np.ndarray, cell: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -99,15 +99,16 @@ class Donors:
             if np.ptp(before) > 0:
                 before = before - before.mean()
                 self._slope[column] = np.clip(before @ after / (before @ before), -1, 1)
-            self._levels[column] = np.unique(pairs[~np.isnan(pairs)])
+            levels = np.unique(pairs[~np.isnan(pairs)])
+            self._levels[column] = levels, (levels[1:] + levels[:-1]) / 2
 
     def following(self, state: np.ndarray, donor: np.ndarray) -> np.ndarray:
         """What follows each state: its donor's next state, moved by as much of their distance as persists."""
         before, after = self._state[donor], self._following[donor]
         moved = after + np.nan_to_num(state - before) * self._slope
-        for column, levels in self._levels.items():
+        for column, (levels, between) in self._levels.items():
             # To the nearest logged value, so that counts stay whole and amounts within their range.
-            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, moved[:, column])]
+            nearest = levels[np.searchsorted(between, moved[:, column])]
             moved[:, column] = np.where(np.isnan(moved[:, column]), np.nan, nearest)
         # A donor that kept its value lends that, where there is no distance to go by or all of it persists.
         kept = (before == after) | (np.isnan(before) & np.isnan(after))

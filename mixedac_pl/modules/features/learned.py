@@ -145,7 +145,9 @@ class LearnedFeatures(FeatureMap):
         dtype = self.mixing.dtype if self.networks else torch.float32
         offset, mixing = self.offset[copies].to(dtype), self.mixing[copies].to(dtype)
         parts = self.standardized(inputs).to(dtype).split(_ROWS)
-        return torch.cat([((self.units(part, copies) - offset) @ mixing).mean(0) for part in parts]).to(self.mixing)
+        shift = -(offset @ mixing).mean(0)
+        mixed = [torch.addbmm(shift, self.units(part, copies), mixing, alpha=1 / len(mixing)) for part in parts]
+        return torch.cat(mixed).to(self.mixing)
 
 
 class OneCopy(nn.Module):
