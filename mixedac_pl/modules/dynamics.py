@@ -24,6 +24,8 @@ from mixedac_pl.ranks import Ranks
 __all__ = ["DynamicsModule"]
 
 _SAMPLE = 50_000
+# A curve of one column bends at these standard scores, over about this width. More columns than this get none.
+_KNOTS, _ROUNDING, _MOST_CURVED = (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0), 0.5, 40
 # A noise's spread may differ from its usual one by up to the exponential of this.
 _SPREADS = 4.0
 # An error is weighted by its spread to this power. At -2, the likelihood's, the hard steps would never be learned.
@@ -94,7 +96,8 @@ class DynamicsModule(FoldNetworks):
 
     Columns that never change are copied, those with a few levels get a chance for each, and the others move by a
     normal law whose mean and spread depend on the step. The networks learn what a linear fit leaves, and their last
-    layer is then solved exactly. Simulated states keep the logged ones' range, and any exact relation among columns.
+    layer is then solved exactly. A sum of curves, one for each input, takes their place for each mean that it predicts
+    better. Simulated states keep the logged ones' range, and any exact relation among columns.
 
     Args:
         network: Your own module from ``[n, k]`` to ``[n, D]``. It gets standardized inputs: the state, marks for its
@@ -114,6 +117,7 @@ class DynamicsModule(FoldNetworks):
 
     actions: Tensor
     free: Tensor
+    curved: Tensor
     range: Tensor
     edges: Tensor
     unit: Tensor
@@ -141,18 +145,7 @@ class DynamicsModule(FoldNetworks):
         self.lr, self.weight_decay, self.copies, self.seed = lr, weight_decay, copies, seed
         self.learned = LearnedFeatures(network, hidden, steps, batch_size, lr, weight_decay, copies, seed)
         self.coded, self.moving, self.surface = Levels(), Levels(), Surface()
-        for name in (
-            "actions",
-            "free",
-            "range",
-            "edges",
-            "unit",
-            "linear",
-            "mixing",
-            "can_end",
-            "length",
-            "unexplained",
-        ):
+        for name in DynamicsModule.__annotations__:
             self.register_buffer(name, placeholder())
 
     def for_folds(self, copies: int, seed: int) -> "DynamicsModule":
@@ -243,14 +236,10 @@ class DynamicsModule(FoldNetworks):
     def on_train_epoch_end(self) -> None:
         """End the training, solve the last layer of the means, and find how much of their error is noise."""
         self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + 1
-        steps, width = self._rows, self._rows.inputs.shape[1]
+        steps = self._rows
         units = self.requires_grad_(False).eval().learned.units(steps.inputs)
         mean, log_spread, _, _ = self._parts((units @ self.head).double())
-        basis = with_intercept(torch.cat([steps.inputs.expand(self.copies, -1, -1), units], 2)).double()
-        change = self._solved(basis, steps.left - mean, steps.moved) * steps.known.any(0)
-        self.linear += torch.cat([change[:, :width], change[:, -1:]], 1) * self.unit
-        self.head[..., : change.shape[2]] += change[:, width:-1]
-        left = (steps.left - mean - basis @ change) * steps.known
+        left = self._solve_means(units, mean)
         self.unexplained *= (left.square() * self.held[..., None]).sum((0, 1)) / steps.known.sum(0).clamp(min=1)
         noise, seen = (left / log_spread.exp())[..., : len(self.free)], (self.seen * steps.moved)[..., None]
         lasting = ((noise[:, 1:] * noise[:, :-1]).sum((0, 1)) / noise.square().sum((0, 1))).nan_to_num(0)
@@ -266,7 +255,7 @@ class DynamicsModule(FoldNetworks):
         inputs = self.learned.standardized(self._inputs(state, action))
         outputs = self.learned.units(inputs.float(), copies) @ self.head[copies]
         mean, log_spread, ending, log_chances = self._parts(outputs.double())
-        mean, spread = with_intercept(inputs) @ self.linear[copies] + mean * self.unit, log_spread.exp() * self.unit
+        mean, spread = self._terms(inputs) @ self.linear[copies] + mean * self.unit, log_spread.exp() * self.unit
         (change, rewards), ending = mean.tensor_split([len(self.free)], 2), ending.sigmoid() * self.can_end
         return Forecast(rewards, ending, change, spread[..., : len(self.free)], log_chances.exp())
 
@@ -354,6 +343,33 @@ class DynamicsModule(FoldNetworks):
     def _inputs(self, state: Tensor, action: Tensor) -> Tensor:
         return torch.cat([state, self.coded(state), action if action.is_floating_point() else self.actions[action]], -1)
 
+    def _solve_means(self, units: Tensor, mean: Tensor) -> Tensor:
+        """Fit each number by the network's units, or by curves if they predict better. Returns what is left of it."""
+        steps, inputs = self._rows, self._rows.inputs.double()
+        low, high = inputs.aminmax(dim=0)
+        self.curved = ((inputs > low) & (inputs < high)).any(0).nonzero()[:, 0]
+        self.curved = self.curved[: _MOST_CURVED * (len(self.curved) <= _MOST_CURVED)]
+        basis = torch.cat([units, with_intercept(inputs).expand(self.copies, -1, -1)], 2)
+        thetas, lefts = [], []
+        for own, numbers in ((basis, steps.left - mean), (self._terms(inputs), steps.left.double())):
+            thetas.append(self._solved(own, numbers, steps.moved) * steps.known.any(0))
+            lefts.append((numbers - own @ thetas[-1]) * steps.known)
+        # Curves cannot see what two inputs do together, so they must lead by two standard errors.
+        lead = ((lefts[0].square() - lefts[1].square()) * self.held[..., None]).sum(0)
+        adds_up = lead.sum(0) > 2 * lead.norm(dim=0)
+        self.curved = self.curved[: len(self.curved) * bool(adds_up.any())]
+        (of_units, straight), corners = thetas[0].tensor_split([units.shape[2]], 1), len(self.curved) * len(_KNOTS)
+        head = self.head[..., : len(adds_up)]
+        head.add_(of_units).mul_(~adds_up)
+        self.linear = nn.functional.pad(self.linear + straight * self.unit * ~adds_up, (0, 0, corners, 0))
+        self.linear += thetas[1][:, -self.linear.shape[1] :] * self.unit * adds_up
+        return torch.where(adds_up, lefts[1], lefts[0])
+
+    def _terms(self, inputs: Tensor) -> Tensor:
+        """A rounded corner at each knot of each curved column, the inputs, and 1."""
+        corners = (inputs[..., self.curved, None] - inputs.new_tensor(_KNOTS)).square_().add_(_ROUNDING**2).sqrt_()
+        return with_intercept(torch.cat([corners.flatten(-2), inputs], -1))
+
     def _parts(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Standardized means, the logarithms of their spreads, the ending's logit, and the levels' log-chances."""
         count, known = len(self.unit), self.moving.known
@@ -368,7 +384,12 @@ class DynamicsModule(FoldNetworks):
         ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
         changes, rewards = numbers.tensor_split([len(self.free)], -1)
         for outcomes, known in ((changes, moved & bool(len(self.free))), (rewards, torch.ones_like(moved))):
-            seen, (gram, cross) = (_sums(basis, outcomes, own * known) for own in (self.seen, self.held))
+            gram, cross = _sums(basis, outcomes, self.held * known)
+            # Where all copies have one basis, each has seen what the others held out.
+            is_shared = basis.dim() == 2
+            seen = (
+                [own.sum(0) - own for own in (gram, cross)] if is_shared else _sums(basis, outcomes, self.seen * known)
+            )
             thetas = regress(*seen, ridges)
             best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
             found.append(thetas.take_along_dim(best[None, None, None], 0)[0])

@@ -71,7 +71,8 @@ def test_queries_are_rolled_out_and_other_states_get_intervals_that_allow_for_th
     assert np.mean((low < true_value(others.numpy())) & (true_value(others.numpy()) < high)) >= 0.9
 
 
-def test_a_model_that_fails_on_held_out_episodes_gets_no_weight():
+def test_a_model_that_fails_on_held_out_episodes_gets_no_weight(monkeypatch):
+    monkeypatch.setattr("mixedac_pl.modules.dynamics._MOST_CURVED", 0)
     linear, log = DynamicsModule(torch.nn.Identity(), steps=2), steered(0.3)
     method = searching(KernelFeatures(QuadraticKernel()), model=linear)
     result = evaluate(log, GAMMA, pushing(0.25), method=method)
