@@ -10,6 +10,7 @@ import argparse
 import json
 import math
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +34,12 @@ ROLLOUTS = {
     "clicks": 30_000,
     "distractors": 1000,
     "thresholds": 2000,
+    "ward": 20_000,
+    "segments": 10_000,
 }
-_FIRST_SEED, _NEGLIGIBLE, _REDRAWS = 100, 0.005, 30
+_FIRST_SEED, _NEGLIGIBLE, _REDRAWS = 200, 0.005, 30
+# Only so many logs of a problem are timed.
+_TIMED = 2
 
 
 def true_value(problem: SuiteProblem, act: Actor, count: int) -> float:
@@ -57,21 +62,25 @@ def timed(call: Callable[[], Result]) -> tuple[float, Any]:
     return cpu_seconds(lambda: (found := call(), found.verdict)[0])
 
 
+@cache
+def _of_logger(name: str, setting: str) -> float:
+    problem = SUITE[name](**SUITE[name].options_of(setting))
+    torch.manual_seed(0)
+    return true_value(problem, lambda state: problem.behavior(torch.from_numpy(state)).sample().numpy(), ROLLOUTS[name])
+
+
 def on_problem(name: str, setting: str, seed: int) -> dict[str, Any]:
     """One log of one problem."""
     problem = SUITE[name](**SUITE[name].options_of(setting))
     log, gamma = problem.record(seed=seed), problem.gamma
     seconds, proposal = timed(lambda: improve(log, gamma))
     actors = {"proposal": proposal.act, "double_q": double_q(log, gamma), "fitted_q": fitted_q(log, gamma)}
-    torch.manual_seed(0)
-    logger = true_value(
-        problem, lambda state: problem.behavior(torch.from_numpy(state)).sample().numpy(), ROLLOUTS[name]
-    )
-    gains = {who: true_value(problem, act, ROLLOUTS[name]) - logger for who, act in actors.items()}
+    gains = {who: true_value(problem, act, ROLLOUTS[name]) - _of_logger(name, setting) for who, act in actors.items()}
     low, high = proposal.difference.interval
     told = {"low": low, "high": high, "verdict": proposal.verdict.value, "learner": proposal.learning.learner}
-    times = {"seconds": seconds, "evaluate_seconds": timed(lambda: evaluate(log, gamma, problem.target))[0]}
-    return {"problem": name, **gains, **told, **times}
+    if seed < _FIRST_SEED + _TIMED:
+        told |= {"seconds": seconds, "evaluate_seconds": timed(lambda: evaluate(log, gamma, problem.target))[0]}
+    return {"problem": name, **gains, **told}
 
 
 def nearest_luck(rows: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:

@@ -16,7 +16,9 @@ _PENALTIES, _MEMBERS = (4.0, 16.0, 64.0), 2
 _WAVES, _OWN = (1.5, 1.0, 0.6, 0.4), 0.4
 
 
-def learn_networks(steps: Steps, seed: int, hidden: tuple[int, ...] = (48, 48)) -> NetworkScores:
+def learn_networks(
+    steps: Steps, seed: int, hidden: tuple[int, ...] = (48, 48), penalties: tuple[float, ...] = _PENALTIES
+) -> NetworkScores:
     """Train networks under several penalties side by side, and weight them by their error on held-out episodes.
 
     All aim at the values that their weighted mean gives, so that the one that overfits misleads no other.
@@ -31,8 +33,8 @@ def learn_networks(steps: Steps, seed: int, hidden: tuple[int, ...] = (48, 48)) 
     unit = (steps.reward.std() or 1.0) / np.sqrt(1 - steps.discount.mean())
     reward, barred, basis = _floats(steps.reward / unit), ~torch.from_numpy(steps.allowed), _basis(steps)
 
-    penalty = torch.tensor(_PENALTIES).repeat_interleave(_MEMBERS) / len(state)
-    is_held = torch.from_numpy(steps.fold) == torch.arange(_MEMBERS).repeat(len(_PENALTIES))[:, None]
+    penalty = torch.tensor(penalties).repeat_interleave(_MEMBERS) / len(state)
+    is_held = torch.from_numpy(steps.fold) == torch.arange(_MEMBERS).repeat(len(penalties))[:, None]
     sizes = state.shape[1], *hidden, basis.shape[1]
     layers = [2 * torch.rand(len(penalty), 1 + a, b, generator=generator) - 1 for a, b in pairwise(sizes)]
     for layer in layers:
@@ -40,7 +42,7 @@ def learn_networks(steps: Steps, seed: int, hidden: tuple[int, ...] = (48, 48)) 
         layer[:, 1:] *= (0.15 if layer is layers[-1] else 1.5) / (layer.shape[1] - 1) ** 0.5
     optimizer = torch.optim.Adam([layer.requires_grad_() for layer in layers], fused=True)
 
-    share, score, level, variance = torch.ones_like(penalty) / len(penalty), torch.zeros(len(_PENALTIES)), 0.0, 1.0
+    share, score, level, variance = torch.ones_like(penalty) / len(penalty), torch.zeros(len(penalties)), 0.0, 1.0
     rounds, updates = _ROUNDS if discount.any() else _ROUNDS // 2, int(np.clip(len(state) // 350, 4, 24))
     for done in np.arange(rounds) / rounds:
         rows = torch.randint(len(state), (updates * _BATCH,), generator=generator)
@@ -57,7 +59,7 @@ def learn_networks(steps: Steps, seed: int, hidden: tuple[int, ...] = (48, 48)) 
             ((error * ~is_held[:, batch]).mean(1) + variance * penalty * _size(layers)).sum().backward()
             optimizer.step()
             errors.append(error.detach())
-        held = is_held[:, rows].view(len(_PENALTIES), -1)
+        held = is_held[:, rows].view(len(penalties), -1)
         loss = (torch.cat(errors, 1).view_as(held) * held).sum(1) / held.sum(1).clamp(min=1) + 1e-12
         variance = float(loss.min())
         score.lerp_(loss / variance, 0.1)

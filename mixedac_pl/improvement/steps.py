@@ -9,7 +9,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.improvement.policy import AllowedActions
 from mixedac_pl.improvement.trees import support_of
-from mixedac_pl.logs import Log
+from mixedac_pl.logs import Log, StateEncoder
 from mixedac_pl.policies.stated import action_values
 
 FOLDS = 5
@@ -22,6 +22,7 @@ class Steps:
     """``n`` steps among ``A`` actions.
 
     Attributes:
+        encoder: That of the states.
         codes: ``[n, columns]``, the states with one number for each of the user's columns.
         state: ``[n, d]``, the same encoded.
         action: ``[n]`` places among the labels.
@@ -36,6 +37,7 @@ class Steps:
         levels: ``[A]``, the actions as numbers, if their labels are.
     """
 
+    encoder: StateEncoder
     codes: np.ndarray
     state: np.ndarray
     action: np.ndarray
@@ -68,6 +70,7 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
     reward = np.where(is_used, reward, usual) - usual * asked.per_step
     group = np.unique(episodes.group[episodes.episode].numpy(), return_inverse=True)[1]
     return Steps(
+        encoder=encoder,
         codes=codes,
         state=episodes.state.numpy(),
         action=action,

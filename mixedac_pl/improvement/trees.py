@@ -39,7 +39,9 @@ class _Split(NamedTuple):
     prices: float
 
 
-def support_of(encoder: StateEncoder, codes: np.ndarray, action: np.ndarray) -> AllowedActions:
+def support_of(
+    encoder: StateEncoder, codes: np.ndarray, action: np.ndarray, share: float = _LEAST_SHARE
+) -> AllowedActions:
     """For each action, part the states by how often the logger takes it, and bar the parts where that is too seldom."""
     bins, count = _bins(encoder, codes, 256), len(encoder.action_labels or ())
     search = _Search(encoder, bins, codes)
@@ -48,7 +50,7 @@ def support_of(encoder: StateEncoder, codes: np.ndarray, action: np.ndarray) -> 
 
     def barred(place: int) -> list[Region]:
         own = search.leaves(np.column_stack([action == place, action != place]), [_Aim(_likelihood, _EVIDENCE)], 5)
-        seldom = [region for region, sums in own if sums[0] < max(_FEWEST_TAKES, _LEAST_SHARE * sums.sum() / count)]
+        seldom = [region for region, sums in own if sums[0] < max(_FEWEST_TAKES, share * sums.sum() / count)]
         return seldom + [region for region, sums in joint if not sums[place]]
 
     return AllowedActions(bins, [barred(place) for place in range(count)])

@@ -94,7 +94,7 @@ def test_the_commands_propose_act_and_evaluate_again(tmp_path, monkeypatch, caps
     assert main(["improve", "log.csv", *flags, "--baseline=none", "--out=run"]) == 0
     printed = capsys.readouterr()
     assert "Evaluating boosted trees" in printed.err
-    assert set(json.loads(printed.out)["learning"]["trials"]) == {*choice.LEARNERS, "blend"}
+    assert set(json.loads(printed.out)["learning"]["trials"]) == {"network", "boosted trees", "linear model", "blend"}
     assert "is better than &#34;always none&#34;" in (tmp_path / "run/report.html").read_text()
     with zipfile.ZipFile("run/model.npz") as archive:
         assert not any(b"'|O'" in archive.read(name)[:128] for name in archive.namelist())
@@ -183,6 +183,18 @@ def test_a_learner_that_clearly_beats_the_blend_is_chosen(monkeypatch):
     proposal = improve(trial(), **QUICK)
     assert proposal.learning.learner == "right"
     assert set(proposal.act(trial())) == {"none"}
+
+
+@pytest.mark.parametrize(("gamma", "chosen", "action"), [(0.9, "cautious blend", "wait"), (0, "blend", "call")])
+def test_a_run_of_actions_that_the_logger_seldom_takes_is_not_proposed(monkeypatch, gamma, chosen, action):
+    monkeypatch.setattr(choice, "LEARNERS", {"bold": lambda *_: NetworkScores(0, 0, [np.array([[[1, 0], [0, 0]]])])})
+    random, (episode, step) = np.random.default_rng(0), np.divmod(np.arange(6000), 4)
+    called = random.random(6000) < 0.025
+    log = pd.DataFrame({"episode": episode, "step": step, "state_x": random.normal(size=6000), "reward": 1.0 * called})
+    log = log.assign(action=np.where(called, "call", "wait"), behavior_prob=np.where(called, 0.025, 0.975))
+    proposal = improve(log, gamma, method="pdis")
+    assert proposal.learning.learner == chosen
+    assert set(proposal.act(log)) == {action}
 
 
 @pytest.mark.parametrize(

@@ -38,8 +38,10 @@ def feed(offset):
     return read_log(pd.DataFrame({name: cells.ravel() for name, cells in columns.items()}))
 
 
-@pytest.mark.parametrize("name", ["network", "boosted trees"])
-@pytest.mark.parametrize(("gamma", "offset"), [(0.0, 0), (0.9, 1e6)])
+@pytest.mark.parametrize(
+    ("name", "gamma", "offset"),
+    [*((name, 0.0, 0) for name in ("network", "boosted trees")), *((name, 0.9, 1e6) for name in list(LEARNERS)[:3])],
+)
 def test_a_learner_finds_the_true_advantage(name, gamma, offset):
     values = LEARNERS[name](steps_of(feed(offset), Estimand(gamma=gamma), 0), 0)(np.array([[0.0], [1.0]]))
     assert np.diff(values)[:, 0] == pytest.approx([1 - 2 * gamma] * 2, abs=0.2)
@@ -50,8 +52,8 @@ def test_sampling_weights_decide_what_is_learned():
     action, is_rare = np.arange(800) % 2, np.arange(800) // 2 % 4 == 0
     table = pd.DataFrame({"state_x": 0, "action": action, "reward": action * (1 - 2 * is_rare), "w": 1 + 8 * is_rare})
     steps = steps_of(read_log(table, LogOptions(weight="w"), gamma=0), Estimand(gamma=0), 0)
-    for learner in LEARNERS.values():
-        assert np.diff(learner(steps, 0)(np.zeros((1, 1)))).item() == pytest.approx(-0.5, abs=0.2)
+    for name in ("network", "boosted trees", "linear model"):
+        assert np.diff(LEARNERS[name](steps, 0)(np.zeros((1, 1)))).item() == pytest.approx(-0.5, abs=0.2)
 
 
 def test_an_action_is_barred_just_where_the_logger_does_not_take_it():
