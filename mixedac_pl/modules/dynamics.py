@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.actions import label_codes
 from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.learned import LearnedFeatures
@@ -380,26 +379,7 @@ class DynamicsModule(FoldNetworks):
         return mean, _SPREADS * (spread / _SPREADS).tanh(), ending[..., 0], log_chances
 
     def _solved(self, basis: Tensor, numbers: Tensor, moved: Tensor) -> Tensor:
-        """Each copy's ridge regression of each number, at the ridge that best predicts the folds that are held out."""
-        ridges, found = torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, self.copies, 1, 1), []
+        """Each copy's regression of the changes, on the steps that have one, and of the rewards."""
         changes, rewards = numbers.tensor_split([len(self.free)], -1)
-        for outcomes, known in ((changes, moved & bool(len(self.free))), (rewards, torch.ones_like(moved))):
-            gram, cross = _sums(basis, outcomes, self.held * known)
-            # Where all copies have one basis, each has seen what the others held out.
-            is_shared = basis.dim() == 2
-            seen = (
-                [own.sum(0) - own for own in (gram, cross)] if is_shared else _sums(basis, outcomes, self.seen * known)
-            )
-            thetas = regress(*seen, ridges)
-            best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
-            found.append(thetas.take_along_dim(best[None, None, None], 0)[0])
-        return torch.cat(found, 2)
-
-
-def _sums(basis: Tensor, outcomes: Tensor, weight: Tensor) -> list[Tensor]:
-    """For each copy's row of ``weight``, the products of the basis with itself and with the outcomes."""
-    found = []
-    for *parts, own in zip(*(part.expand(len(weight), -1, -1) for part in (basis, outcomes)), weight, strict=True):
-        rows = torch.cat([part[own > 0] for part in parts], 1) * own[own > 0, None].sqrt()
-        found.append(rows[:, : basis.shape[-1]].T @ rows)
-    return list(torch.stack(found).tensor_split([basis.shape[-1]], 2))
+        of_changes = self.regressed(basis, changes, moved & bool(len(self.free)))
+        return torch.cat([of_changes, self.regressed(basis, rewards, torch.ones_like(moved))], 2)

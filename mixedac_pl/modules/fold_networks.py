@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.loaders import Batches
+from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.training.stage import Stage
@@ -43,6 +44,23 @@ class FoldNetworks(Stage):
         held = fold == torch.arange(learned.copies, device=fold.device)[:, None]
         self.held, self.seen = held * weight, ~held * weight
 
+    def regressed(self, basis: Tensor, outcomes: Tensor, known: Tensor) -> Tensor:
+        """Each copy's ridge regression on the ``known`` rows, at the ridge that best predicts those that are held out.
+
+        Args:
+            basis: ``[n, D]``, or each copy's own ``[copies, n, D]``. The last column is constant.
+            outcomes: Likewise, with ``K`` columns.
+            known: ``[n]`` bool.
+        """
+        gram, cross = _sums(basis, outcomes, self.held * known)
+        if basis.dim() == outcomes.dim() == 2:
+            seen = gram.sum(0) - gram, cross.sum(0) - cross
+        else:
+            seen = _sums(basis, outcomes, self.seen * known)
+        thetas = regress(*seen, torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, len(gram), 1, 1))
+        best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
+        return thetas.take_along_dim(best[None, None, None], 0)[0]
+
     def batches(self, data: EpisodesDataModule | None = None) -> Iterable[Any]:
         """Only a count: minibatches come from the rows that the module holds."""
         return Batches(*torch.arange(min(self._each_epoch, self.learned.steps)))
@@ -67,3 +85,13 @@ class FoldNetworks(Stage):
         luck = torch.rand(learned.copies, self._each_epoch * learned.batch_size, dtype=total.dtype, generator=generator)
         rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
         self.minibatches = rows[self.own].to(self.device).split(learned.batch_size, 1)
+
+
+def _sums(basis: Tensor, outcomes: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """For each copy's row of ``weight``, the products of the basis with itself and with the outcomes."""
+    found, width = [], basis.shape[-1]
+    for *parts, own in zip(*(part.expand(len(weight), -1, -1) for part in (basis, outcomes)), weight, strict=True):
+        rows = torch.cat([part[own > 0] for part in parts], 1) * own[own > 0, None].sqrt()
+        found.append(rows[:, :width].T @ rows)
+    gram, cross = torch.stack(found).tensor_split([width], 2)
+    return gram, cross

@@ -10,6 +10,7 @@ import torch
 
 from mixedac_pl import AutoEstimator, Search, compare, evaluate, load
 from mixedac_pl.auto import constants
+from mixedac_pl.auto.search.candidates import Mixture
 from mixedac_pl.modules import ActionFeatures, DynamicsModule, KernelFeatures, LearnedFeatures, QuadraticKernel
 from mixedac_pl.modules.training.runner import StageRunner
 
@@ -61,6 +62,16 @@ def test_a_model_mends_poor_action_values_in_all_by_group_and_in_the_saved_resul
     result.save(tmp_path / "run")
     np.testing.assert_allclose(load(tmp_path / "run").predict(starts[["state_x"]]), result.values)
     assert np.corrcoef(result.values, truth)[0, 1] > 0.99
+
+
+def test_a_model_withholds_no_more_of_the_correction_than_its_noise(monkeypatch):
+    log, mean = steered(0.3), Mixture.mean
+    shrunk = evaluate(log, GAMMA, pushing(0.25), method=searching())
+    monkeypatch.setattr(Mixture, "mean", lambda own, setting: mean(own, setting) * (setting != "model"))
+    whole = evaluate(log, GAMMA, pushing(0.25), method=searching())
+    assert abs(shrunk.diagnostics.chosen["correction"]) < abs(whole.diagnostics.chosen["correction"])
+    assert abs(shrunk.value - whole.value) < np.ptp(whole.interval) / 4
+    assert np.ptp(shrunk.interval) == pytest.approx(np.ptp(whole.interval))
 
 
 def test_queries_are_rolled_out_and_other_states_get_intervals_that_allow_for_the_poor_fit():

@@ -97,3 +97,13 @@ def test_states_are_drawn_back_only_to_a_relation_that_is_exact():
     off = torch.tensor([[0.3, 0.3, 0.43]], dtype=torch.float64)
     assert torch.equal(Surface().fit(shares)(off), off)
     assert float(Surface().fit(shares / shares.sum(1, True))(off).sum()) == pytest.approx(1, abs=0.005)
+
+
+@pytest.mark.parametrize(("law", "is_a_sum"), [(lambda x, y: x.square() + y.sin(), True), (lambda x, y: x * y, False)])
+def test_curves_take_the_networks_place_just_where_they_predict_better(law, is_a_sum):
+    log = halving(0.7)
+    model, _ = fitted(replace(log, reward=law(log.state[:, 0], log.state[:, 1])), hidden=4 if is_a_sum else 16)
+    assert (model.head[..., len(model.free)] == 0).all() == is_a_sum
+    state = torch.tensor([[1.0, 1, 0], [-1, 0.5, 0]], dtype=torch.float64)
+    found = model(state, torch.zeros(2, dtype=torch.long)).rewards.mean(0)[:, 0]
+    assert found.tolist() == pytest.approx(law(state[:, 0], state[:, 1]).tolist(), abs=0.05 if is_a_sum else 0.3)

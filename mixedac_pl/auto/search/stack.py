@@ -74,6 +74,8 @@ class Stack:
                 size = (1 - share) * self.misfit.size + share * self._misfit(refined, base).size / constants.MODEL_LEAD
                 self.misfit = self.misfit._replace(size=size)
         each = [fit.unseen(own) for fit, own in self.mixture.weights.items()]
+        # Misfit averages out over many states, but not at one. Without a second fit, it cannot be told from noise.
+        each.append(Unseen(state=self.misfit.size * bool(others)))
         self.unseen = Unseen(*(math.hypot(*sizes) for sizes in zip(*each, strict=True)))
         self.solutions = {
             fold: {fit: fit.solve(own, fold, sample.equations) for fit, own in self.mixture.weights.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from mixedac_pl import AutoEstimator, Search, evaluate, load
 from mixedac_pl.modules import ActionFeatures, CodedFeatures, KernelFeatures, TreeFeatures
@@ -49,3 +50,11 @@ def test_neither_is_tried_on_smooth_rewards_of_plain_numbers(name):
     log = trial(lambda rows: rows.state_x).drop(columns="state_code")
     result = evaluate(log, 0, "mail", method=method(REWARDS[name][0], False))
     assert not any(name in row["name"] for row in result.diagnostics.candidates)
+
+
+def test_trees_show_a_slope_across_a_jump_and_none_in_an_idle_column():
+    state = torch.rand(2000, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    trees = TreeFeatures(torch.nn.Identity()).grown(state, (state[:, 0] > 0.5).double(), torch.ones(2000))
+    (slopes,) = torch.autograd.grad(trees(state.requires_grad_())[:, -1].sum(), state)
+    # The standardized reward jumps by 2 over a range of 1, and the trees' output is ten times that.
+    assert slopes.mean(0).tolist() == pytest.approx([20, 0], abs=2)
