@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from mixedac_pl import Episodes
+from mixedac_pl.improvement.leaves import Leaves
 
 Actor = Callable[[np.ndarray], np.ndarray]
 
@@ -43,14 +44,10 @@ def fitted_q(log: Episodes, gamma: float, iterations: int = 25) -> Actor:
     settings = {"learning_rate": 0.15, "num_leaves": 16, "min_data_in_leaf": 30, "verbose": -1, "num_threads": 1}
     data = lightgbm.Dataset(np.column_stack([log.state, log.action]), log.reward.numpy(), params=settings)
 
-    def values(states: np.ndarray) -> np.ndarray:
-        inputs = np.column_stack([states.repeat(count, 0), np.tile(np.arange(count), len(states))])
-        return np.reshape(booster.predict(inputs, num_threads=1), (-1, count))
-
-    booster = lightgbm.train(settings, data, 60)
+    values = Leaves(lightgbm.train(settings, data, 60).model_to_string(), np.arange(count))
     for _ in range(iterations if gamma else 0):
         data = lightgbm.Dataset(
             np.column_stack([log.state, log.action]), log.reward.numpy() + gamma * goes_on * values(following).max(1)
         )
-        booster = lightgbm.train(settings, data, 60)
+        values = Leaves(lightgbm.train(settings, data, 60).model_to_string(), np.arange(count))
     return lambda states: values(states).argmax(1)

@@ -3,11 +3,12 @@
 import lightgbm
 import numpy as np
 
+from mixedac_pl.improvement.leaves import MOST_LEAVES
 from mixedac_pl.improvement.policy import ForestScores
 from mixedac_pl.improvement.steps import FOLDS, Steps
 from mixedac_pl.modules.features.sharp import QUIETLY
 
-_SETTINGS = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "max_bin": 127, "learning_rate": 0.2}
+_SETTINGS = {"num_leaves": MOST_LEAVES, "min_data_in_leaf": 20, "lambda_l2": 10, "max_bin": 127, "learning_rate": 0.2}
 # The last fit takes smaller steps, each on a part of the rows.
 _LAST = {"learning_rate": 0.1, "bagging_fraction": 0.7, "bagging_freq": 1}
 _MOST_TREES, _PATIENCE, _MOST_ITERATIONS = 150, 10, 20

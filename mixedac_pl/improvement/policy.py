@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import expit
 from torch import Tensor
 
+from mixedac_pl.improvement.leaves import Leaves
 from mixedac_pl.logs import StateEncoder, read_query
-from mixedac_pl.modules.features.sharp import booster_of
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import CallError
@@ -81,9 +81,11 @@ class ForestScores(Portable):
     levels: Any
     unit: float
 
+    def __post_init__(self) -> None:
+        self._leaves = Leaves(self.model, np.asarray(self.levels))
+
     def __call__(self, state: np.ndarray) -> np.ndarray:
-        inputs = (np.column_stack([state, np.full(len(state), level)]) for level in self.levels)
-        return self.unit * np.stack([booster_of(self.model).predict(one, num_threads=1) for one in inputs], 1)
+        return self.unit * self._leaves(state)
 
 
 @dataclass(eq=False)

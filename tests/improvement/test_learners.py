@@ -1,5 +1,6 @@
 import itertools
 
+import lightgbm
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from mixedac_pl import LogOptions, read_log
 from mixedac_pl.estimand import Estimand
 from mixedac_pl.improvement.choice import LEARNERS
+from mixedac_pl.improvement.leaves import Leaves
 from mixedac_pl.improvement.policy import GreedyChoice
 from mixedac_pl.improvement.rules import conditions
 from mixedac_pl.improvement.steps import steps_of
@@ -124,3 +126,14 @@ def test_one_split_of_labels_is_the_best_of_all_subsets():
     gains = lead[codes[:, 0].astype(int)]
     subsets = (np.array(picked)[codes[:, 0].astype(int)] for picked in itertools.product([0, 1], repeat=5))
     assert gains @ (chosen == 1) == max(gains @ subset for subset in subsets)
+
+
+@pytest.mark.parametrize(("rows", "size"), [(0, 1.0), (700, 1.0), (5, 0.0)])
+def test_all_actions_at_once_get_what_lightgbm_gives_for_each(rows, size):
+    random, levels = np.random.default_rng(0), np.array([3, 0, 1, 4, 2])
+    inputs = np.column_stack([random.normal(size=(2000, 2)).round(1), random.integers(5, size=2000)])
+    target = size * np.sin(inputs[:, 0] * inputs[:, 2] + inputs[:, 1])
+    booster = lightgbm.train({"num_leaves": 12, "verbose": -1}, lightgbm.Dataset(inputs, target), 30)
+    each = [booster.predict(np.column_stack([inputs[:, :2], np.full(2000, level)]))[:rows] for level in levels]
+    found = Leaves(booster.model_to_string(), levels)(inputs[:rows, :2])
+    np.testing.assert_allclose(found, np.transpose(each), atol=1e-5)
