@@ -39,7 +39,7 @@ ROLLOUTS = {
 }
 _FIRST_SEED, _NEGLIGIBLE, _REDRAWS = 200, 0.005, 30
 # Only so many logs of a problem are timed.
-_TIMED = 2
+_TIMED = 1
 
 
 def true_value(problem: SuiteProblem, act: Actor, count: int) -> float:

@@ -108,11 +108,13 @@ def test_the_pilot_passes_over_the_tuples_once_for_each_pair_of_widths(trial, mo
     assert (len({row["mse"] for row in rows}), len(passes)) == (32, 4)
 
 
-def test_the_readings_of_the_feature_map_get_the_papers_grid_on_the_replica_and_are_ranked(smoke):
+def test_the_readings_of_the_feature_map_get_the_papers_etas_and_ridges_on_the_replica_and_are_ranked(smoke):
     pilot = {unit.problem: unit for unit in load_plan("pilot", methods=["mixed_ac"], replica=True).units}
     for unit in load_plan("features", problems=list(pilot)).units:
-        assert (unit.setup, unit.method.options) == (pilot[unit.problem].setup, pilot[unit.problem].method.options)
-        assert math.prod(map(len, unit.method.options["grid"].values())) == 2520
+        whole = pilot[unit.problem].method.options["grid"]
+        assert unit.setup == pilot[unit.problem].setup
+        assert unit.method.options["grid"] == {axis: whole[axis] for axis in ("eta", "ridge")}
+        assert math.prod(map(len, whole.values())) == 2520
     best = smoke("features").rows.groupby(["method", "problem"])["mse"].min().unstack()
     overall = table(smoke("features"), "overall").set_index("method")["mse"]
     assert overall.nunique() == 4
