@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixedac_pl.auto.search import Search
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation.answer import answers
+from mixedac_pl.evaluation.auto import AutoEstimator
 from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.improvement.boosting import learn_forest
@@ -52,6 +54,9 @@ def choose(question: Question) -> tuple[str, dict[str, float]]:
         return BLEND, {}
     seen, unseen = split(question.log, _TRIAL_SHARE, question.settings.seed)
     trial = plain(question, unseen, Pairing(_LEAD_LEVEL), query=question.query)
+    if trial.arguments.method == "auto":
+        # Rollouts of every policy would take most of the time, and flatter the one that was learned in a like model.
+        trial = replace(trial, arguments=replace(trial.arguments, method=AutoEstimator(Search(models=[]))))
     (learned, steps), encoding = learn(replace(question, log=seen)), seen.encoder.to_json()
     # The ratios alone can value one rare action. A run of them is left to a model's guess, which leans upward.
     if not steps.discount.any() or np.array_equal(learned[CAUTIOUS].support(steps.codes), steps.support(steps.codes)):
