@@ -180,8 +180,7 @@ class Sample:
 
     def outcomes(self) -> dict[float, EpisodesDataModule]:
         """The log under each ``outcome`` of the peers, in an order that does not depend on theirs."""
-        logs = {int(keys_of(log.reward)): log for log in self.peers.logs}.values()
-        found = {self.outcome_of(self.folds.chunks_of(data)): data for data in map(self._peer, logs)}
+        found = {self.outcome_of(self.folds.chunks_of(data)): data for data in map(self._peer, self.peers.logs)}
         return dict(sorted(found.items())) or {self.outcome: self.folds.data}
 
     def wider(self, steps: int) -> Folds:

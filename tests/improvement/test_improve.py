@@ -127,9 +127,9 @@ def test_a_learner_that_overfits_is_not_flattered():
     assert next(one for one in proposals if one.verdict != "better").summary().startswith("Keep the present policy")
 
 
-def test_the_report_too_says_to_keep_the_present_policy(tmp_path):
-    improve(trial(200, effect=0), learner=lambda rows: "mail", **QUICK).report(tmp_path / "report.html")
-    assert "<h1>Keep the present policy" in (tmp_path / "report.html").read_text()
+def test_the_report_too_says_to_keep_the_present_policy():
+    proposal = improve(trial(200, effect=0), learner=lambda rows: "mail", **QUICK)
+    assert "<h1>Keep the present policy" in proposal.to_html()
 
 
 def test_a_learner_sees_no_cluster_that_is_valued(tmp_path):
