@@ -14,7 +14,6 @@ from mixedac_pl.evaluation.arguments import GAMMA, Arguments
 from mixedac_pl.evaluation.methods import contained
 from mixedac_pl.evaluation.question import Question, read_question
 from mixedac_pl.findings.proposal import Learning, Rule
-from mixedac_pl.improvement.choice import choose, learn
 from mixedac_pl.improvement.parts import split
 from mixedac_pl.improvement.policy import LearnedPolicy
 from mixedac_pl.improvement.rules import leaves_of
@@ -94,6 +93,9 @@ def _require_choices(question: Question) -> None:
 
 
 def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
+    # Imported late, so that bad input is refused without waiting for Lightning.
+    from mixedac_pl.improvement.choice import choose, learn
+
     name, trials = choose(seen)
     policies, steps = learn(seen, name)
     encoder, learning = seen.log.encoder, Learning(seen.log.start_count, name, trials)

@@ -14,7 +14,7 @@ from mixedac_pl.logs import Episodes
 from mixedac_pl.modules.dynamics import DynamicsModule
 from mixedac_pl.modules.training.runner import StageRunner
 
-_SIMULATED = 60_000
+_SIMULATED, _MOST_CELLS = 60_000, 2**25
 
 
 def learn_in_model(steps: Steps, seed: int) -> NetworkScores | None:
@@ -26,8 +26,9 @@ def learn_in_model(steps: Steps, seed: int) -> NetworkScores | None:
     if not steps.discount.any() or count < max(constants.NETWORK_STEPS, width**2 * constants.STEPS_EACH):
         return None
     dynamics, random = _trained(steps, seed), np.random.default_rng(seed)
-    rows = random.choice(count, _SIMULATED, p=steps.sampling / steps.sampling.sum())
-    action = (steps.support(steps.codes)[rows] * random.random((_SIMULATED, steps.allowed.shape[1]))).argmax(1)
+    size = min(_SIMULATED, _MOST_CELLS // (labels := steps.allowed.shape[1])) // FOLDS * FOLDS
+    rows = random.choice(count, size, p=steps.sampling / steps.sampling.sum())
+    action = (steps.support(steps.codes)[rows] * random.random((size, labels))).argmax(1)
     # Each of the model's networks simulates an equal part.
     state, taken = (torch.from_numpy(part).unflatten(0, (FOLDS, -1)) for part in (steps.state[rows], action))
     forecast = dynamics(state, taken)
@@ -39,11 +40,11 @@ def learn_in_model(steps: Steps, seed: int) -> NetworkScores | None:
         state=steps.state[rows],
         action=action,
         reward=forecast.rewards.flatten().numpy(),
-        sampling=np.ones(_SIMULATED),
-        weight=np.ones(_SIMULATED),
+        sampling=np.ones(size),
+        weight=np.ones(size),
         following=following.numpy(),
         discount=steps.discount.max() * (1 - forecast.ending.flatten().numpy()),
-        fold=np.arange(_SIMULATED) % FOLDS,
+        fold=np.arange(size) % FOLDS,
         allowed=steps.support(steps.encoder.compress(following)),
     )
     return learn_networks(simulated, seed, penalties=(1.0,))

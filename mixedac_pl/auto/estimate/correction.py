@@ -145,9 +145,8 @@ class Correction(SummingStage):
             plain, change, of_states = self.query.value, (sums.system.offset[0] * balance).sum(), 0 * shares
         of_residuals, squares = centered_shares(shares, sums.steps), (sums.signs @ weights).square().sum()
         # A model that passed has seldom much to correct, so it takes only what stands out from the correction's noise.
-        kept = 1 - self.stack.mixture.mean("model") * float(
-            (of_residuals.norm() / change).square().nan_to_num().clamp(max=1)
-        )
+        noise = float((of_residuals.norm() / change).square().nan_to_num().clamp(max=1))
+        kept = 1 - self.stack.mixture.mean("model") * noise
         mass, update = sums.ones @ balance * self.pays, response(kept * sums.residuals.sum(0))
         value = plain + kept * float(change)
         return Corrected(value, plain, of_states, of_residuals, balance, mass, squares, update, response)

@@ -116,11 +116,10 @@ class _ModelFit(Fit):
         self, dynamics: DynamicsModule, outcome: int, base: Mixture, stored: RefinedValues, sample: Sample
     ) -> None:
         self.dynamics, self.outcome, self.base, self.stored, self.sample = dynamics, outcome, base, stored, sample
-        count, columns = len(sample.valued), sample.present
+        count, columns, batches = len(sample.valued), sample.present, sample.dealt(sample.folds.data.tuples("all"))
         states = torch.cat([sample.valued, sample.states.sample[: constants.PROBES // 4]])
         smooth = stored.smooth(states)[:, 0]
         returns, held_back = self._rolled(states, smooth)
-        batches = sample.dealt(sample.folds.data.tuples("all"))
         rows = torch.cat([self._rows(batch.tuples) for batch in batches])
         self.steps = Table().fit(rows, torch.cat([self._forecast(batch) for batch in batches]))
         gaps = returns - smooth
