@@ -54,6 +54,8 @@ MODEL_LEAD = 2.0
 # The correction's ridge, in steps. It is the first where residuals are all misfit, and rises with their noise. A
 # lighter one lets a few steps carry the mean. A heavier one would hide the error of states that are seldom logged.
 LEAST_RIDGE, MOST_RIDGE = 1 / 3, 16.0
+# A ridge so many times lighter shows the bias of that one. Its mean is the noisier, so chance must seldom let it win.
+LIGHTER, BIAS_LEVEL = 64, 0.999
 
 # The error and the checks.
 

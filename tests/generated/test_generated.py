@@ -1,7 +1,11 @@
 """The real default on a few dozen generated problems. ``benchmarks/generated.py`` holds a thousand to tighter goals."""
 
+import numpy as np
+import pytest
+
+from tests.generated.cases import draw_case
 from tests.generated.figures import figures, summary
-from tests.generated.judging import judge
+from tests.generated.judging import half_widths_off, has_wrong_verdict, judge
 from tests.generated.options import TAGS, draw_tags
 
 # Quick cases that have every tag between them.
@@ -23,3 +27,16 @@ def test_the_default_is_never_confidently_wrong():
     assert found["covered"] >= 0.84, told
     assert found["ordinary_warned"] <= 0.27, told
     assert found["median_error"] >= 0.17, told
+
+
+def test_a_ridge_does_not_hide_a_state_that_is_never_left():
+    """A ninth of the steps are in it, and it holds most of the value. A table of counts is within a half-width."""
+    numbers = judge(10789)["numbers"]
+    assert max(map(half_widths_off, numbers)) < 1.5
+    assert not any(map(has_wrong_verdict, numbers))
+
+
+def test_the_mean_of_one_query_is_no_surer_than_its_state():
+    result = draw_case(10976).run()
+    assert np.ptp(result.interval) == pytest.approx(np.ptp(result.intervals[0]), rel=0.1)
+    assert result.verdict.value == "cannot tell"

@@ -66,7 +66,9 @@ class Answer:
             totals, fit, _estimate(found, steps, totals, whole), whole.jump, self.correction.pays
         )
         distance = self.asked.distance(model, data)
-        estimate = _estimate(found, steps, totals, whole, float(model.far_error(distance).mean()))
+        # A state's own error averages out over the starts, but not over a few queries.
+        own = 0.0 if self.asked.query is None else self.stack.unseen.state / math.sqrt(len(self.asked.query))
+        estimate = _estimate(found, steps, totals, whole, math.hypot(model.far_error(distance).mean(), own))
         warnings = (
             *estimate.warnings,
             *hidden,
@@ -105,12 +107,12 @@ class Answer:
         )
 
 
-def _estimate(found: Checked, steps: Steps, totals: Sums, whole: _WholeLog, far: float = 0.0) -> Estimate:
-    """A checked mean with the parts of its error. ``far`` is what its states' distance from the log adds."""
+def _estimate(found: Checked, steps: Steps, totals: Sums, whole: _WholeLog, more: float = 0.0) -> Estimate:
+    """A checked mean with the parts of its error. ``more`` is what its queries add, by being far or few."""
     uncertainty = found.mean.uncertainty(
         int(totals.steps.count_nonzero()),
         rare_events=found.mean.rare_events(whole.jump),
-        extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), whole.unseen, far),
+        extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), whole.unseen, more),
         hidden_state=whole.hidden_state,
         logger_model=error.logger_model(steps, whole.miscalibration),
         check=found.widening,

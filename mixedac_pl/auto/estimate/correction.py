@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto import constants
+from mixedac_pl.auto.estimate.mixture_value import ROUNDING
 from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, window
 from mixedac_pl.datamodules.loaders import Chunks
+from mixedac_pl.estimates import Uncertainty
 from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.equations import Response, Solution, Values
-from mixedac_pl.functional.intervals import centered_shares, cluster_moments, cluster_sums
+from mixedac_pl.functional.intervals import centered_shares, cluster_moments, cluster_sums, effective_dof
 from mixedac_pl.functional.moments import critic_moment
 from mixedac_pl.functional.sums import sum_of
 from mixedac_pl.functional.system import System
@@ -130,8 +132,18 @@ class Correction(SummingStage):
         self.totals: tuple[Sums, ...] = totals
 
     def solve(self, sums: Sums) -> Corrected:
-        """Find the weights, and with them the mean."""
-        response = self.equations.response(sums.system, sums.start, self.ridge)
+        """Find the weights, and with them the mean.
+
+        The usual ridge holds back the weights of steps that are few in the log and count for much, as in a state that
+        is never left. A lighter one takes its place if it moves the mean by more than chance can, as in Lepski's rule.
+        """
+        usual, light = self._solved(sums, self.ridge), self._solved(sums, self.ridge / constants.LIGHTER)
+        noise, rounding = light.of_residuals - usual.of_residuals, ROUNDING * abs(usual.value)
+        gap = Uncertainty(noise, float(effective_dof(noise, int(sums.steps.count_nonzero()), rounding)), rounding)
+        return light if abs(light.value - usual.value) > gap.half_width(constants.BIAS_LEVEL) else usual
+
+    def _solved(self, sums: Sums, ridge: float) -> Corrected:
+        response = self.equations.response(sums.system, sums.start, ridge)
         asked = sums.asked / sums.states.sum().clamp(min=1e-300) if self.query is None else self.query.features
         with torch.enable_grad():
             moments = torch.zeros_like(sums.system.offset[0], requires_grad=True)
