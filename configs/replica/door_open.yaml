@@ -8,12 +8,12 @@ model:
       init_args: {standardize: false}
     features:
       class_path: mixedac_pl.modules.RandomFeatures
-      init_args: {fourier: 64, tanh: 16, eta: 1, standardize: false}
+      init_args: {fourier: 128, tanh: 8, eta: 0.5, standardize: false}
     critic:
       class_path: mixedac_pl.modules.ConditionalMeanModule
-      init_args: {hidden: 64, weight_decay: 1.0e-5}
+      init_args: {hidden: 32, weight_decay: 1.0e-4}
     alphas: [0, 0.25, 0.5, 0.75, 1]
-    ridge: 0.1
+    ridge: 0.01
     solver: adamw
     # As in the paper's table of pointwise errors: two splits, and alpha 0 answers.
     selection: null

@@ -68,6 +68,7 @@ class Pilot(Study):
         best = table.assign(candidates=groups["mean"].transform("size")).loc[groups["mean"].idxmin()]
         best = best[["problem", "method", "repetitions", "candidates", "mean", "stderr", "candidate"]]
         yield Table("best", "Selected settings and their pilot MSE", best, _NOTE)
+        yield Table("by_setting", "The lowest pilot MSE with each value of each argument", _by_setting(table))
         errors = best.pivot(index="method", columns="problem", values="mean").dropna(axis=1)
         overall = np.exp(np.log(errors).mean(axis=1)).sort_values().reset_index(name="mse")
         note = f"The geometric mean of the selected settings' pilot MSE, on the {errors.shape[1]} problems in common."
@@ -77,6 +78,18 @@ class Pilot(Study):
             tuning.setdefault(line.method, {})[line.problem] = json.loads(line.candidate)
         text = yaml.safe_dump(tuning, default_flow_style=None, sort_keys=False, width=200)
         yield Document("tuning.yaml", "pass it to other studies with `--tuning`.", f"# {_NOTE}\n{text}")
+
+
+def _by_setting(table: pd.DataFrame) -> pd.DataFrame:
+    """Only the arguments that a method's grid varies."""
+    lines = [
+        (line.problem, line.method, argument, json.dumps(value), line.mean)
+        for line in table.itertuples()
+        for argument, value in json.loads(line.candidate).items()
+    ]
+    each = pd.DataFrame(lines, columns=[*(keys := ["problem", "method", "argument"]), "value", "mse"])
+    lowest = each.groupby([*keys, "value"], sort=False)["mse"].min().reset_index()
+    return lowest[lowest.duplicated(keys, keep=False)].sort_values(keys, kind="stable")
 
 
 class Sweep(NamedTuple):

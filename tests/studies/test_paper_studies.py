@@ -143,6 +143,17 @@ def test_the_pilots_choice_is_its_lowest_error_and_reaches_other_studies(smoke):
     assert rows.loc[rows["mse"].idxmin(), "candidate"] == f'{{"ridge": {plan.units[0].method.init_args["ridge"]}}}'
 
 
+def test_the_pilot_gives_the_lowest_error_with_each_value_that_it_varies(smoke):
+    findings = smoke("pilot")
+    rows, lines = (
+        findings.rows.query("method == 'mixed_ac'"),
+        table(findings, "by_setting").query("method == 'mixed_ac'"),
+    )
+    assert lines["argument"].tolist() == ["ridge", "ridge"]
+    assert lines["value"].astype(float).tolist() == [0.01, 1]
+    np.testing.assert_allclose(lines["mse"], rows["mse"])
+
+
 def test_a_baseline_on_the_fit_split_gets_the_episodes_that_mixed_ac_fits_on(trial):
     _, data = RECIPE.build().estimator(trial.seed).fit(trial.task())
     (expected,) = data.episodes("fit")
