@@ -40,3 +40,8 @@ def test_the_mean_of_one_query_is_no_surer_than_its_state():
     result = draw_case(10976).run()
     assert np.ptp(result.interval) == pytest.approx(np.ptp(result.intervals[0]), rel=0.1)
     assert result.verdict.value == "cannot tell"
+
+
+def test_usual_care_at_a_query_is_no_surer_than_the_loggers_choices_there():
+    """Rewards have no noise, so all the error is that of how often each action was logged."""
+    assert all(0.01 < half_widths_off(number) < 1 for number in judge(30808)["numbers"])

@@ -19,6 +19,7 @@ from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.estimates import Diagnostics, Estimate
+from mixedac_pl.modules.features.table import keys_of
 
 # A report draws this many steps.
 _DRAWN = 4096
@@ -67,7 +68,8 @@ class Answer:
         )
         distance = self.asked.distance(model, data)
         # A state's own error averages out over the starts, but not over a few queries.
-        own = 0.0 if self.asked.query is None else self.stack.unseen.state / math.sqrt(len(self.asked.query))
+        query = self.asked.query
+        own = 0.0 if query is None else self.stored.state_error / math.sqrt(len(keys_of(query).unique()))
         estimate = _estimate(found, steps, totals, whole, math.hypot(model.far_error(distance).mean(), own))
         warnings = (
             *estimate.warnings,

@@ -8,6 +8,7 @@ from torch import Tensor
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.correction import Corrected, Query, Sums
 from mixedac_pl.auto.estimate.mixture_value import MixtureValue
+from mixedac_pl.auto.neighbors import Interest
 from mixedac_pl.auto.search.account import chosen
 from mixedac_pl.auto.search.stack import Stack
 from mixedac_pl.estimates import Estimate
@@ -22,6 +23,7 @@ class StoredModel:
 
     Attributes:
         model: Until ``completed``, it has the stacked values and no errors.
+        state_error: What a single state's value may be off by, beyond what the residuals show.
     """
 
     def __init__(self, stack: Stack, level: float) -> None:
@@ -34,6 +36,15 @@ class StoredModel:
         self.model.theta, self._width = torch.cat(parts), sum(map(len, parts[: len(stack.balanced)]))
         states = sample.states.sample[: len(sample.probes)]
         self.model.spread = (self.model.basis(states) @ self.model.theta).std(correction=0)
+        self.state_error = math.hypot(stack.unseen.state, self._error_of_choices())
+
+    def _error_of_choices(self) -> float:
+        """The model has the target's mean choice from like logged states. That is noisy where it follows the logger."""
+        sample, like = self.stack.sample, Interest()
+        state, solutions = sample.probes.episodes.state, self.stack.solutions[None].items()
+        own = sum(fit.features(sample.probes, None).solved(solution).answer for fit, solution in solutions)
+        like.fit(sample.forgetful, state)
+        return float(((own - self.model.basis(state) @ self.model.theta).square() * like.share).mean().sqrt())
 
     def at(self, asked: Asked) -> Query | None:
         """The mean of the stacked values and of the balanced features at the queries, if there are any."""
@@ -63,7 +74,7 @@ class StoredModel:
         others = [size for name, size in parts.items() if name != "rare_events"]
         model.theta, model.influence, model.doubts = model.theta + kept * change, influence, left_out[None]
         model.weighting, model.jump = response(signs[..., None] * pays), near.new_tensor(jump)
-        model.margin = near.new_tensor(math.hypot(*others, estimate.value - fit.value, self.stack.unseen.state))
+        model.margin = near.new_tensor(math.hypot(*others, estimate.value - fit.value, self.state_error))
         model.clusters = int(sums.steps.count_nonzero())
         model.chosen = chosen(self.stack) | {"correction": float(f"{estimate.value - fit.plain:.3g}")}
         return model
