@@ -76,7 +76,9 @@ def _parser() -> argparse.ArgumentParser:
     what.add_argument("--methods", nargs="+", metavar="NAME", help="only these methods")
     what.add_argument("--repetitions", type=int, metavar="N", help="logs for each problem")
     what.add_argument("--first-seed", type=int, metavar="N", help="the seed of the first log")
-    what.add_argument("--tuning", metavar="NAME", help="retuned, replica, paper, or the tuning.yaml of a pilot study")
+    what.add_argument(
+        "--tuning", metavar="NAME", help="retuned, replica, replica_reduced, paper, or a pilot's tuning.yaml"
+    )
     what.add_argument(
         "--estimator", action="append", default=[], type=_named, metavar="[NAME=]CLASS", help="add your own estimator"
     )
