@@ -112,6 +112,9 @@ class _CLI(LightningCLI):
                 part.seed = config.seed_everything  # type: ignore[union-attr]
         if self.stored is not None and self.subcommand == "fit":
             _require_same_run(header(self.stored), dumped)
+            if isinstance(self.model, WholeFit) and is_portable(self.stored) and _same_model(self.stored, dumped):
+                # What the config leaves open keeps the default of the release that fitted it.
+                self.model = WholeFit.load_from_checkpoint(config.ckpt_path)
         elif self.stored is not None and is_portable(self.stored):
             # The weights belong with the settings that they were fitted under, whatever the config says now.
             if changed := difference(header(self.stored)["module"], describe(self.model, foreign)):
@@ -163,6 +166,11 @@ def _require_same_run(stored: dict[str, Any], config: dict[str, Any]) -> None:
     sections = ["seed_everything", *([] if stored.get("conditions") else ["data"])]
     if changed := difference({section: before[section] for section in sections if section in before}, config):
         raise InputError(f"The checkpoint was fitted with other settings: {changed}. Fit anew without it.")
+
+
+def _same_model(stored: dict[str, Any], config: dict[str, Any]) -> bool:
+    before = yaml.safe_load(header(stored)["config"] or "{}")
+    return "model" in before and not difference(before["model"], config["model"])
 
 
 def _stored_config(stored: dict[str, Any], name: str | None) -> str:

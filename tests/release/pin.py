@@ -34,6 +34,8 @@ FITS = {
     "auto": f"--config=auto {SIMULATED} --model.behavior=CrossFitBehavior",
     "auto-risk": "--model=SelfTuningMixedAC --model.gamma=1 --model.horizon=3 --model.distribution=true "
     f"--model.confounding=2 {OF_LOG} --data.target=call --data.reading.by=state_plan",
+    "paper-file": "--model=MixedAC --model.gamma=0.5 --model.critic=current --data=CSVDataModule "
+    "--data.path=recording/log.csv",
 }
 
 
@@ -139,7 +141,8 @@ def write_checkpoints():
         written.rename(f"{name}.ckpt")
         shutil.rmtree("fit")
         given = f"--ckpt_path={name}.ckpt"
-        predict = "predict" if SIMULATED in arguments else "predict --data.query=states.csv"
+        states = "recording/states.csv" if "recording" in arguments else "states.csv"
+        predict = "predict" if SIMULATED in arguments else f"predict --data.query={states}"
         expected[f"{name}.ckpt"] = {predict: probes.table(*predict.split(), given)}
         if SIMULATED in arguments:
             expected[f"{name}.ckpt"]["test"] = probes.scores("test", given)

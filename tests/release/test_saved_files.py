@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 
 from mixedac_pl import MixedAC, SelfTuningMixedAC, load, read_log
+from mixedac_pl.cli import main
 from mixedac_pl.logs import read_query
 from mixedac_pl.studies.building import build
 from tests.release import probes
@@ -97,6 +98,23 @@ def test_a_fit_from_a_checkpoint_of_the_papers_method_gives_its_answer_again(rel
     checkpoint["mixedac"].pop("conditions", None)
     torch.save(checkpoint, "paper.ckpt")
     assert_holds(probes.scores("fit", "--ckpt_path=paper.ckpt"), released, rel=2e-5)
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_a_fit_from_a_checkpoint_knows_its_file_and_refuses_an_edited_one(capsys):
+    assert probes.scores("fit", "--ckpt_path=paper-file.ckpt")["J"] == pytest.approx(-2.41293)
+    assert "last rows" not in capsys.readouterr().err
+    pd.read_csv("recording/log.csv").eval("reward = reward + 1").to_csv("recording/log.csv", index=False)
+    assert main(["fit", "--ckpt_path=paper-file.ckpt"]) == 2
+    assert "other data" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_a_fit_from_a_checkpoint_keeps_its_defaults_and_warns_that_the_log_is_now_read_whole(capsys):
+    assert probes.scores("fit", "--ckpt_path=auto-risk.ckpt")["J"] == pytest.approx(4.53666)
+    assert "left out the last rows" in capsys.readouterr().err
+    assert main(["fit", "--ckpt_path=auto-risk.ckpt", "--model.horizon=2"]) == 2
+    assert "other settings" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("release", [SECOND])

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -28,6 +29,10 @@ from mixedac_pl.modules.training.value_function import ValueFunction
 __all__ = ["WholeFit"]
 
 _FIT_ANEW = "Fit anew without it, or load it with its own settings."
+_READ_OTHERWISE = (
+    "The checkpoint's release left out the last rows of cut episodes, so there is no telling whether it was fitted to "
+    "this log and target. The answer is that of the stored fit. Fit anew without it to use every row."
+)
 
 
 class WholeFit(ValueFunction, SingleEpochStage):
@@ -170,7 +175,7 @@ class WholeFit(ValueFunction, SingleEpochStage):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the notes and the config."""
         super().on_save_checkpoint(checkpoint)
-        checkpoint["mixedac"] |= self.notes() | {"config": self.config, "partial": self._unfinished}
+        checkpoint["mixedac"] |= self.notes() | {"config": self.config, "partial": self._unfinished, "whole_log": True}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Refuse weights that were fitted with other settings, or to go on from a fit to other data."""
@@ -181,7 +186,9 @@ class WholeFit(ValueFunction, SingleEpochStage):
             raise InputError(f"The checkpoint was fitted with other settings: {changed}. {_FIT_ANEW}")
         self._restored = self._trainer is not None and self.trainer.state.fn == "fit" and self._oversight is not None
         if self._restored and stored.get("conditions") not in (None, self._digest_conditions()):
-            raise InputError(f"The checkpoint was fitted with other data, splits or Trainer settings. {_FIT_ANEW}")
+            if stored.get("whole_log") or self._data.layout.censored is None:
+                raise InputError(f"The checkpoint was fitted with other data, splits or Trainer settings. {_FIT_ANEW}")
+            warnings.warn(_READ_OTHERWISE, stacklevel=1)
         super().on_load_checkpoint(checkpoint)
         self.take_notes(stored)
 
