@@ -38,8 +38,6 @@ ROLLOUTS = {
     "segments": 10_000,
 }
 _FIRST_SEED, _NEGLIGIBLE, _REDRAWS = 200, 0.005, 30
-# Only so many logs of a problem are timed.
-_TIMED = 1
 
 
 def true_value(problem: SuiteProblem, act: Actor, count: int) -> float:
@@ -78,8 +76,7 @@ def on_problem(name: str, setting: str, seed: int) -> dict[str, Any]:
     gains = {who: true_value(problem, act, ROLLOUTS[name]) - _of_logger(name, setting) for who, act in actors.items()}
     low, high = proposal.difference.interval
     told = {"low": low, "high": high, "verdict": proposal.verdict.value, "learner": proposal.learning.learner}
-    if seed < _FIRST_SEED + _TIMED:
-        told |= {"seconds": seconds, "evaluate_seconds": timed(lambda: evaluate(log, gamma, problem.target))[0]}
+    told |= {"seconds": seconds, "evaluate_seconds": timed(lambda: evaluate(log, gamma, problem.target))[0]}
     return {"problem": name, **gains, **told}
 
 
