@@ -160,3 +160,19 @@ def test_true_chances_of_the_logged_action_alone_are_not_taken_for_miscalibrated
     log = log.assign(behavior_prob=np.where(log.action, chance, 1 - chance), reward=random.normal(size=len(log)))
     rows = evaluate(log, gamma=0, target=1).diagnostics.behavior["calibration"]
     assert max(abs(row["observed"] - row["predicted"]) for row in rows) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_target_that_suits_each_state_too_finely_for_the_fit_is_no_surer_than_its_own_rows(seed):
+    """Each of 40 items doubles the rare clicks of its own scattered visitors, whom the target finds."""
+    random, rows = np.random.default_rng(seed), 3000
+    log = pd.DataFrame({"state_x": random.random(rows), "action": random.integers(40, size=rows)})
+
+    def liked(state):
+        return (np.asarray(state, float)[:, 0] * 40_000).astype(int) % 40
+
+    is_liked = log.action == liked(log[["state_x"]])
+    log["reward"] = 1.0 * (random.random(rows) < np.where(is_liked, 0.1, 0.05))
+    result = evaluate(log, 0, liked, behavior_prob=1 / 40, method=ACTIONS_ALONE)
+    assert holds(result.interval, 0.1)
+    assert result.interval[1] - result.value > 1.96 * np.sqrt(0.05 * 0.95 / is_liked.sum())

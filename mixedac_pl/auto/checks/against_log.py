@@ -69,7 +69,8 @@ def checked(correction: Correction, fit: Corrected, steps: Steps, jump: float, l
         margin = max(error.half_width(level), own.uncertainty(len(size), rare=own.rare_events(jump)).half_width(0.68))
         check = Check(name, fit.value + value - beyond, fit.value - beyond, abs(value) <= margin, margin)
         if check.holds:
-            found = replace(found, checks=(*found.checks, check))
+            mean = _with_gap(own, gap, error.half_width(0.68)) if _borrows(correction) else found.mean
+            found = replace(found, mean=mean, checks=(*found.checks, check))
         elif is_whole and reach > 1 - constants.MINOR:
             influence = of_states + influence + (1 - reach).clamp(min=0) * of_residuals
             check = replace(check, outcome=_WINS)
@@ -78,6 +79,22 @@ def checked(correction: Correction, fit: Corrected, steps: Steps, jump: float, l
             check, widening = replace(check, outcome=_WIDENS), abs(value) / 2 + error.half_width(0.68)
             found = Checked(own, (*found.checks, check), (_caution(check),), max(widening, found.widening))
     return found
+
+
+def _borrows(correction: Correction) -> bool:
+    """Whether a mean of single decisions may rest on other actions than the target's, which features take as alike."""
+    sample = correction.sample
+    return bool(sample.labels) and sample.is_single and correction.stack.given_action and correction.query is None
+
+
+def _with_gap(own: Mean, gap: Mean, error: float) -> Mean:
+    """Add what stands out from the gap's standard ``error``, and all of its noise.
+
+    A target can suit each state in ways too fine for the fit to learn. Only the ratios would show that, so a check that
+    holds for lack of power must not leave the mean surer than they are.
+    """
+    kept = 1 - (error / gap.value) ** 2 if abs(gap.value) > error else 0.0
+    return Mean(own.value + kept * gap.value, own.influence + gap.influence, own.squares + gap.squares, own.mass)
 
 
 def _weightings(correction: Correction, steps: Steps, mass: Tensor) -> list[_Weighting]:
