@@ -57,7 +57,7 @@ def test_a_timeout_that_the_next_state_shows_to_go_on_is_no_end(batch, same, mon
     rows = clean.assign(timeout=clean.timeout | ((clean.index % 5 == 0) & (clean.terminal == 0)))
     same(log := read_log(rows), read_log(clean))
     assert codes(log) == []
-    ids = (rows.timeout | rows.terminal).shift(fill_value=0).cumsum()
+    ids = (rows.timeout | rows.terminal).shift(fill_value=False).cumsum()
     assert codes(read_log(rows.assign(episode=ids))) == codes(read_log(rows.drop(columns=NEXT))) == ["timeouts_go_on"]
 
 
