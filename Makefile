@@ -30,7 +30,7 @@ lint: install
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The tests, or those in ONLY, with every dependency at the lowest version that pyproject.toml allows.
 # The oldest torch brings gigabytes of CUDA on Linux. To do without: make floors PINS=torch==2.13.0
