@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from mixedac_pl import AutoEstimator, Search, Task, evaluate
+from mixedac_pl.auto import constants
 from mixedac_pl.modules import ActionFeatures
 from tests.auto.test_auto import codes, drifting, on_policy, single
 
@@ -176,3 +177,14 @@ def test_a_target_that_suits_each_state_too_finely_for_the_fit_is_no_surer_than_
     result = evaluate(log, 0, liked, behavior_prob=1 / 40, method=ACTIONS_ALONE)
     assert holds(result.interval, 0.1)
     assert result.interval[1] - result.value > 1.96 * np.sqrt(0.05 * 0.95 / is_liked.sum())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_luck_of_the_part_that_is_checked_neither_moves_nor_doubts_the_answer(seed, monkeypatch):
+    random, log = table(6000, 1, seed)
+    log["reward"] = log.state_x + log.action + random.normal(size=len(log))
+    whole = evaluate(log, 0, 1, behavior_prob=0.5, method=ACTIONS_ALONE)
+    monkeypatch.setattr(constants, "CHECKED_STEPS", 300)
+    part = evaluate(log, 0, 1, behavior_prob=0.5, method=ACTIONS_ALONE)
+    assert codes(part) == []
+    assert abs(part.value - whole.value) < (whole.interval[1] - whole.value) / 2

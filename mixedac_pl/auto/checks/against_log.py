@@ -51,17 +51,20 @@ class Checked:
     widening: float = 0.0
 
 
-def checked(correction: Correction, fit: Corrected, steps: Steps, jump: float, level: float) -> Checked:
-    """Check a corrected mean. Each check fails by chance with 1 less ``level``."""
+def checked(correction: Correction, fit: Corrected, steps: Steps, is_part: bool, jump: float, level: float) -> Checked:
+    """Check a corrected mean, on a part of the log if ``is_part``. Each check fails by chance with 1 less ``level``."""
     of_states, of_residuals, mass = fit.of_states.cpu(), fit.of_residuals.cpu(), fit.mass.sum().cpu()
     own = Mean(fit.value, of_states + of_residuals, fit.squares.cpu(), mass)
     found, size = Checked(own), cluster_sums(steps.sampling, steps.source, len(of_states))
+    # The fit's own weights cancel the residuals over the whole log. What they leave in a part is the luck of its draw.
+    luck = steps.weight @ steps.left if is_part else 0.0
 
     def shares(terms: Tensor) -> Tensor:
         return centered_shares(cluster_sums(terms, steps.source, len(size)), size)
 
     for name, weight, residual, beyond, is_whole in _weightings(correction, steps, mass):
-        reach, value, influence = weight.sum() / mass, float(weight @ residual), shares(weight * residual)
+        reach = weight.sum() / mass
+        value, influence = float(weight @ residual - reach * luck), shares(weight * residual)
         # The fit has followed the same residuals, so only the difference of the weights brings noise.
         apart = weight - reach * steps.weight
         gap = Mean(value, influence - reach * shares(steps.weight * steps.left), apart @ apart, mass)

@@ -48,6 +48,7 @@ class Answer:
         self.correction = Correction(stack, self.stored.at(asked), asked.everywhere, groups)
         most = data.affordable(constants.CHECKED_STEPS, constants.SAMPLE_CELLS)
         self._checked = Folds(data, self.sample.folds.count, most)
+        self._is_part = self._checked.steps < data.steps()
 
     def estimate(self, miscalibration: float, columns: Mapping[str, slice]) -> Estimate:
         """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""
@@ -62,7 +63,7 @@ class Answer:
             miscalibration=0.0 if self.stack.given_action else miscalibration,
             limits=error.limits(steps, sample.equations, self.asked.query is None and not self.asked.everywhere),
         )
-        found = checked(self.correction, fit, steps, whole.jump, constants.CHECK_LEVEL)
+        found = checked(self.correction, fit, steps, self._is_part, whole.jump, constants.CHECK_LEVEL)
         model = self.stored.completed(
             totals, fit, _estimate(found, steps, totals, whole), whole.jump, self.correction.pays
         )
@@ -93,7 +94,8 @@ class Answer:
         fit = self.correction.solve(totals)
         steps = steps_of(self.correction, fit, self._checked, group)
         whole = whole._replace(jump=max(whole.jump, error.jump_size(steps)))
-        estimate = _estimate(checked(self.correction, fit, steps, whole.jump, level), steps, totals, whole)
+        found = checked(self.correction, fit, steps, self._is_part, whole.jump, level)
+        estimate = _estimate(found, steps, totals, whole)
         ratio = steps.ratio * steps.sampling / steps.sampling.mean()
         narrow = narrow_group(ratio) if self.sample.labels or not self.stack.given_action else ()
         return replace(estimate, warnings=(*narrow, *estimate.warnings), answerable=estimate.answerable and not narrow)
