@@ -18,7 +18,7 @@ from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.kernel import KernelFeatures
 from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
-from mixedac_pl.modules.features.levels import Levels, blocks_of
+from mixedac_pl.modules.features.levels import coded_blocks
 from mixedac_pl.modules.features.sharp import CodedFeatures, TreeFeatures
 from mixedac_pl.modules.training.runner import StageRunner
 
@@ -63,8 +63,7 @@ def suited(templates: Sequence[Map], sample: Sample) -> list[Map]:
         if isinstance(inner, CodedFeatures | TreeFeatures) and sample.is_table:
             return False
         if isinstance(inner, CodedFeatures):
-            seen = sample.forgetful.sample[:, : sample.width]
-            return bool(Levels().fit(seen, blocks_of(seen, {})).coded_columns.any())
+            return bool(coded_blocks(sample.forgetful.sample[:, : sample.width]))
         jumps = partial(sample.once, ("jumps", sample.outcome), lambda: _rewards_jump(sample))
         return not isinstance(inner, TreeFeatures) or jumps()
 

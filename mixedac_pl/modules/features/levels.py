@@ -82,3 +82,8 @@ def blocks_of(state: Tensor, columns: Mapping[str, slice]) -> list[slice]:
     marks = [part for part in columns.values() if are_marks(state[:, part])]
     taken = {at for part in marks for at in range(part.start, part.stop)}
     return [*marks, *(slice(at, at + 1) for at in range(state.shape[1]) if at not in taken)]
+
+
+def coded_blocks(state: Tensor) -> list[slice]:
+    """Each column of ``[n, d]`` states that holds a few values, but more than two."""
+    return [slice(at, at + 1) for at, column in enumerate(state.T) if 2 < len(column.unique()) <= MOST_LEVELS]

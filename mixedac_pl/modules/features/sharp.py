@@ -9,7 +9,7 @@ from torch import Tensor
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
-from mixedac_pl.modules.features.levels import Levels, blocks_of
+from mixedac_pl.modules.features.levels import Levels, coded_blocks
 
 __all__ = ["CodedFeatures", "TreeFeatures"]
 
@@ -38,7 +38,8 @@ class CodedFeatures(FeatureMap):
 
     def fit(self, states: StateSummary) -> None:
         """Find the codes. The marks of one together count for as much as any other column."""
-        marks = self.levels.fit(states.sample * (states.std > 0), blocks_of(states.sample, {}))(states.sample)
+        seen = states.sample * (states.std > 0)
+        marks = self.levels.fit(seen, coded_blocks(seen))(states.sample)
         std = torch.cat([states.std * ~self.levels.coded_columns, torch.ones_like(marks[0])])
         self.features.fit(StateSummary(torch.cat([states.mean, marks.mean(0)]), std, self._marked(states.sample)))
 
