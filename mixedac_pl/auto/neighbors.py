@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.functional.choices import scrambled
 from mixedac_pl.functional.landmarks import squared_distances
+from mixedac_pl.functional.pieces import joined
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
@@ -60,7 +61,7 @@ class Interest(_Standardized):
 
     def forward(self, state: Tensor) -> Tensor:
         """The ``[n]`` interest of ``[n, d]`` states, in no particular unit."""
-        return torch.cat([self._distances(part).le_(self.radius) @ self.share for part in state.split(2048)])
+        return joined((self._distances(part).le_(self.radius) @ self.share for part in state.split(2048)), len(state))
 
 
 class Support(_Standardized):
@@ -81,7 +82,7 @@ class Support(_Standardized):
 
     def forward(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m]`` support as in ``Prediction``, and the distance as a multiple of the largest usual one."""
-        nearest = torch.cat([self._distances(part).amin(1) for part in state.split(256)]).clamp(min=0)
+        nearest = joined((self._distances(part).amin(1) for part in state.split(256)), len(state)).clamp(min=0)
         # The log says nothing of what happens when a column that it holds fixed moves.
         fixed = (self.scale == 0).nonzero()[:, 0]
         moved = (state[:, fixed] - self.center[fixed]).abs_() > 1e-6 * self.center[fixed].abs()

@@ -9,6 +9,8 @@ from torch import Tensor
 from mixedac_pl.auto.estimate.mixture_value import MixtureValue, Valued
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.estimates import Prediction
+from mixedac_pl.functional.pieces import joined
+from mixedac_pl.functional.sums import sum_of
 from mixedac_pl.logs.episodes import Episodes
 
 _ROWS = 2048
@@ -26,12 +28,11 @@ class Asked(NamedTuple):
         if self.query is None:
             return None
         parts = model.history(self.query.to(model.support.center), self.history).split(_ROWS)
-        return torch.stack([model.basis(part).sum(0) for part in parts]).sum(0) / len(self.query)
+        return sum_of(model.basis(part).sum(0) for part in parts) / len(self.query)
 
     def centered(self, model: MixtureValue, data: EpisodesDataModule, mean: float) -> Prediction:
         """Shift a model so that the values asked for have a mean, and give them in order. Every rank gets all."""
-        mine = [(place, weight.cpu(), *model.assess(state)) for place, weight, state in self._parts(model, data)]
-        places, *fields = zip(*(part for rank in data.ranks.gather(mine) for part in rank), strict=True)
+        places, *fields = zip(*data.ranks.gather(self._valued(model, data)), strict=True)
         order = torch.cat(places).argsort()
         # Field by field, as there may be millions of states.
         weight, *ordered = (torch.cat(field)[order] for field in fields)
@@ -54,6 +55,15 @@ class Asked(NamedTuple):
             return [torch.isin(keys, logged).to(log.state)]
 
         return distance.index_fill(0, rows[data.episodes("all").total(counts)[0].cpu() > 0], 0)
+
+    def _valued(self, model: MixtureValue, data: EpisodesDataModule) -> list[Tensor]:
+        """This rank's places and sampling weights, and then the fields of ``Valued``."""
+        logged = data.source.steps if self.everywhere else len(data.source.length)
+        rows = (
+            torch.stack([place.cpu().double(), weight.cpu(), *model.assess(state)], 1)
+            for place, weight, state in self._parts(model, data)
+        )
+        return [field.clone() for field in joined(rows, logged if self.query is None else len(self.query)).T]
 
     def _parts(self, model: MixtureValue, data: EpisodesDataModule) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Numbers that put this rank's states in order, their sampling weights, and the states with their memory."""

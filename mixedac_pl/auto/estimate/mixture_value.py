@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mixedac_pl.auto.neighbors import Support
 from mixedac_pl.estimates import Prediction, t_quantile
 from mixedac_pl.functional.intervals import effective_dof, standard_error, unseen_jumps
+from mixedac_pl.functional.pieces import joined
 from mixedac_pl.modules.features.basis import with_intercept
 from mixedac_pl.modules.features.history import ActionHistory
 from mixedac_pl.modules.networks import placeholder
@@ -76,7 +77,7 @@ class MixtureValue(nn.Module, Portable):
     def forward(self, state: Tensor, history: Tensor | None = None) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states."""
         parts = self.history(state.to(self.theta), history).split(self._rows)
-        return torch.cat([self.basis(part) @ self.theta for part in parts])
+        return joined((self.basis(part) @ self.theta for part in parts), len(state))
 
     def basis(self, extended: Tensor) -> Tensor:
         """The ``[m, D]`` features of states with their memory."""
@@ -89,7 +90,7 @@ class MixtureValue(nn.Module, Portable):
     @torch.no_grad()
     def assess(self, extended: Tensor) -> Valued:
         """Value states with their memory. The answer is on the CPU."""
-        return Valued(*torch.cat([self._assess(part) for part in extended.split(self._rows)], 1).cpu())
+        return Valued(*joined(map(self._assess, extended.split(self._rows)), len(extended)).cpu().T.contiguous())
 
     def prediction(self, valued: Valued) -> Prediction:
         """Put intervals around values."""
@@ -115,7 +116,7 @@ class MixtureValue(nn.Module, Portable):
             unknown = unknown.hypot(unseen_jumps(weights[1:].square().sum(0), weights[0], self.jump))
         allowance = standard_error(self.doubts @ basis.T, unknown)
         error, dof = standard_error(influence, allowance), effective_dof(influence, self.clusters, allowance)
-        return torch.stack([value, error, dof, support])
+        return torch.stack([value, error, dof, support], 1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
         for name in ("weighting", "jump"):

@@ -11,6 +11,7 @@ from torch import Tensor
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
 from mixedac_pl.errors import InputError
+from mixedac_pl.functional.pieces import joined
 from mixedac_pl.logs import StateEncoder, read_query
 from mixedac_pl.modules.training.checkpoints import Checkpointed
 
@@ -48,7 +49,8 @@ class ValueFunction(Checkpointed):
         """J: the mean value of the queries, or without any, of the logged starts."""
         if data.has_queries:
             return float(self._value(data.queries.state.to(self.device), data.query_history).mean())
-        values = torch.cat([self._value(episodes.starts.to(self.device)) for episodes in data.start_chunks()])
+        chunks = (self._value(episodes.starts.to(self.device)) for episodes in data.start_chunks())
+        values = joined(chunks, len(data.source.length))
         total, count = data.ranks.sum_all([values.sum(), values.new_tensor(len(values))])
         return float(total / count)
 
