@@ -28,8 +28,9 @@ CASES = {
     "categories": Case("1 million rows with a column of 1,000 categories", 10**6, category_columns=1),
     "actions": Case("1 million rows with 500 actions", 10**6, actions=500),
     "many_actions": Case("20,000 rows with 5,000 actions", 20_000, actions=5_000),
-    "episodes": Case("3 million episodes of one step", 3 * 10**6),
     "wide": Case("12,000 rows with nine columns of 1,000 categories", 12_000, category_columns=9),
+    # Last, since reading its long answer raises this process's peak, which a later child would start from.
+    "episodes": Case("3 million episodes of one step", 3 * 10**6),
 }
 CATEGORIES, GAMMA = 1_000, 0.9
 TRUE_VALUE = 1.0  # Of always taking action 0.
