@@ -48,7 +48,7 @@ class Answer:
         self.correction = Correction(stack, self.stored.at(asked), asked.everywhere, groups)
         most = data.affordable(constants.CHECKED_STEPS, constants.SAMPLE_CELLS)
         self._checked = Folds(data, self.sample.folds.count, most)
-        self._is_part = self._checked.steps < data.steps()
+        self._is_part = self._checked.steps < self.sample.steps
 
     def estimate(self, miscalibration: float, columns: Mapping[str, slice]) -> Estimate:
         """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""

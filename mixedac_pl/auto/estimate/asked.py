@@ -58,7 +58,7 @@ class Asked(NamedTuple):
 
     def _valued(self, model: MixtureValue, data: EpisodesDataModule) -> list[Tensor]:
         """This rank's places and sampling weights, and then the fields of ``Valued``."""
-        logged = int(data.source.length.sum()) if self.everywhere else len(data.source.length)
+        logged = data.steps() if self.everywhere else len(data.source.length)
         rows = (
             torch.stack([place.cpu().double(), weight.cpu(), *model.assess(state)], 1)
             for place, weight, state in self._parts(model, data)

@@ -56,11 +56,6 @@ class Levels(nn.Module, Portable):
         return self.coder.any(1)
 
     @property
-    def coded_columns(self) -> Tensor:
-        """``[d]`` bool, those that hold more than two levels in one column."""
-        return self.coder[:, self._is_coded].any(1)
-
-    @property
     def _is_coded(self) -> Tensor:
         return (self.coder.count_nonzero(0) == 1) & (self.known.sum(1) > 2)
 

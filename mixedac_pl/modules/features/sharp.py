@@ -40,7 +40,7 @@ class CodedFeatures(FeatureMap):
         """Find the codes. The marks of one together count for as much as any other column."""
         seen = states.sample * (states.std > 0)
         marks = self.levels.fit(seen, coded_blocks(seen))(states.sample)
-        std = torch.cat([states.std * ~self.levels.coded_columns, torch.ones_like(marks[0])])
+        std = torch.cat([states.std * ~self.levels.columns, torch.ones_like(marks[0])])
         self.features.fit(StateSummary(torch.cat([states.mean, marks.mean(0)]), std, self._marked(states.sample)))
 
     def forward(self, state: Tensor) -> Tensor:
