@@ -10,8 +10,6 @@ from torch import Tensor
 from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.metrics.scores import AlphaScores
 
-__all__ = ["AlphaSelection"]
-
 
 class AlphaSelection(Callback):
     """Scores every alpha of a value module on the validation split, and selects the best. Ties go to the smaller.

@@ -10,8 +10,6 @@ from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.metrics.value import ValueErrors
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["EvaluationMetrics"]
-
 
 class EvaluationMetrics(Callback):
     """In a test run, logs the pointwise MSE and the error of J, and draws estimated against true values.

@@ -20,8 +20,6 @@ from mixedac_pl.policies import TargetScorer
 from mixedac_pl.policies.calling.functions import evaluating
 from mixedac_pl.results.result import Result
 
-__all__ = ["PolicyValue"]
-
 
 class PolicyValue(Callback):
     """Evaluates the policy of your LightningModule, and logs ``policy/value`` and ``policy/lower_bound``.

@@ -13,8 +13,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.ratios import step_ratios
 from mixedac_pl.metrics.ratios import RatioStatistics, mean_ratio_error
 
-__all__ = ["SelfNormalizedRatios"]
-
 _SPANS = ("one_step", "two_step")
 # Beyond this, the square of a ratio would overflow.
 _LARGEST_LOG_RATIO = 300.0

@@ -20,8 +20,6 @@ from mixedac_pl.policies.protocol import Policy
 from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["EpisodesDataModule"]
-
 T = TypeVar("T")
 
 # A split of up to this many steps stays in memory between passes, and networks train on no more.

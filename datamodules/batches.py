@@ -12,8 +12,6 @@ from mixedac_pl.functional.choices import Choices, scrambled
 from mixedac_pl.functional.sums import map_sums
 from mixedac_pl.logs.episodes import Episodes
 
-__all__ = ["Decisions", "Queries", "StateSummary", "Tuples"]
-
 
 class Tuples:
     """Whole episodes, seen as two-step tuples: row ``i`` is a tuple's first step and row ``i + 1`` its second.

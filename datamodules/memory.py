@@ -12,8 +12,6 @@ from mixedac_pl.logs import EpisodeSource, Log, LogOptions, StateEncoder, open_l
 from mixedac_pl.policies import Policy, parse_target
 from mixedac_pl.policies.scoring.scored import score_log, shard_of
 
-__all__ = ["CSVDataModule", "InMemoryDataModule"]
-
 
 class InMemoryDataModule(EpisodesDataModule):
     """Serves ``Episodes`` or another ``EpisodeSource``. For a table, pass ``read_log(table).episodes``.

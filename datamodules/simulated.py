@@ -8,8 +8,6 @@ from mixedac_pl.envs import Problem, make_problem
 from mixedac_pl.logs import EpisodeSource
 from mixedac_pl.policies.protocol import Policy
 
-__all__ = ["MetaWorldDataModule", "SimulatedDataModule"]
-
 
 class SimulatedDataModule(EpisodesDataModule):
     """Records a log with the data module's seed. Sizes left at None are the problem's own.

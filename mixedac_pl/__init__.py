@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from mixedac_pl import deprecated
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.lazy import lazy_exports
 
@@ -44,5 +43,3 @@ __all__ = [
 # One name at a time, so that the command line's help does not wait for torch, nor a prediction for Lightning.
 _HOMES = "logs", "estimates", "evaluation", "auto.module", "modules.mixed_ac", "evaluation.auto", "evaluation.paper"
 __getattr__, __dir__ = lazy_exports(__name__, *_HOMES, "improvement.api", together=False)
-
-deprecated.install()

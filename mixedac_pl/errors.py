@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
-__all__ = ["Caution", "InputError"]
-
 
 class InputError(ValueError):
     """Something the user gave is wrong. The message says what was found, where, and what to do.

@@ -15,18 +15,6 @@ from mixedac_pl.functional.intervals import standard_error
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
 
-__all__ = [
-    "Caution",
-    "Check",
-    "Diagnostics",
-    "Estimate",
-    "Estimator",
-    "Prediction",
-    "Task",
-    "Uncertainty",
-    "ValueModel",
-]
-
 # The parts of an error that a report can explain: each one's reason, and whether more of the same log shrinks it.
 ERROR_SOURCES = {
     "sampling": ("Another log of the same size would hold other episodes.", True),

@@ -30,8 +30,6 @@ from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.risk.questions import with_risks
 
-__all__ = ["SelfTuningMixedAC"]
-
 FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
 
 

@@ -9,8 +9,6 @@ from mixedac_pl.errors import InputError
 if TYPE_CHECKING:
     from mixedac_pl.logs import LogOptions
 
-__all__ = ["add_arguments", "add_file_arguments", "from_arguments"]
-
 # Keeps these flags' values apart from those of the command that adds them.
 _PREFIX = "log_"
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}

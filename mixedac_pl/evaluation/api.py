@@ -16,8 +16,6 @@ from mixedac_pl.logs import LogOptions
 from mixedac_pl.results.comparison import Comparison
 from mixedac_pl.results.result import Result
 
-__all__ = ["compare", "evaluate"]
-
 
 def evaluate(
     log: Any,

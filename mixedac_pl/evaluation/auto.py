@@ -13,8 +13,6 @@ from mixedac_pl.estimates import Estimate, Task
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.training.runner import StageRunner
 
-__all__ = ["AutoEstimator"]
-
 
 @dataclass(frozen=True, eq=False)
 class AutoEstimator:

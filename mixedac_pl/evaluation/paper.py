@@ -19,8 +19,6 @@ from mixedac_pl.modules.linear_value import LinearValue
 from mixedac_pl.modules.mixed_ac import MixedAC
 from mixedac_pl.modules.training.runner import StageRunner
 
-__all__ = ["PaperEstimator"]
-
 _UNTUNED = Caution(
     "untuned",
     "The paper's method has settings that it tunes with true values, and the interval covers sampling error alone."

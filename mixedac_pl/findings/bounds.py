@@ -9,8 +9,6 @@ import pandas as pd
 from mixedac_pl.estimates import Sensitivity
 from mixedac_pl.findings.quantities import Pairing, Quantity, Verdict
 
-__all__ = ["Bounds"]
-
 _CURVE = ("strength", "low", "high", "difference_low", "difference_high")
 
 

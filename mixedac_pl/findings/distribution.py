@@ -15,8 +15,6 @@ from mixedac_pl.estimates import Estimate, ReturnCurve, Uncertainty, t_quantile
 from mixedac_pl.findings.quantities import Pairing, Quantity, restated
 from mixedac_pl.functional.intervals import standard_error
 
-__all__ = ["Distribution"]
-
 # A grid moves the mean by a small share of the returns' spread, which is no sign of a poor fit.
 _GRID_SLACK = 0.02
 # Five in the worst tenth.

@@ -14,8 +14,6 @@ from torch import Tensor
 
 from mixedac_pl.estimates import Estimate, Uncertainty, clipped, t_quantile
 
-__all__ = ["Quantity", "Verdict"]
-
 # Estimates that agree to this share of their size differ only by rounding.
 _RESOLUTION = 1e-9
 _DRAWS, _MOST_PARTS, _POWER = 20_000, 6, 0.8

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["cluster_count", "cluster_of", "cluster_sums", "effective_dof", "mean_influence", "standard_error"]
-
 # Past this many groups, several share a cluster. Clusters stay independent, and memory stops growing.
 MAX_CLUSTERS = 512
 

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["fourier_features", "median_distance"]
-
 
 def median_distance(points: Tensor) -> Tensor:
     """The median distance between distinct ``[n, d]`` points, or 1 if all coincide.

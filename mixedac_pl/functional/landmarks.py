@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["column_relevance", "distinct_rows", "gradient_metric", "inverse_root", "squared_distances"]
-
 
 def squared_distances(points: Tensor, others: Tensor, factor: float = 1.0) -> Tensor:
     """``factor`` times the ``[n, m]`` squared distances between ``[n, d]`` and ``[m, d]`` points of about unit size.

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Moments", "adaptive_critic", "critic_moment", "moment_loss", "weighted_gram", "whitener"]
-
 
 class Moments(NamedTuple):
     """The critic moment as a function of the coefficients: ``m(theta) = b - a theta``.

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["cumulative_log_ratio", "normalized_returns", "weighted_returns"]
-
 
 def cumulative_log_ratio(log_ratio: Tensor, position: Tensor) -> Tensor:
     """The logarithm of ``rho_0 ... rho_t`` within each episode. ``position`` is each step's ``t``.

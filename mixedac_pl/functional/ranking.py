@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["rank_correlation", "regret_at_k"]
-
 
 def rank_correlation(estimated: Tensor, true: Tensor) -> Tensor:
     """Spearman's correlation, with tied values sharing their mean rank. It is 0 where one side is all ties.

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["effective_sample_size", "second_step", "self_normalize", "step_ratios", "top_share"]
-
 
 def second_step(values: Tensor, is_last: Tensor) -> Tensor:
     """Move each step's ``[n, ...]`` values up to the step before it. An episode's last step gets 0."""

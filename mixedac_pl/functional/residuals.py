@@ -7,8 +7,6 @@ for the values and 0 for the rewards gives its slope in ``theta``. A value after
 import torch
 from torch import Tensor
 
-__all__ = ["mixed_residual", "one_step_residual", "td_error", "two_step_residual"]
-
 
 def td_error(reward: Tensor, value: Tensor, next_value: Tensor, *, gamma: float) -> Tensor:
     """``d_t = R_t + gamma V(S_t+1) - V(S_t)``."""

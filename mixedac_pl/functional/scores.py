@@ -8,8 +8,6 @@ from torch import Tensor
 from mixedac_pl.functional.moments import critic_moment
 from mixedac_pl.functional.residuals import mixed_residual
 
-__all__ = ["ScoreSums", "active_coordinates", "critic_scaled_score", "score_sums", "studentized_score"]
-
 
 class ScoreSums(NamedTuple):
     """All that the scores need of a validation sample, for ``J`` critic coordinates and ``K`` fitted candidates.

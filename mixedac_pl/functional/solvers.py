@@ -5,8 +5,6 @@ from torch import Tensor
 
 from mixedac_pl.functional.moments import Moments
 
-__all__ = ["ridge_inverse", "ridge_path", "solve_exact"]
-
 
 def ridge_inverse(a: Tensor, ridge: Tensor | float) -> Tensor:
     """The ``[..., D, J]`` matrix that takes ``b`` to the minimizer of ``|b - a theta|^2 + sum_d ridge_d theta_d^2``.

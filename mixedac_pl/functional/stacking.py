@@ -8,8 +8,6 @@ ever multiplied by a value, which is known before the step and leaves no such bi
 import torch
 from torch import Tensor
 
-__all__ = ["excess_error", "jackknife_covariance", "stable_mixture"]
-
 
 def stable_mixture(cross: Tensor, gram: Tensor, floor: float, steps: int = 30) -> Tensor:
     """The ``[R, J]`` weights whose mixture's residual points toward no candidate, for ``[R, J, J]`` cross sums.

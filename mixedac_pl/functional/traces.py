@@ -5,8 +5,6 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-__all__ = ["carry_back", "carry_forward"]
-
 _BLOCK = 16
 
 

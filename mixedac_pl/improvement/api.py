@@ -20,8 +20,6 @@ from mixedac_pl.improvement.rules import leaves_of
 from mixedac_pl.improvement.trees import rule_like
 from mixedac_pl.results.proposal import Proposal
 
-__all__ = ["improve"]
-
 _DEEPEST = 5
 
 

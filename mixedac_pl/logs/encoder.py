@@ -14,8 +14,6 @@ from mixedac_pl.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["StateColumn", "StateEncoder"]
-
 _VERSION = 1
 
 

@@ -8,8 +8,6 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-__all__ = ["EpisodeSource", "Episodes"]
-
 _PER_STEP = (
     *("state", "action", "reward", "outcomes", "by", "weight"),
     *("behavior_logprob", "target_logprob", "behavior_probs", "target_probs", "target_draws"),

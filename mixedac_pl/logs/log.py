@@ -35,8 +35,6 @@ from mixedac_pl.logs.table import Batch, Table
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Log", "open_log", "read_log"]
-
 STREAM_BYTES = 2**28
 _ALONE = Shard()
 _LONG_ID = 40

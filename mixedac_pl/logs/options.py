@@ -10,8 +10,6 @@ import numpy as np
 
 from mixedac_pl.errors import InputError
 
-__all__ = ["LogOptions"]
-
 
 _LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions")
 

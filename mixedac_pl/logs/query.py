@@ -24,8 +24,6 @@ from mixedac_pl.logs.table import Batch, listing, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Query", "read_query"]
-
 _STATE_NAMES = ("state", "observations", "observation", "obs", "states")
 _HISTORY = re.compile(r"(?:previous_action|history_([1-9]\d*)_action)(?:_(.+))?")
 

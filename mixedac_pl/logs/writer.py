@@ -16,8 +16,6 @@ from mixedac_pl.files import atomic_file
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.parsing.finder import suffix
 
-__all__ = ["write_log", "write_states"]
-
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 

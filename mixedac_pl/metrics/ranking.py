@@ -7,8 +7,6 @@ from torch import Tensor
 from mixedac_pl.functional.ranking import rank_correlation, regret_at_k
 from mixedac_pl.metrics.base import SummedMetric
 
-__all__ = ["RankCorrelation", "RegretAtK"]
-
 
 class _MeanOverLogs(SummedMetric):
     total: Tensor

@@ -9,8 +9,6 @@ from torch import Tensor
 from mixedac_pl.functional.ratios import effective_sample_size, top_share
 from mixedac_pl.metrics.base import SummedMetric
 
-__all__ = ["RatioStatistics"]
-
 _BINS, _LOG_REACH = 4096, 16.0
 
 

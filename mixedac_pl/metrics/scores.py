@@ -8,8 +8,6 @@ from torch import Tensor
 from mixedac_pl.functional.scores import ScoreSums, critic_scaled_score, studentized_score
 from mixedac_pl.metrics.base import SummedMetric
 
-__all__ = ["AlphaScores"]
-
 
 class AlphaScores(SummedMetric):
     """The ``critic_scaled`` and ``studentized`` scores of candidates fitted at ``alphas``."""

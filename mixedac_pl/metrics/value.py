@@ -6,8 +6,6 @@ from torch import Tensor
 
 from mixedac_pl.metrics.base import SummedMetric
 
-__all__ = ["ValueErrors"]
-
 
 class ValueErrors(SummedMetric):
     """The pointwise MSE against reference values, their two means, and the error of the estimated mean ``J``.

@@ -15,8 +15,6 @@ from mixedac_pl.modules.features.fixed import fit_features
 from mixedac_pl.modules.networks import Perceptron
 from mixedac_pl.modules.training.stage import Stage
 
-__all__ = ["ConditionalMeanModule"]
-
 
 class Futures(NamedTuple):
     """``[n, D]`` features, the ``[n, 2, D]`` features one and two steps on, and ``[n, 2]`` marks on the known ones."""

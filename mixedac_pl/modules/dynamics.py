@@ -20,8 +20,6 @@ from mixedac_pl.modules.fold_networks import FoldNetworks
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["DynamicsModule"]
-
 _SAMPLE = 50_000
 # A curve of one column bends at these standard scores, over about this width. More columns than this get none.
 _KNOTS, _ROUNDING, _MOST_CURVED = (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0), 0.5, 40

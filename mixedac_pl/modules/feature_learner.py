@@ -16,8 +16,6 @@ from mixedac_pl.modules.features.learned import LearnedFeatures
 from mixedac_pl.modules.fold_networks import FoldNetworks
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["FeatureLearner"]
-
 _SAMPLE = 50_000
 # The shares of the way that the slow copy, and the values' common level, move in each step.
 _SLOW, _FOLLOW = 0.05, 0.02

@@ -25,8 +25,6 @@ from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.modules.training.whole_fit import WholeFit
 from mixedac_pl.modules.value import ALPHA_GRID, MixedACValueModule
 
-__all__ = ["MixedAC"]
-
 _RULES = ("critic_scaled", "studentized")
 
 

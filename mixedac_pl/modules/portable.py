@@ -12,8 +12,6 @@ from torch import Tensor, nn
 from mixedac_pl.errors import InputError
 from mixedac_pl.lazy import import_parts
 
-__all__ = ["Portable"]
-
 
 class Portable:
     """A class that can be rebuilt from its constructor's arguments, and if it is a module, its state dict.

@@ -15,8 +15,6 @@ from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.residuals import CenteredResidual, Residual, TracedResidual
 from mixedac_pl.modules.value import MixedACValueModule
 
-__all__ = ["Recipe"]
-
 
 class Recipe(Portable):
     """One way to fit a value function to given features, with an intercept and whitened moments.

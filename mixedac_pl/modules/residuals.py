@@ -11,8 +11,6 @@ from mixedac_pl.functional.residuals import one_step_residual, td_error, two_ste
 from mixedac_pl.functional.traces import carry_back
 from mixedac_pl.modules.portable import Portable
 
-__all__ = ["CenteredResidual", "MixedResidual", "Residual", "TracedResidual"]
-
 
 class Residual(Portable):
     """The two ends between which alpha mixes."""

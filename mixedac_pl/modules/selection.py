@@ -10,8 +10,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.stacking import excess_error, stable_mixture
 from mixedac_pl.modules.portable import Portable
 
-__all__ = ["SelectionRule", "SquaredResidualRule"]
-
 
 class Evidence(NamedTuple):
     """The ``[blocks, J, J]`` cross and ``[J, J]`` Gram sums of ``functional.stacking``, and

@@ -9,8 +9,6 @@ from mixedac_pl.functional.moments import Moments, moment_loss
 from mixedac_pl.functional.solvers import solve_exact
 from mixedac_pl.modules.portable import Portable
 
-__all__ = ["AdamWSolver", "ExactSolver", "Solver"]
-
 Watcher = Callable[[int, Tensor], None]
 
 

@@ -26,8 +26,6 @@ from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver, Solver
 from mixedac_pl.modules.training.stage import SummingStage
 from mixedac_pl.modules.training.value_function import ValueFunction
 
-__all__ = ["MixedACValueModule"]
-
 ALPHA_GRID = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 

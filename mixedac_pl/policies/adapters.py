@@ -18,8 +18,6 @@ from mixedac_pl.policies.calling.functions import Caller, Output
 from mixedac_pl.policies.distributions import ClippedNormal
 from mixedac_pl.policies.saved import as_function
 
-__all__ = ["EpsilonGreedy", "FunctionPolicy", "GaussianSmoothing", "TargetColumns"]
-
 
 class Part(NamedTuple):
     """``size`` numbers of an observation, under a Dict's key if it has one. ``counts`` marks discrete ones."""

@@ -8,15 +8,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, MixtureSameFamily, Normal, constraints
 
-__all__ = [
-    "LinearGaussianPolicy",
-    "LogisticPolicy",
-    "SquashedGaussian",
-    "SquashedGaussianMixture",
-    "SquashedGaussianPolicy",
-    "TabularPolicy",
-]
-
 _BOUNDARY = 1e-6
 
 

@@ -5,8 +5,6 @@ from typing import Protocol
 from torch import Tensor
 from torch.distributions import Distribution
 
-__all__ = ["Policy"]
-
 
 class Policy(Protocol):
     """Maps states to a distribution over actions."""

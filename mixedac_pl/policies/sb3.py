@@ -13,8 +13,6 @@ from mixedac_pl.policies.adapters import EpsilonGreedy, FunctionPolicy, Gaussian
 from mixedac_pl.policies.distributions import ClippedNormal, SquashedNormal
 from mixedac_pl.policies.saved import comes_from, unflatten
 
-__all__ = ["from_sb3"]
-
 ALGORITHMS = ("a2c", "ddpg", "dqn", "ppo", "sac", "td3")
 
 

@@ -19,8 +19,6 @@ from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy
 
-__all__ = ["parse_target"]
-
 _OPTIONS = ("actions", "columns", "epsilon", "smooth", "bounds", "output")
 _NUMBER = r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?%?\s*"
 _PROBABILITIES = re.compile(rf"[^=,]+={_NUMBER}(?:,[^=,]+={_NUMBER})+")

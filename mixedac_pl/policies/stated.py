@@ -14,8 +14,6 @@ from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import Output, module_of
 from mixedac_pl.policies.calling.labels import listing, number_of, suggestion
 
-__all__ = ["UsualCare", "WhereAvailable"]
-
 _Edit = Callable[[np.ndarray], np.ndarray]  # A change of ours, which needs no state and takes a batch of actions.
 
 

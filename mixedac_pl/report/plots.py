@@ -21,25 +21,6 @@ from mixedac_pl.findings.standings import Standings
 from mixedac_pl.report.canvas import BLUE, GREY, INK, LOGGER, ORANGE, TARGET, canvas, label
 from mixedac_pl.report.wording import measure, percent
 
-__all__ = [
-    "NothingToPlot",
-    "plot_actions",
-    "plot_bounds",
-    "plot_calibration",
-    "plot_candidates",
-    "plot_distribution",
-    "plot_gains",
-    "plot_groups",
-    "plot_occupancy",
-    "plot_ranking",
-    "plot_ratios",
-    "plot_reference",
-    "plot_residuals",
-    "plot_segments",
-    "plot_states",
-    "plot_value",
-]
-
 _MOST_POINTS = 400
 _RATIO_EDGES = (0.0, 0.1, 0.5, 0.9, 1.1, 2.0, 5.0, 20.0)
 _OCCUPANCY_EDGES = (0.5, 2.0, 5.0, 20.0)

@@ -3,8 +3,6 @@
 from mixedac_pl.findings.standings import Standings
 from mixedac_pl.results.result import Result, Shown
 
-__all__ = ["Comparison"]
-
 
 class Comparison(Standings, Shown):
     """Several policies, judged from one log. ``Standings`` documents its numbers."""

@@ -24,8 +24,6 @@ from mixedac_pl.policies.targets import as_function_policy
 from mixedac_pl.results.result import Result
 from mixedac_pl.results.writing import save
 
-__all__ = ["Proposal"]
-
 _VERSION = 1
 _CODE = "The policy came from your own learner. That is code, which is never stored: save it in your own way."
 

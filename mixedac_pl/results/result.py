@@ -15,8 +15,6 @@ from mixedac_pl.report.records import record_of, strict
 from mixedac_pl.report.text import summary_text, warnings_text
 from mixedac_pl.results.writing import save
 
-__all__ = ["Result"]
-
 
 class Shown:
     """Gives ``Findings`` or ``Standings`` their text, JSON, page and folder. What draws is slow, and imported late."""

@@ -26,8 +26,6 @@ from mixedac_pl.results.proposal import restored
 from mixedac_pl.results.result import Result
 from mixedac_pl.results.writing import FORMAT, FORMAT_VERSION, MODEL_FILE
 
-__all__ = ["load"]
-
 MAX_UNPACKED_BYTES = 2**33
 _SIDES = ("target", "logger", "baseline")
 

@@ -5,14 +5,10 @@ Run it in a checkout of the release, with this file and ``probes.py`` copied in.
 ``*-v1`` files from the first code that wrote each format. Never write them again. A later release adds a folder.
 """
 
-import inspect
 import json
 import os
-import pkgutil
 import shutil
 import sys
-from enum import Enum
-from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
 
@@ -37,33 +33,6 @@ FITS = {
     "paper-file": "--model=MixedAC --model.gamma=0.5 --model.critic=current --data=CSVDataModule "
     "--data.path=recording/log.csv",
 }
-
-
-def public_names():
-    """Each module's ``__all__``, and under the shortest path to each object, its arguments and members."""
-    paths = ["mixedac_pl", *(found.name for found in pkgutil.walk_packages(mixedac_pl.__path__, "mixedac_pl."))]
-    names = {path: list(listed) for path in paths if (listed := getattr(import_module(path), "__all__", None))}
-    signatures, seen = {}, set()
-    for path in sorted(names, key=len):
-        for name in names[path]:
-            part = getattr(import_module(path), name)
-            if (inspect.isclass(part) or inspect.isfunction(part)) and part not in seen:
-                seen.add(part)
-                signatures |= {f"{path}:{name}{member}": found for member, found in members_of(part)}
-    return names, signatures
-
-
-def members_of(part):
-    """The arguments of a function or class and of its methods, and None for its other attributes."""
-    if not (inspect.isclass(part) and issubclass(part, Enum | Exception)) and not getattr(part, "_is_protocol", False):
-        yield "", probes.arguments_of(part)
-    bases = getattr(part, "__mro__", ())
-    ours = [base for base in bases if base.__module__.startswith("mixedac_pl")]
-    # The hooks of torch and Lightning are theirs to keep.
-    hooks = {name for base in bases if base not in ours for name in vars(base)} - {"forward", "update", "compute"}
-    for name in sorted({name for base in ours for name in vars(base) if not name.startswith("_")} - hooks):
-        member = getattr(part, name)
-        yield f".{name}", probes.arguments_of(member) if inspect.isroutine(member) and callable(member) else None
 
 
 def write_log():
@@ -166,12 +135,6 @@ def write_json(name, content):
 
 def main():
     os.chdir(sys.argv[1])
-    names, signatures = public_names()
-    write_json("names.json", names)
-    write_json("signatures.json", signatures)
-    plain, configured = ("evaluate", "compare", "predict", "record", "study"), ("fit", "validate", "test")
-    write_json("flags.json", {command: probes.flags_of(command) for command in plain})
-    write_json("config_flags.json", {command: probes.config_flags_of(command) for command in configured})
     shutil.copytree(str(files("mixedac_pl.configs")), "configs", ignore=shutil.ignore_patterns("__*"))
     write_log()
     write_json("results.json", write_results())

@@ -1,12 +1,8 @@
 """How the package is observed. ``pin.py`` ran these on the release, and the tests run them on today's code."""
 
-import argparse
-import inspect
 import io
 import re
-from contextlib import redirect_stdout, suppress
-from dataclasses import is_dataclass
-from unittest.mock import patch
+from contextlib import redirect_stdout
 
 import pandas as pd
 import torch
@@ -24,47 +20,6 @@ STUDY = (
     "--tuning=configs/studies/tuning/retuned.yaml",
     *("--methods", "mixed_ac", "fqe", "kernel_brm", "pdis"),
 )
-
-
-def arguments_of(function):
-    """The arguments as they would be written: ``name``, ``name=default``, ``*``, ``*names`` or ``**names``."""
-    written = []
-    for one in inspect.signature(function).parameters.values():
-        if one.kind is one.KEYWORD_ONLY and not any(earlier.startswith("*") for earlier in written):
-            written.append("*")
-        stars = {one.VAR_POSITIONAL: "*", one.VAR_KEYWORD: "**"}.get(one.kind, "")
-        written.append(stars + one.name + ("" if one.default is one.empty else f"={_shown(one.default)}"))
-    return written
-
-
-def _shown(default):
-    if is_dataclass(default):
-        return f"{type(default).__name__}()"
-    return getattr(default, "__name__", None) or repr(default)
-
-
-def flags_of(command):
-    """What a command's parser knows of each flag, and under ``positional 1`` and so on, of its other arguments."""
-    parsers = []
-    with (
-        patch.object(argparse.ArgumentParser, "print_help", lambda parser: parsers.append(parser)),
-        suppress(SystemExit),
-    ):
-        main([command, "--help"])
-    flags, actions = {}, parsers[0]._actions
-    positional = [action for action in actions if not action.option_strings]
-    for action in actions:
-        facts = {"nargs": action.nargs, "default": str(action.default), "required": action.required}
-        for name in action.option_strings or [f"positional {positional.index(action) + 1}"]:
-            flags[name] = facts | {"choices": list(action.choices or ())}
-    return flags
-
-
-def config_flags_of(command):
-    """The flags of a command that takes a config, but for those that Lightning's Trainer decides on."""
-    with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
-        main([command, "--help-all"])
-    return sorted(set(re.findall(r"(?<![\w-])--(?!trainer\.)[\w.]*\w", text.getvalue().partition("\n\n")[0])))
 
 
 def printed(*argv):

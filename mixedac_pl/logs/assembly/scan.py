@@ -21,8 +21,6 @@ from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import find_roles
 from mixedac_pl.logs.table import Batch, Table, Wanted
 
-__all__ = ["Shard"]
-
 T = TypeVar("T")
 
 _HELD_BYTES = 2**26

@@ -15,8 +15,6 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.limits import CHUNK_BYTES
 from mixedac_pl.logs.parsing.records import Parser
 
-__all__ = ["LogSource"]
-
 _MOST_STEPS = 2**16
 
 

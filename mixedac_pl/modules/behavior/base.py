@@ -13,8 +13,6 @@ from mixedac_pl.modules.networks import Perceptron, placeholder
 from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.policies.known import SquashedGaussianMixture
 
-__all__ = ["BehaviorModel", "MixtureBehavior", "SoftmaxBehavior"]
-
 
 class BehaviorModel(Stage):
     """A model of the logger, fitted to all episodes by maximum likelihood.

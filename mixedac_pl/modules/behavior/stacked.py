@@ -27,8 +27,6 @@ from mixedac_pl.modules.behavior.linear import ALL, LinearLabels, LinearModels, 
 from mixedac_pl.modules.behavior.networks import FoldNetworks
 from mixedac_pl.modules.training.runner import StageRunner
 
-__all__ = ["CrossFitBehavior"]
-
 # The most that one step counts in choosing between models, so that a wild action cannot decide.
 _STEP_LIMIT = 20
 # A smaller gain in log-likelihood a step is kept, but does not prolong the training.

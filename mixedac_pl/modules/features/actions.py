@@ -19,8 +19,6 @@ from mixedac_pl.ranks import Ranks
 if TYPE_CHECKING:
     from mixedac_pl.datamodules.base import EpisodesDataModule
 
-__all__ = ["ActionFeatures"]
-
 # More labels than this are told apart by random codes of this length.
 _WIDTH = 64
 _SAMPLE = 4096

@@ -15,8 +15,6 @@ from mixedac_pl.modules.portable import Portable
 if TYPE_CHECKING:
     from mixedac_pl.datamodules.base import EpisodesDataModule
 
-__all__ = ["FeatureMap", "RandomFeatures"]
-
 
 class FeatureMap(nn.Module, Portable):
     """A map from ``[n, d]`` states to ``[n, D]`` features that takes its scales from the data.

@@ -19,8 +19,6 @@ from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.modules.portable import Portable
 
-__all__ = ["GaussianKernel", "Kernel", "KernelFeatures", "MaternKernel", "QuadraticKernel"]
-
 # With no more distinct states than this, each is a landmark, and the features can take any values on them.
 TABLE_LIMIT = 400
 _LINEAR_LIMIT = 512

@@ -12,8 +12,6 @@ from mixedac_pl.functional.moments import whitener
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.networks import placeholder
 
-__all__ = ["LearnedFeatures"]
-
 # A row this many standard deviations out counts as no farther, so that it cannot take over the training.
 _REACH = 10.0
 _VALUE_SPREAD = 10.0

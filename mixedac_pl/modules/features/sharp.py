@@ -11,8 +11,6 @@ from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
 from mixedac_pl.modules.features.levels import Levels, coded_blocks
 
-__all__ = ["CodedFeatures", "TreeFeatures"]
-
 _BOOSTING = {"num_leaves": 16, "min_data_in_leaf": 20, "lambda_l2": 10, "learning_rate": 0.2, "seed": 0}
 QUIETLY = {"verbose": -1, "num_threads": 1, "force_col_wise": True}
 _MOST_TREES, _PATIENCE = 100, 5

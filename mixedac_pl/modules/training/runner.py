@@ -32,8 +32,6 @@ from mixedac_pl.estimates import Task
 from mixedac_pl.modules.training.stage import SingleEpochStage, Stage, SummingStage
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["StageRunner"]
-
 T = TypeVar("T")
 
 # How often the value module's many cheap steps are logged.

@@ -14,8 +14,6 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.modules.training.checkpoints import Checkpointed
 from mixedac_pl.ranks import Ranks
 
-__all__ = ["Stage", "SummingStage"]
-
 # The features of this many steps stay in the processor's cache, which nearly halves the time of a pass.
 _CACHED_STEPS = 2048
 

@@ -26,8 +26,6 @@ from mixedac_pl.modules.training.runner import StageRunner, stoppable
 from mixedac_pl.modules.training.stage import SingleEpochStage
 from mixedac_pl.modules.training.value_function import ValueFunction
 
-__all__ = ["WholeFit"]
-
 _FIT_ANEW = "Fit anew without it, or load it with its own settings."
 _READ_OTHERWISE = (
     "The checkpoint's release left out the last rows of cut episodes, so there is no telling whether it was fitted to "

@@ -23,8 +23,6 @@ from mixedac_pl.policies.scoring.rules import Rules
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy, describe_target
 
-__all__ = ["TargetScorer", "attach_target"]
-
 
 def attach_target(log: Log | Episodes, target: Any = None) -> tuple[Episodes, Policy | None]:
     """Score a whole log under a target, and refuse a target that the log cannot speak for.
