@@ -47,8 +47,5 @@ floors:
 	.venv-d3rlpy/bin/pip install d3rlpy==2.8.1
 	touch $@
 
-.first-release:
-	git archive --prefix=$@/ 9901d81 | tar -x
-
-benchmark: install .venv-d3rlpy/installed .first-release
+benchmark: install .venv-d3rlpy/installed
 	$(BIN)/python benchmarks/run.py $(ONLY)

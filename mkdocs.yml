@@ -34,6 +34,7 @@ nav:
       - Architecture: architecture.md
       - Results: results.md
       - The paper's studies: paper-results.md
+  - Changelog: CHANGELOG.md
 
 validation:
   omitted_files: warn

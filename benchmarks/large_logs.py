@@ -1,4 +1,4 @@
-"""``mixedac evaluate`` on large Parquet logs: against release 9901d81, and on two ranks against one."""
+"""``mixedac evaluate`` on large Parquet logs: ten million rows, and two ranks against one."""
 
 import json
 import os
@@ -11,21 +11,15 @@ from pathlib import Path
 from common import Line, run_python
 from linear_log import GAMMA, TRUE_VALUE, write
 
-RELEASE = os.environ.get("RELEASE_CHECKOUT", ".first-release")
-
 
 def rows() -> Iterator[Line]:
     """The whole command, which also fits the logger's own value, in CPU seconds."""
-    if not Path(RELEASE, "mixedac_pl").is_dir():
-        raise SystemExit(f"{RELEASE} holds no checkout of release 9901d81. Run: make .first-release")
     with tempfile.TemporaryDirectory() as folder:
         log = write(Path(folder, "log.parquet"), 10**7)
         command = "-m", "mixedac_pl", "evaluate", log, f"--gamma={GAMMA}", "--json", "--quiet"
-        # With -m, the working folder comes first among the places to import from.
-        runs = [run_python(*command, folder=checkout) for checkout in (Path(__file__).parents[1], RELEASE)]
-    sides = (f"{one.cpu:.0f} s, {one.peak:.0f} MiB, error of J {one.said['value'] - TRUE_VALUE:+.3f}" for one in runs)
-    ratio = f"{runs[1].cpu / runs[0].cpu:.2f} times faster"
-    yield Line("`evaluate` on 10 million rows, against release 9901d81", *sides, ratio)
+        run = run_python(*command)
+    measured = f"{run.cpu:.0f} s, {run.peak:.0f} MiB"
+    yield Line("`evaluate` on 10 million rows", measured, "", f"error of J {run.said['value'] - TRUE_VALUE:+.3f}")
 
 
 def ranks() -> Iterator[Line]:

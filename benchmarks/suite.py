@@ -1,6 +1,6 @@
 """Measure estimators on the suite of users' problems. A run that is stopped goes on where it left off.
 
-python benchmarks/suite.py runs/suite --methods auto network counts release --release ../old-checkout
+python benchmarks/suite.py runs/suite --methods auto network counts
 python benchmarks/suite.py runs/suite --summary
 """
 
@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from suite_counts import fit_counts
 from suite_fit import fit, warm_up
-from suite_release import Release
 from suite_summary import FIRST_SEED, KEY, stored, summary
 from suite_variants import VARIANTS, variant
 
@@ -25,7 +24,7 @@ from mixedac_pl.evaluation.methods import named_methods
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts", "release"]
+    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts"]
     add("folder", type=Path, help="where each fit is kept as a line of JSON")
     add("--setting", choices=SETTINGS, default="development")
     add("--problems", nargs="+", choices=list(SUITE), default=list(SUITE), metavar="NAME", help=", ".join(SUITE))
@@ -33,15 +32,11 @@ def _arguments() -> argparse.Namespace:
     add("--seeds", type=int, default=4, help="logs of each problem")
     add("--large-seeds", type=int, default=2, help="the most logs of a large problem")
     add("--skip", type=int, default=0, help="leave out this many of the first logs")
-    add("--release", type=Path, help="the checkout whose auto is the method release")
     add("--no-logger", action="store_true", help="skip the logger's fit, and so the difference and the verdict")
     add("--state", action="store_true", help="also ask for one reference state, in a fit of its own")
     add("--again", action="store_true", help="repeat fits that are stored")
     add("--summary", action="store_true", help="fit nothing, and print tables of what is stored")
-    arguments = parser.parse_args()
-    if "release" in arguments.methods and arguments.release is None:
-        parser.error("the method release needs --release")
-    return arguments
+    return parser.parse_args()
 
 
 def _is_done(record: dict[str, Any] | None, arguments: argparse.Namespace) -> bool:
@@ -51,7 +46,7 @@ def _is_done(record: dict[str, Any] | None, arguments: argparse.Namespace) -> bo
     return whole or "refused" in record or record["method"] == "counts"
 
 
-def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, release: Release) -> dict[str, Any]:
+def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace) -> dict[str, Any]:
     problem = make_problem(name, setting=arguments.setting)
     log = problem.record(seed=seed)
     known = {"markov": problem.markov, "steps": log.steps}
@@ -62,8 +57,6 @@ def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace, r
         asked["state"], known["state_truth"] = states[[seed % len(states)]], float(values[seed % len(states)])
     if method == "counts":
         return known | fit_counts(log, problem.gamma)
-    if method == "release":
-        return known | release.fit(log, target=problem.target, **asked)
     with variant(method, _searched(name, seed)) if method in VARIANTS else nullcontext(method) as estimator:
         return known | fit(log, target=problem.target, method=estimator, **asked)
 
@@ -73,7 +66,7 @@ def _searched(name: str, seed: int) -> list[Any]:
     return []
 
 
-def _run(arguments: argparse.Namespace, release: Release) -> None:
+def _run(arguments: argparse.Namespace) -> None:
     arguments.folder.mkdir(parents=True, exist_ok=True)
     done = stored(arguments.folder)
     # Seed by seed, so that a run that is cut short has seen every problem.
@@ -85,11 +78,11 @@ def _run(arguments: argparse.Namespace, release: Release) -> None:
         if count < arguments.large_seeds or not SUITE[name].large
     ]
     keys = [key for key in keys if not _is_done(done.get(key), arguments)]
-    if any(method not in ("counts", "release") for _, _, method, _ in keys):
+    if any(method != "counts" for _, _, method, _ in keys):
         warm_up()
     for key in keys:
         _, name, method, seed = key
-        record = dict(zip(KEY, key, strict=True)) | _measure(name, method, seed, arguments, release)
+        record = dict(zip(KEY, key, strict=True)) | _measure(name, method, seed, arguments)
         with (arguments.folder / f"{method}.jsonl").open("ab+") as file:
             file.seek(max(file.tell() - 1, 0))
             torn = file.read() not in (b"", b"\n")
@@ -103,8 +96,7 @@ def main() -> None:
     arguments = _arguments()
     torch.set_num_threads(1)
     if not arguments.summary:
-        with Release(arguments.release or Path()) as release:
-            _run(arguments, release)
+        _run(arguments)
     records = [record for record in stored(arguments.folder).values() if record["setting"] == arguments.setting]
     records = [record for name in arguments.problems for record in records if record["problem"] == name]
     if not records:

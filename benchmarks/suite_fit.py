@@ -1,18 +1,11 @@
-"""One fit of the suite, through the public interface alone, so that an earlier release can run this file too.
+"""One fit of the suite, through the public interface alone."""
 
-As a script, it reads a request from each line of its input, and writes the answer as a line.
-"""
-
-import json
-import sys
-from pathlib import Path
 from typing import Any
 
 import torch
 from common import cpu_seconds
 
 import mixedac_pl
-from mixedac_pl.envs import suite
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import Episodes
 
@@ -41,18 +34,3 @@ def warm_up() -> None:
     episode = {"state": [3, 2, 1], "action": ["go"] * 3, "reward": [0, 0, 1], "terminal": [0, 0, 1]}
     mixedac_pl.evaluate([episode] * 20, target="go")
     torch.optim.AdamW([torch.zeros(1)]).step()
-
-
-def _serve() -> None:
-    answers, sys.stdout = sys.stdout, sys.stderr
-    # A target comes as code, so the release must also find the problems that were added after it.
-    suite.__path__.append(str(Path(__file__).resolve().parents[1] / "mixedac_pl/envs/suite"))
-    warm_up()
-    print(json.dumps(mixedac_pl.__file__), file=answers, flush=True)
-    for line in sys.stdin:
-        request = torch.load(json.loads(line), weights_only=False)
-        print(json.dumps(fit(Episodes(**request.pop("log")), **request)), file=answers, flush=True)
-
-
-if __name__ == "__main__":
-    _serve()

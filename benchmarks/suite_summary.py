@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 KEY = ["setting", "problem", "method", "seed"]
-RIVALS = ["network", "model", "counts", "release"]
+RIVALS = ["network", "model", "counts"]
 FIRST_SEED = {"development": 0, "final": 1000}
 
 
@@ -81,7 +81,6 @@ def _row(own: pd.DataFrame, everyone: pd.DataFrame) -> dict[str, float]:
         "RMSE uncorrected": _rms(own.error - own.correction),
         "bias": own.error.mean(),
         "RMSE / best rival's": max(against.values(), default=np.nan),
-        "RMSE / release's": against.get("release", np.nan),
         **_shares(own),
         "half-width / RMSE": own.half.mean() / _rms(own.error),
         "CPU s": own.seconds.mean(),

@@ -49,7 +49,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / "README.md").read_text("utf-8"))
     files.append(File.generated(config, "index.md", content=readme))
     linked = {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}
-    for path in {"LICENSE", *linked}:
+    for path in {"LICENSE", "CHANGELOG.md", *linked}:
         files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
     (section,) = (entry["Python"] for part in config.nav for entry in part.get("Reference", ()) if "Python" in entry)
     for package, page in reference_pages().items():

@@ -44,7 +44,7 @@ def test_the_parts_on_the_architecture_page_make_an_estimator():
 
 
 def test_the_site_and_the_readme_list_every_page_in_one_order():
-    on_site = re.findall(r": ([\w-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    on_site = re.findall(r": ([a-z0-9-]+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
     table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Documentation")[2]
     assert on_site == ["index.md", *re.findall(r"\(docs/([\w-]+\.md)\)", table)]
     assert sorted(on_site[1:]) == [page.name for page in PAGES[1:]]

@@ -10,7 +10,6 @@ import numpy as np
 
 from mixedac_pl.errors import InputError
 
-
 _LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions")
 
 

@@ -1,8 +1,8 @@
 """Write what the tests in this folder hold the code to: ``python -m tests.release.pin FOLDER``.
 
 Run it in a checkout of the release, with this file and ``probes.py`` copied in.
-``saved-9901d81/`` came from that commit. ``saved/`` came from c4a438c, by an earlier version of this file, and its
-``*-v1`` files from the first code that wrote each format. Never write them again. A later release adds a folder.
+Each ``saved-COMMIT/`` came from that commit, and ``saved/`` from c4a438c, with ``*-v1`` files from the first code that
+wrote each format. Never write them again. A later release adds a folder.
 """
 
 import json
@@ -14,10 +14,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from lightning.pytorch import Trainer
 
 import mixedac_pl
 from mixedac_pl.baselines import FQE
-from mixedac_pl.modules import ActionFeatures, KernelFeatures, LearnedFeatures
+from mixedac_pl.datamodules import CSVDataModule
+from mixedac_pl.modules import (
+    ActionFeatures,
+    ConditionalMeanModule,
+    DynamicsModule,
+    KernelFeatures,
+    LearnedFeatures,
+    MixedACValueModule,
+    RandomFeatures,
+    SoftmaxBehavior,
+)
 from tests.release import probes
 
 SIMULATED = "--data.episodes=9 --data.horizon=8 --data.reference_states=3 --data.rollouts=2 --model.gamma=0.3"
@@ -96,6 +107,39 @@ def write_results():
     return expected
 
 
+def write_proposals():
+    """A policy, a rule and the result of a user's own learner. The last two also refine their values by counts."""
+    log = pd.concat(pd.read_csv("log.csv").eval(f"episode = episode + {100 * copy}") for copy in range(3))
+    coarse = log.assign(
+        state_need=log.state_need.round(), reward=log.reward - 3 * (log.action == "call") * log.state_need
+    )
+    proposals = {
+        "free": mixedac_pl.improve(log, 0.5),
+        "rule": mixedac_pl.improve(coarse, 0, depth=2),
+        "learner": mixedac_pl.improve(coarse, 0.5, learner=lambda rows: "call"),
+    }
+    for name, proposal in proposals.items():
+        proposal.save(f"proposal-{name}.npz")
+    return {f"proposal-{name}.npz": probes.proposed(mixedac_pl.load(f"proposal-{name}.npz")) for name in proposals}
+
+
+def write_stages():
+    """The checkpoints of stages that were trained alone."""
+    data, features = CSVDataModule("log.csv", "call", validation=True), RandomFeatures(6, 2)
+    critic = ConditionalMeanModule(features, hidden=4)
+    stages = (
+        SoftmaxBehavior(),
+        critic,
+        MixedACValueModule(features, 0.5, critic=critic),
+        DynamicsModule(hidden=4, steps=9),
+    )
+    for stage in stages:
+        trainer = Trainer(accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False)
+        trainer.fit(stage, data)
+        trainer.save_checkpoint(f"{type(stage).__name__}.ckpt")
+    return {type(stage).__name__: probes.outputs_of(stage) for stage in stages}
+
+
 def searching(features):
     """The default method, held to one feature map so that the stored model has it."""
     states, actions = ([], [features]) if isinstance(features, ActionFeatures) else ([features], [])
@@ -139,6 +183,8 @@ def main():
     write_log()
     write_json("results.json", write_results())
     write_json("checkpoints.json", write_checkpoints())
+    write_json("proposals.json", write_proposals())
+    write_json("stages.json", write_stages())
     write_study()
 
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pytest
 
-FIRST, SECOND = "c4a438c", "9901d81"
-FOLDERS = {FIRST: Path(__file__).with_name("saved"), SECOND: Path(__file__).with_name(f"saved-{SECOND}")}
+FIRST, SECOND, THIRD = "c4a438c", "9901d81", "c5159c6"
+FOLDERS = {FIRST: Path(__file__).with_name("saved")}
+FOLDERS |= {release: Path(__file__).with_name(f"saved-{release}") for release in (SECOND, THIRD)}
 # Tests elsewhere take their sample files from here.
 SAVED = FOLDERS[FIRST]
 
@@ -18,8 +19,9 @@ def pinned(release, name):
 
 
 def entries(name):
-    """Each release with each key of one of its files."""
-    return [(release, key) for release in FOLDERS for key in pinned(release, name)]
+    """Each release that has one of these files, with each of its keys."""
+    having = [release for release, folder in FOLDERS.items() if (folder / name).exists()]
+    return [(release, key) for release in having for key in pinned(release, name)]
 
 
 def files(pattern):

@@ -58,6 +58,26 @@ def answers(result):
     }
 
 
+def proposed(proposal):
+    """A proposal's figures, its rule, and what it does in some states."""
+    rule, has_policy = proposal.rule, proposal.policy is not None
+    return {
+        "record": proposal.to_dict(),
+        "leaves": rule and [[*leaf.conditions, leaf.gain.value, *leaf.gain.interval] for leaf in rule.leaves],
+        "actions": proposal.act("states.csv").tolist() if has_policy else None,
+        "predicted": columns(proposal.predict_frame("states.csv")),
+    }
+
+
+@torch.no_grad()
+def outputs_of(stage):
+    """What a stage that was fitted to ``log.csv`` gives for two states."""
+    state, name = torch.tensor([[0.2, 1, 0], [0.7, 0, 1]], dtype=torch.float64), type(stage).__name__
+    if name == "DynamicsModule":
+        return stage(state, torch.tensor([0, 1]))[0].flatten().tolist()
+    return stage(stage.features(state) if name == "ConditionalMeanModule" else state).flatten().tolist()
+
+
 def estimate_in(checkpoint):
     """The answer that a checkpoint of the default method holds."""
     found = SelfTuningMixedAC.load_from_checkpoint(checkpoint).estimate

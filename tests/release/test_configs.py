@@ -30,7 +30,7 @@ def test_a_released_config_builds_what_it_names(path, tmp_path, monkeypatch):
     config, built = yaml.safe_load(path.read_text()), stopped.value.args[0]
     for section in ("model", "data"):
         assert isinstance(built[section], resolve_name(config[section]["class_path"]))
-    assert built["model"].gamma == config["model"]["init_args"]["gamma"]
+    assert getattr(built["model"], "gamma", None) == config["model"]["init_args"].get("gamma")
     assert (ROOT / Path(*path.relative_to(Path(__file__).parent).parts[1:])).exists()
 
 

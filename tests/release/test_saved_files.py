@@ -9,12 +9,12 @@ import pytest
 import torch
 from lightning.pytorch import LightningModule
 
-from mixedac_pl import MixedAC, SelfTuningMixedAC, load, read_log
+from mixedac_pl import MixedAC, SelfTuningMixedAC, load, modules, read_log
 from mixedac_pl.cli import main
 from mixedac_pl.logs import read_query
 from mixedac_pl.studies.building import build
 from tests.release import probes
-from tests.release.pinned import FIRST, FOLDERS, SECOND, assert_holds, entries, of_each_release, pinned
+from tests.release.pinned import FIRST, FOLDERS, SECOND, THIRD, assert_holds, entries, of_each_release, pinned
 
 pytestmark = pytest.mark.usefixtures("_in_a_copy")
 
@@ -51,12 +51,23 @@ def test_a_saved_result_can_be_shown_and_saved_again(release):
     assert "log.csv" in Path("again/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("release", [SECOND])
+@pytest.mark.parametrize("release", [SECOND, THIRD])
 def test_groups_outcomes_distributions_and_bounds_answer_as_they_did_also_when_saved_again(release):
     load("run").save("again.npz")
     for path in ("run", "again.npz"):
         found = {name: probes.answers(result) for name, result in load(path).outcomes.items()}
         assert_holds(found, pinned(release, "answers.json"), rel=1e-5)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("proposals.json"))
+def test_a_saved_proposal_has_its_numbers_and_acts_as_it_did(release, name):
+    assert_holds(probes.proposed(load(name)), pinned(release, "proposals.json")[name], rel=1e-5)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("stages.json"))
+def test_the_checkpoint_of_a_single_stage_gives_what_it_did(release, name):
+    stage = getattr(modules, name).load_from_checkpoint(f"{name}.ckpt")
+    assert_holds(probes.outputs_of(stage), pinned(release, "stages.json")[name], rel=1e-5)
 
 
 @of_each_release
@@ -100,7 +111,7 @@ def test_a_fit_from_a_checkpoint_of_the_papers_method_gives_its_answer_again(rel
     assert_holds(probes.scores("fit", "--ckpt_path=paper.ckpt"), released, rel=2e-5)
 
 
-@pytest.mark.parametrize("release", [SECOND])
+@pytest.mark.parametrize("release", [SECOND, THIRD])
 def test_a_fit_from_a_checkpoint_knows_its_file_and_refuses_an_edited_one(capsys):
     assert probes.scores("fit", "--ckpt_path=paper-file.ckpt")["J"] == pytest.approx(-2.41293)
     assert "last rows" not in capsys.readouterr().err
@@ -117,7 +128,7 @@ def test_a_fit_from_a_checkpoint_keeps_its_defaults_and_warns_that_the_log_is_no
     assert "other settings" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("release", [SECOND])
+@pytest.mark.parametrize("release", [SECOND, THIRD])
 def test_a_checkpoint_holds_its_estimate(release):
     released = pinned(release, "estimates.json")
     assert_holds({name: probes.estimate_in(name) for name in released}, released)
