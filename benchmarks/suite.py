@@ -7,17 +7,18 @@ python benchmarks/suite.py runs/suite --summary
 import argparse
 import json
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import torch
+from gym_tasks import TASKS
 from suite_counts import fit_counts
 from suite_fit import fit, warm_up
 from suite_summary import FIRST_SEED, KEY, stored, summary
 from suite_variants import VARIANTS, variant
 
-from mixedac_pl.envs import make_problem
+from mixedac_pl.envs import Problem, make_problem
 from mixedac_pl.envs.suite import SETTINGS, SUITE
 from mixedac_pl.evaluation.methods import named_methods
 
@@ -27,7 +28,8 @@ def _arguments() -> argparse.Namespace:
     add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts"]
     add("folder", type=Path, help="where each fit is kept as a line of JSON")
     add("--setting", choices=SETTINGS, default="development")
-    add("--problems", nargs="+", choices=list(SUITE), default=list(SUITE), metavar="NAME", help=", ".join(SUITE))
+    problems = [*SUITE, *TASKS]
+    add("--problems", nargs="+", choices=problems, default=list(SUITE), metavar="NAME", help=", ".join(problems))
     add("--methods", nargs="+", choices=methods, default=["auto"], metavar="NAME", help=", ".join(methods))
     add("--seeds", type=int, default=4, help="logs of each problem")
     add("--large-seeds", type=int, default=2, help="the most logs of a large problem")
@@ -46,11 +48,18 @@ def _is_done(record: dict[str, Any] | None, arguments: argparse.Namespace) -> bo
     return whole or "refused" in record or record["method"] == "counts"
 
 
+@cache
+def _problem(name: str, setting: str) -> tuple[Problem, dict[str, Any]]:
+    """A problem, and what is known of it."""
+    problem = TASKS[name]() if name in TASKS else make_problem(name, setting=setting)
+    truths = {"truth": problem.start_value().value, "logger_truth": problem.behavior_value().value}
+    return problem, {"markov": getattr(problem, "markov", True), **truths}
+
+
 def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace) -> dict[str, Any]:
-    problem = make_problem(name, setting=arguments.setting)
+    problem, known = _problem(name, arguments.setting)
     log = problem.record(seed=seed)
-    known = {"markov": problem.markov, "steps": log.steps}
-    known |= {"truth": problem.start_value().value, "logger_truth": problem.behavior_value().value}
+    known = known | {"steps": log.steps}
     asked = {"gamma": problem.gamma, "seed": seed, "logger": not arguments.no_logger, "state": None}
     if arguments.state:
         states, values, _ = problem.reference()
@@ -75,7 +84,7 @@ def _run(arguments: argparse.Namespace) -> None:
         for count in range(arguments.skip, arguments.seeds)
         for name in arguments.problems
         for method in arguments.methods
-        if count < arguments.large_seeds or not SUITE[name].large
+        if count < arguments.large_seeds or name in TASKS or not SUITE[name].large
     ]
     keys = [key for key in keys if not _is_done(done.get(key), arguments)]
     if any(method != "counts" for _, _, method, _ in keys):

@@ -7,6 +7,7 @@ from mixedac_pl.lazy import lazy_exports
 if TYPE_CHECKING:
     from mixedac_pl.datamodules.base import EpisodesDataModule
     from mixedac_pl.datamodules.batches import Decisions, Queries, StateSummary, Tuples
+    from mixedac_pl.datamodules.gym import GymnasiumDataModule
     from mixedac_pl.datamodules.memory import CSVDataModule, InMemoryDataModule
     from mixedac_pl.datamodules.simulated import MetaWorldDataModule, SimulatedDataModule
 
@@ -14,6 +15,7 @@ __all__ = [
     "CSVDataModule",
     "Decisions",
     "EpisodesDataModule",
+    "GymnasiumDataModule",
     "InMemoryDataModule",
     "MetaWorldDataModule",
     "Queries",

@@ -132,6 +132,11 @@ class EpisodesDataModule(LightningDataModule):
         """Whether the states to value are given, and are not just the logged starts, which may be very many."""
         return self.query is not None or "queries" in vars(self) or self._loads_queries
 
+    @property
+    def has_references(self) -> bool:
+        """Whether there are true values to test against."""
+        return self.has_queries and not self.queries.reference.isnan().any()
+
     def affordable(self, steps: int, cells: int = _SAMPLE_CELLS) -> int:
         """``steps``, or fewer if so many would be too wide to hold in memory at once."""
         layout = self.layout

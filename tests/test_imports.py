@@ -29,7 +29,7 @@ LAYERS = (
     ("policies",),
     ("logs",),
     ("functional", "ranks"),
-    ("", "bins", "configs", "errors", "estimand", "files", "lazy", "text", "workers"),
+    ("", "bins", "configs", "errors", "estimand", "files", "lazy", "seeding", "text", "workers"),
 )
 
 

@@ -10,7 +10,7 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import checked, require_discount, require_positive, require_room, require_steps
-from mixedac_pl.baselines.networks import ActionNetwork, Units, as_taken, seeded
+from mixedac_pl.baselines.networks import ActionNetwork, Units, as_taken, seeded_training
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
@@ -62,7 +62,7 @@ class DICE(ABC):
         # A minibatch, and the rows that terminals add, hold every action at every state.
         require_room(task, self.name, len(task.episodes.action_labels or ()) ** 2, 2 * self.batch_size)
         discrete, pool = task.episodes.discrete, max(_POOL, self.action_samples)
-        with seeded(task.seed):
+        with seeded_training(task.seed):
             steps, starts = transitions_of(task, pool, self.name), queried_choices(task, pool, self.name)
             steps = steps.take(steps.known)
             units = Units().fit(steps, discrete=discrete) if self.standardize else Units()

@@ -8,7 +8,7 @@ import torch
 from mixedac_pl.baselines.fqe import FQE
 from mixedac_pl.baselines.importance import importance_sample
 from mixedac_pl.baselines.needs import ratios_of
-from mixedac_pl.baselines.networks import as_taken, seeded
+from mixedac_pl.baselines.networks import as_taken, seeded_training
 from mixedac_pl.baselines.transitions import queried_choices, transitions_of
 from mixedac_pl.baselines.yardsticks import require_starts
 from mixedac_pl.errors import InputError
@@ -39,7 +39,7 @@ class DoublyRobust:
         episodes, samples = task.episodes, self.model.action_samples
         is_start = episodes.first_step == 0
         errors, baseline = torch.zeros_like(episodes.reward), episodes.reward.new_zeros(len(episodes))
-        with seeded(task.seed):
+        with seeded_training(task.seed):
             steps, starts = transitions_of(task, samples, "dr"), queried_choices(task, samples, "dr")
             ratios = ratios_of(task, "dr")
             groups, group = episodes.group.unique(return_inverse=True)

@@ -10,7 +10,7 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
-from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded
+from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded_training
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.estimates import Caution, Diagnostics, Estimate, Task
 from mixedac_pl.modules.training.runner import StageRunner
@@ -59,7 +59,7 @@ class FQE:
     def path(self, task: Task, iterations: Sequence[int]) -> list[Estimate]:
         """The estimate after each of these numbers of iterations, from one run."""
         require_steps(task, "fqe")
-        with seeded(task.seed):
+        with seeded_training(task.seed):
             steps = transitions_of(task, self.action_samples, "fqe")
             queried = queried_choices(task, self.action_samples, "fqe")
             models = self.fit(task, steps.take(steps.known), iterations)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mixedac_pl.baselines.needs import bare_prediction, checked, require_positive, require_steps
-from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded
+from mixedac_pl.baselines.networks import ActionNetwork, FittedQ, Units, seeded_training
 from mixedac_pl.baselines.transitions import Choices, Transitions, queried_choices, transitions_of
 from mixedac_pl.estimates import Diagnostics, Estimate, Task
 from mixedac_pl.logs.episodes import Episodes
@@ -47,7 +47,7 @@ class PlainNetwork:
         """Fit Q, and average it over the target's actions at the task's states."""
         require_steps(task, "network")
         timed = _ends_on_time(task.episodes)
-        with seeded(task.seed):
+        with seeded_training(task.seed):
             steps = transitions_of(task, _NEXT_DRAWS, "network")
             queried = queried_choices(task, _QUERY_DRAWS, "network")
             steps = steps._replace(following=_possible(steps.following)).take(steps.known)

@@ -15,6 +15,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Prediction
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.seeding import seeded
 
 # Rows of hidden units that are worked on at a time, so that they stay in the processor's cache.
 _BLOCK = 2048
@@ -144,10 +145,9 @@ def as_taken(steps: Transitions) -> Choices:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded_training(seed: int) -> Iterator[None]:
     """Fix the global generator, from which layers and distributions draw, and put the caller's back afterwards."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed), torch.inference_mode(False), torch.enable_grad():
         yield
 
 

@@ -18,13 +18,16 @@ problems:
   lqr             continuous actions, exact values
   tabular         a maze with one reward, exact values
   subscribers, doses, clicks, ...
-                  problems like those of users; docs/environments.md lists them"""
+                  problems like those of users; docs/environments.md lists them
+  Acrobot-v1, my_env.py:make
+                  any Gymnasium id, or a function that makes an environment, with --target"""
 
 _EXAMPLES = """\
 examples:
   mixedac record lqr --out lqr
   mixedac record cartpole --episodes 1000 --seed 3 --format parquet --out cartpole
-  mixedac record door_open --set reference_states=40 --set fixed_goal=true --out door"""
+  mixedac record door_open --set reference_states=40 --set fixed_goal=true --out door
+  mixedac record Acrobot-v1 --behavior uniform --target policy.py:swing --out acrobot"""
 
 
 def main(argv: Sequence[str]) -> None:
@@ -34,9 +37,8 @@ def main(argv: Sequence[str]) -> None:
     from mixedac_pl.envs import make_problem
     from mixedac_pl.envs.recording import write_recording
 
-    options = dict(arguments.set)
-    if arguments.episodes is not None:
-        options["episodes"] = arguments.episodes
+    flags = {"episodes": arguments.episodes, "behavior_policy": arguments.behavior, "target_policy": arguments.target}
+    options = dict(arguments.set) | {name: given for name, given in flags.items() if given is not None}
     problem = make_problem(arguments.problem, **options)
     log, *states = write_recording(
         problem,
@@ -64,6 +66,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("problem", metavar="PROBLEM", help="one of the above")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    parser.add_argument("--target", metavar="POLICY", help="the policy to evaluate, spelled as for mixedac evaluate")
+    parser.add_argument("--behavior", metavar="POLICY", help="the policy that writes the log (uniform)")
     parser.add_argument("--episodes", type=int, metavar="N", help="the size of the log (the problem's own)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the log (%(default)s)")
     parser.add_argument("--format", choices=("csv", "parquet"), default="csv", help="of both tables (%(default)s)")

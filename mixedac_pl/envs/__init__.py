@@ -4,6 +4,7 @@ Importing this package registers the Gymnasium environments ``mixedac/Env1-v0`` 
 """
 
 from mixedac_pl.envs.cartpole import CartPole
+from mixedac_pl.envs.gym import GymnasiumProblem
 from mixedac_pl.envs.lqr import LQR
 from mixedac_pl.envs.metaworld import MetaWorld
 from mixedac_pl.envs.problem import GradedTarget, Problem, Reference, TrueValue
@@ -17,6 +18,7 @@ __all__ = [
     "Env1",
     "Env2",
     "GradedTarget",
+    "GymnasiumProblem",
     "MetaWorld",
     "Problem",
     "Reference",

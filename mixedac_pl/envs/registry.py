@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from mixedac_pl.envs.cartpole import CartPole
+from mixedac_pl.envs.gym import GymnasiumProblem
 from mixedac_pl.envs.lqr import LQR
 from mixedac_pl.envs.metaworld import MetaWorld, task_names
 from mixedac_pl.envs.problem import Problem
@@ -31,10 +32,15 @@ def make_problem(name: str, /, **options: Any) -> Problem:
     """Build a problem by name. ``options`` are the arguments of its class.
 
     A problem of the suite also takes ``setting="final"``, which changes the defaults of its size, noise and horizon.
+    With a ``target_policy``, the name is the ``env`` of a ``GymnasiumProblem``.
 
     >>> make_problem("env1", horizon=10).record(episodes=3).steps
     30
     """
+    if "target_policy" in options:
+        return _build(GymnasiumProblem, {"env": name, **options})
+    if name in gymnasium.registry or ":" in name or "behavior_policy" in options:
+        raise InputError(f"To record {name} as a Gymnasium environment, name the policy to evaluate with --target.")
     spelled = name.strip().lower()
     if spelled in _VECTORIZED:
         return _build(_VECTORIZED[spelled], options)

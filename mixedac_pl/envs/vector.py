@@ -17,6 +17,7 @@ from mixedac_pl.envs.streams import Stream
 from mixedac_pl.errors import require_count
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.seeding import seeded
 
 
 class Transition(NamedTuple):
@@ -65,8 +66,7 @@ class VectorProblem(Problem):
         running = np.arange(len(world))
         for _ in range(steps):
             # Distributions draw from torch's global generator, which belongs to the caller.
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            with seeded(int(rng.integers(2**63))):
                 action = policy(self._state(world)).sample().numpy()
             outcome = self.step(world, action, rng)
             yield running, world, action, outcome

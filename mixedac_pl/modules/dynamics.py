@@ -19,6 +19,7 @@ from mixedac_pl.modules.features.surface import Surface
 from mixedac_pl.modules.fold_networks import FoldNetworks
 from mixedac_pl.modules.networks import placeholder
 from mixedac_pl.ranks import Ranks
+from mixedac_pl.seeding import seeded
 
 _SAMPLE = 50_000
 # A curve of one column bends at these standard scores, over about this width. More columns than this get none.
@@ -304,8 +305,7 @@ class DynamicsModule(FoldNetworks):
         state = start[torch.arange(self.copies * each) % len(start)].unflatten(0, (self.copies, -1)).repeat(1, 2, 1)
         weight, total = torch.ones_like(state[..., 0]), torch.zeros_like(state[..., 0])
         steps, beyond = weight.sum(), total.sum()
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
+        with seeded(self.seed):
             for step in range(1, 1 + (horizon or _LONGEST)):
                 action = policy(state.flatten(0, 1)).sample().to(state.device)
                 forecast = self(state, action.view(*weight.shape, *[-1] * action.is_floating_point()))

@@ -26,7 +26,7 @@ _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "p
 def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
     """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
     estimate = model.estimate
-    if data.has_queries and not data.queries.reference.isnan().any() and trainer.limit_test_batches:
+    if data.has_references and trainer.limit_test_batches:
         trainer.test(model, datamodule=data, verbose=False)
         print_test(trainer, model)
     else:

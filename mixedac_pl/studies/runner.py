@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-import torch
 from tqdm import tqdm
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import is_out_of_space
 from mixedac_pl.report.records import csv_text
+from mixedac_pl.seeding import seeded
 from mixedac_pl.studies.config import Plan, Unit
 from mixedac_pl.studies.outputs import Output, Table, write_text
 from mixedac_pl.studies.store import Store
@@ -120,8 +120,7 @@ def _run(plan: Plan, store: Store, cache: Path, unit: Unit) -> str | None:
     start = time.process_time()
     try:
         # Code that draws from the global generator then repeats too, whichever process it lands in.
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(unit.seed)
+        with seeded(unit.seed):
             trial = Trial(unit.problem, unit.setup, unit.seed, cache)
             rows = [dict(row) for row in plan.build().run(trial, unit.method)]
         store.save(unit, rows, time.process_time() - start)

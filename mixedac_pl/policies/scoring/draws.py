@@ -13,6 +13,7 @@ from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.policies.distributions import ActionVectors, ClippedNormal, PointMass, SquashedNormal
 from mixedac_pl.policies.known import SquashedGaussian
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.seeding import seeded
 
 DRAWS = 4
 _MOST_ROWS = 8192
@@ -77,8 +78,7 @@ def _draws(distribution: Distribution, keys: np.ndarray, count: int, width: int)
     base = distribution.base_dist if isinstance(distribution, ActionVectors) else distribution
     scalar = width == 1 and not base.event_shape and len(base.batch_shape) < 2
     if (draws := _from_noise(base, noise[..., 0] if scalar else noise)) is None:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(keys.sum() >> np.uint64(1)))
+        with seeded(int(keys.sum() >> np.uint64(1))):
             draws = distribution.sample((count,))
     return draws.reshape(noise.shape)
 
