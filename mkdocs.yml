@@ -16,6 +16,7 @@ nav:
       - Stable-Baselines3: sb3.md
       - Improving: improving.md
       - Reports: reports.md
+      - Your environment and network: own-environment.md
       - Modules: modules.md
       - Configs: configs.md
       - Scaling: scaling.md

@@ -9,15 +9,12 @@ if TYPE_CHECKING:
     from mixedac_pl.callbacks.evaluation import EvaluationMetrics
     from mixedac_pl.callbacks.policy_value import PolicyValue
     from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
-    from mixedac_pl.modules.selection import SelectionRule, SquaredResidualRule
 
 __all__ = [
     "AlphaSelection",
     "EvaluationMetrics",
     "PolicyValue",
-    "SelectionRule",
     "SelfNormalizedRatios",
-    "SquaredResidualRule",
 ]
 
-__getattr__, __dir__ = lazy_exports(__name__, "modules.selection")
+__getattr__, __dir__ = lazy_exports(__name__)

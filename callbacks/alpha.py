@@ -1,6 +1,6 @@
 """Validation scores of alpha, and its selection."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -39,13 +39,11 @@ class AlphaSelection(Callback):
         # Scores that differ by rounding alone are a tie.
         return int((scores <= scores.min() * (1 + 1e-10)).nonzero()[0])
 
-    @torch.no_grad()
-    def validate(self, board: Dashboard, module: Any, batches: Iterable[Any]) -> None:
-        """Do all that it does in a validation run, with no Trainer."""
-        self._metric = board.metric(AlphaScores, module.alphas)
-        for batch in batches:
-            self._metric.update(module.score_sums(batch))
-        board.log(self._select(board, module))
+    def draw(self, board: Dashboard, alphas: Sequence[float]) -> None:
+        """Show each rule's scores as a curve. Steps are whole numbers, so it runs over alpha in percent."""
+        for rule in self.history[-1]:
+            for alpha, score in zip(alphas, self.scores(rule).tolist(), strict=True):
+                board.log({f"selection/alpha_score/{rule}": score}, step=round(100 * alpha))
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Begin the sums."""
@@ -57,17 +55,14 @@ class AlphaSelection(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Report the scores, and select."""
-        if not trainer.sanity_checking:
-            pl_module.log_dict(self._select(Dashboard.of(trainer), pl_module))
-
-    def _select(self, board: Dashboard, module: Any) -> dict[str, float]:
+        if trainer.sanity_checking:
+            return
         self.history.append({rule: scores.reshape(-1) for rule, scores in self._metric.compute().items()})
-        named = {}
+        is_fit = trainer.state.fn == "fit"
         for rule in self.history[-1]:
-            for alpha, score in zip(module.alphas, self.scores(rule).tolist(), strict=True):
-                named[f"{rule}/alpha={alpha:g}"] = score
-                # Steps are whole numbers, so the curve runs over alpha in percent.
-                board.log({f"alpha_score/{rule}": score}, step=round(100 * alpha))
+            scores = zip(pl_module.alphas, self.scores(rule).tolist(), strict=True)
+            pl_module.log_dict({f"{rule}/alpha={alpha:g}": score for alpha, score in scores}, logger=not is_fit)
+        if is_fit:
+            self.draw(Dashboard.of(trainer), pl_module.alphas)
         if self.rule is not None:
-            module.selected.fill_(self.best)
-        return named
+            pl_module.selected.fill_(self.best)

@@ -1,18 +1,19 @@
-# The task of the paper's Env III in a harder set-up, with the paper's settings. replica/door_open is like the paper's.
+# The task of the paper's Env III in a harder set-up, with the settings of our pilot study.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
+    published: true
     gamma: 0.9
     behavior:
       class_path: mixedac_pl.modules.MixtureBehavior
     features:
       class_path: mixedac_pl.modules.RandomFeatures
-      init_args: {fourier: 64, tanh: 16, eta: 100, standardize: false}
+      init_args: {fourier: 64, tanh: 32, eta: 0.5, standardize: false}
     critic:
       class_path: mixedac_pl.modules.ConditionalMeanModule
-      init_args: {hidden: 64, weight_decay: 1.0e-5}
+      init_args: {hidden: 64, weight_decay: 1.0e-05}
     alphas: [0, 0.25, 0.5, 0.75, 1]
-    ridge: 10
+    ridge: 0.0001
     solver: adamw
     selection: critic_scaled
 data:

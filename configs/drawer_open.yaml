@@ -1,18 +1,19 @@
-# The task of the paper's Env IV in a harder set-up, with the paper's settings. replica/drawer_open is like the paper's.
+# The task of the paper's Env IV in a harder set-up, with the settings of our pilot study.
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
+    published: true
     gamma: 0.9
     behavior:
       class_path: mixedac_pl.modules.MixtureBehavior
     features:
       class_path: mixedac_pl.modules.RandomFeatures
-      init_args: {fourier: 64, tanh: 16, eta: 10, standardize: false}
+      init_args: {fourier: 64, tanh: 32, eta: 1, standardize: false}
     critic:
       class_path: mixedac_pl.modules.ConditionalMeanModule
-      init_args: {hidden: 32, weight_decay: 1.0e-5}
+      init_args: {hidden: 32, weight_decay: 1.0e-05}
     alphas: [0, 0.25, 0.5, 0.75, 1]
-    ridge: 0.1
+    ridge: 1
     solver: adamw
     selection: critic_scaled
 data:

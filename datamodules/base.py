@@ -63,6 +63,7 @@ class EpisodesDataModule(LightningDataModule):
         self._grouping: Grouping | None = None
         self._rewards: Callable[[Tuples], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
+        self._history: Tensor | None = None
 
     def load_episodes(self) -> EpisodeSource:
         """Read or simulate the log."""
@@ -105,7 +106,7 @@ class EpisodesDataModule(LightningDataModule):
     @property
     def query_history(self) -> Tensor | None:
         """The actions that led to each query, as in ``Task.query_history``, if its table has them."""
-        return None if self.query is None or "queries" in vars(self) else self._query.history
+        return self._history if self.query is None or "queries" in vars(self) else self._query.history
 
     @of_log
     def layout(self) -> Episodes:
@@ -164,6 +165,11 @@ class EpisodesDataModule(LightningDataModule):
         """Take the behavior probabilities from a model from now on, or with None, from the log."""
         self._behavior = log_prob
 
+    @property
+    def behavior_model(self) -> Any:
+        """The model whose ``log_prob`` gives the behavior probabilities. None where they are the log's own."""
+        return getattr(self._behavior, "__self__", self._behavior)
+
     def folds(self, count: int, split: str | Tensor = "all") -> list[Tensor]:
         """Deal the groups into folds whose sizes differ by at most one, larger first."""
         groups = self.groups(split)
@@ -186,6 +192,11 @@ class EpisodesDataModule(LightningDataModule):
         return dict(zip(names, self.folds(len(names)), strict=True))
 
     @property
+    def training_groups(self) -> Tensor:
+        """All groups but those of the validation split."""
+        return torch.cat([groups for name, groups in self.splits.items() if name != "val"])
+
+    @property
     def validates(self) -> bool:
         """Whether there is a validation split."""
         if self._splits is not None:
@@ -196,9 +207,20 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, split another way."""
         return self._view(_splits=splits)
 
+    def with_critic_steps(self, most: int) -> Self:
+        """The same log, in which the fit split takes over what the critic split has beyond so many steps."""
+        splits, kept = self.splits, self.bounded("critic", most)
+        return self.with_splits(
+            **splits | {"critic": kept, "fit": torch.cat([splits["fit"], splits["critic"][len(kept) :]])}
+        )
+
     def with_behavior(self, log_prob: Callable[[Decisions], Tensor] | None) -> Self:
         """The same log, with behavior probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
+
+    def with_queries(self, state: Tensor | None, history: Tensor | None = None) -> Self:
+        """The same log, with ``[m, d]`` encoded states to value, if any, and the actions that led to them."""
+        return self if state is None else self._view(queries=Queries.of(state), _history=history)
 
     def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:
         """The same log, whose tuples take their rewards from a model."""
@@ -234,10 +256,15 @@ class EpisodesDataModule(LightningDataModule):
         behavior = self._behavior
         return self._chunks(split, lambda index: self._rewarded(self._as_tuples(self._select(index), behavior)), steps)
 
-    def start_chunks(self) -> Chunks[Episodes]:
-        """This rank's episodes of the groups that have a start, even those without a step."""
+    def mean_of(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """The mean of a function of ``[m, d]`` states over the queries, or without any, over the logged starts."""
+        if self.has_queries:
+            return function(self.queries.state).mean(0)
         first_step = getattr(self.source, "first_step", None)
-        return self.episodes(self.source.group if first_step is None else self.source.group[first_step == 0])
+        chunks = self.episodes(self.source.group if first_step is None else self.source.group[first_step == 0])
+        each = (function(episodes.starts) for episodes in chunks)
+        total, count = self.ranks.total([values.sum(0), values.new_tensor(len(values))] for values in each)
+        return total / count
 
     def counted(self, episodes: Episodes) -> Tensor:
         """Mark the steps that begin a tuple."""
@@ -271,14 +298,15 @@ class EpisodesDataModule(LightningDataModule):
     def train_dataloader(self) -> Iterable[Any]:
         """The batches that the module in training asks for, or the fit split's tuples."""
         module: Any = self.trainer and self.trainer.lightning_module
-        batches = module.batches(self) if hasattr(module, "batches") else self.tuples("fit")
-        return module.steps_over(batches) if hasattr(module, "steps_over") else batches
+        return module.batches(self) if hasattr(module, "batches") else self.tuples("fit")
 
-    def val_dataloader(self) -> Iterable[Tuples]:
-        """The validation split's tuples, if there is one, as the module in training sees them."""
-        view_of = getattr(self.trainer and self.trainer.lightning_module, "view_of", None)
-        data = self if view_of is None else view_of(self)
-        return data.tuples("val") if data.validates else []
+    def val_dataloader(self) -> Iterable[Any]:
+        """Likewise for the validation split, if there is one."""
+        module: Any = self.trainer and self.trainer.lightning_module
+        if hasattr(module, "val_batches"):
+            # An empty list would be one loader of no batches, of which Lightning warns. This is no loader.
+            return module.val_batches(self) or {}
+        return self.tuples("val") if self.validates else []
 
     def test_dataloader(self) -> Iterable[Any]:
         """This rank's share of the queries."""

@@ -93,6 +93,10 @@ class Tuples:
         known = (self.following(here, at_end) > 0) | self.episodes.is_terminal
         return Tuples(self.episodes, self.log_ratio, self.counted & known, self.choices, given_action=True)
 
+    def counting(self, kept: Tensor) -> "Tuples":
+        """The same steps, of which only those marked in ``kept`` can count."""
+        return Tuples(self.episodes, self.log_ratio, self.counted & kept, self._choices, self.given_action)
+
     def evaluate(self, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A function of the state before and after each step. After a terminal step it is 0."""
         before, goes_on = function(self.episodes.state), self._goes_on

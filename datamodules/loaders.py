@@ -88,9 +88,16 @@ class Batches(Generic[T]):
         return iter(self.batches)
 
 
-class FullBatchSteps(Batches[int]):
-    """The numbers of ``count`` optimizer steps, each of which rests on the sums over all of ``source``."""
+class Steps(Batches[int]):
+    """The numbers of ``count`` optimizer steps, for a module that holds its own rows."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(*range(count))
+
+
+class FullBatchSteps(Steps):
+    """Steps each of which rests on the sums over all of ``source``."""
 
     def __init__(self, source: Iterable[Any], count: int) -> None:
-        super().__init__(*range(count))
+        super().__init__(count)
         self.source = source

@@ -19,10 +19,10 @@ class Chain:
         self.behavior = np.array([[0.6, 0.4], [0.5, 0.5], [0.7, 0.3], [0.5, 0.5]])
         self.target = np.array([[0.2, 0.8], [0.1, 0.9], [0.5, 0.5], [0.3, 0.7]])
 
-    def value(self, policy=None):
+    def value(self, policy=None, gamma=GAMMA):
         policy = self.target if policy is None else policy
         moves = np.einsum("sa,sa,sat->st", policy, 1 - self.ends, self.moves)
-        return torch.tensor(np.linalg.solve(np.eye(4) - GAMMA * moves, (policy * self.reward).sum(1)))
+        return torch.tensor(np.linalg.solve(np.eye(4) - gamma * moves, (policy * self.reward).sum(1)))
 
     def record(self, episodes, horizon, seed=0):
         rng = np.random.default_rng(seed)

@@ -21,6 +21,7 @@ LAYERS = (
     ("results",),
     ("report",),
     ("findings",),
+    ("modules.mixed_ac", "modules.value"),
     ("auto", "baselines"),
     ("risk",),
     ("modules", "callbacks"),

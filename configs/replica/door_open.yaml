@@ -2,6 +2,7 @@
 model:
   class_path: mixedac_pl.MixedAC
   init_args:
+    published: true
     gamma: 0.9
     behavior:
       class_path: mixedac_pl.modules.MixtureBehavior

@@ -8,21 +8,19 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.auto import constants
-from mixedac_pl.auto.checks.overlap import with_overlap
-from mixedac_pl.auto.estimate.answer import Answer
+from mixedac_pl.auto.estimate.answer import corrected_estimate
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.mixture_value import MixtureValue
 from mixedac_pl.auto.missing_rewards import RewardModel
-from mixedac_pl.auto.sample import Sample, growth_of
+from mixedac_pl.auto.sample import Sample, growth_of, require_endings
 from mixedac_pl.auto.search import Search
 from mixedac_pl.auto.search.stack import MainFit, Stack
-from mixedac_pl.callbacks.ratios import RatioWatch
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.datamodules.groups import Grouping
-from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.errors import InputError
 from mixedac_pl.estimand import Estimand
-from mixedac_pl.estimates import Diagnostics, Estimate, Peers
+from mixedac_pl.estimates import Estimate, Peers
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
@@ -53,8 +51,6 @@ class SelfTuningMixedAC(WholeFit):
 
     Attributes:
         fitted: The value function, which also gives intervals and support.
-        diagnostics: After a fit, what a report draws.
-        cautions: After a fit, the reasons to doubt it.
         grouping: After a fit to a log that was read with ``by``, the groups of ``estimate.groups``.
     """
 
@@ -87,9 +83,7 @@ class SelfTuningMixedAC(WholeFit):
                 "A model of missing rewards gives only their mean, and distribution and confounding need their spread."
                 " Leave those out, or use a log whose rewards are all recorded."
             )
-        self.diagnostics = Diagnostics()
         self.grouping: Grouping | None = None
-        self.cautions: tuple[Caution, ...] = ()
 
     @property
     def value(self) -> MixtureValue:
@@ -97,10 +91,6 @@ class SelfTuningMixedAC(WholeFit):
         if not isinstance(self.fitted, MixtureValue):
             raise InputError("The model has not been fitted.")
         return self.fitted
-
-    def trained_stages(self, data: EpisodesDataModule) -> Sequence[str]:
-        """The model of the logger if there is one, and the networks among the candidates."""
-        return ["behavior"] * (self._logger_model(data) is not None) + self.search.trained_stages
 
     def run_stages(self, runner: StageRunner, data: EpisodesDataModule) -> None:
         """Fit, from the log and the states to be valued. Their reference values play no part."""
@@ -144,17 +134,13 @@ class SelfTuningMixedAC(WholeFit):
                 peers = Peers() if peers is None or self.missing_reward else peers
                 sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked, columns, peers)
                 memo["stack"] = Stack(self.search.run(runner, sample), sample)
-            stack, ratios = memo["stack"], RatioWatch()
-            answer = Answer(stack, data, asked, groups, self.level)
-            runner.fit("refit", answer.correction, data, [ratios] * data.has_ratios)
-            estimate = answer.estimate(0.0 if behavior is None else ratios.miscalibration, columns)
-            weights = ratios.statistics if data.has_ratios else {}
-            estimate = with_overlap(estimate, data, stack.sample, weights, behavior)
+            stack = memo["stack"]
+            estimate = corrected_estimate(stack, data, asked, runner, groups, self.level)
             estimate = memo["rewards"].judged(estimate, data) if self.missing_reward else estimate
             estimate = replace(estimate, warnings=(*estimate.warnings, *self.search.cautions(stack.sample)))
             risks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
             self.estimate = estimate = with_risks(estimate, MainFit(stack), data, asked, **risks)
-        self.fitted, self.cautions, self.diagnostics = estimate.model, estimate.warnings, estimate.diagnostics  # type: ignore[assignment]
+        self.fitted = estimate.model  # type: ignore[assignment]
         return estimate
 
     def chosen(self) -> dict[str, Any]:
@@ -166,8 +152,7 @@ class SelfTuningMixedAC(WholeFit):
         return self.value(state)
 
     def _require_answerable(self, data: EpisodesDataModule, equations: Discounted, asked: Asked) -> None:
-        if equations.discount == 1 and not _terminates(data):
-            raise InputError("gamma is 1, but no episode ends in a terminal step. Give a gamma below 1, or a horizon.")
+        require_endings(data, equations)
         if asked.query is not None and self.per_step:
             raise InputError("The long-run mean reward does not depend on the state. Leave the query out.")
         if data.layout.weight is not None and not isinstance(self.behavior, CrossFitBehavior | None):
@@ -182,9 +167,3 @@ class SelfTuningMixedAC(WholeFit):
             return None
         lacks = self.behavior is None and data.layout.behavior_logprob is None
         return CrossFitBehavior(seed=data.seed) if lacks else self.behavior
-
-
-def _terminates(data: EpisodesDataModule) -> bool:
-    return bool(
-        data.episodes(data.bounded("all", constants.LARGE_LOG, least=100)).total(lambda log: log.is_terminal.sum())
-    )

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import count
 from typing import TypeVar
 
 import torch
@@ -18,6 +17,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import FoldBatch, Folds
 from mixedac_pl.datamodules.memory import InMemoryDataModule
+from mixedac_pl.errors import InputError
 from mixedac_pl.estimates import Peers
 from mixedac_pl.functional.choices import Choices
 from mixedac_pl.functional.equations import Discounted
@@ -57,7 +57,6 @@ class Sample:
         probes: Some logged steps near the queries.
         support: Measures how far states lie from the sample.
         sufficiency: From 0 to 1, how far there are enough episodes to tell the queries' states from the others.
-        numbers: One for each stage that is kept against a kill.
     """
 
     def __init__(
@@ -71,7 +70,7 @@ class Sample:
     ) -> None:
         self.asked, self.columns, self.peers, query = asked, columns, peers, asked.query
         self.folds, self.equations, self.discount, self.steps = folds, equations, equations.discount, folds.data.steps()
-        self.sufficiency, self.numbers = min(folds.groups / constants.ENOUGH_EPISODES, 1.0), count(1)
+        self.sufficiency = min(folds.groups / constants.ENOUGH_EPISODES, 1.0)
         rows = [(one, [one.episodes.state, one.episodes.action, one.group, one.time]) for one in folds.chunks]
         state, action, group, time = folds.draw(rows)
         self.labels, visible = folds.data.layout.action_labels, StateSummary.of(state)
@@ -247,6 +246,14 @@ class Sample:
 def growth_of(steps: int) -> float:
     """By how much a large log raises the size of the sample, and with it that of the kernels and networks."""
     return min(max(steps / constants.GROWS_FROM, 1) ** (1 / 3), constants.MOST_GROWTH)
+
+
+def require_endings(data: EpisodesDataModule, equations: Discounted) -> None:
+    """Refuse a sum that has neither a discount nor an end."""
+    if equations.discount == 1:
+        some = data.episodes(data.bounded("all", constants.LARGE_LOG, least=100))
+        if not some.total(lambda log: log.is_terminal.sum()):
+            raise InputError("gamma is 1, but no episode ends in a terminal step. Give a gamma below 1, or a horizon.")
 
 
 def single_steps(state: Tensor, action: Tensor, choices: Choices | None, labels: tuple[str, ...] | None) -> Tuples:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 _DESCRIPTIONS = {
-    "fit": "Run every stage, write one checkpoint, and print the selected settings, J and the error.\n"
-    "After a kill, the same command picks up where it stopped.",
+    "fit": "Fit a model or one stage, write its checkpoint, and print the selected settings, J and the error.",
     "validate": "Score each alpha of a checkpoint on the held-out episodes.",
     "test": "Score a checkpoint against reference values.",
     "predict": "Print a checkpoint's value for each query state, as CSV.",

@@ -98,9 +98,7 @@ class Discounted:
 
     def solve(self, system: System, start: Tensor, alpha: float, ridge: float) -> Solution:
         """Minimize the whitened moments. ``start`` is the ``[D]`` sum of the features over the starts."""
-        return self.solution(
-            discounted_path(system, alpha, start.new_tensor([ridge]), at_alpha(system.offset, alpha))[0]
-        )
+        return self.solution(discounted_path(system, alpha, start.new_tensor([ridge]))[0])
 
     def response(self, system: System, start: Tensor, ridge: float) -> Response:
         """That of repeated ridge regressions.
@@ -262,9 +260,9 @@ def equations_for(gamma: float, horizon: int | None, per_step: bool) -> Discount
     return Discounted(0.0) if horizon == 1 else FiniteHorizon(gamma, horizon)
 
 
-def discounted_path(system: System, alpha: float, ridges: Tensor, offset: Tensor) -> Tensor:
-    """The ``[R, D, K]`` coefficients that best match a ``[J, K]`` offset, for each of ``[R]`` ridges."""
-    return _minimizers(system, at_alpha(system.slope, alpha), offset, ridges)
+def discounted_path(system: System, alpha: float, ridges: Tensor) -> Tensor:
+    """The ``[R, D, K]`` coefficients that minimize the whitened moments, for each of ``[R]`` ridges."""
+    return _minimizers(system, at_alpha(system.slope, alpha), at_alpha(system.offset, alpha), ridges)
 
 
 def _minimizers(system: System, slope: Tensor, offset: Tensor, ridges: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The exact minimizer of the critic-moment loss."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -36,6 +38,42 @@ def ridge_path(a: Tensor, b: Tensor, ridges: Tensor) -> Tensor:
     return _solve_steadied((a.mT @ a).unsqueeze(-3), (a.mT @ b).unsqueeze(-3), ridges)
 
 
+class Preconditioned(NamedTuple):
+    """A moment loss in coordinates ``u`` with ``theta = origin + axes u``, less its least value.
+
+    Attributes:
+        moments: Give the loss ``|u - u*|^2``, with no further ridge. ``u*`` has length 1 at most.
+        origin: ``[..., D]``, the best constant value.
+        axes: ``[..., D, D]``.
+    """
+
+    moments: Moments
+    origin: Tensor
+    axes: Tensor
+
+    def theta(self, coordinates: Tensor) -> Tensor:
+        """The ``[..., D]`` coefficients at some coordinates."""
+        return self.origin + (self.axes @ coordinates[..., None])[..., 0]
+
+
+def preconditioned(moments: Moments, ridge: Tensor) -> Preconditioned:
+    """Whiten a loss by its Hessian, so that gradient steps take equally long for any units, offset and discount.
+
+    Args:
+        moments: ``[..., J, D]`` and ``[..., J]``, of features that end in a constant.
+        ridge: ``[..., D]``, which is 0 for that constant.
+    """
+    a, b = moments
+    hessian, constant = a.mT @ a, a[..., -1]
+    level = (constant * b).sum(-1, keepdim=True) / constant.square().sum(-1, keepdim=True).clamp(min=1e-300)
+    origin = torch.nn.functional.pad(level, (a.shape[-1] - 1, 0))
+    identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device).expand_as(hessian)
+    whitening = torch.linalg.solve_triangular(_steadied_root(hessian, ridge), identity, upper=False)
+    pull = whitening @ (a.mT @ moments.at(origin)[..., None])
+    length = pull.norm(dim=-2, keepdim=True).clamp(min=1e-300)
+    return Preconditioned(Moments(identity, (pull / length)[..., 0]), origin, whitening.mT * length)
+
+
 def regress(gram: Tensor, cross: Tensor, ridge: Tensor | float) -> Tensor:
     """Ridge regression's ``[..., D, K]`` coefficients from its sums. The last feature is a constant, and goes free.
 
@@ -47,10 +85,14 @@ def regress(gram: Tensor, cross: Tensor, ridge: Tensor | float) -> Tensor:
 
 
 def _solve_steadied(hessian: Tensor, pull: Tensor, ridge: Tensor) -> Tensor:
-    """Each ridge is raised to where rounding in the normal equations does no harm."""
+    return torch.cholesky_solve(pull, _steadied_root(hessian, ridge))
+
+
+def _steadied_root(hessian: Tensor, ridge: Tensor) -> Tensor:
+    """Cholesky's factor, with each ridge raised to where rounding in the normal equations does no harm."""
     diagonal = hessian.diagonal(dim1=-2, dim2=-1)
     ridge = ridge + (1e-13 * diagonal.amax(-1, keepdim=True)).clamp(min=1e-200)
     steadied = hessian.expand(*ridge.shape, -1).clone()
     steadied.diagonal(dim1=-2, dim2=-1).add_(ridge)
     # Unlike cholesky, this does not wait for the device to report an error.
-    return torch.cholesky_solve(pull, torch.linalg.cholesky_ex(steadied).L)
+    return torch.linalg.cholesky_ex(steadied).L

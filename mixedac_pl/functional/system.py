@@ -1,11 +1,12 @@
 """The sums that make up a value's moment equations."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.functional.moments import whitener
+from mixedac_pl.functional.moments import Moments, whitener
 from mixedac_pl.functional.residuals import mixed_residual
 
 
@@ -34,6 +35,11 @@ class System(NamedTuple):
         if not self.gram.numel():
             return torch.eye(self.slope.shape[-2], dtype=total.dtype, device=total.device) / total
         return whitener(self.gram / total) / total
+
+    def moments(self, alphas: Sequence[float]) -> Moments:
+        """The ``[K, J, D]`` and ``[K, J]`` mean moments of the first reward, at each of ``K`` alphas."""
+        mixing, weighting = self.slope.new_tensor(alphas)[:, None, None], self.weighting()
+        return Moments(weighting @ at_alpha(self.slope, mixing), (weighting @ at_alpha(self.offset, mixing))[..., 0])
 
 
 def at_alpha(ends: Tensor, alpha: Tensor | float) -> Tensor:

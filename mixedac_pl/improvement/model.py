@@ -64,5 +64,5 @@ def _trained(steps: Steps, seed: int) -> DynamicsModule:
         return Tuples(log, 0 * reward, one.bool()), fold
 
     dynamics.take(map(of_fold, range(FOLDS)), runner.ranks, labels, steps.encoder.slices)
-    runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
+    runner.train("dynamics", dynamics, dynamics.batches())
     return dynamics

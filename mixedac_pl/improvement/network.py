@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mixedac_pl.improvement.policy import FARTHEST, NetworkScores
 from mixedac_pl.improvement.steps import Steps
+from mixedac_pl.modules.networks import uniform
 
 _BATCH, _ROUNDS, _RATE = 256, 80, 1e-2
 # Each strength of penalty has this many members, and each of those leaves out another fold.
@@ -33,16 +34,16 @@ def learn_networks(
     unit = (steps.reward.std() or 1.0) / np.sqrt(1 - steps.discount.mean())
     reward, barred, basis = _floats(steps.reward / unit), ~torch.from_numpy(steps.allowed), _basis(steps)
 
-    penalty = torch.tensor(penalties).repeat_interleave(_MEMBERS) / len(state)
+    penalty = torch.tensor(penalties, dtype=torch.float32).repeat_interleave(_MEMBERS) / len(state)
     is_held = torch.from_numpy(steps.fold) == torch.arange(_MEMBERS).repeat(len(penalties))[:, None]
     sizes = state.shape[1], *hidden, basis.shape[1]
-    layers = [2 * torch.rand(len(penalty), 1 + a, b, generator=generator) - 1 for a, b in pairwise(sizes)]
+    layers = [uniform((len(penalty), 1 + a, b), generator) for a, b in pairwise(sizes)]
     for layer in layers:
         layer[:, 0] *= 0.5 * (layer is not layers[-1])
         layer[:, 1:] *= (0.15 if layer is layers[-1] else 1.5) / (layer.shape[1] - 1) ** 0.5
     optimizer = torch.optim.Adam([layer.requires_grad_() for layer in layers], fused=True)
 
-    share, score, level, variance = torch.ones_like(penalty) / len(penalty), torch.zeros(len(penalties)), 0.0, 1.0
+    share, score, level, variance = torch.ones_like(penalty) / len(penalty), penalty.new_zeros(len(penalties)), 0.0, 1.0
     rounds, updates = _ROUNDS if discount.any() else _ROUNDS // 2, int(np.clip(len(state) // 350, 4, 24))
     for done in np.arange(rounds) / rounds:
         rows = torch.randint(len(state), (updates * _BATCH,), generator=generator)

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from mixedac_pl.modules.dynamics import DynamicsModule
     from mixedac_pl.modules.feature_learner import FeatureLearner
     from mixedac_pl.modules.features.actions import ActionFeatures
+    from mixedac_pl.modules.features.default import AutoFeatures
     from mixedac_pl.modules.features.fixed import FeatureMap, RandomFeatures
     from mixedac_pl.modules.features.kernel import GaussianKernel, Kernel, KernelFeatures, MaternKernel, QuadraticKernel
     from mixedac_pl.modules.features.learned import LearnedFeatures
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ActionFeatures",
     "AdamWSolver",
+    "AutoFeatures",
     "BehaviorModel",
     "CenteredResidual",
     "CodedFeatures",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -215,9 +215,9 @@ class DynamicsModule(FoldNetworks):
         left, known = (left / self.unit).nan_to_num(0).float(), known & (self.unexplained > 1e-8)
         self._rows = _Rows(inputs.float(), left, known, moved, levels.float(), ends.float())
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def loss(self, rows: Tensor) -> Tensor:
         """The negative log-likelihood. A wrong ending costs all that would follow, so it counts as much as the rest."""
-        rows, steps = self.minibatches[batch_idx], self._rows
+        steps = self._rows
         left = steps.left[self.own].gather(1, rows[..., None].expand(-1, -1, steps.left.shape[2]))
         outputs = self.learned.units(steps.inputs[rows], self.own) @ self.head[self.own]
         mean, log_spread, ending, log_chances = self._parts(outputs)
@@ -228,12 +228,11 @@ class DynamicsModule(FoldNetworks):
             losses = losses + (1 + self.noises) * surprise
         if log_chances.numel():
             losses = losses - (log_chances * steps.levels[rows]).sum((2, 3))
-        return self.log_loss(self.global_mean(losses))
+        return self.global_mean(losses)
 
     @torch.no_grad()
-    def on_train_epoch_end(self) -> None:
-        """End the training, solve the last layer of the means, and find how much of their error is noise."""
-        self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + 1
+    def on_train_end(self) -> None:
+        """Solve the last layer of the means, and find how much of their error is noise."""
         steps = self._rows
         units = self.requires_grad_(False).eval().learned.units(steps.inputs)
         mean, log_spread, _, _ = self._parts((units @ self.head).double())

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -72,7 +72,8 @@ class FeatureLearner(FoldNetworks):
         else:
             data.require_ratios()
             self.learned.fit(StateSummary.of(state))
-        self.take([(chunk, -1) for chunk in chunks], data.ranks)
+        validated = data.tuples(data.bounded("val", data.steps("critic"))) if data.validates else ()
+        self.take([*((chunk, -1) for chunk in chunks), *((chunk, 0) for chunk in validated)], data.ranks)
 
     def take(self, batches: Batches, ranks: Ranks, *others: Batches) -> None:
         """Train on these steps, each batch with the place of the copy that must not see it.
@@ -110,21 +111,22 @@ class FeatureLearner(FoldNetworks):
         super().on_train_epoch_start()
         self._pairs = _weights(*self._slow), _weights(self.learned, self.head)
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def loss(self, rows: Tensor) -> Tensor:
         """The mean squared temporal difference, with the next values held fixed."""
-        steps, rows, levels = self._steps, self.minibatches[batch_idx], self._level[self.own]
+        steps, levels = self._steps, self._level[self.own]
         target, chance = steps.target[rows], steps.chance[rows]
         with torch.no_grad():
             aim = steps.reward[rows] - (level := levels.gather(1, target))
             if chance.shape[2]:
-                for behind, ahead in zip(*self._pairs, strict=True):
+                for behind, ahead in zip(*self._pairs, strict=True) if self.training else ():
                     behind.lerp_(ahead, _SLOW)
                 later = self._values(*self._slow, steps.following[rows], target) + level[..., None]
                 aim += self.gamma * (later.clamp(*self._possible) * chance).sum(2)
         error = aim - self._values(self.learned, self.head, steps.inputs[rows][:, :, None], target)[..., 0]
         mean = torch.zeros_like(levels).scatter_reduce_(1, target, error.detach(), "mean", include_self=False)
-        levels.add_((_FOLLOW if self.global_step else 1) * mean / self._leak)
-        return self.log_loss(self.global_mean((error - mean.gather(1, target)).square()))
+        if self.training:
+            levels.add_((_FOLLOW if self.global_step else 1) * mean / self._leak)
+        return self.global_mean((error - mean.gather(1, target)).square())
 
     def on_train_end(self) -> None:
         """Freeze the features, and let go of the sample."""

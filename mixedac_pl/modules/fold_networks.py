@@ -8,11 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
-from mixedac_pl.datamodules.loaders import Batches
+from mixedac_pl.datamodules.loaders import Steps
 from mixedac_pl.functional.solvers import regress
 from mixedac_pl.modules.features.learned import LearnedFeatures
-from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.modules.networks import placeholder, uniform
 from mixedac_pl.modules.training.stage import Stage
+
+# So many held-out rows stand for all of them.
+_VALIDATED = 2048
 
 
 class FoldNetworks(Stage):
@@ -25,7 +28,7 @@ class FoldNetworks(Stage):
         held: Those of the others.
     """
 
-    resumable = pausable = freezes_features = False
+    freezes_features, ends_with_a_solve = False, True
     learned: LearnedFeatures
 
     def __init__(self, steps: int, each_epoch: int = 100) -> None:
@@ -39,7 +42,7 @@ class FoldNetworks(Stage):
         with torch.no_grad():
             width = learned.units(inputs[:2]).shape[2]
         generator = torch.Generator().manual_seed(learned.seed)
-        head = torch.empty(learned.copies, width, outputs).uniform_(-1, 1, generator=generator) / width**0.5
+        head = uniform((learned.copies, width, outputs), generator) / width**0.5
         self.head = nn.Parameter(head.to(inputs.device))
         held = fold == torch.arange(learned.copies, device=fold.device)[:, None]
         self.held, self.seen = held * weight, ~held * weight
@@ -63,10 +66,13 @@ class FoldNetworks(Stage):
 
     def batches(self, data: EpisodesDataModule | None = None) -> Iterable[Any]:
         """Only a count: minibatches come from the rows that the module holds."""
-        return Batches(*torch.arange(min(self._each_epoch, self.learned.steps)))
+        return Steps(min(self._each_epoch, self.learned.steps))
 
     def configure_optimizers(self) -> Any:
         """AdamW, with a rate that falls to 0 in the second half."""
+        # A Trainer with precision 64 has just converted them.
+        self.learned.thawed()
+        self.head.data = self.head.data.float()
         learned, trained = self.learned, [part for part in self.parameters() if part.requires_grad]
         optimizer = torch.optim.AdamW(
             trained, lr=learned.lr, betas=(0.9, 0.99), weight_decay=learned.weight_decay, fused=True
@@ -78,13 +84,33 @@ class FoldNetworks(Stage):
 
     def on_train_epoch_start(self) -> None:
         """Draw ``minibatches``: for each, the ``[copies, m]`` rows of the copies that are this rank's ``own``."""
-        learned, total, ranks = self.learned, self.seen.cpu().double().cumsum(1), self.ranks
         # A user's network may keep running means, which no gradient would carry to the other ranks.
-        self.own = slice(None) if learned.networks else slice(ranks.rank, None, ranks.size)
-        generator = torch.Generator().manual_seed(learned.seed * 100_003 + self.current_epoch)
-        luck = torch.rand(learned.copies, self._each_epoch * learned.batch_size, dtype=total.dtype, generator=generator)
+        self.own = slice(None) if self.learned.networks else slice(self.ranks.rank, None, self.ranks.size)
+        rows = self._drawn(self.seen, self._each_epoch * self.learned.batch_size, self.current_epoch)
+        self.minibatches = rows.split(self.learned.batch_size, 1)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The loss of a minibatch."""
+        return self.log_loss(self.loss(self.minibatches[batch_idx]))
+
+    def loss(self, rows: Tensor) -> Tensor:
+        """The mean loss of this rank's copies, each on its own of the ``[copies, m]`` rows."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        """Log the loss on rows that each copy has not seen as ``val_loss``, and stop once all steps are taken."""
+        self.trainer.should_stop |= self.current_epoch + 1 >= self.epochs
+        if self.is_watched and self.held.any():
+            self.eval().log_loss(self.loss(self._drawn(self.held, _VALIDATED, 0)), "val_loss")
+            self.train()
+
+    def _drawn(self, weight: Tensor, count: int, epoch: int) -> Tensor:
+        total = weight.cpu().double().cumsum(1)
+        generator = torch.Generator().manual_seed(self.learned.seed * 100_003 + epoch)
+        luck = torch.rand(len(total), count, dtype=total.dtype, generator=generator)
         rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
-        self.minibatches = rows[self.own].to(self.device).split(learned.batch_size, 1)
+        return rows[self.own].to(self.device)
 
 
 def _sums(basis: Tensor, outcomes: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,11 @@ def placeholder() -> Tensor:
     return torch.zeros(0, dtype=torch.float64)
 
 
+def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Float32 draws between -1 and 1. They are made on the CPU, so that every device gets the same."""
+    return torch.empty(shape, dtype=torch.float32, device="cpu").uniform_(-1, 1, generator=generator)
+
+
 class Perceptron(nn.Module, Portable):
     """A float64 ReLU network with the given hidden widths; with none it is affine."""
 

@@ -1,19 +1,18 @@
 """One way to fit a value function to given features."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.equations import discounted_path
-from mixedac_pl.functional.moments import weighted_gram
-from mixedac_pl.functional.ratios import step_ratios
-from mixedac_pl.functional.system import System, at_alpha
-from mixedac_pl.modules.critic import ConditionalMeanModule
+from mixedac_pl.functional.moments import critic_moment
+from mixedac_pl.functional.system import System
+from mixedac_pl.modules.features.basis import Basis
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.modules.residuals import CenteredResidual, Residual, TracedResidual
-from mixedac_pl.modules.value import MixedACValueModule
+
+# From the features of some steps to the ``[n, J]`` functions that their residuals are tested against.
+Critic = Callable[[Basis], Tensor]
 
 
 class Recipe(Portable):
@@ -39,20 +38,23 @@ class Recipe(Portable):
         """About how many steps the residual looks ahead at an alpha, up to ``most``."""
         return min(getattr(self.residual, "horizon", 2) or most, most) if alpha else 1
 
-    def module(
-        self, features: nn.Module, gamma: float, critic: ConditionalMeanModule | None = None
-    ) -> MixedACValueModule:
-        """The value module with these settings."""
-        return MixedACValueModule(features, gamma, self.alphas, critic, 0.0, "exact", self.residual, True, True)
 
-    def sums(self, batch: FoldBatch, critic: Tensor, features: Tensor, following: Tensor, gamma: float) -> System:
-        """The system of a batch whose critic and features are at hand."""
-        tuples, weight = batch.tuples, batch.weight(self.focus)
-        ratios, tested = step_ratios(tuples.log_ratio, tuples.episodes.is_last), critic * weight[:, None]
-        moments = self.residual.moment_sums(tuples, ratios, tested, features, following, gamma)
-        return System(weight.new_tensor(len(tuples)), weight.sum(), *moments, weighted_gram(critic, weight * ratios[0]))
+def moment_system(
+    basis: Basis, critic: Tensor, residual: Residual, gamma: float, weight: Tensor | None = None, *, whiten: bool = True
+) -> System:
+    """Some steps' share of the moment equations.
 
-    def solve(self, sums: Sequence[Tensor], alpha: float, ridges: Tensor, offsets: Tensor | None = None) -> Tensor:
-        """The ``[R, D, 1]`` coefficients for ``[R]`` ridges, or their response to ``[ends, J, K]`` other offsets."""
-        system = System(*sums)
-        return discounted_path(system, alpha, ridges, at_alpha(system.offset if offsets is None else offsets, alpha))
+    Args:
+        basis: The ``[n, D]`` features of the value.
+        critic: The ``[n, J]`` functions that residuals are tested against.
+        residual: Gives both ends of alpha.
+        gamma: The discount.
+        weight: ``[n]``, on the steps. None weights them alike.
+        whiten: Whether to sum the critic's products with itself too.
+    """
+    tuples, ratios = basis.tuples, basis.ratios
+    weight = tuples.counted.to(critic) if weight is None else weight * tuples.counted
+    tested = critic * weight[:, None]
+    slope, offset = residual.moment_sums(tuples, ratios, tested, basis.before, basis.after, gamma=gamma)
+    gram = critic_moment(critic, tested * ratios[0, :, None]) if whiten else critic.new_zeros(0)
+    return System(tuples.counted.sum().to(weight), weight.sum(), slope, offset, gram)

@@ -1,50 +1,52 @@
-"""Ways to minimize the critic-moment loss. Both need only the global moments, not the data."""
+"""Ways to minimize the critic-moment loss. They need only the global moments, not the data."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mixedac_pl.functional.moments import Moments, moment_loss
+from mixedac_pl.errors import InputError
+from mixedac_pl.functional.moments import Moments
 from mixedac_pl.functional.solvers import solve_exact
 from mixedac_pl.modules.portable import Portable
-
-Watcher = Callable[[int, Tensor], None]
 
 
 class Solver(Portable):
     """Finds the coefficients of many candidates at once."""
 
-    def solve(self, moments: Moments, ridge: Tensor | float, watch: Watcher | None = None) -> Tensor:
-        """Return ``[..., D]`` coefficients. ``watch`` is told the iteration and the ``[...]`` losses now and then."""
+    def solve(self, moments: Moments, ridge: Tensor | float) -> Tensor:
+        """Return the ``[..., D]`` coefficients that minimize ``functional.moment_loss``."""
         raise NotImplementedError
 
 
 class ExactSolver(Solver):
     """The minimizer in closed form."""
 
-    def solve(self, moments: Moments, ridge: Tensor | float, watch: Watcher | None = None) -> Tensor:
+    def solve(self, moments: Moments, ridge: Tensor | float) -> Tensor:
         """Return the ``[..., D]`` minimizers."""
-        theta = solve_exact(moments, ridge)
-        if watch is not None:
-            watch(0, moment_loss(moments.at(theta), theta, ridge))
-        return theta
+        return solve_exact(moments, ridge)
 
 
 class AdamWSolver(Solver):
-    """The paper's solver: AdamW from 0 on the whole sample, with no weight decay besides the loss's own ridge.
+    """AdamW from 0 on the whole sample, with no weight decay but the loss's ridge. The defaults are the paper's.
 
     Adam works coordinate by coordinate, so candidates that are solved together do not affect each other.
+
+    Args:
+        lr: The learning rate.
+        iterations: How many steps to take.
+        eps: Adam's floor under the gradient's size. At ``lr``, steps on a whitened loss die out near its minimum.
     """
 
-    def __init__(self, lr: float = 0.005, iterations: int = 1000) -> None:
-        self.lr, self.iterations = lr, iterations
+    def __init__(self, lr: float = 0.005, iterations: int = 1000, eps: float = 1e-8) -> None:
+        self.lr, self.iterations, self.eps = lr, iterations, eps
 
     def optimizer(self, theta: Tensor) -> torch.optim.AdamW:
         """What a Trainer steps, and ``solve`` too."""
-        return torch.optim.AdamW([theta], lr=self.lr, weight_decay=0.0, fused=True)
+        return torch.optim.AdamW([theta], lr=self.lr, eps=self.eps, weight_decay=0.0, fused=True)
 
-    def solve(self, moments: Moments, ridge: Tensor | float, watch: Watcher | None = None) -> Tensor:
+    def solve(self, moments: Moments, ridge: Tensor | float) -> Tensor:
         """Return the ``[..., D]`` coefficients after the last iteration, without the cost of a Trainer."""
         a, b = moments
         ridge = torch.as_tensor(ridge, dtype=a.dtype, device=a.device)
@@ -52,14 +54,33 @@ class AdamWSolver(Solver):
         hessian, pull = 2 * a.mT @ a, 2 * (b.unsqueeze(-2) @ a).squeeze(-2)
         theta = torch.zeros_like(pull + ridge)
         optimizer = self.optimizer(theta)
-        for iteration in range(1, self.iterations + 1):
+        for _ in range(self.iterations):
             # Where candidates share a Hessian, einsum makes one product of them, and matmul would copy it for each.
             slope = torch.einsum("...d,...de->...e", theta, hessian).contiguous()
             theta.grad = slope.sub_(pull).addcmul_(ridge, theta, value=2)
             optimizer.step()
-            if watch is not None and (iteration % 20 == 0 or iteration in (1, self.iterations)):
-                watch(iteration, moment_loss(moments.at(theta), theta, ridge))
         return theta.detach()
 
 
-NAMED_SOLVERS: dict[str, Callable[[], Solver]] = {"adamw": AdamWSolver, "exact": ExactSolver}
+class SolverStep(torch.optim.Optimizer):
+    """An optimizer whose step is a whole solve, as a full step of Newton's is on a quadratic."""
+
+    def __init__(self, theta: Tensor, solve: Callable[[], Tensor]) -> None:
+        super().__init__([theta], {"lr": 1.0})
+        self.theta, self.solve = theta, solve
+
+    def step(self, closure: Any = None) -> Any:
+        """Move to the solution."""
+        loss = closure and closure()
+        with torch.no_grad():
+            self.theta.copy_(self.solve())
+        return loss
+
+
+def solver_of(solver: str | Solver, published: bool) -> Solver:
+    """The solver of that name. The published AdamW is the paper's, and the other suits a whitened loss."""
+    if solver == "adamw":
+        return AdamWSolver() if published else AdamWSolver(lr=0.02, iterations=400, eps=0.02)
+    if isinstance(solver, str) and solver != "exact":
+        raise InputError(f"solver is {solver!r}. Choose adamw or exact, or give a Solver.")
+    return ExactSolver() if isinstance(solver, str) else solver

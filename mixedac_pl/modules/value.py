@@ -1,92 +1,116 @@
 """The value stage of Mixed-AC."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mixedac_pl.auto.single_map import SingleMap
+from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries, Tuples
 from mixedac_pl.datamodules.loaders import FullBatchSteps
+from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import InputError
-from mixedac_pl.functional.intervals import centered_shares, cluster_sums
-from mixedac_pl.functional.moments import Moments, adaptive_critic, critic_moment, moment_loss
-from mixedac_pl.functional.ratios import self_normalize
+from mixedac_pl.functional.moments import Moments, adaptive_critic, moment_loss
 from mixedac_pl.functional.scores import ScoreSums, score_sums
-from mixedac_pl.functional.solvers import ridge_inverse
-from mixedac_pl.functional.system import System, at_alpha
+from mixedac_pl.functional.solvers import Preconditioned, preconditioned
+from mixedac_pl.functional.system import System
+from mixedac_pl.logs.episodes import Episodes
+from mixedac_pl.metrics.scores import AlphaScores
 from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.features.basis import Basis, basis_of, with_intercept
-from mixedac_pl.modules.features.fixed import fit_features
+from mixedac_pl.modules.feature_learner import learner_of
+from mixedac_pl.modules.features.basis import Basis, basis_of, sees_action, with_intercept
+from mixedac_pl.modules.features.default import AutoFeatures, Standardized
+from mixedac_pl.modules.features.fixed import RandomFeatures, fit_features
 from mixedac_pl.modules.networks import placeholder
-from mixedac_pl.modules.residuals import MixedResidual, Residual
-from mixedac_pl.modules.solvers import NAMED_SOLVERS, AdamWSolver, Solver
-from mixedac_pl.modules.training.stage import SummingStage
+from mixedac_pl.modules.recipe import moment_system
+from mixedac_pl.modules.residuals import CenteredResidual, MixedResidual, Residual
+from mixedac_pl.modules.solvers import AdamWSolver, Solver, SolverStep, solver_of
+from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.modules.training.value_function import ValueFunction
 
 ALPHA_GRID = (0.0, 0.25, 0.5, 0.75, 1.0)
+_PUBLISHED_RIDGE = 1e-5
+# The features of this many steps stay in the processor's cache, which nearly halves the time of a pass.
+_CACHED_STEPS = 2048
 
 
-class MixedACValueModule(ValueFunction, SummingStage):
+class MixedACValueModule(ValueFunction):
     """Fits ``V(s) = theta . phi(s)`` by minimizing ``|mean z(S) r_alpha(theta)|^2 + ridge |theta|^2``.
 
-    The residual is affine in ``theta``, so one pass over the fit split gives the loss for every ``theta`` and
-    every alpha. Training is that pass, and then one epoch in which the Trainer steps AdamW on this loss. Any other
-    solver is called once.
+    The residual is affine in ``theta``, so one pass gives the loss for every ``theta`` and every alpha. Training is
+    that pass, and then one epoch in which the Trainer steps AdamW on this loss. Any other solver takes a single step.
+
+    Unless it is ``published``, it adds a constant feature, whitens the moments, fits all episodes and cross-validates
+    the ridge. It ends by correcting the values with their held-out residuals, which gives ``estimate``.
 
     Args:
-        features: The feature map ``phi``. ``ActionFeatures`` give action values, whose first step needs no ratio.
+        features: The feature map ``phi``. None takes the critic's, or else ``AutoFeatures()``. ``ActionFeatures`` give
+            action values, whose first step needs no ratio.
         gamma: The discount.
         alphas: The weight of the two-step residual: one, or a grid to fit at once.
-        critic: A trained conditional-mean module, for the adaptive critic. None tests against ``phi`` alone.
-        ridge: The penalty on ``theta``.
+        critic: A conditional-mean module, for the adaptive critic. One that has no weights yet is trained first. None
+            tests against ``phi`` alone.
+        ridge: The penalty on ``theta``. None chooses it on held-out episodes, or if ``published``, takes 1e-5.
         solver: ``"adamw"``, ``"exact"`` or a solver.
-        residual: The paper's by default.
-        intercept: Add a constant feature that the ridge leaves alone.
-        whiten: Decorrelate the critic's coordinates, so that each direction counts alike.
+        residual: ``CenteredResidual()`` by default, or if ``published``, ``MixedResidual()``.
+        intercept: Give the published estimator a constant feature too, which the ridge leaves alone.
+        whiten: Decorrelate the coordinates of the published estimator's critic too.
+        published: The paper's estimator to the letter, on the fit split alone. Its settings have to be tuned on true
+            values, and it gives no interval.
 
     Attributes:
-        theta: The ``[K, D]`` parameter, one row for each alpha. It takes gradients only while it trains.
+        theta: ``[K, D]``, one row for each alpha.
+        coordinates: ``[K, D]``, what AdamW steps unless it is ``published``: ``theta`` in axes that whiten the loss.
         selected: The index of the alpha that ``forward`` uses.
+        at_once: Whether even AdamW takes all its iterations in one step of the Trainer, which is ten times faster.
     """
 
     selected: Tensor
     ratio_mean: Tensor
-    a: Tensor
-    b: Tensor
-    weighting: Tensor
+    held_out_theta: Tensor
+    at_once = False
 
     def __init__(
         self,
-        features: nn.Module,
+        features: nn.Module | None = None,
         gamma: float = 0.9,
         alphas: float | Sequence[float] = ALPHA_GRID,
         critic: ConditionalMeanModule | None = None,
-        ridge: float = 1e-5,
+        ridge: float | None = None,
         solver: Literal["adamw", "exact"] | Solver = "adamw",
         residual: Residual | None = None,
         intercept: bool = False,
         whiten: bool = False,
+        published: bool = False,
     ) -> None:
         super().__init__()
         self.alphas = tuple(sorted(map(float, np.ravel(alphas))))
-        if not self.alphas or not all(0 <= weight <= 1 for weight in (gamma, *self.alphas)) or not ridge >= 0:
+        if not self.alphas or not all(0 <= weight <= 1 for weight in (gamma, *self.alphas)) or not (ridge or 0) >= 0:
             raise InputError(
                 f"gamma and each alpha must lie in [0, 1], and ridge must not be negative. Got {gamma=},"
                 f" {alphas=} and {ridge=}."
             )
-        self.features, self.gamma, self.critic, self.ridge = features, gamma, critic, ridge
-        self.solver = NAMED_SOLVERS[solver]() if isinstance(solver, str) else solver
-        self.residual, self.intercept, self.whiten = residual or MixedResidual(), intercept, whiten
-        self.automatic_optimization = self._adamw is not None
-        del self.anchor
+        features = getattr(critic, "features", None) if features is None else features
+        self.features = (RandomFeatures() if published else AutoFeatures()) if features is None else features
+        if critic is not None and critic.features is None:
+            critic.features = self.features
+        self.gamma, self.critic, self.solver = float(gamma), critic, solver_of(solver, published)
+        self.ridge = _PUBLISHED_RIDGE if published and ridge is None else ridge
+        self.residual = residual or (MixedResidual() if published else CenteredResidual())
+        self.intercept, self.whiten, self.published = intercept, whiten, published
         self.theta = nn.Parameter(placeholder(), requires_grad=False)
+        self.coordinates = None if published else nn.Parameter(placeholder(), requires_grad=False)
+        self.standardized = None if published else Standardized(self.features)
         self.register_buffer("selected", torch.tensor(0))
         self.register_buffer("ratio_mean", torch.ones(2, dtype=torch.float64), persistent=False)
-        for name in ("a", "b", "weighting"):
-            self.register_buffer(name, placeholder(), persistent=False)
+        self.register_buffer("held_out_theta", placeholder(), persistent=not published)
+        self._data: EpisodesDataModule | None = None
+        self.has_ratios = True
 
     @property
     def alpha(self) -> float:
@@ -95,201 +119,225 @@ class MixedACValueModule(ValueFunction, SummingStage):
 
     @property
     def needs_ratios(self) -> bool:
-        """False for action values with one-step residuals alone."""
-        return not hasattr(self.features, "on_steps") or self.alphas[-1] > 0
+        """False for action values, unless they are the published estimator's and have a second step."""
+        if self.published:
+            return not sees_action(self.features) or self.alphas[-1] > 0
+        return not (sees_action(self.features) or isinstance(self.features, AutoFeatures))
 
-    @property
-    def moments(self) -> Moments:
-        """The fit split's mean moments, for each alpha: ``[K, J, D]`` and ``[K, J]``."""
-        return Moments(self.a, self.b)
+    def chosen(self) -> dict[str, Any]:
+        """The selected alpha, and any ridge that was chosen with it."""
+        ridge = {} if self.ridge is not None or self.estimate is None else {"ridge": self.diagnostics.chosen["ridge"]}
+        return {"alpha": self.alpha, **ridge}
 
     def forward(self, state: Tensor) -> Tensor:
-        """The ``[m]`` values of ``[m, d]`` states at the selected alpha."""
-        return self.values(state)[:, int(self.selected)]
+        """The ``[m]`` values of ``[m, d]`` states at the selected alpha, with their correction if there is one."""
+        return self.values(state)[:, int(self.selected)] if self.fitted is None else self.fitted(state)
 
     def values(self, state: Tensor) -> Tensor:
-        """The ``[m, K]`` values at every alpha."""
+        """The ``[m, K]`` values ``theta . phi`` at every alpha, before any correction."""
         return self.basis(state) @ self.theta.T
 
     def basis(self, state: Tensor) -> Tensor:
         """The ``[m, D]`` features, with the constant last if there is one."""
-        return with_intercept(self.features(state), self.intercept)
+        return with_intercept(self._map(state), self._has_intercept)
 
-    def normalize_ratios(self, mean: Tensor) -> None:
-        """Divide the one-step and two-step ratios by ``mean``, ``[2]``, from now on."""
-        self.ratio_mean = mean
-
-    def prepare(self, data: EpisodesDataModule) -> None:
-        """Fit the feature map."""
-        if self.needs_ratios:
-            data.require_ratios()
-        size, self.encoder = fit_features(self.features, data), data.encoder
-        if not self.theta.numel():
-            self.theta = nn.Parameter(self.theta.new_zeros(len(self.alphas), size + self.intercept), False)
-
-    def sums(self, batch: Tuples) -> System:
-        """A batch's share of the moment equations."""
-        return self.system(self._basis(batch))
-
-    def system(self, basis: Basis, weight: Tensor | None = None, gram_share: float = 1.0) -> System:
-        """The sums of a basis that is already evaluated, with ``[n]`` weights on its steps.
-
-        ``gram_share`` is accepted from released calls, and has no effect: all steps are summed.
-        """
-        tuples, ratios, critic = basis.tuples, basis.ratios, self.critic_features(basis)
-        weight = tuples.counted.to(critic) if weight is None else weight * tuples.counted
-        tested = critic * weight[:, None]
-        slope, offset = self.residual.moment_sums(tuples, ratios, tested, basis.before, basis.after, gamma=self.gamma)
-        gram = critic_moment(critic, tested * ratios[0, :, None]) if self.whiten else critic.new_zeros(0)
-        return System(tuples.counted.sum().to(weight), weight.sum(), slope, offset, gram)
+    def basis_on(self, batch: Tuples) -> Basis:
+        """The features before and after some steps, with their normalized ratios."""
+        return basis_of(self._map, batch, self._has_intercept).normalized(self.ratio_mean)
 
     def critic_features(self, basis: Basis) -> Tensor:
         """The ``[n, J]`` functions that residuals are tested against."""
         if self.critic is None:
             return basis.before
-        ahead = self.critic.eval()(basis.before[:, :-1] if self.intercept else basis.before)
+        present, scaling = basis.before[:, :-1] if self._has_intercept else basis.before, self.standardized
+        if scaling is None:
+            ahead = self.critic.eval()(present)
+        else:
+            # A prediction is tested only on episodes that it was not trained on.
+            is_disjoint = ~torch.isin(basis.tuples.group, self._critic_groups.to(present.device))
+            ahead = scaling.apply_to(self.critic.eval()(scaling.undo(present))) * is_disjoint[:, None, None]
         return adaptive_critic(basis.before, ahead[:, 0], ahead[:, 1], gamma=self.gamma)
 
-    def conclude(self, *totals: Tensor) -> None:
-        """Mix the moments for each alpha, and call the solver."""
-        self._mix(System(*totals))
-        theta = self.solver.solve(self.moments, self._ridges(), self._log_losses if self.board.loggers else None)
-        self.theta = nn.Parameter(theta, requires_grad=False)
-
-    def steps_over(self, batches: Iterable[Tuples]) -> Iterable[Any]:
-        """What a Trainer goes through: AdamW's iterations, each on all of the batches."""
-        return batches if self._adamw is None else FullBatchSteps(batches, self._adamw.iterations)
-
-    def configure_optimizers(self) -> Any:
-        """AdamW on ``theta``. A scheduler for it needs ``interval="step"``."""
-        return super().configure_optimizers() if self._adamw is None else self._adamw.optimizer(self.theta)
-
-    def setup(self, stage: str) -> None:
-        """Leave only ``theta`` to train, since DDP would wait for the critic's gradients."""
-        super().setup(stage)
-        if stage == "fit":
-            self._held = [part.requires_grad_(False) for part in self.parameters() if part.requires_grad]
-            self.theta.requires_grad_()
-
-    def on_fit_start(self) -> None:
-        """Give the other parameters back, now that DDP has chosen its own."""
-        for part in vars(self).pop("_held"):
-            part.requires_grad_()
-
-    @torch.no_grad()
-    def on_train_start(self) -> None:
-        """Sum the moments. With a loader that did not come from ``steps_over``, the solver is called instead."""
-        steps: Any = self.trainer.train_dataloader
-        self.automatic_optimization = isinstance(steps, FullBatchSteps)
-        if self.automatic_optimization:
-            self._mix(self.ranks.total(map(self.sums, self._on_device(steps.source))))
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        """Start from 0, whatever was fitted before."""
-        if batch_idx == 0:
-            self.theta.detach().zero_()
-            self.trainer.optimizers[0].state.clear()
-
-    def training_step(self, batch: Any, batch_idx: int) -> Any:
-        """The sum of all alphas' losses. It is the same on every rank."""
-        if not self.automatic_optimization:
-            return super().training_step(batch, batch_idx)
-        losses = moment_loss(self.moments.at(self.theta), self.theta, self._ridges())
-        if self.board.loggers and (batch_idx + 1) % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
-            self._log_losses(self.global_step, losses)
-        return self.log_loss(losses.sum())
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        """End after one epoch, with the validation run that selects alpha."""
-        self.trainer.should_stop |= self.trainer.is_last_batch or self.global_step == self.trainer.max_steps
-
-    def teardown(self, stage: str) -> None:
-        """Give values without gradients from now on."""
-        self.theta.requires_grad_(False).grad = None
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Pass over the optimizer of format 1, which was not AdamW."""
-        super().on_load_checkpoint(checkpoint)
-        if "anchor" in checkpoint["state_dict"]:
-            checkpoint["optimizer_states"] = []
-
-    def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
-        """The sums from which ``AlphaSelection`` scores each alpha."""
-        return {"score_sums": self.score_sums(batch)}
-
-    def score_sums(self, batch: Tuples) -> ScoreSums:
-        """Sum the critic's products with every candidate's one-step and two-step residuals."""
-        basis = self._basis(batch)
-        counted = basis.tuples.counted
-        return score_sums(self.critic_features(basis)[counted], self._residuals(basis.times(self.theta.T))[:, counted])
-
-    def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
-        """The values that ``EvaluationMetrics`` scores: at the selected alpha, and at each."""
-        values = self.values(batch.state)
-        each = {f"alpha={alpha:g}": column for alpha, column in zip(self.alphas, values.T, strict=True)}
-        return {"value": values[:, int(self.selected)], **each}
-
-    @torch.no_grad()
-    def influence(self, data: EpisodesDataModule, *, self_normalized: bool) -> Tensor:
-        """Each cluster's first-order share of the sampling error of the selected ``theta``, as ``[C, D]``.
-
-        It takes the critic, the behavior probabilities and alpha as given, and the solver as exact.
-        """
-        theta, alpha = self.theta[int(self.selected)][None], self.alpha
-
-        def sums(batch: Tuples) -> list[Tensor]:
-            batch = batch.to(self.device)
-            basis, terms = self._basis(batch), []
-            counted, values = basis.tuples.counted[:, None], basis.times(theta.T)
-            critic = self.critic_features(basis) * counted
-            for kept in ((1, 1), (0, 1), (1, 0)):
-                residuals = self._residuals(values._replace(ratios=basis.ratios * theta.new_tensor(kept)[:, None]))
-                terms.append(critic * at_alpha(residuals, alpha))
-            weights = with_intercept(basis.ratios.T) * counted
-            through_ratios = torch.stack([(terms[0] - without).sum(0) for without in terms[1:]])
-            return [*(cluster_sums(part, batch.group, data.clusters) for part in (terms[0], weights)), through_ratios]
-
-        moment, weights, through_ratios = data.tuples("fit").total(sums)
-        size = weights[:, 2:]
-        if self_normalized and not hasattr(self.features, "on_steps"):
-            # A cluster with large ratios also raises the normalizers, which takes much of its effect back.
-            moment = moment - (weights[:, :2] - size) @ through_ratios / size.sum()
-        inverse = ridge_inverse(self.a[int(self.selected)], self._ridges()) @ self.weighting
-        return centered_shares(moment, size[:, 0]) @ inverse.T
-
-    @property
-    def _adamw(self) -> AdamWSolver | None:
-        """The solver, if a Trainer can take its steps."""
-        solver: Any = self.solver
-        return solver if type(solver).solve is AdamWSolver.solve and solver.iterations else None
-
-    def _mix(self, system: System) -> None:
-        alphas, self.weighting = system.slope.new_tensor(self.alphas)[:, None, None], system.weighting()
-        self.a = self.weighting @ at_alpha(system.slope, alphas)
-        self.b = (self.weighting @ at_alpha(system.offset, alphas))[..., 0]
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        state_dict.pop(f"{prefix}anchor", None)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _basis(self, batch: Tuples) -> Basis:
-        basis = basis_of(self.features, batch, self.intercept)
-        return (
-            basis if basis.tuples.given_action else basis._replace(ratios=self_normalize(basis.ratios, self.ratio_mean))
-        )
-
-    def _residuals(self, values: Basis) -> Tensor:
-        """The ``[2, n, K]`` residuals of ``K`` value functions."""
+    def residuals(self, values: Basis) -> Tensor:
+        """The ``[2, n, K]`` one-step and two-step residuals of ``K`` value functions."""
         reward = values.tuples.episodes.reward[:, None]
         ends = self.residual(values.tuples, values.ratios, reward, values.before, values.after, self.gamma)
         return ends.expand(2, -1, -1)
 
-    def _ridges(self) -> Tensor:
-        ridges = self.a.new_full(self.a.shape[-1:], self.ridge)
-        if self.intercept:
-            ridges[-1] = 0
-        return ridges
+    def sums(self, batch: Tuples) -> System:
+        """A batch's share of the published estimator's moment equations."""
+        basis = self.basis_on(batch)
+        return moment_system(basis, self.critic_features(basis), self.residual, self.gamma, whiten=self.whiten)
 
-    def _log_losses(self, iteration: int, losses: Tensor) -> None:
-        named = {f"loss/alpha={alpha:g}": loss for alpha, loss in zip(self.alphas, losses.tolist(), strict=True)}
-        self.board.log(named, iteration)
+    def normalize_ratios(self, statistics: dict[str, dict[str, float]]) -> None:
+        """Divide the one-step and two-step ratios by their means from now on."""
+        self.ratio_mean = self.ratio_mean.new_tensor([statistics[span]["mean"] for span in ("one_step", "two_step")])
+
+    def prepare(self, data: EpisodesDataModule) -> None:
+        """Fit the feature map, train whatever is still blank, and size ``theta``."""
+        if self.needs_ratios:
+            data.require_ratios()
+        if (learner := learner_of(self.features, self.gamma)) is not None:
+            StageRunner(data.ranks).fit("features", learner, data)
+        size = fit_features(self.features, data) + self._has_intercept
+        if self.critic is not None and self.critic.is_blank:
+            StageRunner(data.ranks).fit("critic", self.critic, data)
+        self._data, self._critic_groups = data, data.splits.get("critic")
+        self.encoder, self.has_ratios = data.encoder, data.has_ratios
+        if self.standardized is not None:
+            self.standardized.fit(data.summarize_states().sample)
+            self.held_out_theta = self.theta.new_zeros(len(self.alphas), size)
+        for parameter in (self.theta, self._stepped):
+            parameter.data = parameter.new_zeros(len(self.alphas), size)
+
+    def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """The solver's steps, each of which rests on a whole split."""
+        adamw = self._adamw
+        return FullBatchSteps(data.tuples("fit", _CACHED_STEPS), 1 if adamw is None else adamw.iterations)
+
+    def val_batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """The validation split's tuples."""
+        self._critic_groups, self.has_ratios = data.splits.get("critic"), data.has_ratios
+        return data.tuples("val") if data.validates else []
+
+    def setup(self, stage: str) -> None:
+        """Leave only one parameter to train, since DDP would wait for the critic's gradients."""
+        super().setup(stage)
+        if stage == "fit":
+            self.train_only(self._stepped)
+
+    def configure_optimizers(self) -> Any:
+        """AdamW, for which a scheduler needs ``interval="step"``. Any other solver, or a loader, gets one step."""
+        if (adamw := self._adamw) is not None and self._data is not None:
+            return adamw.optimizer(self._stepped)
+        return SolverStep(self._stepped, lambda: self.solver.solve(*self._loss_terms))
+
+    @torch.no_grad()
+    def on_train_start(self) -> None:
+        """Make the pass that gives the loss."""
+        loader: Any = self.trainer.train_dataloader
+        batches = [*map(self.trainer.strategy.batch_to_device, loader)] if self._data is None else loader.source
+        self.fitted = self.estimate = None
+        if self.published:
+            self._begin_published(self.ranks.total(map(self.sums, batches)), self._data is None)
+        else:
+            self._begin(self._data or self._prepared_from(batches))
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Start from 0, whatever was fitted before."""
+        if batch_idx == 0:
+            self._stepped.detach().zero_()
+            self.trainer.optimizers[0].state.clear()
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """The sum of all alphas' losses. It is the same on every rank."""
+        moments, ridge = self._loss_terms
+        losses = moment_loss(moments.at(self._stepped), self._stepped, ridge)
+        if self.loggers and (batch_idx + 1) % max(self.trainer.log_every_n_steps, 1) == 0:  # type: ignore[attr-defined]
+            named = {f"loss/alpha={alpha:g}": loss for alpha, loss in zip(self.alphas, losses.tolist(), strict=True)}
+            Dashboard.of(self.trainer).log(named, self.global_step)
+        return self.log_loss(losses.sum())
+
+    @torch.no_grad()
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        """Keep ``theta`` in step. End after one epoch, with the validation run that selects alpha."""
+        if self.coordinates is not None:
+            self.theta.copy_(self._axes.theta(self.coordinates))
+        is_solved = isinstance(self.trainer.optimizers[0], SolverStep)
+        self.trainer.should_stop |= (
+            is_solved or self.trainer.is_last_batch or self.global_step == self.trainer.max_steps
+        )
+
+    def on_validation_epoch_start(self) -> None:
+        """Begin the sums."""
+        self._scores = Dashboard.of(self.trainer).metric(AlphaScores, self.alphas)
+
+    def validation_step(self, batch: Tuples, batch_idx: int) -> Any:
+        """The sums from which ``AlphaSelection`` scores each alpha."""
+        self._scores.update(sums := self.score_sums(batch))
+        return {"score_sums": sums}
+
+    def on_validation_epoch_end(self) -> None:
+        """Log the selected alpha's ``critic_scaled`` score as ``val_loss``."""
+        self.log_loss(self._scores.compute()["critic_scaled"].reshape(-1)[self.selected], "val_loss")
+
+    def score_sums(self, batch: Tuples) -> ScoreSums:
+        """Sum the critic's products with each alpha's residuals, as fitted without the validation split."""
+        basis, theta = self.basis_on(batch), self.held_out_theta if self.held_out_theta.numel() else self.theta
+        counted = basis.tuples.counted
+        return score_sums(self.critic_features(basis)[counted], self.residuals(basis.times(theta.T))[:, counted])
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        """Correct and check the selected alpha's fit."""
+        if not self.published:
+            estimate = self._single.estimate(self.theta[int(self.selected)], int(self.selected), self.level)
+            ridge = float(f"{self._single.ridges[int(self.selected)] / self._single.system.steps:.2g}")
+            chosen = estimate.diagnostics.chosen | {"ridge": ridge}
+            self.estimate = replace(estimate, diagnostics=replace(estimate.diagnostics, chosen=chosen))
+            self.fitted = estimate.model  # type: ignore[assignment]
+
+    def teardown(self, stage: str) -> None:
+        """Give values without gradients from now on, and let go of the log."""
+        self._stepped.requires_grad_(False).grad = None
+        self._data = None
+        vars(self).pop("_single", None)
+
+    def figures(self) -> dict[str, float]:
+        """Also J at each alpha."""
+        return super().figures() | self.mean_values(self.datamodule)  # type: ignore[arg-type]
+
+    @torch.no_grad()
+    def mean_values(self, data: EpisodesDataModule) -> dict[str, float]:
+        """J at each alpha, before any correction, by its tag."""
+        means = data.mean_of(lambda state: self.values(state.to(self.device)))
+        return {f"J/alpha={alpha:g}": mean for alpha, mean in zip(self.alphas, means.tolist(), strict=True)}
+
+    def test_step(self, batch: Queries, batch_idx: int) -> dict[str, Tensor]:
+        """The values that ``EvaluationMetrics`` scores: the answer, and those at each alpha."""
+        each = zip(self.alphas, self.values(batch.state).T, strict=True)
+        return super().test_step(batch, batch_idx) | {f"alpha={alpha:g}": column for alpha, column in each}
+
+    def _begin_published(self, system: System, is_unsized: bool) -> None:
+        self.system, size = system, system.slope.shape[-1]
+        self.moments = system.moments(self.alphas)
+        self.penalty = with_intercept(system.slope.new_ones(size - self.intercept), self.intercept, 0.0) * self.ridge
+        self._loss_terms: tuple[Moments, Tensor | float] = self.moments, self.penalty
+        if is_unsized:
+            self.theta.data = self.theta.new_zeros(len(self.alphas), size)
+
+    def _begin(self, data: EpisodesDataModule) -> None:
+        settings = self.residual, self.gamma, self.alphas, self.ridge, self.ratio_mean
+        self._single = single = SingleMap(data, self._map, self.critic_features, *settings)  # type: ignore[arg-type]
+        self.selected.copy_(single.scores.argmin())
+        if data.validates:
+            self.held_out_theta = single.fitted_to(data.training_groups)
+        self.moments, ridges = single.system.moments(self.alphas), single.ridges[:, None] / single.system.steps
+        self.penalty = with_intercept(ridges.expand(-1, self.theta.shape[1] - 1), value=0.0)
+        self._axes: Preconditioned = preconditioned(self.moments, self.penalty)
+        self._loss_terms = self._axes.moments, 0.0
+
+    def _prepared_from(self, batches: Sequence[Tuples]) -> EpisodesDataModule:
+        if self.ranks.size > 1:
+            raise InputError("Several processes need one of the data modules in mixedac_pl.datamodules, not a loader.")
+        log = Episodes.concatenate([batch.episodes.to("cpu") for batch in batches])
+        self.prepare(data := InMemoryDataModule(log).with_ranks(self.ranks))
+        return data
+
+    @property
+    def _map(self) -> nn.Module:
+        return self.features if self.standardized is None else self.standardized
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.intercept or not self.published
+
+    @property
+    def _stepped(self) -> nn.Parameter:
+        return self.theta if self.coordinates is None else self.coordinates
+
+    @property
+    def _adamw(self) -> AdamWSolver | None:
+        """The solver, if the Trainer is to take its steps."""
+        solver: Any = self.solver
+        return solver if type(solver).solve is AdamWSolver.solve and solver.iterations and not self.at_once else None

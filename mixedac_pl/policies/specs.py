@@ -88,6 +88,16 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     return policy
 
 
+def may_run_code(spec: str) -> bool:
+    """Whether any part of a spec could name a module, a Python file or a saved model.
+
+    >>> may_run_code("always:1"), may_run_code("call,otherwise=policy.pt"), may_run_code("rules:careful")
+    (False, True, True)
+    """
+    rest = re.sub(r"(^|otherwise=)(always:|action:|column:|probs:|(shift|scale):(?=[-+.\d][\d.]))", "", spec)
+    return ":" in rest or any(suffix in rest for suffix in SUFFIXES)
+
+
 def split_name(text: str) -> tuple[str, str]:
     """Part ``NAME=SPEC`` into the two. A spec with no name is its own.
 

@@ -14,7 +14,7 @@ from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import returns_of
 from mixedac_pl.findings.quantities import Pairing, Quantity, jointly
 from mixedac_pl.modules.dynamics import DynamicsModule
-from mixedac_pl.modules.training.whole_fit import WholeFit
+from mixedac_pl.modules.training.value_function import ValueFunction
 from mixedac_pl.report.records import csv_text
 from mixedac_pl.report.text import warnings_text
 from mixedac_pl.report.wording import percent
@@ -23,8 +23,21 @@ from mixedac_pl.text import printable
 _LABELS = {"j": "J", "j_reference": "true J", "j_error": "error of J", "mse": "pointwise MSE"}
 
 
-def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
-    """Print what was selected, J and its interval, the errors where true values are known, the files and warnings."""
+def print_fit(trainer: Any, model: Any, data: EpisodesDataModule) -> None:
+    """Print what a fit found, and its files. For a stage that gives no values, that is its losses."""
+    if isinstance(model, ValueFunction):
+        _print_answer(trainer, model, data)
+        return
+    _print(trainer, {name: float(loss) for name, loss in trainer.callback_metrics.items()})
+    if isinstance(model, DynamicsModule):
+        names = [*(data.encoder.names[at] for at in model.free.tolist()), "reward"]
+        shares = zip(names, model.unexplained.tolist(), strict=True)
+        _print(trainer, {f"unexplained {printable(name)}": share for name, share in shares})
+    _print_files(trainer)
+
+
+def _print_answer(trainer: Any, model: ValueFunction, data: EpisodesDataModule) -> None:
+    """What was selected, J and its interval, the errors where true values are known, the files and the warnings."""
     estimate = model.estimate
     if data.has_references and trainer.limit_test_batches:
         trainer.test(model, datamodule=data, verbose=False)
@@ -37,15 +50,7 @@ def print_fit(trainer: Any, model: WholeFit, data: EpisodesDataModule) -> None:
         print(warnings_text(estimate.warnings))
 
 
-def print_dynamics(trainer: Trainer, model: DynamicsModule, data: EpisodesDataModule) -> None:
-    """Print the share of each change's variance that the model leaves on held-out episodes, and the files."""
-    names = [*(data.encoder.names[at] for at in model.free.tolist()), "reward"]
-    shares = zip(names, model.unexplained.tolist(), strict=True)
-    _print(trainer, {f"unexplained {printable(name)}": share for name, share in shares})
-    _print_files(trainer)
-
-
-def print_test(trainer: Trainer, model: WholeFit) -> None:
+def print_test(trainer: Trainer, model: Any) -> None:
     """Print the errors of the last test run."""
     if not trainer.limit_test_batches:
         raise InputError("limit_test_batches is 0, so nothing was tested.")
@@ -54,7 +59,7 @@ def print_test(trainer: Trainer, model: WholeFit) -> None:
     _print(trainer, {**_selected(model), **{label: errors[name] for name, label in _LABELS.items()}, **each})
 
 
-def print_validation(trainer: Trainer, model: WholeFit, scores: Sequence[Mapping[str, float]]) -> None:
+def print_validation(trainer: Trainer, model: Any, scores: Sequence[Mapping[str, float]]) -> None:
     if not scores or not scores[0]:
         raise InputError("This model was fitted with no validation split, so no episodes are left to score it on.")
     _print(trainer, {**_selected(model), **scores[0]})
@@ -68,9 +73,9 @@ def print_values(trainer: Trainer, data: EpisodesDataModule, values: Any) -> Non
         sys.stdout.write(csv_text(frame))
 
 
-def _further_answers(model: WholeFit, data: EpisodesDataModule) -> dict[str, str]:
+def _further_answers(model: Any, data: EpisodesDataModule) -> dict[str, str]:
     """By label, J's interval and what was asked besides. The groups' intervals hold together."""
-    estimate, pairing, found = model.estimate, Pairing(getattr(model, "level", 0.95)), dict[str, Quantity]()
+    estimate, pairing, found = model.estimate, Pairing(model.level), dict[str, Quantity]()
     if estimate is None or estimate.uncertainty is None:
         return {}
     if (grouping := getattr(model, "grouping", None)) is not None:
@@ -98,8 +103,8 @@ def _print_files(trainer: Any) -> None:
             _print(trainer, {type(logger).__name__.removesuffix("Logger"): logger.log_dir})
 
 
-def _selected(model: WholeFit) -> dict[str, Any]:
-    return {f"selected {name}": value for name, value in model.chosen().items()}
+def _selected(model: Any) -> dict[str, Any]:
+    return {f"selected {name}": value for name, value in getattr(model, "chosen", dict)().items()}
 
 
 def _print(trainer: Trainer, lines: Mapping[str, Any]) -> None:

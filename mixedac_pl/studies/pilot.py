@@ -14,7 +14,8 @@ import yaml
 from torch import Tensor
 
 from mixedac_pl.baselines import FQE, KernelBRM
-from mixedac_pl.callbacks.ratios import SelfNormalizedRatios
+from mixedac_pl.callbacks.board import Dashboard
+from mixedac_pl.callbacks.ratios import ratio_statistics
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import InputError
@@ -22,7 +23,7 @@ from mixedac_pl.estimates import Task
 from mixedac_pl.functional.moments import Moments, adaptive_critic
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.features.basis import Basis, with_intercept
-from mixedac_pl.modules.solvers import NAMED_SOLVERS
+from mixedac_pl.modules.solvers import solver_of
 from mixedac_pl.modules.value import MixedACValueModule
 from mixedac_pl.studies.outputs import Document, Output, Table
 from mixedac_pl.studies.protocol import PaperRecipe, answer, squared_error, task_for
@@ -124,12 +125,12 @@ def _mixed_ac(recipe: PaperRecipe, task: Task, grid: Grid) -> Tensor:
     data = InMemoryDataModule(task.episodes, tuples_per_episode=recipe.tuples_per_episode, seed=task.seed)
     features = replace(recipe, eta=1.0).estimator(task.seed).settings["features"]
     scale = torch.tensor([[1.0] * recipe.fourier + [eta] * recipe.tanh for eta in etas], dtype=torch.float64)
-    value, critics = _AgainstUnits(features, task.gamma, 0.0), []
+    value, critics = _AgainstUnits(features, task.gamma, 0.0, published=True), []
     for width in widths:
         critic = ConditionalMeanModule(features, width, epochs=recipe.epochs, seed=task.seed)
         critics.append(_Critics(critic, data, scale, decays))
     value.critics, batches = critics, data.tuples("fit")
-    SelfNormalizedRatios().measure("fit", value.board, value, batches)
+    value.normalize_ratios(ratio_statistics(batches, Dashboard(), "ratios"))
     system = batches.total(value.sums)
     # The columns are the slope's, and then the offset.
     means = torch.cat([system.slope[0], system.offset[0]], 1) / system.weight
@@ -140,7 +141,7 @@ def _mixed_ac(recipe: PaperRecipe, task: Task, grid: Grid) -> Tensor:
         present = (of_features.T * scale).expand_as(one_ahead)
         tested = adaptive_critic(present, one_ahead, two_ahead, gamma=task.gamma).mT[:, :, None]
         moments = Moments(tested[..., :-1] * scale[:, None], tested[..., -1])
-        theta = NAMED_SOLVERS[recipe.solver]().solve(moments, means.new_tensor(ridges)[:, None])
+        theta = solver_of(recipe.solver, published=True).solve(moments, means.new_tensor(ridges)[:, None])
         values.append((theta * scale) @ features(task.states).T)
     return torch.stack(values, 1).flatten(0, -2)
 

@@ -25,7 +25,7 @@ _OPTIONS = {"behavior": ("hidden", "logged", "paper"), "split": ("all", "fit")}
 
 @dataclass(frozen=True)
 class PaperRecipe:
-    """``PaperEstimator`` under the flat names that the paper tunes, with fresh random features for each log.
+    """The published estimator under the flat names that the paper tunes, with fresh random features for each log.
 
     Args:
         fourier: The number of Fourier features.
@@ -74,6 +74,7 @@ class PaperRecipe:
             selection=self.selection,
             ridge=self.ridge,
             solver=self.solver,
+            published=True,
         )
 
     def estimate(self, task: Task) -> Estimate:

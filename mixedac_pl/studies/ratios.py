@@ -43,8 +43,9 @@ class RatioSensitivity(Study):
         logs = {"estimated": estimated, "exact": episodes}
         for normalize, (target, log) in product((False, True), logs.items()):
             value = MixedACValueModule(
-                model.features, task.gamma, self.alpha, model.value.critic, recipe.ridge, recipe.solver
+                model.features, task.gamma, self.alpha, model.value.critic, recipe.ridge, recipe.solver, published=True
             )
+            value.at_once = True
             data = InMemoryDataModule(log, tuples_per_episode=recipe.tuples_per_episode, seed=trial.seed)
             StageRunner().fit("value", value, data, [SelfNormalizedRatios(normalize)])
             with torch.no_grad():

@@ -96,7 +96,7 @@ def test_values_and_intervals_scale_with_the_rewards(task, estimate, factor):
 
 def test_one_candidate_is_the_value_module_with_the_same_options(task):
     residual = TracedResidual(5)
-    module = MixedACValueModule(KernelFeatures(), GAMMA, 1.0, None, 0, "exact", residual, intercept=True, whiten=True)
+    module = MixedACValueModule(KernelFeatures(), GAMMA, 1.0, None, 0, "exact", residual, True, True, published=True)
     with quiet_lightning():
         trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, barebones=True, max_epochs=1)
         data = InMemoryDataModule(task.episodes)

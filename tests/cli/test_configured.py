@@ -15,8 +15,9 @@ from mixedac_pl.cli import main
 from mixedac_pl.estimates import Caution, Estimate, Uncertainty
 from mixedac_pl.logs import write_log
 from mixedac_pl.modules import DynamicsModule
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.modules.training.whole_fit import WholeFit
-from tests.chains import Chain
+from tests.chains import GAMMA, Chain
 from tests.release.pinned import SAVED
 
 CONFIGS = sorted(
@@ -40,13 +41,63 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_a_model_of_the_process_is_fitted_alone_and_any_other_stage_is_refused(capsys):
+def test_a_model_of_the_process_is_fitted_alone(capsys):
     lines = printed(run(capsys, "fit", "--config=dynamics", "--model.steps=60", "--data.episodes=10"))
     model = DynamicsModule.load_from_checkpoint(lines["checkpoint"])
     assert float(lines["unexplained reward"]) == pytest.approx(float(model.unexplained[-1]), rel=1e-4)
     assert model.unexplained.max() < 0.1
-    assert main(["fit", "--config=dynamics", "--model=ConditionalMeanModule"]) == 2
-    assert "one stage of a fit" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "SoftmaxBehavior",
+        "{class_path: CrossFitBehavior, init_args: {epochs: 2}}",
+        "{class_path: ConditionalMeanModule, init_args: {epochs: 4}}",
+        "{class_path: FeatureLearner, init_args: {features: {class_path: LearnedFeatures, init_args: {steps: 9}}}}",
+        "{class_path: DynamicsModule, init_args: {steps: 9}}",
+        "{class_path: MixedACValueModule, init_args: {solver: exact, critic: ConditionalMeanModule}}",
+    ],
+)
+def test_each_stage_trains_alone_and_its_validation_loss_is_logged_and_can_be_monitored(model, capsys):
+    data = "{class_path: SimulatedDataModule, init_args: {episodes: 15, horizon: 8, rollouts: 2, validation: true}}"
+    stopper = "{class_path: EarlyStopping, init_args: {monitor: val_loss}}"
+    Path("stage.yaml").write_text(f"model: {model}\ndata: {data}\ntrainer: {{callbacks: [{stopper}]}}")
+    lines = printed(run(capsys, "fit", "--config=stage.yaml", "--data.reference_states=3"))
+    events = EventAccumulator(lines["TensorBoard"]).Reload()
+    (metric,) = events.Scalars("hp_metric")
+    assert metric.value == pytest.approx(float(lines["J"] if "J" in lines else lines["val_loss"]), rel=1e-4)
+    assert events.Scalars("val_loss")
+    stage = Stage.load_from_checkpoint(lines["checkpoint"])
+    assert type(stage).__name__ in model
+    if "Learner" in model:
+        assert stage.learned.trained
+
+
+MINE = """
+from mixedac_pl.datamodules import EpisodesDataModule
+from tests.chains import GAMMA, Chain
+
+
+class Data(EpisodesDataModule):
+    def __init__(self, robot: str = "plugged in"):
+        super().__init__()
+        if robot != "plugged in":
+            raise RuntimeError(f"the robot is {robot}")
+
+    def load_episodes(self):
+        return Chain().record(200, 8)
+"""
+
+
+def test_a_config_finds_a_data_module_in_the_working_folder_and_shows_what_its_constructor_raises(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", [one for one in sys.path if one])
+    Path("my_data.py").write_text(MINE)
+    command = ["fit", "--model=MixedAC", f"--model.gamma={GAMMA}", "--model.solver=exact", "--data=my_data.Data"]
+    low, high = map(float, printed(run(capsys, *command))["95% interval"].split(" to "))
+    assert low < float(Chain().value().mean()) < high
+    assert main([*command, "--data.robot=unplugged"]) == 2
+    assert "RuntimeError: the robot is unplugged (my_data.py, line 10)" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", [name for name in CONFIGS if name != "dynamics"])
@@ -78,7 +129,13 @@ def test_one_checkpoint_serves_the_other_commands_and_tensorboard_shows_each_sta
     (tmp_path / "states.csv").write_text(table)
     assert run(capsys, "predict", *checkpoint, "--data.query=states.csv") == table
 
-    tags = EventAccumulator(fitted["TensorBoard"]).Reload().Tags()
+    events = EventAccumulator(fitted["TensorBoard"]).Reload()
+    tags = events.Tags()
+    for tag in tags["scalars"]:
+        steps = [event.step for event in events.Scalars(tag)]
+        assert len(set(steps)) == len(steps), tag
+    for tag in ("hp_metric", "J/value", f"J/alpha={fitted['selected alpha']}"):
+        assert [event.value for event in events.Scalars(tag)] == pytest.approx([float(fitted["J"])], rel=1e-5)
     assert {
         "behavior/loss",
         "critic/loss",
@@ -133,9 +190,12 @@ def test_a_file_gives_the_same_fit_on_two_processes_and_predicts_without_the_log
         ({"state_dict": {}}, "not written by mixedac fit"),
         ({"mixedac": {"format": 99}}, "Upgrade"),
         ({"mixedac": {"format": 1, "config": FILE_CONFIG.replace("mixedac_pl.MixedAC", "mine.Model")}}, "outside"),
-        (
-            {"mixedac": {"format": 1, "config": FILE_CONFIG.replace("path: log.csv", "target: 'mine.py:net'")}},
-            "outside",
+        *(
+            ({"mixedac": {"format": 3, "config": FILE_CONFIG.replace("path: log.csv", setting)}}, "outside")
+            for setting in (
+                *("target: 'mine.py:net'", "target: policy.pt", "target: 'go,otherwise=policy.pt2'"),
+                *("behavior: model.d3", "env: 'mine:Robot-v0'", "target: {class_path: mine.Net}"),
+            )
         ),
     ],
 )
@@ -165,7 +225,8 @@ def test_a_setting_that_cannot_work_exits_with_one_line(flag, words, capsys):
 
 def test_the_global_seed_reaches_the_log_and_the_features_unless_they_have_their_own(capsys, tmp_path):
     (tmp_path / "bare.yaml").write_text(
-        "model: {class_path: MixedAC, init_args: {critic: current, solver: exact}}\ndata: SimulatedDataModule"
+        "model: {class_path: MixedAC, init_args: {published: true, critic: current, solver: exact}}\n"
+        "data: SimulatedDataModule"
     )
 
     def fitted(*flags):
@@ -202,26 +263,20 @@ def test_trainer_flags_work_on_a_file_without_behavior_probabilities(capsys, tmp
         "profiler.filename=times",
     ]
     assert main(["fit", "--config=file.yaml", *(f"--trainer.{flag}" for flag in flags)]) == 0
-    output, notes = capsys.readouterr()
-    assert "warning: max_epochs=3 has no effect" in notes
+    output = capsys.readouterr().out
     assert Path(printed(output)["checkpoint"]).exists()
-    assert "behavior/training" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
+    assert "behavior" in Path(printed(output)["CSV"], "fit-times.txt").read_text()
     assert "only show" in printed(run(capsys, "fit", "--config=file.yaml", "--trainer.fast_dev_run=1"))["checkpoint"]
 
 
 class MeanReward(WholeFit):
-    """A whole fit whose one phase is counted, and which dies after it when told to."""
+    """A whole fit whose runs are counted."""
 
-    passes, dies = 0, False
+    passes = 0
 
     def run_stages(self, runner, data):
-        def add():
-            MeanReward.passes += 1
-            return data.episodes("all").total(lambda episodes: [episodes.reward.sum()])[0] / data.steps()
-
-        mean = float(runner.remember("mean", add))
-        if self.dies:
-            raise MemoryError
+        MeanReward.passes += 1
+        mean = float(data.episodes("all").total(lambda episodes: episodes.reward.sum())) / data.steps()
         doubt = Caution("crude", "It is only a mean.", "Fit more.")
         self.estimate = Estimate(mean, Uncertainty(torch.tensor([0.3, 0.4]), 1e9), warnings=(doubt,))
 
@@ -229,15 +284,11 @@ class MeanReward(WholeFit):
         return {}
 
 
-def test_a_killed_fit_resumes_and_prints_its_interval_and_warnings_also_from_its_checkpoint(capsys, monkeypatch):
+def test_a_fit_prints_its_interval_and_warnings_also_from_its_checkpoint(capsys):
     log = Chain(ending=0.2).record(31, 8)
     write_log(log, "log.csv")
     Path("mean.yaml").write_text("model: MeanReward\ndata: {class_path: CSVDataModule, init_args: {path: log.csv}}")
     command = ["fit", "--config=mean.yaml"]
-    with monkeypatch.context() as patch:
-        patch.setattr(MeanReward, "dies", True)
-        with pytest.raises(MemoryError):
-            main(command)
     lines = printed(run(capsys, *command))
     low, high = map(float, lines["95% interval"].split(" to "))
     assert (low + 0.98, high - 0.98) == pytest.approx([float(log.reward.mean())] * 2, abs=1e-3)

@@ -87,7 +87,9 @@ def refined(accelerator, devices):
 
 def paper():
     behavior, critic = MixtureBehavior(hidden=4, epochs=2), ConditionalMeanModule(hidden=4, epochs=2, batch_size=16)
-    return PaperEstimator(behavior=behavior, critic=critic, solver="exact", selection="studentized", ridge=0.1)
+    return PaperEstimator(
+        behavior=behavior, critic=critic, solver="exact", selection="studentized", ridge=0.1, published=True
+    )
 
 
 def modules_page(accelerator, devices):

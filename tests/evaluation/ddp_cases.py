@@ -40,7 +40,11 @@ def fit_all(devices, folder):
 
     def staged(behavior, **settings):
         critic = ConditionalMeanModule(hidden=4, epochs=3, batch_size=20)
-        return MixedAC(0.8, RandomFeatures(4, 2), behavior, critic, ridge=0.01, **settings)
+        return MixedAC(0.8, RandomFeatures(4, 2), behavior, critic, **{"ridge": 0.01, "published": True} | settings)
+
+    def staged_values(model):
+        fit(model, discrete)
+        return model(discrete.starts)
 
     discrete = Chain(ending=0.3).record(31, 8)
     # Three episodes in three splits leave one rank with nothing in each.
@@ -52,10 +56,14 @@ def fit_all(devices, folder):
         "empty shards": fit(
             staged(MixtureBehavior(hidden=8, epochs=3, batch_size=4), solver=AdamWSolver(iterations=20)), continuous
         ),
+        "default": {"values": staged_values(staged(None, published=False, ridge=None))},
         "critic alone": fit(alone, discrete, epochs=3),
-        "exact value alone": fit(MixedACValueModule(alone.features, 0.8, critic=alone, solver="exact"), discrete),
+        "default value alone": {"values": staged_values(MixedACValueModule(alone.features, 0.8, critic=alone))},
+        "exact value alone": fit(
+            MixedACValueModule(alone.features, 0.8, critic=alone, solver="exact", published=True), discrete
+        ),
         "value alone": fit(
-            MixedACValueModule(alone.features, 0.8, critic=alone, solver=AdamWSolver(iterations=20)),
+            MixedACValueModule(alone.features, 0.8, critic=alone, solver=AdamWSolver(iterations=20), published=True),
             discrete,
             callbacks=[SelfNormalizedRatios()],
         ),

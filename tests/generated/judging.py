@@ -8,12 +8,12 @@ from mixedac_pl import InputError
 from tests.generated.cases import draw_case
 
 
-def judge(seed, improve=False):
-    """With ``improve``, the numbers are those of the policy that is learned on the case's log."""
+def judge(seed, improve=False, **changes):
+    """With ``improve``, the numbers are of the policy that is learned on the log. ``changes`` go to the call."""
     case, began = draw_case(seed), time.process_time()
     record = {"seed": seed, "tags": case.tags, "rows": len(case.log), "warnings": [], "checks": [], "numbers": []}
     try:
-        case, answer = case.improve() if improve else (case, case.run())
+        case, answer = case.improve() if improve else (case, case.run(**changes))
         record |= _beside(case.truths, answer)
     except InputError as error:
         record["refusal"] = str(error)

@@ -43,8 +43,8 @@ def test_a_wrong_mean_names_the_column_only_if_it_was_logged():
 
 def test_the_papers_method_also_warns_of_few_episodes():
     def codes(episodes):
-        estimator = PaperEstimator(critic="current", selection=None, solver="exact")
+        estimator = PaperEstimator(published=True, critic="current", selection=None, solver="exact")
         return [caution.code for caution in estimator.estimate(Task(Chain().record(episodes, 20), 0.8)).warnings]
 
-    assert codes(8) == ["untuned", "few_episodes"]
-    assert codes(40) == ["untuned"]
+    assert codes(8) == ["few_episodes"]
+    assert codes(40) == []

@@ -1,5 +1,4 @@
 import itertools
-from dataclasses import replace
 
 import pytest
 import torch
@@ -8,7 +7,7 @@ from lightning.pytorch import Trainer
 from mixedac_pl import InputError, MixedAC, PaperEstimator, Task
 from mixedac_pl.callbacks import AlphaSelection, SelfNormalizedRatios
 from mixedac_pl.datamodules import InMemoryDataModule
-from mixedac_pl.modules import ConditionalMeanModule, MixedACValueModule, RandomFeatures, SoftmaxBehavior
+from mixedac_pl.modules import ConditionalMeanModule, RandomFeatures, SoftmaxBehavior
 from mixedac_pl.modules.training.runner import StageRunner
 from tests.chains import GAMMA, Chain
 
@@ -18,7 +17,13 @@ STATES = torch.eye(4, dtype=torch.float64)
 
 def small_model(**settings):
     critic = ConditionalMeanModule(hidden=4, epochs=6, batch_size=32)
-    return MixedAC(GAMMA, RandomFeatures(4, 2), SoftmaxBehavior(epochs=2), critic, **{"solver": "exact", **settings})
+    return MixedAC(
+        GAMMA,
+        RandomFeatures(4, 2),
+        SoftmaxBehavior(epochs=2),
+        critic,
+        **{"solver": "exact", "published": True, **settings},
+    )
 
 
 def run(model, data):
@@ -38,7 +43,9 @@ def test_the_studentized_rule_averages_six_assignments_and_refits_on_two_splits(
         assigned = data.with_splits(critic=critic, fit=fit_, val=val)
         model, selection = run(small_model(), assigned), AlphaSelection(None)
         batches = model.view_of(assigned).tuples("val")
-        StageRunner().validate("check", model.value, batches, [SelfNormalizedRatios(), selection])
+        Trainer(accelerator="cpu", logger=False, callbacks=[SelfNormalizedRatios(), selection]).validate(
+            model.value, batches
+        )
         scores.append(selection.scores("studentized"))
     selected = run(small_model(selection="studentized"), InMemoryDataModule(LOG))
     torch.testing.assert_close(selected.scores, torch.stack(scores).mean(0))
@@ -56,7 +63,7 @@ def test_ties_go_to_the_smaller_alpha():
 def test_the_checkpoint_alone_predicts(tmp_path):
     model = small_model()
     path = fit(model, tmp_path)
-    assert torch.load(path, weights_only=True)["mixedac"]["format"] == 2
+    assert torch.load(path, weights_only=True)["mixedac"]["format"] == 3
     assert torch.equal(MixedAC.load_from_checkpoint(path)(STATES), model(STATES))
     with pytest.raises(InputError, match="other settings"):
         MixedAC.load_from_checkpoint(path, gamma=0.5)
@@ -69,31 +76,16 @@ def test_a_checkpoint_with_a_foreign_feature_map_loads_when_given_it(tmp_path):
     assert torch.equal(again(STATES), model(STATES))
 
 
-@pytest.mark.parametrize("same_log", [True, False])
-def test_an_interrupted_fit_resumes_to_the_same_result_but_only_on_the_same_log(tmp_path, monkeypatch, same_log):
-    log = LOG if same_log else replace(LOG, state=LOG.state.roll(1, 1))
-    whole = small_model()
-    fit(whole, tmp_path / "whole", log)
-    trained, step = [], ConditionalMeanModule.training_step
-
-    def die(*_):
-        raise MemoryError
-
-    with monkeypatch.context() as patch:
-        patch.setattr(MixedACValueModule, "conclude", die)
-        with pytest.raises(MemoryError):
-            fit(small_model(), tmp_path)
-    monkeypatch.setattr(ConditionalMeanModule, "training_step", lambda *given: trained.append(1) or step(*given))
-    fit(resumed := small_model(), tmp_path, log)
-    assert bool(trained) != same_log
-    assert torch.equal(resumed.value.theta, whole.value.theta)
-    assert (tmp_path / "unfinished").exists() != same_log
-
-
 def test_the_estimators_standard_error_matches_its_spread_over_logs():
     chain = Chain(ending=0.2)
     estimator = PaperEstimator(
-        features=torch.nn.Identity(), critic="current", alphas=0.5, selection=None, solver="exact", ridge=0
+        features=torch.nn.Identity(),
+        critic="current",
+        alphas=0.5,
+        selection=None,
+        solver="exact",
+        ridge=0,
+        published=True,
     )
     estimates = [estimator.estimate(Task(chain.record(300, 8, seed), GAMMA)) for seed in range(40)]
     errors = torch.tensor([estimate.value for estimate in estimates]) - chain.value().mean()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -13,6 +15,7 @@ from mixedac_pl.modules import AdamWSolver, CenteredResidual, ConditionalMeanMod
 from mixedac_pl.modules.training.runner import StageRunner
 from tests.chains import GAMMA, Chain, literal_loss, literal_scores, literal_terms
 
+Published = partial(MixedACValueModule, published=True)
 STATES = torch.eye(4, dtype=torch.float64)
 
 
@@ -33,7 +36,7 @@ def test_loss_and_scores_equal_the_literal_loops(limit):
     features, selection = RandomFeatures(fourier=3, tanh=2), AlphaSelection()
     critic = ConditionalMeanModule(features, hidden=4)
     plain_trainer(max_epochs=3).fit(critic, data)
-    value = MixedACValueModule(features, GAMMA, [0, 0.4, 1], critic, ridge=0.01, solver=AdamWSolver(iterations=40))
+    value = Published(features, GAMMA, [0, 0.4, 1], critic, ridge=0.01, solver=AdamWSolver(iterations=40))
     plain_trainer(callbacks=[SelfNormalizedRatios(), selection]).fit(value, data)
 
     @torch.no_grad()
@@ -56,7 +59,8 @@ def test_loss_and_scores_equal_the_literal_loops(limit):
 
 
 def fitted(log, **settings):
-    value, data = MixedACValueModule(nn.Identity(), GAMMA, **settings), InMemoryDataModule(log)
+    value, data = Published(nn.Identity(), GAMMA, **settings), InMemoryDataModule(log)
+    value.at_once = True
     StageRunner().fit("value", value, data, [SelfNormalizedRatios()])
     return value
 
@@ -81,7 +85,7 @@ def test_the_grid_takes_the_steps_of_adamw_with_autograd_on_each_alpha_alone():
 
 
 def stepped(kind=MixedACValueModule, module=None, ckpt_path=None, callbacks=(), **options):
-    module = module or kind(nn.Identity(), GAMMA, ridge=0.1, solver=AdamWSolver(iterations=30))
+    module = module or kind(nn.Identity(), GAMMA, ridge=0.1, solver=AdamWSolver(iterations=30), published=True)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = Trainer(accelerator="cpu", callbacks=[SelfNormalizedRatios(), *callbacks], **quiet | options)
     trainer.fit(module, InMemoryDataModule(Chain().record(50, 10), chunk_steps=100), ckpt_path=ckpt_path)
@@ -123,7 +127,7 @@ def test_a_plain_loader_of_tuples_gives_the_same_fit_and_the_critic_can_still_tr
     data = InMemoryDataModule(Chain().record(50, 10), chunk_steps=100)
     critic = ConditionalMeanModule(nn.Identity(), hidden=3)
     critic.prepare(data)
-    first, second = (MixedACValueModule(nn.Identity(), GAMMA, critic=critic, solver=AdamWSolver(0.01, 9)) for _ in "ab")
+    first, second = (Published(nn.Identity(), GAMMA, critic=critic, solver=AdamWSolver(0.01, 9)) for _ in "ab")
     plain_trainer().fit(first, data)
     plain_trainer().fit(second, data.tuples("fit"))
     torch.testing.assert_close(first.theta, second.theta)
@@ -153,7 +157,7 @@ def test_a_researcher_can_bring_a_feature_map_and_a_predictor():
     one_ahead = torch.tensor(np.einsum("sa,sat->st", chain.behavior, chain.moves))
     torch.testing.assert_close(critic(STATES), torch.stack([one_ahead, one_ahead @ one_ahead], 1), atol=0.04, rtol=0)
 
-    value = MixedACValueModule(features, GAMMA, 0.5, critic, ridge=0, solver="exact")
+    value = Published(features, GAMMA, 0.5, critic, ridge=0, solver="exact")
     trainer = plain_trainer(callbacks=[SelfNormalizedRatios(), metrics])
     trainer.fit(value, data)
     trainer.test(value, data, verbose=False)

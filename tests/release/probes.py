@@ -107,7 +107,7 @@ def paper_numbers(case, saved):
     else:
         log = pd.read_csv(saved / "bounded.csv")
         settings |= {"behavior": MixtureBehavior(epochs=5), "solver": "exact"}
-    result = evaluate(log, 0.5, method=PaperEstimator(**settings))
+    result = evaluate(log, 0.5, method=PaperEstimator(published=True, **settings))
     return {
         "value": result.value,
         "interval": list(result.interval),

@@ -1,14 +1,15 @@
 """From a stack to an estimate, through the correction, the error and the checks."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.checks import cautions
 from mixedac_pl.auto.checks.against_log import Checked, checked
-from mixedac_pl.auto.checks.overlap import narrow_group
+from mixedac_pl.auto.checks.overlap import narrow_group, with_overlap
+from mixedac_pl.auto.checks.ratios import RatioWatch
 from mixedac_pl.auto.estimate import error
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.correction import Correction, Sums
@@ -20,6 +21,7 @@ from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.estimates import Diagnostics, Estimate
 from mixedac_pl.modules.features.table import keys_of
+from mixedac_pl.modules.training.runner import StageRunner
 
 # A report draws this many steps.
 _DRAWN = 4096
@@ -36,12 +38,30 @@ class _WholeLog(NamedTuple):
     limits: tuple[float, float]
 
 
-class Answer:
-    """Sets up the pass that a question needs, and then turns its totals into an estimate.
+def corrected_estimate(
+    stack: Stack, data: EpisodesDataModule, asked: Asked, runner: StageRunner, groups: int = 0, level: float = 0.95
+) -> Estimate:
+    """Correct a stack in one pass over the whole log, and check it against that log.
 
-    Attributes:
-        correction: The pass, to be run before ``estimate``.
+    Args:
+        stack: The values.
+        data: The log, with its behavior probabilities.
+        asked: The states that the mean is over.
+        runner: Shows the pass.
+        groups: How many groups to value besides the whole.
+        level: The coverage that intervals aim at.
     """
+    answer, ratios, behavior = _Answer(stack, data, asked, groups, level), RatioWatch(), data.behavior_model
+    chunks = answer.correction.batches(data)
+    batches = ratios.watch(chunks, runner.board()) if data.has_ratios else chunks
+    with runner.timed("correction"):
+        totals = data.ranks.total(map(answer.correction.sums, runner.bar("correction", batches, len(chunks))))
+    estimate = answer.estimate(totals, 0.0 if behavior is None else ratios.miscalibration)
+    return with_overlap(estimate, data, stack.sample, ratios.statistics, behavior)
+
+
+class _Answer:
+    """Sets up the pass that a question needs, and then turns its totals into an estimate."""
 
     def __init__(self, stack: Stack, data: EpisodesDataModule, asked: Asked, groups: int, level: float) -> None:
         self.stack, self.sample, self.asked, self.stored = stack, stack.sample, asked, StoredModel(stack, level)
@@ -50,9 +70,9 @@ class Answer:
         self._checked = Folds(data, self.sample.folds.count, most)
         self._is_part = self._checked.steps < self.sample.steps
 
-    def estimate(self, miscalibration: float, columns: Mapping[str, slice]) -> Estimate:
-        """The answer. ``miscalibration`` is that of ``RatioWatch``, for an estimated logger."""
-        sample, data, totals = self.sample, self._checked.data, self.correction.totals[0]
+    def estimate(self, sums: Sequence[Sums], miscalibration: float) -> Estimate:
+        """From the sums of the whole log and of each group. ``miscalibration`` is that of an estimated logger."""
+        sample, data, (totals, *of_groups) = self.sample, self._checked.data, sums
         fit = self.correction.solve(totals)
         steps, hidden = steps_of(self.correction, fit, self._checked, None), cautions.hidden_state(sample)
         whole = _WholeLog(
@@ -75,7 +95,7 @@ class Answer:
         warnings = (
             *estimate.warnings,
             *hidden,
-            *cautions.beyond_the_log(sample, columns),
+            *cautions.beyond_the_log(sample, sample.columns),
             *cautions.extrapolated(steps),
             *cautions.out_of_range(estimate.value, *whole.limits),
             *(cautions.rare_states(found.mean, sample) if self.asked.query is None else cautions.far_queries(distance)),
@@ -86,11 +106,11 @@ class Answer:
             model=model,
             warnings=warnings,
             diagnostics=self._diagnostics(Steps(*(field[:_DRAWN].clone() for field in steps))),
-            groups=tuple(self._group(group, whole) for group in range(self.correction.groups)),
+            groups=tuple(self._group(group, own, whole) for group, own in enumerate(of_groups)),
         )
 
-    def _group(self, group: int, whole: _WholeLog) -> Estimate:
-        totals, level = self.correction.totals[group + 1], constants.CHECK_LEVEL ** (1 / self.correction.groups)
+    def _group(self, group: int, totals: Sums, whole: _WholeLog) -> Estimate:
+        level = constants.CHECK_LEVEL ** (1 / self.correction.groups)
         fit = self.correction.solve(totals)
         steps = steps_of(self.correction, fit, self._checked, group)
         whole = whole._replace(jump=max(whole.jump, error.jump_size(steps)))

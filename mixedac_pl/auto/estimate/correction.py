@@ -6,7 +6,7 @@ those weights are.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,7 +27,6 @@ from mixedac_pl.functional.sums import sum_of
 from mixedac_pl.functional.system import System
 from mixedac_pl.functional.traces import carry_forward
 from mixedac_pl.modules.features.basis import Basis
-from mixedac_pl.modules.training.stage import SummingStage
 
 # The features of this many steps stay near the processor. Longer episodes are summed in pieces.
 _CHUNK = 4096
@@ -98,19 +97,15 @@ class Query(NamedTuple):
     value: float
 
 
-class Correction(SummingStage):
+class Correction:
     """Adds up the sums of a stack, over the whole log and over each of some groups alone.
 
     Args:
         stack: The values.
         query: The states that the mean is over. Without any it is the starts, or ``everywhere`` all logged states.
-
-    Attributes:
-        totals: After the pass, those of the whole log and then of each group.
     """
 
     def __init__(self, stack: Stack, query: Query | None, everywhere: bool, groups: int) -> None:
-        super().__init__()
         self.stack, self.query, self.everywhere, self.groups = stack, query, everywhere, groups
         self.sample, self.equations = stack.sample, stack.sample.equations
         self.clusters = self.sample.folds.data.clusters
@@ -124,12 +119,8 @@ class Correction(SummingStage):
         return data.tuples("all", _CHUNK if self.sample.is_large else None)
 
     def sums(self, batch: Tuples) -> list[Sums]:
-        """One chunk's part of ``totals``."""
+        """One chunk's sums: over all of it, and then over each group."""
         return [sum_of(map(self._sums, self.deal(batch, group))) for group in (None, *range(self.groups))]
-
-    def conclude(self, *totals: Any) -> None:
-        """Keep them."""
-        self.totals: tuple[Sums, ...] = totals
 
     def solve(self, sums: Sums) -> Corrected:
         """Find the weights, and with them the mean.

@@ -23,8 +23,6 @@ from mixedac_pl.modules.residuals import TracedResidual
 from mixedac_pl.modules.selection import SelectionRule
 from mixedac_pl.modules.training.runner import StageRunner
 
-__all__ = ["Search"]
-
 RIDGES = tuple(10.0**power for power in range(-7, 4))
 
 _NO_ACTION_VALUES = Caution(
@@ -138,13 +136,9 @@ class Search(Portable):
             rankings.append(ranking := Ranking(family.name, fits, self.rule, outlook))
             for fit, scores in ranking.scores.items():
                 weight = float(ranking.mixture.weights.get(fit, 0 * scores).sum())
-                runner.board("selection").log({f"score/{fit.name}": float(scores.min()), f"weight/{fit.name}": weight})
+                figures = {f"score/{fit.name}": float(scores.min()), f"weight/{fit.name}": weight}
+                runner.board("selection").log(figures)
         return rankings
-
-    @property
-    def trained_stages(self) -> list[str]:
-        """The names of the stages that train networks."""
-        return [stage for family in self._all_families() for stage in family.trained_stages]
 
     def cautions(self, sample: Sample) -> list[Caution]:
         """A warning, if action values were left out unasked on a log that calls for them."""

@@ -32,7 +32,6 @@ class ActionValues(Family):
     def __init__(self, features: Sequence[ActionFeatures], ridges: Sequence[float]) -> None:
         self.features, self.ridges = features, ridges
         self._networks = [one for one in features if learner_of(one, 0.0)]
-        self.trained_stages = ["action-features"] * len(self._networks)
 
     def need(self, sample: Sample) -> Need:
         """They add nothing where ratios are good, and have neither memory nor traces to mend a hidden state."""
@@ -76,7 +75,7 @@ class ActionValues(Family):
         features, copies = copy.deepcopy(sample.once(key, prepared))
         name = f"{name_of(features.features)} of state and {'unordered ' * (ordered is False)}action"
         maps = Maps(name, features, list(map(features.around, copies)))
-        return _ActionFit(maps, [Recipe(focus=0.5)], self.ridges, sample, runner, action_values=1)
+        return _ActionFit(maps, [Recipe(focus=0.5)], self.ridges, sample, action_values=1)
 
 
 class _ActionFit(LinearFit):

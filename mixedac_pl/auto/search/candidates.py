@@ -119,11 +119,9 @@ class Family(Portable, ABC):
 
     Attributes:
         name: What to call it in a report.
-        trained_stages: The names of the stages in which it trains networks.
     """
 
     name: str
-    trained_stages: Sequence[str] = ()
 
     def need(self, sample: Sample) -> Need:
         """Whether to run on this log and question."""

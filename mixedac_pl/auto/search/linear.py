@@ -12,12 +12,11 @@ from mixedac_pl.auto.search.candidates import Fit
 from mixedac_pl.auto.search.maps import Maps
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.functional.equations import Discounted, Solution
+from mixedac_pl.functional.equations import Discounted, Solution, discounted_path
 from mixedac_pl.functional.sums import scaled, stack_sums, sum_of
 from mixedac_pl.functional.system import System
 from mixedac_pl.modules.features.basis import Basis, basis_of
-from mixedac_pl.modules.recipe import Recipe
-from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.modules.recipe import Recipe, moment_system
 
 
 class Sums(NamedTuple):
@@ -36,7 +35,6 @@ class LinearFit(Fit):
         recipes: Sequence[Recipe],
         ridges: Sequence[float],
         sample: Sample,
-        runner: StageRunner,
         **marks: float,
     ) -> None:
         self.name, self.maps, self.recipes, self.ridges, self.sample = maps.name, maps, recipes, ridges, sample
@@ -51,16 +49,14 @@ class LinearFit(Fit):
         own = {batch.tuples: self.features(batch.tuples, batch.fold) for batch in sample.batches}
         shared = cache(lambda batch: self._batch_sums(batch, own[batch.tuples]))
 
-        def sums_without(fold: int) -> list[list[Tensor]]:
-            totals = sample.folds.ranks.total(
+        def sums_without(fold: int) -> list[Sums]:
+            return sample.folds.ranks.total(
                 shared(batch) if maps.are_alike else self._batch_sums(batch, self.features(batch.tuples, fold))
                 for batch in sample.batches
                 if batch.fold != fold
             )
-            return [[*system, start] for system, start in totals]
 
-        stored = runner.remember(f"candidates{next(sample.numbers)}", lambda: list(map(sums_without, folds)))
-        sums = [[Sums(System(*system), start) for *system, start in totals] for totals in stored]
+        sums = list(map(sums_without, folds))
         # Maps for different folds can differ in rank. All others are solved together.
         thetas = self._thetas(stack_sums(sums)) if maps.are_alike else map(self._thetas, sums)
         self._sums: dict[int | None, list[Sums]] = dict(enumerate(sums))
@@ -70,7 +66,7 @@ class LinearFit(Fit):
         }
 
     def values(self, tuples: Tuples, without: int | None) -> Basis:
-        return self._held_out.get((tuples, without)) or self.features(tuples, without).times(self._theta_of(without))
+        return self._held_out.get((tuples, without)) or self.features(tuples, without).times(self.coefficients(without))
 
     def portable(self) -> nn.Module:
         return self.maps.whole
@@ -80,7 +76,7 @@ class LinearFit(Fit):
         return basis_of(features, tuples, intercept=True)
 
     def solve(self, weights: Tensor, without: int | None, equations: Discounted) -> Solution:
-        theta = self._theta_of(without)
+        theta = self.coefficients(without)
         if equations.is_discounted:
             return equations.solution(theta @ weights[:, None])
         # Each solution takes long, so a recipe's candidates become one, at the geometric mean of their ridges.
@@ -94,7 +90,7 @@ class LinearFit(Fit):
     def name_of(self, candidate: int) -> str:
         return "{}, focus {focus:g}, horizon {horizon:g}, ridge {ridge:g}".format(self.name, **self.settings[candidate])
 
-    def _theta_of(self, without: int | None) -> Tensor:
+    def coefficients(self, without: int | None) -> Tensor:
         """The ``[D, J]`` coefficients. Only the fits that are chosen need those for the whole sample."""
         if without not in self._theta:
             if self.maps.are_alike:
@@ -107,11 +103,16 @@ class LinearFit(Fit):
 
     def _batch_sums(self, batch: FoldBatch, basis: Basis) -> list[Sums]:
         start = batch.tuples.episodes.weighted((batch.tuples.time == 0).to(basis.expected)) @ basis.expected
-        critic = self.maps.critics[batch.fold] if self.maps.critics else None
-        modules = [(recipe.module(self.maps.whole, self.sample.discount, critic), recipe) for recipe in self.recipes]
-        return [Sums(module.system(basis, batch.weight(recipe.focus)), start) for module, recipe in modules]
+        critic, gamma = (
+            self.maps.critics[batch.fold](basis) if self.maps.critics else basis.before,
+            self.sample.discount,
+        )
+        return [
+            Sums(moment_system(basis, critic, recipe.residual, gamma, batch.weight(recipe.focus)), start)
+            for recipe in self.recipes
+        ]
 
     def _thetas(self, sums: Sequence[Sums]) -> Tensor:
         ridges = self.sample.states.mean.new_tensor(self.ridges)
-        paths = [self.recipes[place].solve(sums[place].system, alpha, ridges)[..., 0] for place, alpha in self._paths]
+        paths = [discounted_path(sums[place].system, alpha, ridges)[..., 0] for place, alpha in self._paths]
         return torch.cat(paths, -2).mT

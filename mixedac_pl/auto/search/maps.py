@@ -12,14 +12,15 @@ from mixedac_pl.auto import constants
 from mixedac_pl.auto.sample import Sample, growth_of
 from mixedac_pl.datamodules.folds import FoldBatch
 from mixedac_pl.functional.solvers import regress
-from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.basis import with_intercept
+from mixedac_pl.modules.features.default import AutoFeatures
 from mixedac_pl.modules.features.kernel import KernelFeatures
 from mixedac_pl.modules.features.learned import LearnedFeatures, OneCopy
 from mixedac_pl.modules.features.levels import coded_blocks
 from mixedac_pl.modules.features.sharp import CodedFeatures, TreeFeatures
+from mixedac_pl.modules.recipe import Critic
 from mixedac_pl.modules.training.runner import StageRunner
 
 Map = TypeVar("Map", bound=nn.Module)
@@ -32,13 +33,13 @@ class Maps(NamedTuple):
         name: What to call it in a report.
         whole: The map for a fit to the whole sample.
         per_fold: Where it has learned from rewards, one for each fold, which has not seen that fold.
-        critics: For the adaptive critic, a model of the next two steps' features for each fold, likewise.
+        critics: For the adaptive critic, what each fold's residuals are tested against, likewise.
     """
 
     name: str
     whole: nn.Module
     per_fold: Sequence[nn.Module] = ()
-    critics: Sequence[ConditionalMeanModule] = ()
+    critics: Sequence[Critic] = ()
 
     @property
     def are_alike(self) -> bool:
@@ -125,12 +126,14 @@ def trained_copies(stage: str, features: nn.Module, sample: Sample, runner: Stag
     targets = sample.under_peers() if inner is not features else [sample.batches]
     first, *others = ([(batch.tuples, batch.fold) for batch in batches] for batches in targets)
     learner.take(first, runner.ranks, *others)
-    runner.train(stage, learner, learner.batches(), learner.epochs)
+    runner.train(stage, learner, learner.batches())
     return [OneCopy(learner.learned, fold) for fold in range(sample.folds.count)]
 
 
 def name_of(features: nn.Module) -> str:
     """What to call a map in a report."""
+    if isinstance(features, AutoFeatures):
+        return name_of(features.of_states) + " of state and action" * features.of_actions.fitted
     if isinstance(features, KernelFeatures):
         return str(features.kernel)
     if isinstance(features, CodedFeatures | TreeFeatures):

@@ -38,7 +38,7 @@ class Models(Family):
     name = "model"
 
     def __init__(self, models: Sequence[DynamicsModule]) -> None:
-        self.models, self.trained_stages = models, ["dynamics"] * len(models)
+        self.models = models
 
     def need(self, sample: Sample) -> Need:
         """Rollouts need the target's code. They cannot win on a table or a large log, or among many idle columns."""
@@ -89,7 +89,7 @@ class Models(Family):
             models = [one.for_folds(folds.count, folds.seed).to(runner.ranks.device) for one in self.models]
             for dynamics in models:
                 dynamics.take(steps, runner.ranks, sample.labels, sample.columns, sample.present)
-                runner.train("dynamics", dynamics, dynamics.batches(), dynamics.epochs)
+                runner.train("dynamics", dynamics, dynamics.batches())
             return models, list(outcomes)
 
         models, outcomes = sample.once(("dynamics", sample.history.width), train)

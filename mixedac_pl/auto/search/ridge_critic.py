@@ -1,33 +1,21 @@
 """The adaptive critic in closed form, cheap enough to fit once for every fold."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from mixedac_pl.auto.sample import Sample
 from mixedac_pl.datamodules.folds import FoldBatch
-from mixedac_pl.functional.moments import critic_moment, weighted_gram, whitener
+from mixedac_pl.functional.moments import adaptive_critic, critic_moment, weighted_gram, whitener
 from mixedac_pl.functional.ratios import second_step, step_ratios
-from mixedac_pl.modules.critic import ConditionalMeanModule
-from mixedac_pl.modules.features.basis import with_intercept
+from mixedac_pl.modules.features.basis import Basis, with_intercept
+from mixedac_pl.modules.recipe import Critic
 
 _HIDDEN = 192
 
 
-class RidgePredictor(nn.Module):
-    """Predicts ``[n, 2 D]`` features one and two steps on, by a fixed random tanh layer and a linear one."""
-
-    def __init__(self, hidden: Tensor, output: Tensor) -> None:
-        super().__init__()
-        self.hidden, self.output = hidden, output
-
-    def forward(self, features: Tensor) -> Tensor:
-        """Predict from ``[n, D]`` present features."""
-        inputs, units = _layer(features, self.hidden)
-        direct, through_units = self.output.split([inputs.shape[1], _HIDDEN])
-        return (inputs @ direct).addmm_(units, through_units)
-
-
-def cross_fitted_critics(features: nn.Module, sample: Sample) -> list[ConditionalMeanModule]:
+def cross_fitted_critics(features: nn.Module, sample: Sample) -> list[Critic]:
     """One critic for each fold, fitted on the others to what follows the target's action."""
     folds, example = sample.folds, features(sample.forgetful.sample[:512])
     generator = torch.Generator().manual_seed(folds.seed)
@@ -43,9 +31,15 @@ def cross_fitted_critics(features: nn.Module, sample: Sample) -> list[Conditiona
 
     gram, cross = folds.ranks.total(map(sums, sample.batches))
     root = whitener(gram, jitter=1e-4)
-    return [
-        ConditionalMeanModule(features, predictor=RidgePredictor(hidden, output)) for output in root.mT @ (root @ cross)
-    ]
+    return [partial(_critic, hidden, output, sample.discount) for output in root.mT @ (root @ cross)]
+
+
+def _critic(hidden: Tensor, output: Tensor, gamma: float, basis: Basis) -> Tensor:
+    """Predict the features one and two steps on, by a fixed random tanh layer and a linear one."""
+    inputs, units = _layer(basis.before[:, :-1], hidden)
+    direct, through_units = output.split([inputs.shape[1], _HIDDEN])
+    one_ahead, two_ahead = (inputs @ direct).addmm_(units, through_units).chunk(2, 1)
+    return adaptive_critic(basis.before, one_ahead, two_ahead, gamma=gamma)
 
 
 def _layer(features: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,6 @@ from mixedac_pl.auto.search.ranking import Ranking
 from mixedac_pl.auto.search.ridge_critic import cross_fitted_critics
 from mixedac_pl.datamodules.batches import StateSummary
 from mixedac_pl.functional.choices import Choices
-from mixedac_pl.modules.feature_learner import learner_of
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import KernelFeatures
 from mixedac_pl.modules.recipe import Recipe
@@ -38,7 +37,6 @@ class StateValues(Family):
     ) -> None:
         self.features, self.history_features, self.learned_features = features, history_features, learned_features
         self.adaptive_features, self.recipes, self.ridges = adaptive_features, recipes, ridges
-        self.trained_stages = ["features" for one in features if learner_of(one, 0.0)]
 
     def need(self, sample: Sample) -> Need:
         """They need ratios, and are lost in the noise of poor ones."""
@@ -50,7 +48,7 @@ class StateValues(Family):
         """Fixed maps come first. The others measure distances by how those, and earlier families, change."""
 
         def fitted(maps: Maps, recipes: Sequence[Recipe], history: bool = False) -> Fit:
-            return LinearFit(maps, recipes, self.ridges, sample, runner, history=history)
+            return LinearFit(maps, recipes, self.ridges, sample, history=history)
 
         recipes = self._recipes(sample)
         fits = [fitted(_plain_maps(one, sample, runner), recipes) for one in suited(self.features, sample)]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
+from mixedac_pl.datamodules.loaders import Batches
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.networks import Perceptron, placeholder
 from mixedac_pl.modules.training.stage import Stage
@@ -15,7 +16,7 @@ from mixedac_pl.policies.known import SquashedGaussianMixture
 
 
 class BehaviorModel(Stage):
-    """A model of the logger, fitted to all episodes by maximum likelihood.
+    """A model of the logger, fitted by maximum likelihood to all episodes but those of a validation split.
 
     Once it is trained, ``data.use_behavior(model.log_prob)`` puts it into the ratios.
     """
@@ -28,7 +29,15 @@ class BehaviorModel(Stage):
 
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """Minibatches of decisions."""
-        return data.minibatches("all", Decisions.of, self.batch_size)
+        return data.minibatches(data.training_groups if data.validates else "all", Decisions.of, self.batch_size)
+
+    def val_batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """The validation split's decisions, as one batch."""
+        return Batches(*data.minibatches("val", Decisions.of, None)) if data.validates else []
+
+    def validation_step(self, batch: Decisions, batch_idx: int) -> None:
+        """Log the negative log-likelihood of a step as ``val_loss``."""
+        self.log_loss(self.global_mean(-self.log_prob(batch)), "val_loss")
 
     def training_step(self, batch: Decisions, batch_idx: int) -> Tensor:
         """The negative log-likelihood of a step."""

@@ -38,8 +38,10 @@ class FoldNetworks(nn.Module):
         self.whitener = turn / spread
         effect = ((linear.slopes()[:, 0] * spread) @ turn.T)[..., 1:].square().sum(1, True) + 20 * linear.error**2
         gain = torch.cat([effect.new_ones(folds, 1, 1), (0.1 + 0.9 * effect / effect.mean(-1, True)).sqrt()], -1)
-        first = torch.randn(folds, width, len(turn), generator=generator) * 0.5 / math.sqrt(len(turn))
-        second = torch.randn(folds, width, width, generator=generator) / math.sqrt(width)
+        first = (
+            torch.randn(folds, width, len(turn), dtype=torch.float32, generator=generator) * 0.5 / math.sqrt(len(turn))
+        )
+        second = torch.randn(folds, width, width, dtype=torch.float32, generator=generator) / math.sqrt(width)
         bias = torch.cat([torch.zeros(1), start])[:, None].repeat(folds, 1, 1)
         values = (gain, first, second, torch.zeros(folds, len(self.pace), width), torch.zeros(folds, width, 1), bias)
         for parameter, value in zip(self.parameters(), values, strict=True):

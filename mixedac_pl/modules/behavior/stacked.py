@@ -14,7 +14,7 @@ from mixedac_pl.bins import resampled
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Decisions
 from mixedac_pl.datamodules.folds import spread_evenly
-from mixedac_pl.datamodules.loaders import Batches
+from mixedac_pl.datamodules.loaders import Steps
 from mixedac_pl.datamodules.memory import InMemoryDataModule
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.functional.calibration import quantile_coverage, reliability
@@ -79,7 +79,7 @@ class CrossFitBehavior(BehaviorModel):
         cautions: After a fit, any reasons to doubt it.
     """
 
-    pausable = False
+    ends_with_a_solve = True
     weights: Tensor
     prior: Tensor
     log_cap: Tensor
@@ -141,7 +141,11 @@ class CrossFitBehavior(BehaviorModel):
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """Only a count: minibatches come from the sample that the module holds."""
         self._training = self._training or self._begin(data)
-        return Batches(*torch.arange(round(10 * self._training.effort)))
+        return Steps(round(10 * self._training.effort))
+
+    def val_batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """None: each fold validates its own network, and ``val_loss`` is their mean."""
+        return []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """AdamW. Like a prior, its decay counts for less in a larger sample."""
@@ -168,6 +172,7 @@ class CrossFitBehavior(BehaviorModel):
         """Keep the best network so far, and stop when none has been better for a while."""
         state = self._state
         held = self._held_out(state.folds, state.average)
+        self.log_loss(-held.mean(), "val_loss")
         if self._beats(held, state.best_held + _WORTH_WAITING):
             state.best_epoch = self.current_epoch
         if self._beats(held, state.best_held):

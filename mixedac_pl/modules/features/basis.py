@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mixedac_pl.datamodules.batches import Tuples
 from mixedac_pl.functional.equations import Solution, Values
-from mixedac_pl.functional.ratios import second_step, step_ratios
+from mixedac_pl.functional.ratios import second_step, self_normalize, step_ratios
 
 _PARTS = "before", "expected", "after"
 
@@ -35,6 +35,10 @@ class Basis(NamedTuple):
         before = self.before @ theta
         expected = before if self.expected is self.before else self.expected @ theta
         return self._replace(before=before, expected=expected, after=self.after @ theta)
+
+    def normalized(self, ratio_mean: Tensor) -> "Basis":
+        """With the ratios of state values divided by their ``[2]`` means."""
+        return self if self.tuples.given_action else self._replace(ratios=self_normalize(self.ratios, ratio_mean))
 
     def solved(self, solution: Solution) -> Values:
         """The values of a solution to some equations."""
@@ -70,6 +74,11 @@ def side_by_side(bases: Sequence[Basis]) -> Basis:
     return bases[0]._replace(**parts)
 
 
-def with_intercept(features: Tensor, intercept: bool = True) -> Tensor:
+def sees_action(features: nn.Module) -> bool:
+    """Whether a map is of the state and the action."""
+    return getattr(features, "on_steps", None) is not None
+
+
+def with_intercept(features: Tensor, intercept: bool = True, value: float = 1.0) -> Tensor:
     """Append a constant column if asked to."""
-    return nn.functional.pad(features, (0, 1), value=1.0) if intercept else features
+    return nn.functional.pad(features, (0, 1), value=value) if intercept else features

@@ -40,8 +40,7 @@ def fit_features(features: nn.Module, data: "EpisodesDataModule") -> int:
     """Freeze a map, fitting it first to the states outside the validation split if need be. Return its width."""
     features.to(data.ranks.device, torch.float64).requires_grad_(False).eval()
     if isinstance(features, FeatureMap) and not features.fitted:
-        training = torch.cat([groups for name, groups in data.splits.items() if name != "val"])
-        features.fit_to(data, training)
+        features.fit_to(data, data.training_groups)
     return features(torch.zeros(1, data.layout.state.shape[1], dtype=torch.float64, device=data.ranks.device)).shape[1]
 
 

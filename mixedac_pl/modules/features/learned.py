@@ -10,7 +10,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.functional.landmarks import inverse_spread
 from mixedac_pl.functional.moments import whitener
 from mixedac_pl.modules.features.fixed import FeatureMap
-from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.modules.networks import placeholder, uniform
 
 # A row this many standard deviations out counts as no farther, so that it cannot take over the training.
 _REACH = 10.0
@@ -82,7 +82,7 @@ class LearnedFeatures(FeatureMap):
         generator, used = torch.Generator().manual_seed(self.seed), max(int(states.std.count_nonzero()), 1)
         shapes = (len(self.center), used), (1, used), (self.hidden, self.hidden), (1, self.hidden)
         for place, (rows, inputs) in enumerate(shapes[: len(self.layers)]):
-            drawn = torch.empty(self.copies, rows, self.hidden).uniform_(-1, 1, generator=generator) / inputs**0.5
+            drawn = uniform((self.copies, rows, self.hidden), generator) / inputs**0.5
             self.layers[place] = nn.Parameter(drawn.to(self.center.device))
 
     def for_folds(self, copies: int, seed: int, added: range, effort: float) -> "LearnedFeatures":

@@ -6,24 +6,24 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import fsspec
 import torch
-from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule
 from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hparams_from_yaml
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.portable import Portable, build, describe, foreign, known_class, match_shapes
-
-# Format 2 holds the whole of an estimate, and the value module has lost its ``anchor``.
-CHECKPOINT_FORMAT = 2
+from mixedac_pl.modules.training.migrations import FORMAT, migrate
 
 
 class Checkpointed(LightningModule, Portable):
-    """A LightningModule whose hyperparameters are its description, and whose shapes follow the weights it is given."""
+    """A LightningModule whose hyperparameters are its description, and whose shapes follow the weights it is given.
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._log_hyperparams = True
+    Attributes:
+        config: The YAML that built it, if the command line did.
+    """
+
+    config: str | None = None
 
     def notes(self) -> dict[str, Any]:
         """What a fit leaves besides weights, as JSON values and tensors. It travels with the state dict."""
@@ -40,14 +40,13 @@ class Checkpointed(LightningModule, Portable):
             saved.setdefault(name, setting)
         return saved
 
-    @property
-    def hparams_initial(self) -> Any:
-        """What loggers record."""
-        return dict(self.hparams)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the format's version and how to build this module again."""
-        checkpoint["mixedac"] = {"format": CHECKPOINT_FORMAT, "module": describe(self, foreign)}
+        checkpoint["mixedac"] = {"format": FORMAT, "module": describe(self, foreign), "config": self.config}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Bring an earlier format up to date."""
+        migrate(checkpoint)
 
     @classmethod
     def load_from_checkpoint(
@@ -99,7 +98,7 @@ class Checkpointed(LightningModule, Portable):
 def read_file(path: Any, map_location: Any = "cpu", *, weights_only: bool = True) -> dict[str, Any]:
     """Open any Lightning checkpoint, from a path, a URL or an open file."""
     try:
-        source = nullcontext(path) if hasattr(path, "read") else get_filesystem(path).open(str(path), "rb")
+        source = nullcontext(path) if hasattr(path, "read") else fsspec.open(str(path), expand=False).open()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or 'there is no such file'}.") from error
     try:
@@ -109,6 +108,7 @@ def read_file(path: Any, map_location: Any = "cpu", *, weights_only: bool = True
         raise InputError(f"{path} is damaged, or is not a checkpoint written by mixedac fit.") from error
     if not isinstance(checkpoint, dict) or not {"mixedac", "state_dict"} & set(checkpoint):
         raise InputError(f"{path} was not written by mixedac fit.")
+    migrate(checkpoint)
     return checkpoint
 
 
@@ -116,8 +116,8 @@ def header(checkpoint: dict[str, Any], name: str = "The checkpoint") -> dict[str
     """This package's part of a checkpoint."""
     if "mixedac" not in checkpoint:
         raise InputError(f"{name} was not written by mixedac fit.")
-    if (version := checkpoint["mixedac"]["format"]) > CHECKPOINT_FORMAT:
-        raise InputError(f"{name} has format {version}, and this release reads up to {CHECKPOINT_FORMAT}. Upgrade it.")
+    if (version := checkpoint["mixedac"]["format"]) > FORMAT:
+        raise InputError(f"{name} has format {version}, and this release reads up to {FORMAT}. Upgrade it.")
     return checkpoint["mixedac"]
 
 

@@ -41,12 +41,3 @@ def unpack(packed: Any) -> Any:
         return np.asarray(unpack(packed["array"]))
     parts = {key: unpack(part) for key, part in packed["of"].items()}
     return _RECORDS[packed["record"]](**parts) if "record" in packed else parts
-
-
-def unpack_estimate(packed: dict[str, Any]) -> estimates.Estimate:
-    """Read either format. The first kept the value, its uncertainty and the warnings."""
-    if "record" in packed:
-        return unpack(packed)
-    error = packed["uncertainty"] and estimates.Uncertainty(*packed["uncertainty"])
-    cautions = tuple(estimates.Caution(*caution) for caution in packed["warnings"])
-    return estimates.Estimate(packed["value"], error, warnings=cautions, answerable=packed["answerable"])

@@ -1,41 +1,54 @@
-"""Run stages one after another: those with an optimizer under a fresh Trainer, and sums as plain passes."""
+"""Run stages one after another, each under a Trainer of its own."""
 
+import copy
 import logging
 import signal
-import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
-from lightning.fabric.utilities.distributed import _sync_ddp_if_available
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, LambdaCallback
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import (
+    Checkpoint,
+    EarlyStopping,
+    LambdaCallback,
+    LearningRateMonitor,
+    ProgressBar,
+    Timer,
+)
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import DummyLogger
-from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.profilers import PassThroughProfiler, Profiler
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
 from tqdm import tqdm
 
 from mixedac_pl.callbacks.board import Dashboard
-from mixedac_pl.callbacks.oversight import Oversight
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.loaders import FullBatchSteps
 from mixedac_pl.estimates import Task
-from mixedac_pl.modules.training.stage import SingleEpochStage, Stage, SummingStage
+from mixedac_pl.modules.training.stage import Stage
 from mixedac_pl.ranks import Ranks
-
-T = TypeVar("T")
 
 # How often the value module's many cheap steps are logged.
 _SOLVER_LOGS = 50
+# Lightning's own value of ``log_every_n_steps``, at which a short stage would show nothing.
+_UNSET_LOGGING = 50
+# The settings of the user's Trainer that the stages take, each with the value at which it does nothing.
+_CLIPPING = {"gradient_clip_val": None, "gradient_clip_algorithm": None}
+_LIMITS = {"accumulate_grad_batches": 1, "min_epochs": None, "max_steps": -1}
+_STEP_HOOKS = (
+    *("on_train_epoch_start", "on_train_batch_start", "on_before_zero_grad", "on_before_backward"),
+    *("on_after_backward", "on_before_optimizer_step", "on_train_batch_end", "on_train_epoch_end"),
+)
+# These sections of a dashboard are about the whole fit, whichever stage fills them.
+_OF_A_FIT = ("ratios/", "selection/")
+# These two keep a state for one training, so each stage gets a copy. The others are about the whole fit.
+_COPIED, _OF_THE_WHOLE = (EarlyStopping, LearningRateMonitor), (Checkpoint, ProgressBar, Timer)
 
 
 @dataclass
@@ -44,19 +57,22 @@ class StageRunner:
 
     Attributes:
         ranks: The processes that share the work.
-        logger: One or several of Lightning's, to get each stage's metrics under the stage's name.
+        loggers: Lightning's, to get each stage's metrics under the stage's name.
         progress: Whether long stages show a bar on standard error.
-        resume_dir: A folder or URL where finished stages are kept, to be picked up after a kill.
-        profiler: Times each stage.
-        oversight: The settings and callbacks of the user's Trainer, for the stages that take optimizer steps.
+        trainer: The user's, if there is one. The stages take its clipping, limits and callbacks, and leave it as it is.
+        metrics: What the stages last logged, by their own names and under each stage's.
     """
 
     ranks: Ranks = field(default_factory=Ranks)
-    logger: Logger | Sequence[Logger] | None = None
+    loggers: Sequence[Logger] = ()
     progress: bool = False
-    resume_dir: Path | str | None = None
-    profiler: Profiler = field(default_factory=PassThroughProfiler)
-    oversight: Oversight | None = None
+    trainer: Any = None
+    metrics: dict[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def under(cls, trainer: Trainer) -> "StageRunner":
+        """A runner for the stages of a fit that this Trainer has started."""
+        return cls(Ranks.of(trainer), trainer.loggers, trainer.progress_bar_callback is not None, trainer)
 
     @classmethod
     @contextmanager
@@ -64,131 +80,100 @@ class StageRunner:
         """A runner with the devices, events folder and progress that a task asks for."""
         with quiet_lightning():
             ranks = Ranks.launch(**task.trainer)
-        logger = None
+        loggers = []
         if task.log_dir is not None and ranks.rank == 0:
-            logger = TensorBoardLogger(task.log_dir, name="", version="", default_hp_metric=False)
+            loggers.append(TensorBoardLogger(task.log_dir, name="", version="", default_hp_metric=False))
         try:
-            yield cls(ranks, logger, task.progress)
+            yield cls(ranks, loggers, task.progress)
         finally:
-            if logger is not None:
+            for logger in loggers:
                 logger.finalize("success")
 
-    def board(self, name: str) -> Dashboard:
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The Trainer arguments that the user has set for the stages."""
+        idle = (_CLIPPING | _LIMITS).items() if self.trainer else ()
+        return {name: given for name, unset in idle if (given := getattr(self.trainer, name)) != unset}
+
+    def board(self, name: str | None = None) -> Dashboard:
         """The ranks, with loggers that file metrics under a stage's name."""
-        shared = [self.logger] if isinstance(self.logger, Logger) else self.logger or ()
-        return Dashboard(self.ranks, [_StageLogger(one, name) for one in shared if self.ranks.rank == 0])
+        loggers = self.loggers if self.ranks.rank == 0 else ()
+        return Dashboard(self.ranks, loggers if name is None else [_StageLogger(one, name) for one in loggers])
 
-    def remember(self, name: str, compute: Callable[[], T]) -> T:
-        """The result of ``compute``, or the one that it gave before the fit was killed.
-
-        That result is tensors and JSON values, the same on every rank. ``name`` must be unique within the fit.
-        """
-        path = None if self.resume_dir is None else f"{self.resume_dir}/{name}.pt"
-        if path is not None and (saved := self._saved(path)) is not None:
-            return saved["result"]
-        with self.profiler.profile(name):
-            result = compute()
-        if path is not None and self.ranks.rank == 0:
-            TorchCheckpointIO().save_checkpoint({"result": result}, path)
-        return result
-
-    def fit(self, name: str, stage: Stage, data: EpisodesDataModule, callbacks: Sequence[Any] = ()) -> None:
-        """Train a stage for its ``epochs``. ``name`` must be unique within the fit."""
+    def fit(self, name: str, stage: Stage, data: EpisodesDataModule, callbacks: Sequence[Callback] = ()) -> None:
+        """Train a stage for its ``epochs``. It is validated if anyone would see that."""
         data.ranks = self.ranks
-        stage.to(self.ranks.device)
-
-        def trained() -> Stage:
-            stage.prepare(data)
-            self.train(name, stage, stage.batches(data), stage.epochs, callbacks)
-            return stage
-
-        if self.resume_dir is None or not stage.resumable:
-            trained()
-        else:
-            stage.load_state_dict(self.remember(name, lambda: trained().state_dict()))
-            stage.prepare(data)
+        stage.to(self.ranks.device).prepare(data)
+        is_watched = bool(callbacks) or self.trainer is not None
+        self.train(name, stage, stage.batches(data), callbacks, stage.val_batches(data) if is_watched else [])
 
     def train(
         self,
         name: str,
-        module: LightningModule,
+        stage: Stage,
         batches: Iterable[Any],
-        epochs: int = 1,
-        callbacks: Sequence[Any] = (),
-        checkpoint: Path | None = None,
+        callbacks: Sequence[Callback] = (),
+        val_batches: Iterable[Any] | None = None,
     ) -> None:
-        """Train any LightningModule on any batches. A ``SummingStage`` gets a Trainer only if anyone would notice."""
-        takes_steps = module.automatic_optimization or not isinstance(module, SingleEpochStage)
-        oversight = self.oversight if takes_steps else None
-        if isinstance(module, SummingStage) and not oversight and all(hasattr(one, "watch") for one in callbacks):
-            with self.profiler.profile(f"{name}/pass"):
-                total = len(batches) if isinstance(batches, Sized) else None
-                for callback in callbacks:
-                    batches = callback.watch(self.board(name), module, batches)
-                module.reduce(self.bar(name, batches, total), self.board(name))
-            return
-        batches = module.steps_over(batches) if hasattr(module, "steps_over") else batches  # type: ignore[operator]
-        arguments: dict[str, Any] = {"max_epochs": epochs, "limit_val_batches": 0, "log_every_n_steps": 1}
-        if isinstance(batches, FullBatchSteps):
-            arguments["log_every_n_steps"] = max(len(batches) // _SOLVER_LOGS, 1)
-        if oversight is not None:
-            settings, lent = oversight.lend(name, batches, epochs)
-            arguments, callbacks = arguments | settings, [*lent, *callbacks]
-        total = epochs * len(batches) if isinstance(batches, Sized) else None
+        """Train a stage that is prepared already."""
+        arguments = self._arguments(batches, stage.epochs)
+        total = stage.epochs * len(batches) if isinstance(batches, Sized) else None
         with quiet_lightning(), torch.inference_mode(False), torch.enable_grad(), self.bar(name, total=total) as bar:
-            trainer = self._trainer(
-                name, [*callbacks, LambdaCallback(on_train_batch_end=lambda *_: bar.update())], arguments
+            counting = LambdaCallback(on_train_batch_end=lambda *_: bar.update())
+            trainer = Trainer(
+                accelerator=self.ranks.device.type,
+                devices=1,
+                strategy=_JoinedStrategy(self.ranks, listening=bool(self.loggers or self.trainer)),
+                plugins=[LightningEnvironment()],
+                # Callbacks that need a logger must find one on every rank.
+                logger=list(self.board(name).loggers) or (DummyLogger() if self.loggers else False),
+                callbacks=[*callbacks, *self._callbacks(name), counting],
+                num_sanity_val_steps=0,
+                inference_mode=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                **arguments,
             )
-            with failing_on_signals(trainer), self.profiler.profile(f"{name}/training"):
-                trainer.fit(module.train(), batches, ckpt_path=checkpoint, weights_only=True)
+            with failing_on_signals(trainer), self.timed(name):
+                trainer.fit(stage.train(), batches, val_batches or [])
+        last = trainer.callback_metrics
+        self.metrics |= last | {f"{name}/{key}": value for key, value in last.items()}
 
-    def validate(
-        self, name: str, module: LightningModule, batches: Iterable[Any], callbacks: Sequence[Callback] = ()
-    ) -> None:
-        """Run a module's validation steps."""
-        with quiet_lightning():
-            trainer = self._trainer(name, callbacks, {})
-            with failing_on_signals(trainer):
-                trainer.validate(module, batches, verbose=False)
+    def timed(self, name: str) -> AbstractContextManager[Any]:
+        """Show a block to the user's profiler."""
+        return nullcontext() if self.trainer is None else self.trainer.profiler.profile(name)
 
     def bar(self, name: str, steps: Iterable[Any] | None = None, total: int | None = None) -> Any:
         """A tqdm bar, which shows on the first rank if progress is wanted."""
         shown = self.progress and not self.ranks.rank
         return tqdm(steps, name, total, delay=1, leave=False, disable=None if shown else True)
 
-    def _trainer(self, name: str, callbacks: Sequence[Callback], arguments: dict[str, Any]) -> Trainer:
-        # Callbacks that need a logger must find one on every rank.
-        loggers = list(self.board(name).loggers) or ([DummyLogger()] if self.logger else [])
-        return Trainer(
-            accelerator=self.ranks.device.type,
-            devices=1,
-            strategy=_JoinedStrategy(self.ranks, listening=bool(loggers)),
-            plugins=[LightningEnvironment()],
-            logger=loggers or False,
-            callbacks=list(callbacks),
-            inference_mode=False,
-            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            enable_autolog_hparams=False,
-            **arguments,
-        )
+    def _arguments(self, batches: Iterable[Any], epochs: int) -> dict[str, Any]:
+        arguments = {"max_epochs": epochs, "log_every_n_steps": 1, **self.settings}
+        if isinstance(batches, FullBatchSteps):
+            # A limit that suits the networks would leave the solver far from its answer.
+            arguments = {name: given for name, given in arguments.items() if name not in _LIMITS}
+            arguments["log_every_n_steps"] = max(len(batches) // _SOLVER_LOGS, 1)
+        elif self.trainer is not None and self.trainer.fast_dev_run:
+            arguments["max_epochs"] = 1
+        if self.trainer is not None and self.trainer.log_every_n_steps != _UNSET_LOGGING:
+            arguments["log_every_n_steps"] = self.trainer.log_every_n_steps
+        return arguments
 
-    def _saved(self, path: str) -> Any:
-        """What a file holds, if every rank can read it."""
-        saved, device = None, str(self.ranks.device)
-        places: Any = {self.ranks.gather(device)[0]: device}
-        try:
-            saved = TorchCheckpointIO().load_checkpoint(path, places, weights_only=True)
-        except FileNotFoundError:
-            pass
-        except Exception:
-            warnings.warn(f"{path} is cut off or damaged, so that stage starts again.", stacklevel=1)
-        if not all(self.ranks.gather(saved is not None)):
-            return None
-        if self.progress and self.ranks.rank == 0:
-            print(f"Resuming from {path}", file=sys.stderr)
-        return saved
+    def _callbacks(self, name: str) -> Iterator[Callback]:
+        """The user's callbacks, as one stage sees them."""
+        for given in () if self.trainer is None else self.trainer.callbacks:
+            if isinstance(given, _COPIED):
+                own = copy.copy(given)
+                if isinstance(own, EarlyStopping):
+                    # A repetition, such as assignment2-critic, counts as its stage. Others pass over that monitor.
+                    stage, _, metric = own.monitor.rpartition("/")
+                    own.monitor, own.strict = metric if name.endswith(stage) else own.monitor, False
+                if self.loggers or isinstance(own, EarlyStopping):
+                    yield own
+            elif not isinstance(given, _OF_THE_WHOLE):
+                yield LambdaCallback(**{hook: getattr(given, hook) for hook in _STEP_HOOKS})
 
 
 @contextmanager
@@ -204,6 +189,7 @@ def quiet_lightning() -> Iterator[None]:
             channel.setLevel(level)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"lightning\.")
+            warnings.filterwarnings("ignore", "Early stopping conditioned on metric")
             yield
     finally:
         for channel, level in zip(channels, levels, strict=True):
@@ -246,7 +232,10 @@ def stoppable() -> Iterator[None]:
 
 
 class _JoinedStrategy(SingleDeviceStrategy):
-    """Data parallelism in a process group that an outer DDP launch has set up and will tear down."""
+    """Data parallelism in a process group that an outer launch has set up and will tear down.
+
+    Lightning's own strategies each insist on launching the processes, which a notebook or Fabric has done already.
+    """
 
     def __init__(self, ranks: Ranks, *, listening: bool) -> None:
         super().__init__(ranks.device)
@@ -258,9 +247,9 @@ class _JoinedStrategy(SingleDeviceStrategy):
         return self.global_rank == 0
 
     def reduce(self, tensor: Any, group: Any = None, reduce_op: Any = "mean") -> Any:
-        if self.world_size == 1 or not isinstance(tensor, Tensor):
+        if not isinstance(tensor, Tensor) or self.world_size == 1:
             return tensor
-        return _sync_ddp_if_available(tensor, group, reduce_op)
+        return self.ranks.sum(tensor) / (1 if reduce_op == "sum" else self.world_size)
 
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
         return (min if all else max)(self.ranks.gather(decision))
@@ -287,6 +276,7 @@ class _StageLogger(DummyLogger):
         return getattr(self.shared, "experiment", None)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.shared.log_metrics(
-            {f"{self.stage}/{key}": value for key, value in metrics.items() if key != "epoch"}, step
-        )
+        named = {key if key.startswith(_OF_A_FIT) else f"{self.stage}/{key}": value for key, value in metrics.items()}
+        named.pop(f"{self.stage}/epoch", None)
+        if named:
+            self.shared.log_metrics(named, step)

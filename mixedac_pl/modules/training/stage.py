@@ -1,45 +1,43 @@
 """What the LightningModules of all stages share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
-from mixedac_pl.callbacks.board import Dashboard
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.errors import InputError
 from mixedac_pl.modules.training.checkpoints import Checkpointed
 from mixedac_pl.ranks import Ranks
-
-# The features of this many steps stay in the processor's cache, which nearly halves the time of a pass.
-_CACHED_STEPS = 2048
 
 
 class Stage(Checkpointed):
     """One stage of a fit. It trains under a plain ``Trainer`` or a ``StageRunner``, on one process or many.
 
     Attributes:
-        epochs: How long a ``StageRunner`` trains it.
-        resumable: Whether its state dict holds the whole of its result, and is worth saving against a kill.
-        pausable: Whether its training can go on from the checkpoint of any epoch, as ``StageRunner.train`` takes one.
+        epochs: How long a ``StageRunner`` or ``mixedac fit`` trains it.
         freezes_features: False for a stage that trains its attribute ``features``.
+        ends_with_a_solve: Whether its result is whole only once the training has ended. It is then saved again.
     """
 
     epochs: int = 1
-    resumable: bool = True
-    pausable: bool = True
     freezes_features: bool = True
-    _board: Dashboard | None = None
+    ends_with_a_solve: bool = False
 
     def prepare(self, data: EpisodesDataModule) -> None:
         """Take shapes and scales from the data, unless that is done already."""
 
     def batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """The batches to train on."""
-        return data.tuples("fit", _CACHED_STEPS)
+        raise NotImplementedError
+
+    def val_batches(self, data: EpisodesDataModule) -> Iterable[Any]:
+        """The batches to validate on, or an empty list."""
+        return []
 
     def setup(self, stage: str) -> None:
         """Check the Trainer, and prepare from its data module."""
@@ -49,8 +47,7 @@ class Stage(Checkpointed):
             raise InputError(f"These modules compute in float64, and {found}. Use cpu or cuda, with precision unset.")
         if isinstance(strategy, DeepSpeedStrategy) or not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
             raise InputError(f"{type(strategy).__name__} is not supported. Use ddp.")
-        data = getattr(trainer, "datamodule", None)
-        if stage == "fit" and isinstance(data, EpisodesDataModule):
+        if stage == "fit" and (data := self.datamodule) is not None:
             self.to(data.ranks.device).prepare(data)
 
     def train(self, mode: bool = True) -> Self:
@@ -61,14 +58,25 @@ class Stage(Checkpointed):
         return self
 
     @property
-    def board(self) -> Dashboard:
-        """The ranks and loggers of the pass or the Trainer that is running this module."""
-        return self._board or (Dashboard() if self._trainer is None else Dashboard.of(self.trainer))
+    def datamodule(self) -> EpisodesDataModule | None:
+        """The Trainer's. A stage of a whole fit has none."""
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, EpisodesDataModule) else None
 
     @property
     def ranks(self) -> Ranks:
         """The processes that are training this module."""
-        return self.board.ranks
+        return Ranks.of(self.trainer)
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether anything could see what it logs. Logging takes as long as a small network's step."""
+        return getattr(self.trainer.strategy, "listening", True)
+
+    def train_only(self, parameter: nn.Parameter) -> None:
+        """Call it in ``setup`` to have DDP wait for no other gradient. The others come back once it has wrapped."""
+        self._held = [part.requires_grad_(False) for part in self.parameters() if part.requires_grad]
+        parameter.requires_grad_()
 
     def global_mean(self, losses: Tensor, count: Tensor | None = None) -> Tensor:
         """The mean of per-row losses over all ranks' rows, scaled so that DDP's averaged gradient is its gradient.
@@ -76,78 +84,51 @@ class Stage(Checkpointed):
         ``count`` is the number of local rows, if not all of ``losses`` are in use.
         """
         ranks, local = self.ranks, losses.sum()
-        count = local.new_tensor(losses.numel()) if count is None else count
         if ranks.size == 1:
-            return local / count.clamp(min=1)
-        total, count = ranks.sum_all([local, count])
+            return local / (max(losses.numel(), 1) if count is None else count.clamp(min=1))
+        total, count = ranks.sum_all([local, local.new_full((), losses.numel()) if count is None else count])
         return (total + ranks.size * (local - local.detach())) / count.clamp(min=1)
 
-    def log_loss(self, loss: Tensor) -> Tensor:
-        """Log a loss that is the same on every rank, where anything is listening, and hand it back."""
-        if getattr(self.trainer.strategy, "listening", True):
-            self.log("loss", loss.detach().float(), batch_size=1, prog_bar=True)
+    def log_loss(self, loss: Tensor, name: str = "loss") -> Tensor:
+        """Log a loss that is the same on every rank, and hand it back."""
+        if self.is_watched:
+            self.log(name, loss.detach().float(), batch_size=1, prog_bar=self.datamodule is not None)
         return loss
 
+    def figures(self) -> dict[str, float]:
+        """What loggers get once, when a fit has ended. ``hp_metric`` is what TensorBoard sets beside the settings."""
+        last = self.trainer.callback_metrics
+        return {"hp_metric": float(last.get("val_loss", last.get("loss", torch.nan)))}
 
-class SingleEpochStage(Stage):
-    """A stage that finishes in one epoch, by its own means."""
+    def on_fit_start(self) -> None:
+        """Record the settings. TensorBoard gets them with their metric, in the place of its placeholder."""
+        for part in vars(self).pop("_held", ()):
+            part.requires_grad_()
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.hparams.update(self.hparams)  # type: ignore[union-attr]
+            else:
+                logger.log_hyperparams(dict(self.hparams))
 
-    resumable = False
+    def on_fit_end(self) -> None:
+        """Record the figures, and save a result that came after the last checkpoint."""
+        if self.datamodule is not None and self.loggers:
+            self._record(self.figures())
+        for saver in self.trainer.checkpoint_callbacks if self.ends_with_a_solve else ():
+            if isinstance(saver, ModelCheckpoint) and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+                self._save(saver)
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        # DDP refuses a module with nothing to train.
-        self.anchor = nn.Parameter(torch.zeros(1))
+    def _record(self, figures: dict[str, float]) -> None:
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.log_hyperparams(dict(self.hparams), {"hp_metric": figures["hp_metric"]})
+            logger.log_metrics({name: value for name, value in figures.items() if name != "hp_metric"}, 0)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """An optimizer with nothing to do: Lightning counts progress, and saves checkpoints, by its steps."""
-        return torch.optim.SGD([next(self.parameters())], lr=0.0)
-
-    def finish(self) -> None:
-        """Count a step, and end the training however many epochs the Trainer allows."""
-        self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop = True
-
-    def on_train_end(self) -> None:
-        """Save for a ModelCheckpoint whose period is longer than this one epoch."""
-        trainer: Any = self.trainer
-        for saver in () if trainer.fast_dev_run else trainer.checkpoint_callbacks:
-            is_wanted = isinstance(saver, ModelCheckpoint) and saver.save_top_k
-            if is_wanted and not (saver.best_model_path or saver.last_model_path):
-                progress = {"epoch": torch.tensor(trainer.current_epoch - 1), "step": torch.tensor(trainer.global_step)}
-                path = saver.format_checkpoint_name(trainer.callback_metrics | progress)
-                trainer.save_checkpoint(path, saver.save_weights_only)
-                saver.best_model_path = path
-
-
-class SummingStage(SingleEpochStage):
-    """A stage that adds up sums over one pass of all ranks' batches, and then works from the totals alone."""
-
-    def sums(self, batch: Any) -> Any:
-        """One batch's sums. The batch may be empty."""
-        raise NotImplementedError
-
-    def conclude(self, *totals: Tensor) -> None:
-        """Finish the stage. Every rank gets the same totals."""
-        raise NotImplementedError
-
-    @torch.no_grad()
-    def reduce(self, batches: Iterable[Any], board: Dashboard) -> None:
-        """Do the whole stage, with no Trainer."""
-        self._board = board
-        try:
-            self.conclude(*board.ranks.total(map(self.sums, batches)))
-        finally:
-            self._board = None
-
-    def training_step(self, batch: Any, batch_idx: int) -> Any:
-        """Make the whole pass in the first step, so that no limit of the Trainer's can cut it short."""
-        if batch_idx == 0:
-            self.reduce(self._on_device(self.trainer.train_dataloader), self.board)
-        self.finish()
-
-    def _on_device(self, batches: Any) -> Iterable[Any]:
-        if isinstance(batches, Iterator):
-            raise InputError(f"{type(self).__name__} reads its batches more than once. Give a loader, not an iterator.")
-        return map(self.trainer.strategy.batch_to_device, batches)
+    def _save(self, saver: ModelCheckpoint) -> None:
+        trainer = self.trainer
+        if saver.save_top_k and not saver.best_model_path:
+            progress = {"epoch": torch.tensor(trainer.current_epoch - 1), "step": torch.tensor(trainer.global_step)}
+            saver.best_model_path = saver.format_checkpoint_name(trainer.callback_metrics | progress)
+            saver.best_model_score = trainer.callback_metrics.get(saver.monitor or "")
+        for path in filter(None, (saver.best_model_path, saver.last_model_path)):
+            trainer.save_checkpoint(path, saver.save_weights_only)

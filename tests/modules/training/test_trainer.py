@@ -4,7 +4,7 @@ import csv
 import os
 import subprocess
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +16,6 @@ from lightning.pytorch.callbacks import (
     LambdaCallback,
     LearningRateMonitor,
     ModelCheckpoint,
-    StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.profilers import SimpleProfiler
@@ -27,7 +26,6 @@ from mixedac_pl.datamodules import InMemoryDataModule, SimulatedDataModule
 from mixedac_pl.modules import (
     AdamWSolver,
     ConditionalMeanModule,
-    CrossFitBehavior,
     MixedACValueModule,
     RandomFeatures,
     SoftmaxBehavior,
@@ -48,7 +46,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def small_model(**settings):
-    parts = {"features": RandomFeatures(4, 2), "behavior": SoftmaxBehavior(epochs=2), "gamma": GAMMA}
+    parts = {"features": RandomFeatures(4, 2), "behavior": SoftmaxBehavior(epochs=2), "gamma": GAMMA, "published": True}
     return MixedAC(**{**parts, "critic": ConditionalMeanModule(hidden=4, epochs=6), "solver": "exact", **settings})
 
 
@@ -79,25 +77,45 @@ class Spy(Callback):
         return [len(losses) for losses in self.losses.values()]
 
 
-def test_callbacks_see_each_stages_steps_and_then_the_whole_model(monkeypatch):
-    spy, model, trainers = Spy(), small_model(), Counter()
-    real = Trainer._run
-    monkeypatch.setattr(Trainer, "_run", lambda self, m, **k: trainers.update([type(m).__name__]) or real(self, m, **k))
+def test_callbacks_see_each_stages_steps_and_then_the_whole_model():
+    spy, model = Spy(), small_model()
     trainer = fit(model, callbacks=[spy])
-    assert (list(spy.losses), spy.steps) == (["SoftmaxBehavior", "ConditionalMeanModule"], [2, 6])
+    assert (list(spy.losses), spy.steps) == (
+        ["SoftmaxBehavior", "ConditionalMeanModule", "MixedACValueModule"],
+        [2, 6, 1],
+    )
     critic = spy.losses["ConditionalMeanModule"]
     assert trainer.callback_metrics["critic/loss"] == critic[-1] < critic[0]
     assert spy.ends == [model.chosen()]
-    assert "MixedACValueModule" not in trainers
+
+
+def test_a_whole_fit_leaves_the_trainer_as_it_is_and_steps_only_optimizers_that_train():
+    def settings():
+        return [trainer.max_epochs, trainer.max_steps, trainer.gradient_clip_val, trainer.num_sanity_val_steps]
+
+    def look(own, *_):
+        seen.add((type(own.optimizers[0]).__name__, *settings(), len(trainer.callbacks)))
+
+    seen, model, watching = (
+        set(),
+        small_model(solver=AdamWSolver(iterations=3)),
+        LambdaCallback(on_train_batch_end=look),
+    )
+    trainer = Trainer(accelerator="cpu", max_epochs=4, gradient_clip_val=2, callbacks=[watching], logger=False)
+    before = [*settings(), len(trainer.callbacks)]
+    trainer.fit(model, InMemoryDataModule(LOG))
+    assert seen == {(name, *before) for name in ("LBFGS", "Adam", "AdamW")}
+    assert (trainer.optimizers, trainer.current_epoch) == ([], 1)
 
 
 @pytest.mark.parametrize(
     ("settings", "steps"),
     [
-        ({"callbacks": [EarlyStopping("critic/loss", min_delta=9, patience=2)]}, [2, 3]),
-        ({"callbacks": [EarlyStopping("loss", min_delta=9, patience=1)], "min_epochs": 4}, [2, 4]),
-        ({"max_steps": 3}, [2, 3]),
-        ({"fast_dev_run": True}, [1, 1]),
+        ({"callbacks": [EarlyStopping("critic/loss", min_delta=9, patience=2)]}, [2, 3, 1]),
+        ({"callbacks": [EarlyStopping("val_loss", min_delta=9, patience=3)]}, [2, 4, 1]),
+        ({"callbacks": [EarlyStopping("loss", min_delta=9, patience=1)], "min_epochs": 4}, [2, 4, 1]),
+        ({"max_steps": 3}, [2, 3, 1]),
+        ({"fast_dev_run": True}, [1, 1, 1]),
     ],
 )
 def test_the_trainers_limits_apply_to_each_stage(settings, steps):
@@ -112,7 +130,8 @@ def test_gradients_are_clipped_and_the_trainer_keeps_its_settings():
     norms = []
 
     def measure(trainer, module, *_):
-        norms.append(float(torch.cat([weight.grad.flatten() for weight in module.predictor.parameters()]).norm()))
+        if isinstance(module, ConditionalMeanModule):
+            norms.append(float(torch.cat([weight.grad.flatten() for weight in module.predictor.parameters()]).norm()))
 
     trainer = fit(model, gradient_clip_val=1e-4, callbacks=[LambdaCallback(on_train_batch_end=measure)])
     assert norms == pytest.approx([1e-4] * 6, rel=1e-2)
@@ -126,12 +145,12 @@ def test_every_logger_gets_losses_rates_and_settings_and_the_profiler_each_stage
         rows = list(csv.DictReader(Path(logger.log_dir, "metrics.csv").read_text().splitlines()))
         assert {row["critic/lr-Adam"] for row in rows} == {"", "0.01"}
         assert sum(bool(row["critic/loss"]) for row in rows) == 6
-        inner, outer = ([float(r[k]) for r in rows if r[k]] for k in ("selection/" + SCORE, SCORE))
-        assert inner == pytest.approx(outer, rel=1e-6)
+        scores = [float(row[name]) for row in rows if row[name := "selection/alpha_score/critic_scaled"]]
+        assert scores == pytest.approx(model.scores.tolist(), rel=1e-6)
         assert "ridge: 0.25" in Path(logger.log_dir, "hparams.yaml").read_text()
         (j,) = (float(row["J/value"]) for row in rows if row["J/value"])
         assert j == pytest.approx(float(model(LOG.starts).mean()))
-    assert {"critic/training", "value/pass"} <= set(profiler.recorded_durations)
+    assert {"critic", "value"} <= set(profiler.recorded_durations)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +158,7 @@ def test_every_logger_gets_losses_rates_and_settings_and_the_profiler_each_stage
     [
         {"monitor": "critic/loss"},
         {"monitor": SCORE},
+        {"monitor": "val_loss"},
         {"save_top_k": 0, "save_last": True},
         {"every_n_train_steps": 10},
         {"every_n_epochs": 2},
@@ -155,13 +175,10 @@ def test_a_model_checkpoint_holds_the_whole_fit(options):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"callbacks": [EarlyStopping("val_loss")]}, "logs only .'behavior/loss', 'critic/loss', 'loss'.[.]"),
-        ({"callbacks": [ModelCheckpoint(monitor="val_loss")]}, "monitors val_loss"),
-        ({"callbacks": [StochasticWeightAveraging(0.1)]}, "single network"),
         ({"precision": "bf16-mixed"}, "float64"),
         ({"max_epochs": 0}, "no step"),
         ({"limit_train_batches": 0}, "no step"),
-        ({"overfit_batches": 1}, "fast_dev_run"),
+        ({"min_steps": 5}, "own length"),
     ],
 )
 def test_what_cannot_work_is_refused_before_the_fit(settings, words):
@@ -171,24 +188,9 @@ def test_what_cannot_work_is_refused_before_the_fit(settings, words):
     assert not model.behavior.network.initialized
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"max_epochs": 5},
-        {"check_val_every_n_epoch": 3},
-        {"max_time": "00:01:00:00"},
-        {"gradient_clip_val": 1},
-        {"callbacks": [AlphaSelection("studentized")]},
-    ],
-)
-def test_what_has_no_effect_is_named_and_the_fit_is_saved(settings):
+def test_a_selection_callback_beside_a_whole_fit_is_named_as_idle():
     with pytest.warns(UserWarning, match="no effect"):
-        assert Path(saved(small_model(behavior=None, critic="current"), **settings)).exists()
-
-
-@pytest.mark.filterwarnings("error:.*has no effect")
-def test_a_fit_without_optimizer_steps_names_no_setting_that_was_not_given():
-    fit(small_model(behavior=None, critic="current"))
+        assert Path(saved(small_model(), callbacks=[AlphaSelection("studentized"), SelfNormalizedRatios()])).exists()
 
 
 def test_a_value_module_alone_never_concludes_from_part_of_its_pass():
@@ -215,13 +217,9 @@ def test_a_whole_fit_steps_the_value_modules_adamw_to_its_end_whatever_limits_th
     assert clipped.value.theta.abs().max() < 1e-3 * solved.value.theta.abs().max()
 
 
-def test_a_fit_resumes_from_a_remote_root_directory_and_writes_nothing_here(tmp_path):
-    root, spy = f"memory://{tmp_path.name}", Spy()
-    with pytest.raises(MemoryError):
-        fit(small_model(), callbacks=[Kill()], default_root_dir=root)
+def test_a_fit_under_a_remote_root_directory_writes_nothing_here(tmp_path):
     model = small_model()
-    path = saved(model, callbacks=[spy], default_root_dir=root)
-    assert list(spy.losses) == ["ConditionalMeanModule"]
+    path = saved(model, default_root_dir=f"memory://{tmp_path.name}")
     assert not list(tmp_path.iterdir())
     assert torch.equal(MixedAC.load_from_checkpoint(path)(STATES), model(STATES))
 
@@ -301,36 +299,12 @@ def test_a_data_module_serves_a_second_model_as_a_fresh_one_would():
     torch.testing.assert_close(second(used), second(simulated()), rtol=0, atol=0)
 
 
-class Kill(Callback):
-    def on_train_batch_start(self, trainer, module, *_):
-        if isinstance(module, ConditionalMeanModule):
-            raise MemoryError
-
-
-def test_a_finished_stage_is_not_trained_again_unless_its_file_is_cut_off():
-    def model():
-        return small_model(behavior=CrossFitBehavior(folds=2, epochs=1, hidden=2))
-
-    with pytest.raises(MemoryError):
-        fit(model(), callbacks=[Kill()])
-    (file,) = Path("unfinished").glob("*/behavior.pt")
-    content, resumed, afresh, spies = file.read_bytes(), model(), model(), (Spy(), Spy())
-    fit(resumed, callbacks=[spies[0]])
-    file.parent.mkdir(parents=True)
-    file.write_bytes(content[:-50])
-    with pytest.warns(UserWarning, match="cut off or damaged"):
-        fit(afresh, callbacks=[spies[1]])
-    assert [spy.steps for spy in spies] == [[6], [10, 6]]
-    assert torch.equal(resumed.value.theta, afresh.value.theta)
-    assert resumed.behavior.report == afresh.behavior.report != {}
-
-
 FORKED = f"""
 from {__name__} import *
 from tests.modules.training.test_checkpoints import Everything, assert_same_answer
 
 forked = {{"devices": 2, "strategy": "ddp_notebook"}}
-shared, alone = (small_model(behavior=None, solver=AdamWSolver(iterations=10)) for _ in range(2))
+shared, alone = (small_model(behavior=None, solver=AdamWSolver(iterations=10), published=False) for _ in range(2))
 log = replace(LOG, behavior_logprob=None, behavior_probs=None)
 stopper = EarlyStopping("critic/loss", min_delta=9, patience=2)
 answers = Everything(), Everything()
@@ -338,7 +312,8 @@ fit(answers[0], **forked)
 for model, where in ((shared, forked), (alone, {{}})):
     fit(model, InMemoryDataModule(log), callbacks=[stopper], **where)
 fit(answers[1])
-torch.testing.assert_close(shared(STATES), alone(STATES))
+torch.testing.assert_close(shared(STATES), alone(STATES), rtol=1e-5, atol=0)
+assert shared.estimate.value == pytest.approx(alone.estimate.value, rel=1e-5)
 assert shared.state_columns == alone.state_columns
 assert_same_answer(*answers)
 """
