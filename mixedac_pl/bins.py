@@ -29,10 +29,10 @@ def resampled(weights: np.ndarray) -> np.ndarray:
     return np.searchsorted(ends, (np.arange(len(ends)) + 0.5) * ends[-1] / len(ends))
 
 
-def quantile_bins(values: np.ndarray) -> list[np.ndarray]:
-    """Sort rows into at most ten groups of about equal size, lowest first."""
+def quantile_bins(values: np.ndarray, most: int) -> list[np.ndarray]:
+    """Sort rows into a group for each of up to ten values, or else 2 to ``most`` (up to ten) of about equal size."""
     edges = np.unique(values)
     if len(edges) > MOST_BINS:
-        edges = quantile_edges(values, min(MOST_BINS, max(len(values) // 5, 2)))
+        edges = quantile_edges(values, min(MOST_BINS, max(most, 2)))
     bin_of = np.searchsorted(edges, values)
     return [np.flatnonzero(bin_of == number) for number in np.unique(bin_of)]

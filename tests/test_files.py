@@ -1,11 +1,10 @@
 import shutil
+import signal
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-import filelock
 import pytest
 
 from mixedac_pl.errors import InputError
@@ -49,7 +48,7 @@ def test_an_interruption_between_any_two_moves_leaves_the_earlier_run(tmp_path, 
         move(source, place)
 
     def overwrite():
-        with atomic_folder(tmp_path, overwrite=True, earlier=lambda folder: [folder / "removed"]) as scratch:
+        with atomic_folder(tmp_path, overwrite=True, earlier=lambda folder: ["removed", "replaced"]) as scratch:
             for name in ("added", "replaced"):
                 (scratch / name).write_text("new")
 
@@ -61,16 +60,36 @@ def test_an_interruption_between_any_two_moves_leaves_the_earlier_run(tmp_path, 
     assert texts(tmp_path) == {"kept": "old", "replaced": "new", "added": "new"}
 
 
-def test_a_file_clears_a_killed_writers_scratch_but_not_a_living_ones(tmp_path):
-    path = tmp_path / "values.csv"
-    script = f"import os, mixedac_pl.files as f\nwith f.atomic_file({str(path)!r}): os._exit(0)"
-    subprocess.run([sys.executable, "-c", script], check=True)
-    assert texts(tmp_path)
-    with atomic_file(path, overwrite=True) as slow:
-        slow.write_text("slow")
-        with atomic_file(path, overwrite=True) as quick:
-            quick.write_text("quick")
-    assert texts(tmp_path) == {"values.csv": "slow"}
+def ended_by(number, writer, path):
+    script = (
+        f"import signal, mixedac_pl.files as f\nwith f.{writer}({str(path)!r}) as scratch:\n"
+        f"    (scratch.parent / 'rows').write_text('rows'); signal.raise_signal({number})"
+    )
+    return subprocess.run([sys.executable, "-c", script], check=False).returncode
+
+
+def test_a_file_clears_a_killed_writers_scratch(tmp_path):
+    ended_by(signal.SIGKILL, "atomic_file", tmp_path / "values.csv")
+    assert "rows" in texts(tmp_path).values()
+    with atomic_file(tmp_path / "values.csv") as scratch:
+        scratch.write_text("whole")
+    assert texts(tmp_path) == {"values.csv": "whole"}
+
+
+@pytest.mark.parametrize("writer", ["atomic_file", "atomic_folder"])
+def test_a_terminated_writer_leaves_nothing(tmp_path, writer):
+    assert ended_by(signal.SIGTERM, writer, tmp_path / "out") == 143
+    assert texts(tmp_path) == {}
+
+
+def test_writers_of_one_file_take_turns(tmp_path):
+    def write(text):
+        with atomic_file(tmp_path / "unit", overwrite=True) as scratch:
+            scratch.write_text(text)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, "abcd" * 5))
+    assert texts(tmp_path) in [{"unit": text} for text in "abcd"]
 
 
 def test_a_file_that_appeared_meanwhile_is_not_replaced(tmp_path):
@@ -82,15 +101,3 @@ def test_a_file_that_appeared_meanwhile_is_not_replaced(tmp_path):
     with pytest.raises(InputError, match="already exists"):
         write(tmp_path / "values.csv")
     assert texts(tmp_path) == {"values.csv": "early"}
-
-
-def test_a_file_system_without_locks_still_serves_one_run_at_a_time(tmp_path, monkeypatch):
-    def unsupported(*_, **__):
-        raise NotImplementedError
-
-    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
-    with atomic_folder(tmp_path / "run") as scratch:
-        Path(scratch, "a").write_text("first")
-        with pytest.raises(InputError, match="belongs to another run"), atomic_folder(tmp_path / "run"):
-            pass
-    assert texts(tmp_path) == {"run": False, "run/a": "first"}

@@ -1,6 +1,7 @@
 """Where a command's outcome goes: the console and ``--out``. Nothing heavy is imported until a run begins."""
 
 import argparse
+import re
 import sys
 import tempfile
 import warnings
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
-from mixedac_pl.cli import run_options
+from mixedac_pl.cli import log_options, run_options
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import is_out_of_space, writing
 
@@ -30,7 +31,7 @@ def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callabl
             nonlocal folder, failure
             if arguments.out is not None and ranks.rank == 0:
                 try:
-                    folder = staging.enter_context(run_folder(arguments.out, overwrite=arguments.overwrite))
+                    folder = staging.enter_context(run_folder(arguments.out, **_claim(arguments)))
                 except InputError as error:
                     if not is_out_of_space(error.__cause__ or error):
                         raise
@@ -61,6 +62,22 @@ def execute(arguments: argparse.Namespace, argv: Sequence[str], compute: Callabl
         raise failure
     if has_report and not arguments.quiet:
         print(f"\nReport: {Path(arguments.out, REPORT)}", file=sys.stderr)
+
+
+def _claim(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What ``run_folder`` needs to know of a run that has not begun."""
+    given = vars(arguments)
+    is_comparison = isinstance(given.get("target"), list)
+    targets = arguments.target if is_comparison else [given.get("target")]
+    # The file in a policy's spec stands between its name, its kind and its options.
+    specs = filter(None, [*targets, arguments.baseline, given.get("learner")])
+    parts = [part for spec in specs for part in (spec, *re.split("[=:,]", spec))]
+    return {
+        "overwrite": arguments.overwrite,
+        "policies": len(targets) if is_comparison else None,
+        "grouped": bool(log_options.from_arguments(arguments).by),
+        "inputs": [path for path in (arguments.log, arguments.query, *parts) if path],
+    }
 
 
 def _has_room(folder: Path) -> bool:

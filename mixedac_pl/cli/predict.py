@@ -39,14 +39,17 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     log_options.add_file_arguments(parser)
     arguments = parser.parse_args(argv)
-    if arguments.out is not None:
-        require_free(arguments.out, overwrite=arguments.overwrite)
 
     from mixedac_pl.evaluation import load
     from mixedac_pl.report.records import FORMAT_VERSION, csv_text, json_pieces
     from mixedac_pl.report.text import warnings_text
     from mixedac_pl.results.result import warnings_at
+    from mixedac_pl.results.writing import MODEL_FILE
 
+    if arguments.out is not None:
+        model = Path(arguments.model)
+        inputs = [model / MODEL_FILE if model.is_dir() else model, arguments.states]
+        require_free(arguments.out, overwrite=arguments.overwrite, inputs=inputs)
     with results_only():
         result = load(arguments.model)
         try:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mixedac_pl.envs import suite
 from mixedac_pl.envs.problem import Problem
-from mixedac_pl.files import atomic_folder, require_free
+from mixedac_pl.files import atomic_folder
 from mixedac_pl.logs import write_log, write_states
 
 _FORMAT_VERSION = 1
@@ -27,10 +27,6 @@ def write_recording(
 ) -> list[Path]:
     """Write a log, the reference states with their values, and the settings. Return the paths of the tables."""
     folder = Path(folder)
-    # Before the simulation, which can take minutes.
-    require_free(folder, overwrite=overwrite)
-    episodes = problem.record(seed=seed)
-    truth = problem.reference(truncated) if reference else None
     tables = [f"log.{ending}", f"states.{ending}"] if reference else [f"log.{ending}"]
     package = suite.__name__ if isinstance(problem, suite.SuiteProblem) else __package__
     manifest = {
@@ -40,7 +36,9 @@ def write_recording(
         "truncated": truncated,
         "tables": tables,
     }
-    with atomic_folder(folder, overwrite=overwrite, earlier=_earlier_tables) as scratch:
+    with atomic_folder(folder, overwrite=overwrite, earlier=_earlier_tables, names=[*tables, _MANIFEST]) as scratch:
+        episodes = problem.record(seed=seed)
+        truth = problem.reference(truncated) if reference else None
         write_log(episodes, scratch / tables[0])
         if truth is not None:
             extras = {"reference_value": truth.values, "reference_stderr": truth.stderr}
@@ -49,10 +47,10 @@ def write_recording(
     return [folder / name for name in tables]
 
 
-def _earlier_tables(folder: Path) -> list[Path]:
+def _earlier_tables(folder: Path) -> list[str]:
     """They must go, as another problem's values beside this log would be read without complaint."""
     try:
         named = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))["tables"]
-        return [folder / name for name in _TABLES if name in named]
+        return [_MANIFEST, *(name for name in _TABLES if name in named)]
     except (OSError, ValueError, KeyError, TypeError):
         return []

@@ -76,8 +76,7 @@ def _outcome(
     # All ranks must take part in the logger's fit, but later only one may ask for it.
     is_lazy = question.ranks.size == 1
     return Result(
-        value=total.value,
-        interval=total.interval,
+        target=total,
         **{name: part.numpy()[order] for name, part in vars(found).items()},
         warnings=warnings,
         episodes=log.start_count,
@@ -91,8 +90,6 @@ def _outcome(
         context=context if is_lazy else Context(*(getattr(context, one.name) for one in fields(Context))),
         notes=_notes(question),
         missing_share=log.missing_rewards[number],
-        answerable=estimate.answerable,
-        paired=total,
     )
 
 

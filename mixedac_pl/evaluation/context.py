@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ from mixedac_pl.evaluation.fits import Fits, Source, logger_task
 from mixedac_pl.evaluation.question import Question, naming, numbered
 from mixedac_pl.findings.bounds import bounds_of
 from mixedac_pl.findings.distribution import distribution_of
-from mixedac_pl.findings.groups import Groups, groups_of, joint_segments
+from mixedac_pl.findings.groups import FEWEST_SHOWN, Groups, groups_of, joint_segments, rounded_quartiles
 from mixedac_pl.findings.policy import Context, Contrast
-from mixedac_pl.findings.profiles import Actions, Profile, actions_of, profiles_of, use_of
+from mixedac_pl.findings.profiles import Actions, Profile, States, actions_of, profiles_of, use_of
 from mixedac_pl.findings.quantities import Quantity, restated
 from mixedac_pl.logs import Episodes
 from mixedac_pl.logs.log import Column
@@ -113,19 +113,26 @@ class LoggerContext(Context):
         if not self.task.memo or self.rival is None:
             return {}
         codes = dict(zip(columns, torch.from_numpy(self.encoder.compress(log.state)).T, strict=True))
+        is_start = (log.position == 0) & (log.first_step[log.episode] == 0)
+        counted = is_start | (self.scope["over"] != "starts" or self.scope["per_step"])
         names = dict.fromkeys([*(profile.column for profile in self.gain_profiles), *self.encoder.given])
         for name in [name for name in names if columns[name].fill is None][:_SEGMENTED_COLUMNS]:
-            column = Column(name, columns[name].categories, lambda _, name=name: (codes[name], codes[name]))  # type: ignore[misc]
+            cells, labels = codes[name], columns[name].categories
+            if labels is None and (ranges := rounded_quartiles(cells[counted].numpy())):
+                cells, labels = torch.searchsorted(torch.from_numpy(ranges[0]), cells.contiguous()).double(), ranges[1]
+            column = Column(name, labels, lambda _, cells=cells: (cells, cells))  # type: ignore[misc]
             grouping = grouping_by([column], log, log.steps + 1, self.fits.ranks, **self.scope)
-            if len(grouping.counts) > 1:
+            group, unit = grouping.number(log).by[counted], log.group[log.episode][counted]  # type: ignore[index]
+            shown = [len(unit[group == at].unique()) >= FEWEST_SHOWN for at in range(len(grouping.counts))]
+            if sum(shown) > 1:
                 fits = (self.fits.of(_regrouped(task, grouping)) for task in (self.task, self.rival_task))
-                tried[name] = self._groups(grouping, *fits)
+                tried[name] = Groups(tuple(compress(self._groups(grouping, *fits).rows, shown)), ())
         return joint_segments(tried)
 
     @cached_property
     def actions(self) -> Actions | None:
         """What the target does differently. The overall shares of a streamed log are those of the sample."""
-        if len(use := self._sample[2:]) < 2:
+        if len(use := self._sample[3:]) < 2:
             return None
         means = [own.mean(0) for own in use]
         logs = self.task.episodes, self.rival_task.episodes
@@ -149,8 +156,9 @@ class LoggerContext(Context):
         return groups_of(grouping.counts, values(target), others)
 
     @cached_property
-    def _columns(self) -> dict[str, np.ndarray]:
-        return {name: column.to_numpy() for name, column in self.encoder.decode(self._sample[0]).items()}
+    def _columns(self) -> States:
+        columns = {name: column.to_numpy() for name, column in self.encoder.decode(self._sample[0]).items()}
+        return States(columns, self._sample[2].numpy())
 
     @cached_property
     def _predictions(self) -> list[Prediction | None]:
@@ -161,7 +169,7 @@ class LoggerContext(Context):
 
     @cached_property
     def _sample(self) -> list[Tensor]:
-        """The states, histories and use of actions at some steps: the same ones however the log is held or shared."""
+        """The states, histories, units and use of actions at some steps: the same however the log is held."""
         episodes: Source = self.task.episodes
         lags, encoder = int((episodes.length.max() - 1).clamp(1, _PROFILED_HISTORY)), self.encoder
         width = encoder.width + lags * len(encoder.action_labels or encoder.action_parts)
@@ -175,7 +183,8 @@ class LoggerContext(Context):
             chunk, inside = episodes.select(part), torch.isin(episode, part)
             at = chunk.offset[torch.searchsorted(part, episode[inside])] + position[inside]
             use = self._use(chunk, self.rival_task.episodes.select(part) if self.baseline else chunk, at)
-            found.append((rows[inside], chunk.state[at], _history(chunk, at, lags), *use))
+            unit = episodes.group[episode[inside]]
+            found.append((rows[inside], chunk.state[at], _history(chunk, at, lags), unit, *use))
         rows, *parts = map(torch.cat, zip(*chain.from_iterable(self.fits.ranks.gather(found)), strict=True))
         return [part[rows.argsort()] for part in parts]
 

@@ -2,11 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
+import numpy as np
 import pandas as pd
 
+from mixedac_pl.bins import MOST_BINS, quantile_edges
 from mixedac_pl.findings.quantities import Quantity, Verdict, jointly, restated
+
+FEWEST_SHOWN = 10
+"""No page shows a part of the log that has fewer independent episodes, unless it was asked for."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,21 @@ class Groups:
 def _withheld(quantity: Quantity) -> Quantity:
     """A group that the log cannot speak for can have a tight interval that means nothing."""
     return quantity if quantity.answerable else restated(Quantity(quantity.value), answerable=False)
+
+
+def rounded_quartiles(values: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]] | None:
+    """Round cuts near the quartiles, and names for the ranges that give away no row's value. None for few values.
+
+    >>> rounded_quartiles(np.r_[np.arange(31_234.5, 70_000, 100), 987_654])[1]
+    ('up to 41000', '41000 to 51000', '51000 to 60000', 'over 60000')
+    """
+    if len(np.unique(values)) <= MOST_BINS:
+        return None
+    edges, is_whole = quantile_edges(values, 4), bool((values % 1 == 0).all())
+    gap = np.diff(edges).min() if len(edges) > 1 else np.median(np.abs(values - edges)[values != edges])
+    edges = np.unique(edges.round(-int(np.floor(np.log10(gap / 5))))) + 0.0
+    inner = [dict.fromkeys((f"{low + is_whole:.15g}", f"{high:.15g}")) for low, high in pairwise(edges)]
+    return edges, (f"up to {edges[0]:.15g}", *map(" to ".join, inner), f"over {edges[-1]:.15g}")
 
 
 def joint_segments(segments: Mapping[str, Groups]) -> dict[str, Groups]:

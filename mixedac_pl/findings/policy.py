@@ -1,8 +1,10 @@
 """What was found about one policy."""
 
+import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +16,13 @@ from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
 from mixedac_pl.findings.groups import Groups
 from mixedac_pl.findings.profiles import Actions, Profile
-from mixedac_pl.findings.quantities import Needs, Quantity, Verdict, restated
+from mixedac_pl.findings.quantities import Needs, Quantity, Verdict
 from mixedac_pl.logs import Query, StateEncoder
 from mixedac_pl.logs.parsing.cells import is_whole
 
 REFERENCE_COLUMN = "reference_value"
 _CELLS_AT_ONCE = 2**19
+_POLICY_FILE = re.compile(r"(?:^|[:,]|changed by )([^:,]+\.(?:py|zip|onnx|pt2?|d3))\b")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +61,19 @@ class Settings(Estimand):
         """The log without its folders, which a report's readers need not learn."""
         return PurePath(self.log).name or self.log
 
+    @property
+    def inputs(self) -> list[str]:
+        """The log and any query, as they were given."""
+        return [self.log] if self.query is None else [self.log, self.query]
+
+    def without_folders(self, text: str) -> str:
+        """``text`` with the log, the query and the policies' files called by their last names."""
+        given = [*self.inputs, *_POLICY_FILE.findall(f"{self.target},{self.baseline}")]
+        opened = [str(Path(os.path.expanduser(path))) for path in given]  # noqa: PTH111 (It never raises.)
+        for path in sorted([*given, *opened], key=len, reverse=True):
+            text = text.replace(path, PurePath(path).name or path)
+        return text
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -80,7 +96,7 @@ class Context:
     Attributes:
         value_profiles: Values along the columns that explain the target's value.
         gain_profiles: Values along those that explain its lead over its rival.
-        segments: By state column, the groups that ``by`` would give. Empty where the method would have to fit anew.
+        segments: By state column, its groups that are not small. Empty where the method would have to fit anew.
         actions: What the target does differently, where the log tells that.
     """
 
@@ -99,9 +115,8 @@ class Findings:
     file's order.
 
     Attributes:
-        value: The answer to the question that was asked, by default the expected discounted return: the mean of
+        target: The answer to the question that was asked, by default the expected discounted return: the mean of
             ``values``.
-        interval: Its ``(low, high)``.
         values: ``[m]``, V at each state.
         intervals: ``[m, 2]``.
         support: ``[m]`` in [0, 1]. Near 0, the state lies far from the log and its value is an extrapolation.
@@ -116,13 +131,10 @@ class Findings:
         encoder: How the log's state columns became numbers.
         notes: What else to know about the question or the log, short of a warning.
         missing_share: The share of steps whose reward was not recorded.
-        answerable: False where the log cannot speak for the target, so that the interval is no guide.
         others: The results for the reward columns after the first.
-        paired: ``target``, where it is known how its error goes with those of the other quantities.
     """
 
-    value: float
-    interval: tuple[float, float]
+    target: Quantity
     values: np.ndarray
     intervals: np.ndarray
     support: np.ndarray
@@ -138,15 +150,22 @@ class Findings:
     context: Context
     notes: tuple[str, ...] = ()
     missing_share: float = 0.0
-    answerable: bool = True
     others: tuple[Self, ...] = ()
-    paired: Quantity | None = None
 
     @property
-    def target(self) -> Quantity:
-        """``value`` and ``interval`` together."""
-        alone = restated(Quantity(self.value, self.interval), answerable=self.answerable)
-        return alone if self.paired is None else self.paired
+    def value(self) -> float:
+        """The target's value, as a plain number."""
+        return self.target.value
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Its ``(low, high)``."""
+        return self.target.interval
+
+    @property
+    def answerable(self) -> bool:
+        """False where the log cannot speak for the target, so that the interval is no guide."""
+        return self.target.answerable
 
     @property
     def error_parts(self) -> dict[str, float]:
@@ -248,7 +267,7 @@ def tables(
     given = [*query.extras.values(), *map(numbers.get, encoder.given)]
     kinds = [np.int64 if one is not None and is_whole(one) else None for one in given]
     size = max(cells // (len(names) + len(answers)) if cells else len(codes), 1)
-    for rows in (slice(begin, begin + size) for begin in range(0, len(codes), size)):
+    for rows in (slice(begin, begin + size) for begin in range(0, max(len(codes), 1), size)):
         states = encoder.decode_codes(codes[rows])
         columns = [*(extra[rows] for extra in query.extras.values()), *(states[name] for name in encoder.given)]
         asked = {name: np.asarray(column, kind) for name, column, kind in zip(names, columns, kinds, strict=True)}

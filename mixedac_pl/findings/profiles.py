@@ -5,6 +5,7 @@ The groups hold real states. Varying one column alone would visit states that ca
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from mixedac_pl.bins import MOST_BINS, quantile_bins
 from mixedac_pl.estimates import Prediction
+from mixedac_pl.findings.groups import FEWEST_SHOWN
 from mixedac_pl.logs import Episodes
 
 _MOST_COLUMNS = 3
@@ -19,6 +21,13 @@ _SAME_COLUMN = 0.95
 _MOST_ACTIONS = 8
 # A column is shown if it explains this share of where the policies part.
 _TELLING = 0.02
+
+
+class States(NamedTuple):
+    """Some logged states: their ``columns`` by name, and the independent episode that each is from."""
+
+    columns: Mapping[str, np.ndarray]
+    unit: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +56,7 @@ class Profile:
 
 
 def profiles_of(
-    columns: Mapping[str, np.ndarray],
+    states: States,
     outcome: np.ndarray,
     target: Prediction,
     logger: Prediction | None,
@@ -56,7 +65,8 @@ def profiles_of(
     """Profile the columns that explain most of ``outcome``, and over the share ``least``, passing over near copies."""
     if not np.ptp(outcome) > 1e-6 * float(target.values.abs().max()):
         return ()
-    groups = {name: _groups(column) for name, column in columns.items()}
+    columns = states.columns
+    groups = {name: _groups(column, states.unit) for name, column in columns.items()}
     shares = {name: _explained(outcome, rows) for name, rows in groups.items() if len(rows) > 1}
     chosen: list[str] = []
     # Among columns that explain about as much, the user's earlier one is more likely the original.
@@ -70,13 +80,15 @@ def _is_number(column: np.ndarray) -> bool:
     return column.dtype.kind in "fiu"
 
 
-def _groups(column: np.ndarray) -> list[np.ndarray]:
+def _groups(column: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
     if _is_number(column):
         known = np.flatnonzero(np.isfinite(column))
-        return [known[rows] for rows in quantile_bins(column[known])]
-    _, category, count = np.unique(column.astype(str), return_inverse=True, return_counts=True)
-    commonest = np.sort(np.argsort(-count, kind="stable")[:MOST_BINS])
-    return [np.flatnonzero(category == number) for number in commonest]
+        groups = [known[rows] for rows in quantile_bins(column[known], len(np.unique(unit)) // FEWEST_SHOWN)]
+    else:
+        _, category, count = np.unique(column.astype(str), return_inverse=True, return_counts=True)
+        commonest = np.sort(np.argsort(-count, kind="stable")[:MOST_BINS])
+        groups = [np.flatnonzero(category == number) for number in commonest]
+    return [rows for rows in groups if len(np.unique(unit[rows])) >= FEWEST_SHOWN]
 
 
 def _explained(outcome: np.ndarray, groups: list[np.ndarray]) -> float:
@@ -137,11 +149,11 @@ def use_of(episodes: Episodes, rows: Tensor | None, *, logged: bool) -> Tensor |
     return use.mean(0, keepdim=True) if rows is None else use
 
 
-def actions_of(names: tuple[str, ...], columns: Mapping[str, np.ndarray], use: Tensor, means: Tensor) -> Actions:
-    """From the two policies' ``[2, m, A]`` use at the states of ``columns``, and its ``[2, A]`` means."""
+def actions_of(names: tuple[str, ...], states: States, use: Tensor, means: Tensor) -> Actions:
+    """From the two policies' ``[2, m, A]`` use at the ``states``, and its ``[2, A]`` means."""
     # Of two that change alike, the one that the target takes up tells more than the one that it drops.
     change = (use[0] - use[1]).abs().mean(0) + 1e-9 * (means[0] - means[1]).sign()
     first, *_ = order = change.argsort(descending=True, stable=True)[:_MOST_ACTIONS].tolist()
     target, rival = (Prediction(own, own[:, None].expand(-1, 2), own) for own in use[:, :, first])
-    profiles = profiles_of(columns, (target.values - rival.values).numpy(), target, rival, _TELLING)
+    profiles = profiles_of(states, (target.values - rival.values).numpy(), target, rival, _TELLING)
     return Actions(tuple((names[at], float(means[0, at]), float(means[1, at])) for at in order), profiles)

@@ -1,7 +1,7 @@
 """A learned policy and its parts. All are plain data, so that storing one needs no pickle."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,23 @@ class TreeChoice(Portable):
     def __call__(self, codes: np.ndarray, state: np.ndarray) -> np.ndarray:
         return np.asarray(self.actions)[self.leaf(codes)]
 
+    def pruned(self, encoder: StateEncoder) -> tuple["TreeChoice", StateEncoder]:
+        """The same tree with only the thresholds that it tests, and its encoder less the labels that it does not."""
+        used = [np.zeros(len(edges), bool) for edges in self.bins.edges]
+        for at, passes in (test for leaf in self.leaves for test in leaf):
+            used[at] |= np.diff(np.asarray(passes, bool)[:-1])
+        tested = {at for leaf in self.leaves for at, _ in leaf}
+        sizes = [len(column.categories or ()) for column in encoder.columns]
+        kept = [at for at, size in enumerate(sizes) if at in tested or not size] or [int(np.argmin(sizes))]
+        bins = ColumnBins([np.asarray(self.bins.edges[at])[used[at]] for at in kept])
+        leaves: list[Region] = [
+            [(kept.index(at), np.asarray(passes)[np.r_[used[at], True, True]]) for at, passes in leaf]
+            for leaf in self.leaves
+        ]
+        columns = tuple(encoder.columns[at] for at in kept)
+        given = tuple(name for name in encoder.given if name in {column.name for column in columns})
+        return TreeChoice(bins, leaves, self.actions), replace(encoder, columns=columns, given=given)
+
 
 class LearnedPolicy(FunctionPolicy, Portable):
     """A target that finds its columns and labels by name, and so serves on any log that has them.
@@ -133,6 +150,13 @@ class LearnedPolicy(FunctionPolicy, Portable):
         self.encoding, self.choose, self._encoder = encoding, choose, StateEncoder.from_json(encoding)
         super().__init__(choose, columns=self._encoder.given)
         self.name = name
+
+    def pruned(self) -> "LearnedPolicy":
+        """The same policy. A rule keeps nothing of the log but what it tests."""
+        if not isinstance(self.choose, TreeChoice):
+            return self
+        tree, encoder = self.choose.pruned(self._encoder)
+        return LearnedPolicy(self.name, encoder.to_json(), tree)
 
     def __call__(self, state: Any, /) -> np.ndarray:
         encoder = self._encoder

@@ -100,11 +100,6 @@ class StateEncoder:
                 block[:, -1] = missing
         return torch.from_numpy(encoded)
 
-    def as_given(self, state: Tensor) -> Tensor:
-        """Put the columns of encoded ``[n, d]`` states into the log's own order."""
-        every = range(len(self.names))
-        return state[..., [at for name in self.given for at in every[self.slices[name]]]]
-
     def compress(self, state: Tensor) -> np.ndarray:
         """The codes of encoded ``[n, d]`` states, which ``expand`` turns back into them."""
         encoded = state.detach().cpu().double().numpy()

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STATE_NAMES = ("state", "observations", "observation", "obs", "states")
+_SHORTEST = r"^$|^-?\d+(\.0|\.\d*[1-9])?(e[+-]\d+)?$"
 _HISTORY = re.compile(r"(?:previous_action|history_([1-9]\d*)_action)(?:_(.+))?")
 
 
@@ -122,7 +123,7 @@ def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULT
         if column.fill is None:
             remedy = "Fill it in. Only a column that was imputed in the log may have missing values in a query."
             batch.refuse(np.isnan(values[:, place]), name, remedy)
-    extras = {name: as_written(batch, name, numbers) for name in finder.free if name not in lags}
+    extras = {name: _extra(batch, name, numbers) for name in finder.free if name not in lags}
     return Query.from_codes(values, encoder, _history(batch, lags, encoder, numbers) if lags else None, extras)
 
 
@@ -154,6 +155,14 @@ def as_written(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
     is_id = not pa.types.is_floating(cells.type) and matches(text(cells), r"^(0\d+|-?\d{16,})$").any()
     is_words = is_text(cells) and (~np.isnan(values) & ~matches(text(cells), r"\d")).any()
     return text(cells).to_numpy(zero_copy_only=False) if unreadable.any() or is_id or is_words else values.copy()
+
+
+def _extra(batch: Batch, column: str, numbers: Numbers) -> np.ndarray:
+    """Like ``as_written``, and as text too where numbers would come back in another spelling, as 2.10 and 12E3 do."""
+    cells = batch.cells[column]
+    if is_text(cells) and not column.startswith("reference_") and not matches(text(cells), _SHORTEST).all():
+        return text(cells).to_numpy(zero_copy_only=False)
+    return as_written(batch, column, numbers)
 
 
 def _history(batch: Batch, lags: dict[str, re.Match[str]], encoder: StateEncoder, numbers: Numbers) -> Tensor:

@@ -2,8 +2,10 @@
 
 import base64
 from functools import cache
+from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 from markupsafe import Markup
 
 from mixedac_pl.findings.policy import Findings
@@ -41,12 +43,23 @@ def _fill(template: str, found: Findings | Standings) -> str:
     return _environment().get_template(template).render(told, found=found, wording=wording, draw=draw, absent=absent)
 
 
+@pass_context
+def _shown(context: Context, value: Any) -> str:
+    """Any value as inert text, with no folders in the paths that it names."""
+    if isinstance(value, Markup):
+        return value
+    found, text = context["found"], str(value)
+    for result in [found] if isinstance(found, Findings) else found.results.values():
+        text = result.settings.without_folders(text)
+    return printable(text)
+
+
 @cache
 def _environment() -> Environment:
     return Environment(
         loader=PackageLoader("mixedac_pl.report"),
         autoescape=True,
-        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+        finalize=_shown,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from mixedac_pl.bins import quantile_bins
 from mixedac_pl.errors import InputError
+from mixedac_pl.findings.groups import FEWEST_SHOWN
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.profiles import Profile
 from mixedac_pl.findings.quantities import Quantity
@@ -74,7 +75,7 @@ def plot_groups(result: Findings) -> Figure:
 
 
 def plot_segments(result: Findings) -> Figure:
-    """The gain in the groups that ``by`` would form, for the state columns along which it varies most."""
+    """The gain in each segment of the state columns along which it varies most."""
     if not (segments := result.context.segments):
         raise NothingToPlot("They are not worked out for this method, question or size of log. Ask with --by.")
     sizes = [len(groups.rows) + 1 for groups in segments.values()]
@@ -215,21 +216,17 @@ def plot_occupancy(result: Findings) -> Figure:
 
 
 def plot_residuals(result: Findings) -> Figure:
-    """Held-out Bellman residuals against fitted values, with their mean in each group of steps."""
+    """Held-out Bellman residuals against fitted values: their mean and spread in each group of steps."""
     if result.diagnostics.fitted is None or result.diagnostics.residual is None or not len(result.diagnostics.fitted):
         raise NothingToPlot("This method reports no held-out residuals.")
     fitted, residual = result.diagnostics.fitted.numpy(), result.diagnostics.residual.numpy()
-    bins = quantile_bins(fitted)
-    shown = _thinned(len(fitted))
+    bins = [rows for rows in quantile_bins(fitted, len(fitted) // FEWEST_SHOWN) if len(rows) >= FEWEST_SHOWN]
+    figures = [(fitted[rows].mean(), residual[rows].mean(), residual[rows].std()) for rows in bins]
+    at, mean, spread = np.reshape(figures, (-1, 3)).T
     with canvas(2.9) as (figure, (axis,)):
         axis.axhline(0, color=INK, linewidth=0.8)
-        axis.plot(fitted[shown], residual[shown], ".", color=GREY, alpha=0.6, markeredgewidth=0, label="steps")
-        means = [[part[rows].mean() for rows in bins] for part in (fitted, residual)]
-        axis.plot(*means, label="mean", **TARGET)
-        # A few wild residuals would flatten the means, which are what matters here.
-        reach = 1.2 * max(np.quantile(np.abs(residual), 0.97), np.abs(means[1]).max())
-        if 0 < reach < np.inf:
-            axis.set_ylim(-reach, reach)
+        axis.vlines(at, mean - spread, mean + spread, color=GREY, alpha=0.6, linewidth=4, label="standard deviation")
+        axis.plot(at, mean, label="mean", **TARGET)
         axis.set(xlabel="fitted value", ylabel="held-out residual")
     return figure
 

@@ -48,7 +48,7 @@ def _result_record(result: Findings) -> dict[str, Any]:
         rest = {other.settings.outcome: _outcome_record(other) for other in result.others}
         record["outcomes"] = {result.settings.outcome: first, **rest}
     log = {"episodes": result.episodes, "steps": result.steps, "read": result.read, "settings": result.settings}
-    ids = result.query.extras["episode"] if result.settings.query is None else None
+    ids = result.query.extras.get("episode") if result.settings.query is None else None
     return {"format_version": FORMAT_VERSION, **record, **log, "episode_ids": ids}
 
 

@@ -8,7 +8,7 @@ from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import ERROR_SOURCES, Check
 from mixedac_pl.findings.bounds import Bounds
 from mixedac_pl.findings.distribution import Distribution
-from mixedac_pl.findings.groups import Group, Groups
+from mixedac_pl.findings.groups import FEWEST_SHOWN, Group, Groups
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.proposal import Proposed, Rule
 from mixedac_pl.findings.quantities import Quantity
@@ -167,13 +167,14 @@ def contrasts_of(result: Findings) -> Iterator[Section]:
         yield Section("What the target does differently", rows, ["", key], plot, result)
     if segments := result.context.segments:
         named = [(f"{column}: {row.name}", row) for column, groups in segments.items() for row in groups.rows]
-        digits, total = Digits.for_all([row.difference for _, row in named]), sum(row.count for _, row in named)
+        digits, settings = Digits.for_all([row.difference for _, row in named]), result.settings
+        total = result.episodes if settings.over == "starts" and not settings.per_step else result.steps
         rows = [("segment", "share", "gain", "interval")]
         for name, row in named:
-            rows.append((name, f"{row.count * len(segments) / total:.0%}", *digits.cells(row.difference, signed=True)))
+            rows.append((name, f"{row.count / total:.0%}", *digits.cells(row.difference, signed=True)))
         key = (
-            "Each gain is the one that --by gives for that column. The intervals hold together at "
-            f"{percent(result.settings.level)} over these columns, along which the fitted gain varies most."
+            f"The intervals hold together at {percent(settings.level)} over these columns, along which the fitted gain "
+            f"varies most. Segments of fewer than {FEWEST_SHOWN} independent episodes are left out."
         )
         yield Section("Where the target gains and loses", rows, [_fates(named, rival), key], "segments", result)
 

@@ -198,9 +198,11 @@ def meaning(result: Findings) -> str:
 
 
 def _states(result: Findings) -> str:
-    count, settings = len(result.values), result.settings
+    settings = result.settings
     if settings.query is not None:
-        return counted(count, "query state")
+        # A saved rule keeps none of them.
+        return counted(len(result.values), "query state") if len(result.values) else "the query's states"
+    count = result.steps if settings.over == "decisions" else result.episodes
     is_every_row = settings.over == "decisions" or (settings.gamma == 0 and count == result.steps)
     return counted(count, "logged decision" if is_every_row else "logged start")
 

@@ -2,17 +2,15 @@
 
 import html
 import json
-import os
 import warnings
-import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from mixedac_pl.files import atomic_folder, is_out_of_space
+from mixedac_pl.files import AnyPath, atomic_folder, is_out_of_space
 from mixedac_pl.findings.policy import Findings
 from mixedac_pl.findings.quantities import Quantity
 from mixedac_pl.findings.standings import Standings
@@ -23,9 +21,23 @@ EVENTS, REPORT = "tensorboard", "report.html"
 _NUMBERS, _SETTINGS = "result.json", "settings.json"
 
 
-def run_folder(path: str | os.PathLike[str], *, overwrite: bool = False) -> AbstractContextManager[Path]:
-    """Claim a folder for one run. Overwriting removes all that an earlier run wrote there, and nothing else."""
-    return atomic_folder(path, overwrite=overwrite, earlier=_earlier_files)
+def run_folder(
+    path: AnyPath, *, overwrite: bool, policies: int | None, grouped: bool, inputs: Collection[AnyPath]
+) -> AbstractContextManager[Path]:
+    """Claim a folder for one run, and give the scratch folder to fill.
+
+    Args:
+        path: The folder.
+        overwrite: Whether to remove the files that an earlier run lists in its settings. No other is touched.
+        policies: How many policies are compared, or None where one is evaluated.
+        grouped: Whether the run has a table of groups.
+        inputs: The paths that the run reads.
+    """
+    own = (
+        ["values.csv", MODEL_FILE] if policies is None else ["ranking.csv", "differences.csv", *_model_files(policies)]
+    )
+    names = [REPORT, _NUMBERS, _SETTINGS, f"{EVENTS}/result/events", *own, *["groups.csv"] * grouped]
+    return atomic_folder(path, overwrite=overwrite, earlier=_earlier_files, names=names, inputs=inputs)
 
 
 def write_run(found: Findings | Standings, folder: Path, command: str | None = None) -> None:
@@ -44,8 +56,7 @@ def write_run(found: Findings | Standings, folder: Path, command: str | None = N
         _write(folder / REPORT, [found.to_html()])  # type: ignore[union-attr]
     with _dispensable("The summary for TensorBoard"):
         _write_events(folder, quantities, str(found))
-    written = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
-    files = [path.as_posix() for path in written if path.parts[0] != EVENTS]
+    files = [path.relative_to(folder).as_posix() for path in sorted(folder.rglob("*")) if path.is_file()]
     record = {"format_version": FORMAT_VERSION, **settings, "directory": str(Path.cwd()), "command": command}
     _write(folder / _SETTINGS, json_pieces(strict(record | {"files": files})))
 
@@ -56,8 +67,7 @@ def _write_comparison(comparison: Standings, folder: Path) -> dict[str, Any]:
     columns = ["first", "second", "difference", "low", "high", "verdict"]
     _write(folder / "differences.csv", csv_pieces([pd.DataFrame(pairs, columns=columns)]))
     _write_groups(folder, [({"policy": name}, result) for name, result in comparison.results.items()])
-    # Numbered, because a policy's name need not be fit for a file.
-    models = {name: f"models/{number}.npz" for number, name in enumerate(comparison.results, 1)}
+    models = dict(zip(comparison.results, _model_files(len(comparison.results)), strict=True))
     for name, result in comparison.results.items():
         save(result, folder / models[name])
     return vars(comparison.any_result.settings) | {"target": comparison.targets, "models": models}
@@ -91,28 +101,17 @@ def _dispensable(what: str) -> Iterator[None]:
         warnings.warn(f"{what} could not be drawn ({reason}). The numbers and the model are complete.", stacklevel=1)
 
 
-def _earlier_files(folder: Path) -> list[Path]:
-    # A model that stayed would answer in place of the new run's, so models go even where the settings are lost.
-    models = [folder / MODEL_FILE, *(path for path in folder.glob("models/*.npz") if path.stem.isdecimal())]
-    found = [path for path in models if _is_saved_result(path)]
-    try:
+def _model_files(count: int) -> list[str]:
+    # Numbered, because a policy's name need not be fit for a file.
+    return [f"models/{number}.npz" for number in range(1, count + 1)]
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    with suppress(FileNotFoundError, KeyError, TypeError, ValueError):
         settings = json.loads((folder / _SETTINGS).read_bytes())
-        # The first release listed no files.
-        tables = ["ranking.csv", "differences.csv"] if "models" in settings else ["values.csv", MODEL_FILE]
-        names = settings.get("files", [REPORT, _NUMBERS, *tables, *settings.get("models", {}).values()])
         if {"format_version", "method"} <= set(settings):
-            found += [*(folder / name for name in names), *folder.glob(f"{EVENTS}/**/events.out.tfevents.*")]
-    except (AttributeError, FileNotFoundError, TypeError, ValueError):
-        pass
-    return [path for path in found if path.parent.resolve().is_relative_to(folder)]
-
-
-def _is_saved_result(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "manifest.npy" in archive.namelist()
-    except (OSError, zipfile.BadZipFile):
-        return False
+            return [*map(str, settings["files"]), _SETTINGS]
+    return []
 
 
 def _write_events(folder: Path, quantities: Mapping[str, Quantity], summary: str) -> None:

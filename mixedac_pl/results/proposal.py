@@ -5,7 +5,7 @@ import warnings
 from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.findings.policy import Findings, tables
 from mixedac_pl.findings.proposal import Leaf, Learning, Proposed, Rule
 from mixedac_pl.findings.quantities import Ledger
-from mixedac_pl.logs import LogOptions, read_query
+from mixedac_pl.logs import LogOptions, Query, StateEncoder, read_query
 from mixedac_pl.modules.portable import Portable, describe, rebuild
 from mixedac_pl.policies.adapters import TargetColumns
 from mixedac_pl.policies.calling.aligned import ContinuousTarget, DiscreteTarget, Strays
@@ -23,6 +23,8 @@ from mixedac_pl.policies.stated import UsualCare, WhereAvailable, action_values
 from mixedac_pl.policies.targets import as_function_policy
 from mixedac_pl.results.result import Result
 from mixedac_pl.results.writing import save
+
+_Found = TypeVar("_Found", bound=Findings)
 
 _VERSION = 1
 _CODE = "The policy came from your own learner. That is code, which is never stored: save it in your own way."
@@ -59,7 +61,12 @@ class Proposal(Proposed, Result):
             raise InputError(f"The policy takes actions that its log lacks, and were not valued: {[*strays.actions]}.")
         if labels is None:
             return action[:, 0] if width == 1 else action
-        return (np.array(labels) == "true" if set(labels) == {"false", "true"} else action_values(labels))[action]
+        if set(labels) == {"false", "true"}:
+            return (np.array(labels) == "true")[action]
+        values = action_values(labels)
+        # A code such as 007 or 1e3 is no number.
+        is_exact = all(label == str(value).removesuffix(".0") for label, value in zip(labels, values, strict=True))
+        return (values if is_exact else np.array(labels, object))[action]
 
     def predict_frame(self, states: Any, options: LogOptions | None = None) -> pd.DataFrame:
         """A table of the states with the ``action`` to take, and ``value``, ``low``, ``high`` and ``support``."""
@@ -73,18 +80,22 @@ class Proposal(Proposed, Result):
         return next(tables(query, self.encoder, parts | dict(zip(names, valued.T, strict=True))))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Store the policy and its result in one file, for ``mixedac_pl.load``."""
+        """Store the policy and its result in one file, for ``mixedac_pl.load``. A rule is stored with no rows."""
         ledger, rule, is_plain = Ledger(self.settings.level), self.rule, isinstance(self.policy, Portable)
+        found = self
+        if rule is not None:
+            policy = self.policy.pruned()
+            found = replace(_without_rows(self, StateEncoder.from_json(policy.encoding)), policy=policy)
         if not is_plain:
             warnings.warn(f"The proposal is saved without its policy. {_CODE}", stacklevel=2)
         stored = {
             "version": _VERSION,
-            "policy": describe(self.policy) if is_plain else None,
+            "policy": describe(found.policy) if is_plain else None,
             "learning": self.learning,
             "leaves": rule and [vars(leaf) | {"gain": ledger.write(leaf.gain)} for leaf in rule.leaves],
             "loss": rule and ledger.write(rule.loss),
         }
-        save(self, Path(path), overwrite=overwrite, more={"proposal": stored | {"estimates": ledger.estimates}})
+        save(found, Path(path), overwrite=overwrite, more={"proposal": stored | {"estimates": ledger.estimates}})
 
     def __repr__(self) -> str:
         gain, (low, high) = self.difference.value, self.difference.interval
@@ -102,6 +113,20 @@ def restored(result: Result, stored: dict[str, Any]) -> Proposal:
     ]
     rule = Rule(tuple(leaves), ledger.read(stored["loss"])) if leaves else None
     return Proposal.of(result, policy, Learning(**stored["learning"]), rule)
+
+
+def _without_rows(found: _Found, encoder: StateEncoder) -> _Found:
+    """The figures alone: no logged state, nothing about a single step, and no fitted model, which holds some."""
+    per_step = {name: None for name, part in vars(found.diagnostics).items() if isinstance(part, torch.Tensor)}
+    return replace(
+        found,
+        **{name: getattr(found, name)[:0] for name in ("values", "intervals", "support")},
+        query=Query.from_codes(np.empty((0, len(encoder.columns))), encoder),
+        encoder=encoder,
+        model=None,
+        diagnostics=replace(found.diagnostics, **per_step),  # type: ignore[arg-type]
+        others=tuple(_without_rows(other, encoder) for other in found.others),
+    )
 
 
 def _findings(found: Findings) -> dict[str, Any]:

@@ -41,7 +41,10 @@ class Shown:
         """Write what ``--out`` does: the report, the numbers, the models and the settings."""
         from mixedac_pl.results.folder import run_folder, write_run
 
-        with run_folder(folder, overwrite=overwrite) as scratch:
+        is_one = isinstance(self, Findings)
+        settings = self.settings if is_one else self.any_result.settings
+        kind: dict[str, Any] = {"policies": None if is_one else len(self.results), "grouped": settings.by is not None}
+        with run_folder(folder, overwrite=overwrite, inputs=settings.inputs, **kind) as scratch:
             write_run(self, scratch)
 
     def __str__(self) -> str:

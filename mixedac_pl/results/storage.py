@@ -91,8 +91,7 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
         model.eval()
     target, actions = ledger.read(manifest), manifest.get("actions")
     return Result(
-        value=target.value,
-        interval=target.interval,
+        target=target,
         values=arrays["values"],
         intervals=arrays["intervals"],
         support=arrays["support"],
@@ -109,8 +108,6 @@ def _outcome(manifest: dict[str, Any], arrays: dict[str, np.ndarray], shared: di
         ),
         notes=tuple(manifest.get("notes", ())),
         missing_share=float(manifest.get("missing_share", 0)),
-        answerable=target.answerable,
-        paired=target,
         **shared,
     )
 

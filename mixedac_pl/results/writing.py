@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.files import atomic_file
+from mixedac_pl.files import atomic_file, require_free
 from mixedac_pl.findings.groups import Groups
-from mixedac_pl.findings.policy import Contrast, Findings
+from mixedac_pl.findings.policy import REFERENCE_COLUMN, Contrast, Findings
 from mixedac_pl.findings.quantities import Ledger, Quantity
 from mixedac_pl.modules.portable import describe
 
@@ -21,11 +21,17 @@ FORMAT, MODEL_FILE = "mixedac-pl result", "model.npz"
 # the checks, the baseline, segments, actions, and the errors that the quantities are made of.
 FORMAT_VERSION = 3
 
+_WITH_PATHS = ("log", "query", "target", "baseline")
+
 
 def save(result: Findings, path: Path, *, overwrite: bool = False, more: dict[str, Any] | None = None) -> None:
-    """Write a result to a file, or into a folder as ``model.npz``. ``more`` joins its JSON."""
+    """Write a result to a file, or into a folder as ``model.npz``. ``more`` joins its JSON.
+
+    The episodes' ids, the query's unused columns and the folders of all inputs are left out.
+    """
     path = path / MODEL_FILE if path.is_dir() else path
     is_placeholder = path.is_file() and not path.stat().st_size
+    require_free(path, overwrite=True, inputs=result.settings.inputs)
     with atomic_file(path, overwrite=overwrite or is_placeholder) as scratch:
         manifest, arrays = _pack(result)
         text = json.dumps({"format": FORMAT, "version": FORMAT_VERSION, **manifest, **(more or {})}, default=_jsonable)
@@ -38,13 +44,13 @@ def _pack(result: Findings) -> tuple[dict[str, Any], dict[str, Any]]:
     (manifest, arrays), *others = [_pack_outcome(one, ledger) for one in result.outcomes.values()]
     for number, (_, own) in enumerate(others):
         arrays |= _under(f"other{number}/", own)
-    # Python objects would need a pickle, so they go into the JSON. None there stands for an array.
-    listed = {name: column if column.dtype == object else None for name, column in query.extras.items()}
-    stored = {str(at): column for at, column in enumerate(query.extras.values()) if column.dtype != object}
     states: dict[str, Any] = {"states": query.states} if query.codes is None else {"codes": query.codes}
-    manifest |= {name: getattr(result, name) for name in ("episodes", "steps", "read")}
-    manifest |= {"encoder": result.encoder.to_json(), "extras": listed, "estimates": ledger.estimates}
-    arrays |= _under("query/", states | {"history": query.history}) | _under("extras/", stored)
+    arrays |= _under("query/", states | {"history": query.history}) | _under("extras/", {"0": result.reference})
+    # A column that is listed as None is among the arrays.
+    manifest["extras"] = {} if result.reference is None else {REFERENCE_COLUMN: None}
+    manifest["read"] = list(map(result.settings.without_folders, result.read))
+    manifest |= {"episodes": result.episodes, "steps": result.steps}
+    manifest |= {"encoder": result.encoder.to_json(), "estimates": ledger.estimates}
     return manifest | {"others": [own for own, _ in others]}, arrays
 
 
@@ -52,7 +58,11 @@ def _pack_outcome(result: Findings, ledger: Ledger) -> tuple[dict[str, Any], dic
     context, diagnostics = result.context, vars(result.diagnostics)
     contrast, arrays = _pack_contrast(context.contrast, ledger)
     manifest = ledger.write(result.target) | {"contrast": contrast, "model": None}
-    manifest |= {name: getattr(result, name) for name in ("warnings", "notes", "missing_share", "settings")}
+    hide, settings = result.settings.without_folders, vars(result.settings)
+    manifest["settings"] = settings | {name: settings[name] and hide(settings[name]) for name in _WITH_PATHS}
+    manifest["warnings"] = [replace(one, message=hide(one.message), remedy=hide(one.remedy)) for one in result.warnings]
+    contrast["obstacle"] = hide(context.contrast.obstacle)
+    manifest |= {"notes": result.notes, "missing_share": result.missing_share}
     manifest |= {name: getattr(context, name) for name in ("value_profiles", "gain_profiles", "actions")}
     manifest["segments"] = {name: _pack_groups(groups, ledger) for name, groups in context.segments.items()}
     manifest["diagnostics"] = {name: part for name, part in diagnostics.items() if not isinstance(part, Tensor)}
@@ -68,7 +78,7 @@ def _pack_contrast(contrast: Contrast, ledger: Ledger) -> tuple[dict[str, Any], 
     manifest: dict[str, Any] = {
         name: ledger.write(one) for name, one in vars(contrast).items() if isinstance(one, Quantity)
     }
-    manifest |= {"obstacle": contrast.obstacle, "bounds": contrast.bounds and vars(contrast.bounds)}
+    manifest["bounds"] = contrast.bounds and vars(contrast.bounds)
     if contrast.groups:
         manifest["groups"] = _pack_groups(contrast.groups, ledger)
     arrays: dict[str, Any] = {}

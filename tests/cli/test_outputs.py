@@ -72,18 +72,59 @@ def test_overwriting_leaves_nothing_of_the_earlier_run_and_all_of_the_users(firs
     assert {Path("run", name).read_text() for name in own} == {"mine"}
 
 
+def test_overwriting_leaves_the_users_own_events():
+    assert main(EVALUATE) == 0
+    mine = Path("run/tensorboard/result/events.out.tfevents.1.mine")
+    mine.write_text("mine")
+    assert main([*EVALUATE, "--overwrite"]) == 0
+    assert len(list(mine.parent.iterdir())) == 2
+    assert mine.read_text() == "mine"
+
+
 @pytest.mark.parametrize(("released", "command"), [("run", COMPARE), ("comparison", EVALUATE)])
-def test_overwriting_clears_a_folder_of_the_release(released, command):
-    shutil.copytree(SAVED / released, "run")
+def test_overwriting_clears_a_folder_of_a_release(released, command):
+    shutil.copytree(SAVED.with_name("saved-9901d81") / released, "run", ignore=shutil.ignore_patterns("tensorboard"))
     assert main([*command, "--overwrite"]) == main([*command, "--out=alone"]) == 0
     assert tree("run") == tree("alone")
 
 
-def test_no_stale_model_answers_even_if_the_settings_are_lost(capsys):
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        (EVALUATE, "values.csv"),
+        (EVALUATE, "settings.json"),
+        (EVALUATE, "tensorboard"),
+        (EVALUATE, "report.html/mine"),
+        ([*EVALUATE, "--by=state_plan"], "groups.csv"),
+        (COMPARE, "models/2.npz"),
+        (["record", "lqr", "--episodes=3", "--out=run"], "log.csv"),
+    ],
+)
+def test_a_file_in_the_way_that_no_run_lists_is_refused_before_the_work(command, name, method, capsys):
+    Path("run", name).parent.mkdir(parents=True)
+    Path("run", name).write_text("mine")
+    before = contents()
+    assert f"{Path('run', name.removesuffix('/mine'))} is in the way" in refusal(capsys, *command, "--overwrite")[1]
+    assert not method.tasks
+    assert contents() == before
+
+
+def test_no_input_is_overwritten(capsys):
     assert main(EVALUATE) == 0
-    Path("run/settings.json").unlink()
-    assert main([*COMPARE, "--overwrite"]) == 0
-    assert "holds a comparison" in refusal(capsys, "predict", "run", "log.csv")[1]
+    before = contents()
+    for command in (
+        [*EVALUATE, "--query=run/values.csv"],
+        [*EVALUATE, "--target=run"],
+        [*COMPARE, "--target=old=run/model.npz"],
+        ["predict", "run", "log.csv", "--out=./log.csv"],
+        ["predict", "run", "log.csv", "--out=run/model.npz"],
+    ):
+        assert "is an input" in refusal(capsys, *command, "--overwrite")[1]
+    with pytest.raises(InputError, match="is an input"):
+        evaluate("log.csv", 0).save("log.csv", overwrite=True)
+    with pytest.raises(InputError, match="is an input"):
+        evaluate("log.csv", 0, query="run/values.csv").write("run", overwrite=True)
+    assert contents() == before
 
 
 def test_writing_from_python_clears_the_earlier_run_too():
@@ -96,7 +137,7 @@ def test_a_list_of_files_reaches_nothing_outside_its_folder():
     assert main(EVALUATE) == 0
     settings = json.loads(Path("run/settings.json").read_text())
     Path("run/settings.json").write_text(
-        json.dumps(settings | {"files": ["../log.csv", str(Path("log.csv").resolve())]})
+        json.dumps(settings | {"files": [*settings["files"], "../log.csv", str(Path("log.csv").resolve())]})
     )
     assert main([*EVALUATE, "--overwrite"]) == 0
     assert Path("log.csv").exists()
@@ -293,14 +334,11 @@ with atomic_folder("run") as scratch:
 """
 
 
-@pytest.mark.parametrize("made", ["never", "before", "after"])
+@pytest.mark.parametrize("made", [False, True])
 def test_what_a_killed_run_left_blocks_nothing_and_is_cleared(made):
-    if made == "before":
+    if made:
         Path("run").mkdir()
     assert subprocess.run([sys.executable, "-c", KILLED], check=False).returncode == 9
     assert any(name.endswith("model.npz") for name in tree())
-    if made == "after":
-        # With what the first release left, which took no lock.
-        Path("run", f".partial-{'a' * 32}", "new").mkdir(parents=True)
     assert main(EVALUATE) == 0
     assert not [name for name in tree() if ".partial" in name]

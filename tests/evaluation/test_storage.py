@@ -34,7 +34,7 @@ def test_the_default_methods_result_comes_back_whole(tmp_path):
     loaded = load(tmp_path / "any name")
     assert loaded.to_dict() == result.to_dict()
     assert loaded.to_html() == result.to_html()
-    pd.testing.assert_frame_equal(loaded.to_frame(), result.to_frame())
+    pd.testing.assert_frame_equal(loaded.to_frame(), result.to_frame().drop(columns="name"))
     pd.testing.assert_frame_equal(loaded.predict_frame(QUERY), result.predict_frame(QUERY))
     np.testing.assert_allclose(loaded.predict(QUERY), result.values)
 
@@ -45,10 +45,10 @@ def test_the_answers_to_every_question_come_back(target, tmp_path):
     asked = {"by": "state_need", "distribution": True, "confounding": 2, "missing_reward": "model", "horizon": 1}
     result = evaluate(log, target=target, method=Weighted(), over="decisions", reward=["reward", "cost"], **asked)
     result.save(tmp_path)
-    for copy in (load(tmp_path), pickle.loads(pickle.dumps(result))):
-        assert copy.to_dict() == result.to_dict()
+    for copy, hidden in ((load(tmp_path), {"episode_ids": None}), (pickle.loads(pickle.dumps(result)), {})):
+        assert copy.to_dict() == result.to_dict() | hidden
         assert copy.summary() == result.summary()
-        pd.testing.assert_frame_equal(copy.to_frame(), result.to_frame())
+        pd.testing.assert_frame_equal(copy.to_frame(), result.to_frame().drop(columns=["episode"] if hidden else []))
         cost, expected = copy.outcomes["cost"], result.outcomes["cost"]
         assert cost.distribution.difference.cvar(0.37) == expected.distribution.difference.cvar(0.37)
         assert cost.bounds == expected.bounds == pickle.loads(pickle.dumps(cost.bounds))
@@ -63,7 +63,7 @@ def test_a_verdict_that_the_log_cannot_support_is_not_restored(tmp_path):
 def test_a_result_without_model_or_intervals_comes_back(tmp_path):
     result = evaluate(shop(), 0, method=MeanOnly())
     result.save(tmp_path)
-    assert load(tmp_path).to_dict() == result.to_dict()
+    assert load(tmp_path).to_dict() == result.to_dict() | {"episode_ids": None}
 
 
 def test_a_model_that_cannot_be_stored_is_left_out_with_a_warning(tmp_path):

@@ -3,7 +3,7 @@ import torch
 
 from mixedac_pl.estimates import Prediction
 from mixedac_pl.evaluation import evaluate
-from mixedac_pl.findings.profiles import profiles_of
+from mixedac_pl.findings.profiles import States, profiles_of
 from tests.samples import Myopic, shop
 
 
@@ -16,12 +16,14 @@ def test_columns_are_ordered_by_what_they_explain_and_copies_and_constants_are_p
     bend, slope, noise = np.random.default_rng(0).uniform(-1, 1, (3, 500))
     columns = {"noise": noise, "flat": np.ones(500), "slope": slope, "bend": bend, "copy": 5 * bend}
     values = 4 * bend**2 + slope
-    assert [one.column for one in profiles_of(columns, values, prediction(values), None)] == ["bend", "slope", "noise"]
+    profiles = profiles_of(States(columns, np.arange(500)), values, prediction(values), None)
+    assert [one.column for one in profiles] == ["bend", "slope", "noise"]
 
 
-def test_categories_get_their_own_means():
-    values, kind = np.array([1.0, 3.0, 10.0, 10.0]), np.array(["a", "a", "b", "b"], object)
-    (profile,) = profiles_of({"kind": kind}, values, prediction(values), prediction([2.0, 2.0, 5.0, 5.0]))
+def test_categories_get_their_own_means_unless_they_have_few_episodes():
+    values, kind = np.repeat([1.0, 3.0, 10.0, 10.0, 7.0], 20), np.repeat(["a", "a", "b", "b", "rare"], 20)
+    states = States({"kind": kind}, np.r_[np.arange(80), np.arange(20) % 9])
+    (profile,) = profiles_of(states, values, prediction(values), prediction(np.repeat([2.0, 2, 5, 5, 0], 20)))
     assert profile.categories == ("a", "b")
     assert (profile.value.tolist(), profile.logger.tolist()) == ([2, 10], [2, 5])
     assert profile.is_apart.tolist() == [False, True]

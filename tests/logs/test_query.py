@@ -23,7 +23,6 @@ def test_a_query_is_encoded_as_the_log_was_and_decodes_again(encoder, save):
     assert {name: list(cells) for name, cells in query.extras.items()} == {"id": ["007", "008"], "value": [1.5, 2]}
     expected = pd.DataFrame({"state_y": ["right", "left"], "state_x": [5, NAN]})
     pd.testing.assert_frame_equal(encoder.decode(query.states), expected)
-    assert encoder.as_given(query.states).tolist() == [[0, 1, 5, 0], [1, 0, 3, 1]]
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,9 @@ def test_the_users_matplotlib_settings_are_left_alone(result):
         assert matplotlib.rcParams["font.size"] == 31
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"NothingToPlot", "plot_value", "plot_ranking"}))
+@pytest.mark.parametrize(
+    "name", sorted({name for name in vars(plots) if name.startswith("plot_")} - {"plot_value", "plot_ranking"})
+)
 def test_a_plot_without_data_says_so(name):
     with pytest.raises(plots.NothingToPlot):
         getattr(plots, name)(evaluate(shop(), 0, method=MeanOnly()))

@@ -21,20 +21,23 @@ def needy(state):
     return np.where(state["state_need"] > 0.7, "call", "wait")
 
 
-def test_segments_are_the_groups_of_by_and_are_saved(tmp_path):
+def test_segments_have_the_gains_of_by_and_are_saved(tmp_path):
     log = shop(1200, 1).assign(state_idle=np.arange(1200) % 3, state_site=np.arange(1200) % 2)
     result = pickle.loads(pickle.dumps(evaluate(log, 0, "call", method=Keeping(), baseline="wait")))
     assert result.context.segments == {}
     result = evaluate(log, 0, "call", method=Keeping(), baseline="wait")
     result.save(tmp_path)
-    groups = evaluate(log, 0, "call", method=Weighted(), baseline="wait", by="state_need").groups
+    ends = [float(row.name.split()[-1]) for row in result.context.segments["state_need"].rows[:-1]]
+    assert ends == pytest.approx([0.25, 0.5, 0.75], abs=0.04)
+    log["range"] = np.searchsorted(ends, log.state_need)
+    groups = evaluate(log, 0, "call", method=Weighted(), baseline="wait", by="range").groups
     for found in (result, load(tmp_path)):
         (column, first), *others = found.context.segments.items()
         assert (column, len(others)) == ("state_need", 1)
         np.testing.assert_allclose(first.to_frame().difference, groups.difference)
         np.testing.assert_allclose(first.to_frame().difference_low, groups.difference_low, atol=0.005)
         assert [row.difference.verdict for row in first.rows] == ["worse", "better", "better", "better"]
-    assert f'worse in "state_need: {groups.group[0]}"' in Page(load(tmp_path).to_html()).text
+    assert f'worse in "state_need: up to {ends[0]}"' in Page(load(tmp_path).to_html()).text
 
 
 def test_a_method_that_would_have_to_fit_anew_is_not_asked_for_segments():
