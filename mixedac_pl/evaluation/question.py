@@ -10,7 +10,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from mixedac_pl.datamodules.groups import Grouping, grouping_of
@@ -88,21 +87,12 @@ class Question:
         log, source = self.log, self.log.source
         if self.settings.over == "starts":
             episode, order = (source.first_step == 0).nonzero()[:, 0], log.start_order.numpy()
-            codes = self._of_all_ranks(source.start_codes, episode)
+            codes = source.start_codes
         else:
             episode = torch.repeat_interleave(source.length)
-            order = self._of_all_ranks(source.step_rows, episode).argsort(kind="stable")
-            codes = self._of_all_ranks(source.step_codes, episode)
+            order = source.step_rows.argsort(kind="stable")
+            codes = source.step_codes
         return Query.from_codes(codes[order], log.encoder, extras={"episode": log.episode_names(episode[order])}), order
-
-    def _of_all_ranks(self, mine: np.ndarray, episode: torch.Tensor) -> np.ndarray:
-        """Join the rows that each rank has of the episodes that it owns. ``episode`` is that of every row."""
-        if self.ranks.size == 1:
-            return mine
-        rows = np.empty((len(episode), *mine.shape[1:]), mine.dtype)
-        for owned, part in self.ranks.gather((self.log.source.owned[episode].numpy(), mine)):
-            rows[owned] = part
-        return rows
 
     def tasks_for(self, target: Any) -> tuple[list[Task], tuple[Caution, ...]]:
         """Score the log under a target. Returns a task for each outcome, and the warnings that came up so far."""

@@ -86,10 +86,9 @@ class Log:
     ) -> None:
         large = table.size > STREAM_BYTES if stream is None else stream
         self._immediate = immediate = immediate or gamma == 0
-        with shard.in_step():
-            parser, sorter, resets = scan(table, options, gamma, shard, stream=large, may_spill=stream is None)
-        parser.settle(shard.gather)
-        found = Survey.join(shard.together(lambda: _survey(parser, sorter, shard.rank, immediate)))
+        parser, sorter, resets = scan(table, options, gamma, stream=large, may_spill=stream is None)
+        parser.settle()
+        found = _survey(parser, sorter, immediate)
         found.findings += resets.findings
         require_enough(parser, found, gamma)
         self._places = shuffle(found.units) if places is None else places
@@ -108,8 +107,7 @@ class Log:
         self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
         self._parts: tuple[np.ndarray, ...] = ()
         self.name, self.columns = table.name, tuple(table.columns)
-        self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard.rank)
-        self.source.borrow(shard)
+        self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard)
         self.streamed = large or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
         self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
         self.outcome_names = tuple(parser.roles.rewards)
@@ -181,7 +179,7 @@ class Log:
         part, keep = copy.copy(self), np.isin(self.source.group.numpy(), groups)
         for cached in ("episodes", "start_ids"):
             vars(part).pop(cached, None)
-        part.source = part.rows = self.source.part(keep, self.shard)
+        part.source = part.rows = self.source.part(keep)
         order = self.start_order.argsort()[keep[self.source.first_step.numpy() == 0]].argsort()
         part.start_order, part.start_count, part._ids = order, len(order), self._ids[keep]
         part._parts = (*self._parts, groups)
@@ -247,7 +245,7 @@ def open_log(
     """Like ``read_log``, for a log that may not fit in memory or that several processes share.
 
     Args:
-        shard: Which of the processes this is. Each keeps whole groups of episodes; see ``LogSource.owned``.
+        shard: Which of the processes this is. Each works on whole groups of episodes; see ``LogSource.owned``.
         stream: Whether to keep the rows in a temporary file. By default, those of a table past 256 MiB are, and a
             smaller one that would pass that size once encoded is streamed too.
         horizon: How many steps the question looks ahead, if it has a limit. With 1 no step needs a next state.
@@ -269,11 +267,10 @@ def open_log(
     return Log(open_table(source, options, "the log"), options, gamma, shard, stream, immediate=horizon == 1)
 
 
-def _survey(parser: Parser, sorter: Sorter, rank: int, immediate: bool) -> Survey:
-    """The second pass over a rank's rows, which sorts and checks them once all labels are known."""
+def _survey(parser: Parser, sorter: Sorter, immediate: bool) -> Survey:
+    """The second pass over the rows, which sorts and checks them once all labels are known."""
     parts: list[Survey] = []
     for begin, records in sorter.parts():
         parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
         parts[-1].pieces["begin"] += begin
-        parts[-1].pieces["owner"] = rank
     return Survey.join(parts)

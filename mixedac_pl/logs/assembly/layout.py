@@ -23,10 +23,9 @@ PIECE = np.dtype(
         ("hash", "u8"),
         ("reward", "f8"),
         ("ending", "i1"),
-        ("owner", "i4"),
     ]
 )
-"""``begin`` is a place in the owner's store, and ``first_row`` the row at which the piece's episode first appears."""
+"""``begin`` is a place in the store, and ``first_row`` the row at which the piece's episode first appears."""
 
 
 def split_into_blocks(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
-"""The pass over a table, of which each rank takes its own share."""
+"""The pass over a table."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -19,7 +18,7 @@ from mixedac_pl.logs.options import LogOptions
 from mixedac_pl.logs.parsing.cells import is_empty
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import find_roles
-from mixedac_pl.logs.table import Batch, Table, Wanted
+from mixedac_pl.logs.table import Batch, Table
 
 T = TypeVar("T")
 
@@ -32,7 +31,7 @@ def _alone(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Shard:
-    """One of several processes that read a log together.
+    """One of several processes that work on a log together. Each reads all of it, and owns some episodes.
 
     Attributes:
         gather: Takes a small object from every rank and gives each the list of them, in the order of the ranks.
@@ -43,21 +42,15 @@ class Shard:
     gather: Callable[[Any], list[Any]] = _alone
 
     def together(self, work: Callable[[], T]) -> list[T]:
-        """Gather the result of ``work``, which runs ``in_step``."""
-        with self.in_step():
-            outcome = work()
-        return self.gather(outcome)
-
-    @contextmanager
-    def in_step(self) -> Iterator[None]:
-        """Raise bad input that one rank meets on all of them, so that none is left waiting."""
-        fault = None
+        """Gather the result of ``work``. Bad input on one rank is raised on all, so that none is left waiting."""
         try:
-            yield
+            outcome: Any = work()
         except InputError as error:
-            fault = error
-        for first in filter(None, self.gather(fault)):
-            raise first
+            outcome = error
+        outcomes = self.gather(outcome)
+        for fault in (one for one in outcomes if isinstance(one, InputError)):
+            raise fault
+        return outcomes
 
 
 def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
@@ -74,9 +67,9 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 
 def scan(
-    table: Table, options: LogOptions, gamma: float | None, shard: Shard, *, stream: bool, may_spill: bool
+    table: Table, options: LogOptions, gamma: float | None, *, stream: bool, may_spill: bool
 ) -> tuple[Parser, Sorter, Resets]:
-    """Parse the rows of this rank's units. What happens at flags is judged from all ranks' rows."""
+    """Parse all rows into records."""
     roles = find_roles(table, options)
     batches = filled(table.batches(roles.used), roles.used)
     batches = batches if options.literal else without_totals(batches, roles, options)
@@ -95,19 +88,12 @@ def scan(
         head = _by_step(parser, sample, stream) or head
     del sample
 
-    owners = None
-    if shard.world_size > 1 and table.seekable and "episode" in roles.single and not resets.notes:
-        owners, wanted = _deal(parser, shard)
-        head, batches = [], filled(table.batches(roles.used, wanted), roles.used)
     ends_by_flag = "terminal" in roles.single and "episode" not in roles.single
     for number, batch in enumerate(chain(drained(head), batches)):
         unit, episode = parser.keys(batch)
         if number == 0 and ends_by_flag and not parser.single_decisions:
             resets.findings += filter(None, [stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)])
-        mine = np.flatnonzero((unit % shard.world_size if owners is None else owners[unit]) == shard.rank)
-        if len(mine):
-            own = batch if len(mine) == len(batch) else batch.take(mine)
-            sorter.add(parser.parse(own, unit[mine], episode[mine]))
+        sorter.add(parser.parse(batch, unit, episode))
     pa.default_memory_pool().release_unused()
     return parser, sorter, resets
 
@@ -132,22 +118,3 @@ def _by_step(parser: Parser, sample: Batch, stream: bool) -> list[Batch] | None:
             "large to sort in memory. Sort it, or name the episodes with --episode COLUMN."
         )
     return [sample.take(steps.argsort())]
-
-
-def _deal(parser: Parser, shard: Shard) -> tuple[np.ndarray, Wanted]:
-    """Read the ids alone, and give each rank a run of units with an equal share of the rows."""
-    ids = [parser.roles.single[role] for role in ("episode", "cluster") if role in parser.roles.single]
-    sizes, spans = np.zeros(0, np.int64), []
-    for batch in parser.table.batches(ids):
-        for named in filled([batch], ids):
-            unit = parser.keys(named)[0]
-            counts = np.bincount(unit, minlength=len(sizes))
-            sizes = counts + np.pad(sizes, (0, len(counts) - len(sizes)))
-            if len(named) == len(batch):
-                spans.append((batch.rows[0], batch.rows[-1] + 1, unit.min(), unit.max()))
-    owners = (sizes.cumsum() - sizes) * shard.world_size // max(sizes.sum(), 1)
-    first, end, low, high = np.array(spans, np.int64).reshape(-1, 4).T
-    theirs = (owners[high] < shard.rank) | (shard.rank < owners[low])
-    first, end = first[theirs], end[theirs]
-    # Rows are skipped only if they are known to be another rank's, so that one without an id is still refused.
-    return owners, lambda start, stop: (np.minimum(end, stop) - np.maximum(first, start)).clip(0).sum() < stop - start

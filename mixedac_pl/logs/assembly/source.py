@@ -1,6 +1,7 @@
 """Checked episodes that are encoded when they are asked for."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,16 +23,16 @@ class LogSource:
     """The ``EpisodeSource`` of a log. Its tensors are those of ``Episodes``, and cover every rank's episodes.
 
     Attributes:
-        owned: ``[E]`` bool, the episodes that this process can select. A group is never split between ranks.
+        owned: ``[E]`` bool, the episodes that this process works on. A group is never split between ranks.
         encoded_bytes: About what all the episodes would take in memory, once a target has scored them.
         chunk_steps: How many steps to select at once, so that this stays near 64 MiB.
     """
 
-    def __init__(self, store: Store, parser: Parser, pieces: np.ndarray, group: np.ndarray, rank: int) -> None:
+    def __init__(self, store: Store, parser: Parser, pieces: np.ndarray, group: np.ndarray, shard: Shard) -> None:
         self._store, self._parser = store, parser
         self._begin, self._ending = pieces["begin"].copy(), pieces["ending"].copy()
         self.length, self.first_step = _tensor(pieces["length"]), _tensor(pieces["first_step"])
-        self.group, self.owned = _tensor(group), _tensor(pieces["owner"] == rank)
+        self.group, self.owned = _tensor(group), _tensor(group % shard.world_size == shard.rank)
         self.terminal = _tensor(self._ending == Ending.NOWHERE)
         self.steps = int(self.length.sum())
         self.action_labels, self.discrete = parser.encoder.action_labels, parser.discrete
@@ -42,13 +43,14 @@ class LogSource:
         self.chunk_steps = max(1, min(_MOST_STEPS, CHUNK_BYTES * self.steps // self.encoded_bytes))
         self.censored: Tensor | None = None
         self.donor: Tensor | None = None
+        self._borrow()
 
     def __len__(self) -> int:
         return len(self.length)
 
     @cached_property
     def starts(self) -> Tensor:
-        """The logged start states of the owned episodes, ``[m, d]``."""
+        """The logged start states, ``[m, d]``."""
         return self._parser.encoder.expand(self._parser.states(self._field("state", starts=True)))
 
     @cached_property
@@ -64,7 +66,7 @@ class LogSource:
 
     @property
     def step_codes(self) -> np.ndarray:
-        """The codes of the state at every step of the owned episodes, in their order. They are read anew each time."""
+        """The codes of the state at every step, in the episodes' order. They are read anew each time."""
         return self._parser.states(self._field("state"))
 
     @property
@@ -136,21 +138,17 @@ class LogSource:
         """Name the row that a step came from, such as ``log.csv, line 41``. Steps are counted over all episodes."""
         ends = self.length.cumsum(0).numpy()
         piece = int(np.searchsorted(ends, int(step), side="right"))
-        if not self.owned[piece]:
-            return self._parser.table.name
         begin = self._begin[[piece]] + int(step) - ends[piece] + int(self.length[piece])
         return self._parser.table.where(int(self._store.read(begin)["row"][0]))
 
-    def part(self, keep: np.ndarray, shard: Shard) -> "LogSource":
+    def part(self, keep: np.ndarray) -> "LogSource":
         """The episodes that ``keep`` marks, with their groups numbered anew and donors from among themselves."""
         pieces = np.zeros(keep.sum(), PIECE)
         held = {"begin": self._begin, "ending": self._ending, "length": self.length, "first_step": self.first_step}
         for name, field in held.items():
             pieces[name] = np.asarray(field)[keep]
         group = np.unique(self.group.numpy()[keep], return_inverse=True)[1]
-        part = LogSource(self._store, self._parser, pieces, group, 0)
-        part.borrow(shard)
-        return part
+        return LogSource(self._store, self._parser, pieces, group, Shard())
 
     def table_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The table's rows that hold the episodes, in its order, and the codes of their states."""
@@ -165,8 +163,6 @@ class LogSource:
     def _read(self, index: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
         """The index as numbers, those episodes' records, which of them are steps, and each episode's last."""
         index = torch.arange(len(self))[index.cpu()] if index.dtype == torch.bool else index.cpu().long()
-        if not self.owned[index].all():
-            raise IndexError("Some of these episodes belong to another rank. Select only those that are owned.")
         in_row = self._ending[index.numpy()] == Ending.NEXT_ROW
         count = self.length[index].numpy() + in_row
         records, last = self._store.read(self._begin[index.numpy()], count), count.cumsum() - 1
@@ -175,15 +171,15 @@ class LogSource:
         return index, records, is_step, last
 
     def _field(self, name: str, *, starts: bool = False) -> np.ndarray:
-        """One field of the owned episodes' steps or starts, read a part at a time."""
-        count = ((self.first_step == 0).long() if starts else self.length) * self.owned
+        """One field of all steps or starts, read a part at a time."""
+        count = (self.first_step == 0).long() if starts else self.length
         rows = runs(self._begin, count.numpy())
         parts = np.array_split(rows, len(rows) * self._store.dtype.itemsize // PART_BYTES + 1)
         return np.concatenate([self._store.read(part)[name].copy() for part in parts])
 
-    def borrow(self, shard: Shard) -> None:
-        """Find a donor for each censored step. All ranks agree on a sample of the steps that went on."""
-        parser, length, owned, read = self._parser, self.length.numpy(), self.owned.numpy(), self._store.read
+    def _borrow(self) -> None:
+        """Find a donor for each censored step, in a sample of the steps that went on."""
+        parser, length, read = self._parser, self.length.numpy(), self._store.read
         censored = self._ending == Ending.CENSORED
         if not censored.any():
             return
@@ -192,9 +188,7 @@ class LogSource:
         drawn = np.random.default_rng(0).choice(ends[-1], min(ends[-1], size), replace=False)
         if "weight" in parser.roles.single:
             # What followed is borrowed as often as it happens in the population.
-            weight = np.zeros(len(self))
-            weight[owned & (length > 0)] = parser.weights(read(self._begin[owned & (length > 0)]))
-            weight = np.sum(shard.gather(weight), 0)[np.searchsorted(ends, drawn, side="right")]
+            weight: Any = parser.weights(read(self._begin[np.searchsorted(ends, drawn, side="right")]))
             drawn = np.random.default_rng(0).permutation(drawn[resampled(weight)])
         piece = np.searchsorted(ends, drawn, side="right")
         position = drawn - (ends - moving)[piece]
@@ -207,23 +201,21 @@ class LogSource:
             encoded = parser.encoder.expand(state).numpy()
             return (encoded, action) if self.discrete else (np.c_[encoded, action], np.zeros(len(action)))
 
-        mine = np.flatnonzero(owned[piece])
-        in_field = ((self._ending[piece] == Ending.NEXT_STATE) & (position == length[piece] - 1))[mine]
-        rows = (self._begin[piece] + position)[mine]
+        in_field = (self._ending[piece] == Ending.NEXT_STATE) & (position == length[piece] - 1)
+        rows = self._begin[piece] + position
         records, following = read(rows), read(rows + ~in_field)["state"]
         if in_field.any():
             following[in_field] = records["next_state"][in_field]
-        parts = shard.gather((mine, *steps(records), parser.states(following)))
-        place, *fields = map(np.concatenate, zip(*parts, strict=True))
-        state, action, following = (field[place.argsort()] for field in fields)
+        state, action = (field.copy() for field in steps(records))
+        following = parser.states(following).copy()
         time = self.first_step.numpy()[piece] + position
         neighbors = Neighbors(*points(state, action), time, int(censored.sum()))
 
-        cell, mine = np.zeros(len(self), np.int64), np.flatnonzero(censored & owned)
-        for part in np.array_split(mine, len(mine) // size + 1):
+        cell = np.zeros(len(self), np.int64)
+        for part in np.array_split(np.flatnonzero(censored), censored.sum() // size + 1):
             cell[part] = neighbors.nearest(*points(*steps(read(self._begin[part] + length[part] - 1))))
         self._lender = np.zeros(len(self), np.int32)
-        self._lender[censored] = deal(np.sum(shard.gather(cell[censored]), 0), neighbors.cell, time)
+        self._lender[censored] = deal(cell[censored], neighbors.cell, time)
         self._donors = Donors(state, following, np.isin(np.arange(state.shape[1]), list(parser.categories)))
         self.censored = _tensor(censored)
         self.donor = _tensor(np.where(censored, self.group.numpy()[piece[self._lender]], -1))

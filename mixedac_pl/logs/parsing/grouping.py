@@ -1,7 +1,5 @@
 """The column that forms groups: any column of the table, of numbers or of labels."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pyarrow as pa
 
@@ -49,10 +47,10 @@ class Grouping:
         self._has_blanks |= bool((np.isnan(codes) & ~closing).any())
         return codes
 
-    def settle(self, pooled: Callable[[list[str]], set[str]]) -> None:
-        """Fix the labels. ``pooled`` adds those that the table's other readers have seen."""
+    def settle(self) -> None:
+        """Fix the labels."""
         if self._vocabulary:
-            seen = pooled([*self._vocabulary.spellings, *[NO_LABEL] * self._has_blanks])
+            seen = [*self._vocabulary.spellings, *[NO_LABEL] * self._has_blanks]
             self.labels = tuple(sorted(self._vocabulary.distinct(seen), key=NO_LABEL.__eq__))
             self._vocabulary.settle(self.labels)
 

@@ -1,8 +1,5 @@
 """From a batch of cells to records of numbers, one a row, with every check that needs no other row."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
@@ -231,31 +228,27 @@ class Parser:
             values[:, skip] = np.nan
         return values.T
 
-    def settle(self, gather: Callable[[Any], list[Any]]) -> None:
-        """Fix the labels and the encoding. ``gather`` collects an object from every reader of the table."""
-
-        def pooled(labels: Iterable[str]) -> set[str]:
-            return set().union(*gather(set(labels)))
-
+    def settle(self) -> None:
+        """Fix the labels and the encoding."""
         roles, columns = self.roles, []
-        sums, counts, missing = np.sum(gather([self._sums, self._counts, self._missing]), 0)
+        sums, counts, missing = self._sums, self._counts, self._missing
         if "weight" in roles.single:
-            total, rows = np.sum(gather(self._weights), 0)
+            total, rows = self._weights
             self._mean_weight = float(f"{total / max(rows, 1):.9g}")
         for place, name in enumerate(roles.state):
             # Rounded, so that the order in which rows were added up leaves no trace.
             fill = float(f"{sums[place] / max(counts[place], 1):.6g}") if missing[place] else None
             if vocabulary := self.categories.get(place):
-                vocabulary.settle(vocabulary.distinct(pooled(vocabulary.spellings)))
+                vocabulary.settle(vocabulary.distinct(vocabulary.spellings))
                 numbered = name in self.table.categorical and name not in roles.categorical
                 columns.append(StateColumn(name, vocabulary.labels, None if fill is None else 0.0, numbered))
             else:
                 columns.append(StateColumn(name, None, fill))
         if self.by:
-            self.by.settle(pooled)
+            self.by.settle()
         spellings = self.actions.spellings
-        logged = pooled(spellings[int(code)] for code in self._logged)
-        self.unlogged = self._settle_actions(logged, pooled(spellings)) if self.discrete else []
+        logged = {spellings[int(code)] for code in self._logged}
+        self.unlogged = self._settle_actions(logged, set(spellings)) if self.discrete else []
         labels = self.actions.labels if self.discrete else None
         self.encoder = StateEncoder(tuple(columns), tuple(roles.given), labels, tuple(roles.action))
         if self.encoder.width > limits.MAX_STATE_WIDTH:

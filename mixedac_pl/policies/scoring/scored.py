@@ -1,10 +1,8 @@
 """A log under a target policy, without holding it in memory."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution
@@ -57,7 +55,7 @@ class Scored(NamedTuple):
 
 
 def shard_of(ranks: Ranks) -> Shard:
-    """This rank's share in reading a log."""
+    """This rank's share in the work on a log."""
     return Shard(ranks.rank, ranks.size, ranks.gather)
 
 
@@ -74,18 +72,8 @@ def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
     parts = split_by_steps(index, source.length[index], size)
     shard_of(ranks).together(lambda: sum(scorer.select(part).steps for part in parts))
     cautions = (*read, *scorer.check(ranks.gather))
-    streamed = StreamedEpisodes(log, scorer.select, _starts_of(log, ranks))
+    streamed = StreamedEpisodes(log, scorer.select, lambda: source.starts)
     if scorer.policy is None:
         fill = LastChoices(streamed, ranks)
         streamed = streamed.with_select(lambda index: fill(scorer.select(index), index))
     return Scored(streamed, scorer.policy, cautions)
-
-
-def _starts_of(log: Log, ranks: Ranks) -> Callable[[], Tensor]:
-    source = log.source
-    if ranks.size == 1:
-        return lambda: source.starts
-    # Their codes are shared now, since later only one rank may ask.
-    mine, own = source.owned[source.first_step == 0], torch.from_numpy(source.start_codes)
-    codes = ranks.sum(own.new_zeros(len(mine), own.shape[1]).index_put_((mine,), own)).cpu().numpy()
-    return cache(lambda: log.encoder.expand(codes))

@@ -1,10 +1,6 @@
-import pickle
-import threading
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 import torch
 
@@ -49,23 +45,6 @@ def saved(frame, path):
     return path
 
 
-def on_ranks(world_size, work):
-    barrier, board = threading.Barrier(world_size, timeout=30), {}
-
-    def run(rank):
-        def gather(value):
-            board[rank] = pickle.dumps(value)
-            barrier.wait()
-            values = [pickle.loads(board[other]) for other in range(world_size)]
-            barrier.wait()
-            return values
-
-        return work(Shard(rank, world_size, gather))
-
-    with ThreadPoolExecutor(world_size) as pool:
-        return list(pool.map(run, range(world_size)))
-
-
 @pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_streams_and_ranks_give_the_episodes_of_one_reader_in_memory(layout, name, awkward, tmp_path, same):
@@ -75,43 +54,19 @@ def test_streams_and_ranks_give_the_episodes_of_one_reader_in_memory(layout, nam
         same(streamed, whole)
         same(streamed.source.select(torch.arange(0)), whole.episodes.select(torch.arange(0)))
 
-    logs = on_ranks(3, lambda shard: open_log(path, IMPUTE, shard=shard, stream=True))
+    logs = [open_log(path, IMPUTE, shard=Shard(rank, 2), stream=True) for rank in range(2)]
     assert (sum(log.source.owned.int() for log in logs) == 1).all()
     for log in logs:
         owned = log.source.owned.nonzero().flatten()
         same(log.source.select(owned.flip(0)), whole.episodes.select(owned.flip(0)))
-        assert torch.equal(log.source.starts, whole.episodes.select(owned).starts)
+        assert torch.equal(log.source.starts, whole.episodes.starts)
         assert torch.equal(torch.isin(log.source.group, log.source.group[owned]), log.source.owned)
         assert (log.summary, log.encoder, log.start_ids) == (whole.summary, whole.encoder, whole.start_ids)
 
 
-def test_a_rank_reads_only_its_own_row_groups(make_frame, tmp_path, monkeypatch):
-    path, read, original = saved(make_frame(episodes=100), tmp_path / "log.parquet"), {}, pq.ParquetFile.iter_batches
-
-    def spy(file, size, groups, columns, **how):
-        if "reward" in columns:
-            read[threading.get_ident()] = groups  # The last call counts: the first only takes a sample.
-        return original(file, size, groups, columns, **how)
-
-    monkeypatch.setattr(pq.ParquetFile, "iter_batches", spy)
-    logs = on_ranks(2, lambda shard: open_log(path, shard=shard, stream=True))
-    assert [10 <= len(groups) <= 12 for groups in read.values()] == [True, True]
-    with pytest.raises(IndexError, match="another rank"):
-        logs[0].source.select(logs[1].source.owned.nonzero().flatten())
-
-
-@pytest.mark.parametrize(("column", "value"), [("reward", np.nan), ("step", 0), ("episode", np.nan)])
-def test_bad_input_on_one_rank_is_raised_on_all(column, value, make_frame, tmp_path):
-    frame = make_frame(episodes=50).astype(float)
-    frame.loc[181, column] = value
-    path = saved(frame, tmp_path / "log.parquet")
-
-    def read(shard):
-        with pytest.raises(InputError) as raised:
-            open_log(path, shard=shard, stream=True)
-        return str(raised.value)
-
-    assert all(f"row 182: {column} is" in message for message in on_ranks(2, read))
+def test_bad_input_on_one_rank_is_raised_on_the_others():
+    with pytest.raises(InputError, match="on rank 1"):
+        Shard(0, 2, lambda own: [own, InputError("on rank 1")]).together(lambda: "fine")
 
 
 @pytest.mark.parametrize("layout", ["grouped", "shuffled"])

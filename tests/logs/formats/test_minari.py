@@ -3,9 +3,8 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 
-from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, table
+from mixedac_pl.logs import LogOptions, open_log, read_log, table
 
 minari = pytest.importorskip("minari")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -89,16 +88,6 @@ def test_images_are_not_taken_for_numbers(closed, write, refusal):
     images = list(np.zeros((5, 32, 32), np.uint8))
     _, folder = write(closed, "hdf5", space=gym.spaces.Box(0, 255, (32, 32), np.uint8), observe=images)
     assert "images" in refusal(folder)
-
-
-def test_two_ranks_keep_half_of_the_episodes_each(closed, write, monkeypatch):
-    _, folder = write(closed, "hdf5")
-    monkeypatch.setattr(table, "BATCH_CELLS", 160)
-    for rank in range(2):
-        # Gathering nothing from the other rank leaves this one's share alone in view.
-        episodes = open_log(folder, shard=Shard(rank, 2), stream=True).episodes
-        expected = closed.reward[closed.episode // 4 == rank].dropna().to_numpy()
-        assert torch.equal(episodes.reward.sort().values, torch.tensor(expected).sort().values)
 
 
 @pytest.mark.parametrize("storage", ["hdf5", "arrow"])
