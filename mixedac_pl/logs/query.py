@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,50 +21,41 @@ from mixedac_pl.logs.parsing.finder import Finder, plain, suffix
 from mixedac_pl.logs.parsing.vocabulary import match_label, tidy
 from mixedac_pl.logs.table import Batch, listing, suggestion
 
-if TYPE_CHECKING:
-    import pandas as pd
+_Extras = dict[str, np.ndarray]
 
 _STATE_NAMES = ("state", "observations", "observation", "obs", "states")
 _SHORTEST = r"^$|^-?\d+(\.0|\.\d*[1-9])?(e[+-]\d+)?$"
 _HISTORY = re.compile(r"(?:previous_action|history_([1-9]\d*)_action)(?:_(.+))?")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Query:
     """States to value, in the order in which they were given.
 
     Attributes:
         states: ``[m, d]``, encoded. A query that holds codes makes them on first use, which ``chunks`` avoids.
         history: ``[m, h, k]`` as in ``Task.query_history``, if the query had earlier actions.
-        extras: Its other columns, as floats where they hold numbers and as text elsewhere.
+        extras: Its other columns, as floats where they hold plain numbers and as text elsewhere.
         codes: The states as ``StateEncoder.expand`` takes them, in a query that was made from those.
     """
 
-    states: Tensor
-    history: Tensor | None = None
-    extras: dict[str, np.ndarray] = field(default_factory=dict)
-    codes: np.ndarray | None = field(default=None, init=False)
-    _encoder: StateEncoder | None = field(default=None, init=False)
+    codes: np.ndarray | None = None
+    _encoder: Any = None
+
+    def __init__(self, states: Tensor, history: Tensor | None = None, extras: _Extras | None = None) -> None:
+        self.states, self.history, self.extras = states, history, extras or {}
 
     @classmethod
     def from_codes(
-        cls,
-        codes: np.ndarray,
-        encoder: StateEncoder,
-        history: Tensor | None = None,
-        extras: dict[str, np.ndarray] | None = None,
+        cls, codes: np.ndarray, encoder: StateEncoder, history: Tensor | None = None, extras: _Extras | None = None
     ) -> "Query":
         """A query that takes one number for each category column, however many labels that has."""
         query = object.__new__(cls)
-        vars(query).update(codes=np.asarray(codes), _encoder=encoder, history=history, extras=extras or {})
+        query.codes, query._encoder, query.history, query.extras = np.asarray(codes), encoder, history, extras or {}
         return query
 
-    if not TYPE_CHECKING:  # It would hide every slip in a name from the checker.
-
-        def __getattr__(self, name: str) -> Tensor:
-            if name != "states" or self._encoder is None:
-                raise AttributeError(f"'Query' object has no attribute {name!r}")
-            return vars(self).setdefault(name, self._encoder.expand(self.codes))
+    @cached_property
+    def states(self) -> Tensor:
+        return self._encoder.expand(self.codes)
 
     def __len__(self) -> int:
         return len(self.states if self.codes is None else self.codes)
@@ -80,10 +71,6 @@ class Query:
             rows = slice(start, start + size)
             states = self.states[rows] if codes is None or encoder is None else encoder.expand(codes[rows])
             yield Query(states, None if self.history is None else self.history[rows])
-
-    def decode(self, encoder: StateEncoder) -> "pd.DataFrame":
-        """The states in the user's columns."""
-        return encoder.decode(self.states) if self.codes is None else encoder.decode_codes(self.codes)
 
 
 def read_query(source: Any, encoder: StateEncoder, options: LogOptions = DEFAULTS) -> Query:

@@ -16,9 +16,6 @@ from mixedac_pl.logs.limits import check_width
 
 BATCH_CELLS = 2**21
 
-Wanted = Callable[[int, int], bool]
-"""Whether any row from ``start`` up to ``stop`` is needed."""
-
 
 class Table(ABC):
     """A source of rows, which are counted from 0.
@@ -29,7 +26,6 @@ class Table(ABC):
         size: About how many bytes it takes in memory.
         notes: What was assumed in order to read it.
         categorical: The columns whose numbers the source itself declares to be labels.
-        seekable: Whether skipping rows or columns saves the work of reading them.
         decimal_comma_likely: Whether it looks saved in a country where 1.234 is above a thousand.
         has_blank_rows: Whether a row with nothing in it is only layout.
         breaks: The rows at which one environment's record ends, and another's follows.
@@ -41,19 +37,26 @@ class Table(ABC):
     size: int = 0
     notes: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
-    seekable = False
     decimal_comma_likely = False
     has_blank_rows = False
     breaks: Sequence[int] = ()
     is_ordered = True
 
     @abstractmethod
-    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator["Batch"]:
-        """Yield at least these columns, and at least the wanted rows, in the source's order."""
+    def parts(self, columns: Collection[str]) -> Iterator[dict[str, pa.Array]]:
+        """Yield these columns of all rows, some rows at a time, in the source's order."""
 
     @abstractmethod
     def where(self, row: int) -> str:
         """Name a row as its owner would look it up."""
+
+    def batches(self, columns: Collection[str]) -> Iterator["Batch"]:
+        """``parts``, with the numbers of their rows."""
+        start = 0
+        for cells in self.parts(columns):
+            rows = np.arange(start, start + len(next(iter(cells.values()))))
+            yield Batch(self, cells, rows)
+            start += len(rows)
 
     def noting(self, *notes: str) -> Self:
         """Add to ``notes``."""
@@ -112,6 +115,7 @@ class MemoryTable(Table):
     """Columns that are already in memory.
 
     Attributes:
+        cells: The columns by name.
         unreadable: The refusal for each column that must not be used.
     """
 
@@ -123,7 +127,7 @@ class MemoryTable(Table):
         self._place = place or "position {}".format
         flat = flatten(columns, self)
         self.columns = [column for column, _ in flat]
-        self._cells = dict(flat)
+        self.cells = dict(flat)
         self.unreadable: dict[str, str] = {}
         self._count = len(flat[0][1]) if flat else 0
         self.size = 8 * self._count * len(flat)
@@ -131,13 +135,22 @@ class MemoryTable(Table):
     def where(self, row: int) -> str:
         return f"{self.name}, {self._place(row)}"
 
-    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
+    def add(self, name: str, cells: pa.Array) -> None:
+        """Append a column."""
+        self.columns.append(name)
+        self.cells[name] = cells
+
+    def parts(self, columns: Collection[str]) -> Iterator[dict[str, pa.Array]]:
         for column in filter(self.unreadable.__contains__, columns):
             raise InputError(self.unreadable[column])
         size = batch_rows(len(columns))
         for start in range(0, self._count, size):
-            cells = {column: self._cells[column].slice(start, size) for column in columns}
-            yield Batch(self, cells, np.arange(start, min(start + size, self._count)))
+            yield {column: self.cells[column].slice(start, size) for column in columns}
+
+
+def clean_name(name: str) -> str:
+    """A header cell without what surrounds the name."""
+    return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split()).strip("\"'")
 
 
 def batch_rows(width: int) -> int:

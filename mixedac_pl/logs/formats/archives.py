@@ -1,7 +1,6 @@
 """NumPy and HDF5 files of flat arrays, as D4RL lays them out. Nothing in them is unpickled or followed elsewhere."""
 
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,24 +11,25 @@ import numpy as np
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_loaded, check_packing
 
-_DAMAGE = (EOFError, OSError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
-
 
 @contextmanager
-def damage_reported(path: Path, *errors: type[Exception]) -> Iterator[None]:
-    """Turn what a library raises for a broken file into a message."""
-    caught: tuple[type[Exception], ...] = (*_DAMAGE, *errors)
+def damage_reported(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises for a broken file into a message."""
     try:
         yield
     except InputError:
         raise
-    except caught as error:
+    except UnicodeError as error:
+        raise InputError(f"{path} has bytes that are no text ({error}). Name its encoding with --encoding.") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
         raise InputError(f"{path} is cut off or damaged ({error}). Copy or save it again.") from error
 
 
 def zip_members(path: Path) -> dict[str, int]:
     """The unpacked size of each member, within the limits. ``zipfile`` never unpacks more than is declared."""
-    with damage_reported(path), zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(path) as archive:
         members = {member.filename: member.file_size for member in archive.infolist()}
     check_packing(str(path), path.stat().st_size, sum(members.values()))
     check_loaded(str(path), sum(members.values()))
@@ -38,7 +38,7 @@ def zip_members(path: Path) -> dict[str, int]:
 
 def read_numpy(path: Path) -> Any:
     """The array of an NPY file, or those of an NPZ file by name."""
-    with damage_reported(path, MemoryError), path.open("rb") as file:
+    with path.open("rb") as file:
         try:
             loaded = np.load(file, allow_pickle=False)
             return loaded if isinstance(loaded, np.ndarray) else {key.replace("/", "_"): loaded[key] for key in loaded}
@@ -55,7 +55,7 @@ def read_numpy(path: Path) -> Any:
 def open_hdf5(path: Path) -> Iterator[Any]:
     import h5py
 
-    with damage_reported(path, KeyError), h5py.File(path, "r") as file:
+    with damage_reported(path), h5py.File(path, "r") as file:
         yield file
 
 
@@ -70,8 +70,8 @@ def member(group: Any, key: str, path: Path) -> Any:
     raise InputError(f"{path}: {key} is a link to data elsewhere, which is not followed. Save the data in its place.")
 
 
-def read_group(group: Any, path: Path, *, scalars: bool = False) -> dict[str, np.ndarray]:
-    """The arrays under an HDF5 group, each named by the keys that lead to it."""
+def read_group(group: Any, path: Path, ranks: range = range(1, 33)) -> dict[str, np.ndarray]:
+    """The arrays with any of these ``ranks`` under an HDF5 group, each named by the keys that lead to it."""
     import h5py
 
     datasets, pending, visited = {}, [("", group)], set()
@@ -79,7 +79,7 @@ def read_group(group: Any, path: Path, *, scalars: bool = False) -> dict[str, np
         prefix, parent = pending.pop(0)
         for key in sorted(set(parent) - {"metadata"}):
             found, name = member(parent, key, path), prefix + key.removeprefix("_index_")
-            if isinstance(found, h5py.Dataset) and (found.shape or scalars):
+            if isinstance(found, h5py.Dataset) and found.ndim in ranks:
                 datasets[name] = found
             elif isinstance(found, h5py.Group) and found.id not in visited:
                 visited.add(found.id)

@@ -11,8 +11,10 @@ from torch import Tensor
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.libraries import from_torchrl, in_time_order
 from mixedac_pl.logs.limits import check_width
+from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import is_whole, parse_numbers
 from mixedac_pl.logs.parsing.finder import squash
-from mixedac_pl.logs.table import MemoryTable, listing, to_array
+from mixedac_pl.logs.table import MemoryTable, Table, listing, to_array
 
 _WIDEST_INFO = 1_000  # Wider ones are images, which would only break the limit on columns.
 _POLICY = re.compile(r"(behaviou?r|target)_(prob|logprob|action)")
@@ -135,21 +137,21 @@ def from_episodes(episodes: Sequence[Mapping[Any, Any]], name: str, streams: Seq
         at = int(np.searchsorted(ends, row, side="right"))
         return f"{labels[at]}, step {row - (ends[at - 1] if at else 0)}"
 
-    table = MemoryTable(name, stack(parts, None if streams else range(len(parts))).items(), place)
+    # A TorchRL collector's batches begin anywhere in a trajectory, and only its ids tell where.
+    has_ids = streams or "collector_traj_ids" in parts[0]
+    table = MemoryTable(name, stack(parts, None if has_ids else range(len(parts))).items(), place)
     table.breaks = (ends - 1).tolist() if streams else ()
     return table
 
 
 def from_arrays(arrays: Mapping[Any, Any], name: str, axis: int | None = None) -> MemoryTable:
     """A table of flat arrays or, as the rewards show, of those with a further axis. Time runs along ``axis``."""
-    named = {key: as_numpy(values) for key, values in leaves(arrays)}
+    named = from_torchrl({key: as_numpy(values) for key, values in leaves(arrays)})
     reward = next((values for key, values in named.items() if squash(key) in REWARDS), np.zeros(0))
     is_grid, is_torchrl = reward.ndim > 1 and reward.shape[1] > 1, "next_reward" in named
     if {"rewards", "dones", "timeouts"} <= named.keys() and reward.ndim == 2:
         axis = (time_axis(named, reward.shape, name) if is_grid and "pos" not in named else 0) if axis is None else axis
-        table = _from_streams(in_time_order(_time_first(named, axis)), name)
-        note = "Actions are taken as they are stored, which may be scaled to [-1, 1]."
-        return table.noting(note) if named.get("actions", reward).dtype.kind == "f" else table
+        return _from_streams(in_time_order(_time_first(named, axis)), name)
     if is_grid:
         if axis is None:
             axis = 1 if is_torchrl or len(reward) == 1 else time_axis(named, reward.shape[:2], name)
@@ -239,6 +241,22 @@ def _order(values: np.ndarray, axis: int) -> tuple[float, float]:
     variances = np.square(products).sum(0), (np.square(now) @ np.square(then)).sum(0)
     safe, sharp = (np.abs(products.sum(0) / np.sqrt(variance + 1e-6)).max() for variance in variances)
     return safe, sharp
+
+
+def numbers_in(table: Table, column: str) -> np.ndarray:
+    """A whole column, NaN where it holds no number."""
+    return np.concatenate([parse_numbers(part[column])[0] for part in table.parts([column])])
+
+
+def refuse_scaled_actions(table: Table, options: LogOptions, cause: str, *, surely: bool = False) -> None:
+    """Refuse continuous actions that a library may have stored in [-1, 1], unless the user has named their column."""
+    parts = [] if options.action else [name for name in table.columns if re.fullmatch(r"actions(_\d+)?", name)]
+    values = np.nan_to_num([numbers_in(table, name) for name in parts])
+    if not is_whole(values) and (surely or (np.abs(values) <= 1).all()):
+        raise InputError(
+            f"{table.name}: {cause} scales actions to [-1, 1], and the log does not hold their space. Scale them back, "
+            "or give the target's in those units too. Then set --action actions, to take them as they are."
+        )
 
 
 def bare_states(source: Any, names: Sequence[str], name: str) -> Any:

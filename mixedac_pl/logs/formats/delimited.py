@@ -2,23 +2,20 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import islice
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.textfile import TextFile
 from mixedac_pl.logs.limits import MAX_LINE_BYTES, check_width
-from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.table import Batch, Table, Wanted
+from mixedac_pl.logs.table import Table, clean_name
 
 HEADER_ROWS = 100
 Score = Callable[[Sequence[str]], int]
-
-_BLOCK_BYTES = 2**23
 
 
 def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int, int], int]:
@@ -30,127 +27,87 @@ def find_header(rows: Sequence[Sequence[str]], score: Score) -> tuple[tuple[int,
     return merits[best], best
 
 
-def clean_name(name: str) -> str:
-    """A header cell without what surrounds the name."""
-    return " ".join(name.replace("\ufeff", "").replace("\u200b", "").split()).strip("\"'")
-
-
 class DelimitedTable(Table):
     """Every cell is read as text, so that one set of rules gives numbers and labels for all formats."""
 
     has_blank_rows = True
 
-    def __init__(self, file: TextFile, options: LogOptions, score: Score) -> None:
+    def __init__(self, file: TextFile, delimiter: str | None, score: Score) -> None:
         self.name, self.notes, self._file = file.name, file.notes, file
-        if file.longest_line >= MAX_LINE_BYTES:
+        with file.text("replace") as text:
+            lines = [text.readline(MAX_LINE_BYTES) for _ in range(HEADER_ROWS)]
+        if max(map(len, lines)) == MAX_LINE_BYTES:
             raise InputError(f"{self.name} has a line of over {MAX_LINE_BYTES >> 20} MiB, which is the limit.")
-        with file.text() as text:
-            lines = list(islice(filter(str.strip, text), HEADER_ROWS))
         if not any(re.search(r"\w", line) for line in lines):
             raise InputError(f"{self.name} is empty. It needs a header, and one row for each decision.")
         # The limit holds for the whole process, so it is never lowered. Its default is 128 KiB.
-        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-        declared = re.match(r'"?sep=(.)', lines[0])
-        stated = options.delimiter or (declared and declared[1])
-        marks = [stated] if stated else ",;\t|"
-        merits = {mark: find_header([self._split(line, mark) for line in lines], score) for mark in marks}
-        self._delimiter = max(merits, key=lambda delimiter: merits[delimiter][0])
-        (_, width), at = merits[self._delimiter]
+        csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
+        declared = re.match(r'"?sep=(.)', file.start)
+        merits = {
+            mark: find_header([next(csv.reader([line], delimiter=mark)) for line in lines], score)
+            for mark in delimiter or (declared[1] if declared else ";,\t|")
+        }
+        # The first wins a tie, so a file of one column keeps its decimal commas.
+        self._delimiter = max(merits, key=lambda mark: merits[mark][0])
+        (_, width), self._skip = merits[self._delimiter]
         check_width(self.name, width)
-        if width == 1 and not stated and score(lines[at].split()) > 1:
+        if width == 1 and len(merits) > 1 and score(lines[self._skip].split()) > 1:
             self._delimiter = " "
-        elif width == 1 and not stated and len(lines[at].split(",")) == 1:
-            self._delimiter = ";" if any("," in line for line in lines[at:]) else ","
-        self.decimal_comma_likely = self._delimiter == ";"
-        self._read_header(lines[at])
-        self.size = max(file.size, 8 * file.lines * len(self.columns))
-
-    def _split(self, line: str, delimiter: str) -> list[str]:
-        try:
-            return [clean_name(cell) for cell in next(csv.reader([line], delimiter=delimiter))]
-        except csv.Error:
-            return [line]
-
-    def _read_header(self, line: str) -> None:
-        with self._file.text() as text:
-            self._titles = next(at for at, other in enumerate(text) if other == line)
-        records = list(islice(self._records(), HEADER_ROWS))
-        names = [clean_name(cell) for cell in records[0][1]]
+        self.decimal_comma_likely = self._delimiter == ";" and width > 1
+        (_, header, self._skip), *records = islice(self._records(), HEADER_ROWS)
+        names = [clean_name(cell) for cell in header]
         names[0] = names[0].removeprefix("#").strip()  # As NumPy writes it.
-        self._skip = records[0][2]
-        rows = [cells for _, cells, _ in records[1:] if not _is_layout(cells)]
+        rows = [cells for _, cells, _ in records if not _is_layout(cells)]
         if rows and all(len(row) == len(names) + 1 for row in rows):
             # Either every row ends in a delimiter, or R wrote row names, which have no header.
             names = ["", *names] if any(row[-1].strip() for row in rows) else [*names, ""]
         while rows and not names[-1] and all(len(row) < len(names) for row in rows):
             names.pop()
-        self.columns = names
+        self.columns, self.size = names, max(file.size, 8 * file.lines * len(names))
+        if file.quotes % 2:  # An inch mark, or a quote that Arrow would let take in all the rows after it.
+            deque(self._records(strict=True), 0)
 
-    def _records(self) -> Iterator[tuple[int, list[str], int]]:
-        """The header and every row after it, with the lines on which each begins and ends."""
-        with self._file.text() as text:
-            reader = csv.reader(islice(text, self._titles, None), delimiter=self._delimiter)
-            line = self._titles
+    def _records(self, *, strict: bool = False) -> Iterator[tuple[int, list[str], int]]:
+        """The rows after the skipped lines, with the lines on which each begins and ends."""
+        with self._file.text("replace") as text:
+            reader = csv.reader(islice(text, self._skip, None), delimiter=self._delimiter, strict=strict)
+            line = self._skip
             try:
                 for cells in reader:
                     if cells:
-                        yield line + 1, cells, self._titles + reader.line_num
-                    line = self._titles + reader.line_num
-            except csv.Error as error:
-                raise InputError(f"{self.name}, line {line + 1}: {error}. Is a quote not closed?") from None
+                        yield line + 1, cells, self._skip + reader.line_num
+                    line = self._skip + reader.line_num
+            except csv.Error:
+                remedy = "Close it; if the file is cut off, copy or save it again."
+                raise InputError(f"{self.name}, line {line + 1}: a quote is never closed. {remedy}") from None
 
     def where(self, row: int) -> str:
         # Counted only when a message needs it, as blank lines and quoted line breaks move rows off their lines.
-        lines = (line for line, cells, _ in islice(self._records(), 1, None) if len(cells) == len(self.columns))
+        lines = (line for line, cells, _ in self._records() if len(cells) == len(self.columns))
         return f"{self.name}, line {next(islice(lines, row, None), row + self._skip + 1)}"
 
-    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
-        places = {column: str(self.columns.index(column)) for column in columns}
+    def parts(self, columns: Collection[str]) -> Iterator[dict[str, pa.Array]]:
+        if not any(self._records()):
+            return
+        places = list(map(str, range(len(self.columns))))
+        wanted = {column: places[self.columns.index(column)] for column in columns}
+        read = pa.csv.ReadOptions(use_threads=False, block_size=MAX_LINE_BYTES, skip_rows=self._skip)
+        read.column_names, read.encoding = places, self._file.encoding
         parse = pa.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True)
         parse.invalid_row_handler = lambda row: "skip" if _is_layout(row.text.split(self._delimiter)) else "error"
-        convert = pa.csv.ConvertOptions(
-            column_types=dict.fromkeys(places.values(), pa.string()),
-            include_columns=list(places.values()),
-            null_values=[""],
-            strings_can_be_null=True,
-            check_utf8=False,
-        )
-        read = pa.csv.ReadOptions(use_threads=False, column_names=list(map(str, range(len(self.columns)))))
-        start = 0
-        for block in self._blocks():
-            read.block_size = len(block) + 1
-            try:
-                cells = pa.csv.read_csv(pa.BufferReader(block), read, parse, convert)
-            except pa.ArrowInvalid as error:
-                raise self._ragged(error) from None
-            named = {column: cells[place].combine_chunks() for column, place in places.items()}
-            yield Batch(self, named, np.arange(start, start + len(cells)))
-            start += len(cells)
+        convert = pa.csv.ConvertOptions(null_values=[""], strings_can_be_null=True)
+        convert.include_columns, convert.column_types = list(wanted.values()), dict.fromkeys(places, pa.string())
+        try:
+            for part in filter(len, pa.csv.open_csv(self._file.binary(), read, parse, convert)):
+                yield {column: part[place] for column, place in wanted.items()}
+        except (pa.ArrowInvalid, UnicodeError) as error:
+            raise self._fault(error) from None
 
-    def _blocks(self) -> Iterator[bytes]:
-        """The rows as UTF-8, cut at line ends outside quotes."""
-        with self._file.text() as text:
-            for _ in range(self._skip):
-                text.readline()
-            while block := text.read(_BLOCK_BYTES):
-                lines = [block, text.readline()]
-                quotes, extra = sum(line.count('"') for line in lines), 0
-                while quotes % 2 and extra < MAX_LINE_BYTES and (line := text.readline()):
-                    lines.append(line)
-                    quotes, extra = quotes + line.count('"'), extra + len(line)
-                if quotes % 2 and self._ends_in_quote(lines):
-                    raise InputError(f"{self.name} has a quote that is never closed. Is the file cut off?")
-                if (joined := "".join(lines).rstrip("\x1a")).strip():
-                    yield joined.encode()
-
-    def _ends_in_quote(self, lines: list[str]) -> bool:
-        # A quote opens a field only at its start. Elsewhere it is an inch mark.
-        start = rf"(?:^|(?<=[\r\n{re.escape(self._delimiter)}]))"
-        rest = re.sub(rf'{start}"[^"]*+(?:""[^"]*+)*+"', "x", "".join(lines))
-        return re.search(rf'{start}"', rest) is not None
-
-    def _ragged(self, error: Exception) -> InputError:
-        for line, cells, _ in islice(self._records(), 1, None):
+    def _fault(self, error: Exception) -> InputError:
+        for line, cells, _ in self._records():
+            if "\ufffd" in "".join(cells):
+                remedy = "Name its encoding with --encoding, or save it as UTF-8."
+                return InputError(f"{self.name}, line {line}: this is not {self._file.encoding} text. {remedy}")
             if len(cells) != len(self.columns) and not _is_layout(cells):
                 remedy = (
                     "If the file is cut off, copy or save it again; if not, complete or remove the line."
@@ -159,10 +116,11 @@ class DelimitedTable(Table):
                 )
                 found = f"the row has {len(cells)} fields, where the header has {len(self.columns)}"
                 return InputError(f"{self.name}, line {line}: {found}. {remedy}")
-        return InputError(f"{self.name} cannot be read as a table ({error}). Check its quotes and its delimiter.")
+        return InputError(f"{self.name} has a row of over {MAX_LINE_BYTES >> 20} MiB ({error}). Check its quotes.")
 
 
 def _is_layout(cells: Sequence[str]) -> bool:
     """Whether a line is blank, a comment, or the fence of a table that was pasted from Markdown."""
     # An id such as #12 does not make a comment of a row that lacks some fields.
-    return not "".join(cells).strip() or cells[0].lstrip().startswith(("#", "```") if len(cells) == 1 else "# ")
+    is_blank = not "".join(cells).strip().strip("\x1a")
+    return is_blank or cells[0].lstrip().startswith(("#", "```") if len(cells) == 1 else "# ")

@@ -1,19 +1,11 @@
 """The buffers and files of RL libraries, as plain arrays. None of the libraries is imported."""
 
-import base64
-import io
-import pickle
 import re
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-
-from mixedac_pl.errors import InputError
-from mixedac_pl.logs.limits import PACKING_SPARED_BYTES
 
 Arrays = dict[str, np.ndarray]
-_LZ4_IN_BASE64 = "BCJNG"
 _SB3_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -58,9 +50,14 @@ def in_time_order(arrays: Arrays) -> Arrays:
 
 
 def from_torchrl(arrays: Arrays) -> Arrays:
-    """The same ``[steps, ...]`` arrays, with the numbers of TorchRL's one-hot actions."""
+    """TorchRL's arrays with numbers for one-hot actions. Where there are ids, the real steps form one axis."""
+    if "next_reward" not in arrays:
+        return arrays
+    if (ids := arrays.get("collector_traj_ids")) is not None:
+        real = arrays.get("collector_mask", np.ones(ids.shape, bool))
+        arrays = {key: array[real] for key, array in arrays.items() if array.shape[: real.ndim] == real.shape}
     action = arrays.get("action", np.zeros(0))
-    is_table = "next_reward" in arrays and action.dtype.kind in "iub" and action.ndim == 2 and action.shape[1] > 1
+    is_table = action.dtype.kind in "iub" and action.ndim == 2 and action.shape[1] > 1
     is_one_hot = is_table and (action >= 0).all() and (action.sum(1) == 1).all()
     return arrays | {"action": action.argmax(-1)} if is_one_hot else arrays
 
@@ -72,52 +69,3 @@ def d3rlpy_episodes(arrays: Arrays) -> list[Arrays]:
         if found := re.fullmatch(r"(\D+)_(\d+)(_\d+)?", key):
             episodes.setdefault(int(found[2]), {})[found[1] + (found[3] or "")] = array
     return [episodes[number] for number in sorted(episodes)]
-
-
-def is_rllib_batch(record: Any) -> bool:
-    keys = record if isinstance(record, dict) else {}
-    return "policy_batches" in keys or ("new_obs" in keys and isinstance(keys.get("rewards"), list))
-
-
-def rllib_batch(record: Any, where: str) -> dict[str, Any]:
-    """The arrays in one line of RLlib's JSON."""
-    batches = record.get("policy_batches", {"": record}) if isinstance(record, dict) else None
-    batch = next(iter(batches.values())) if isinstance(batches, dict) and len(batches) == 1 else None
-    if not isinstance(batch, dict):
-        raise InputError(f"{where}: this batch is not that of one policy. Write each policy's steps to its own file.")
-    kept = {key: values for key, values in batch.items() if key not in ("type", "infos")}
-    packed = [key for key, values in kept.items() if isinstance(values, str) and values.startswith(_LZ4_IN_BASE64)]
-    return kept | {key: _unpacked(kept[key], f"{where}: {key}") for key in packed}
-
-
-class _Inert:
-    """Stands in for whatever a pickle names, and only keeps the arguments."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
-
-
-class _InertUnpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        return type("_Inert", (_Inert,), {})
-
-
-def _unpacked(packed: str, subject: str) -> np.ndarray:
-    """An array of numbers that RLlib pickled and compressed. Nothing that the pickle names is imported or run."""
-    try:
-        stream = pa.CompressedInputStream(pa.BufferReader(base64.b64decode(packed)), "lz4")
-        found = _InertUnpickler(io.BytesIO(stream.read(PACKING_SPARED_BYTES))).load()
-        if hasattr(found, "state"):
-            _, shape, kind, is_fortran, data = found.state
-        else:
-            data, kind, shape, order = found.arguments[:4]
-            is_fortran = order == "F"
-        dtype = np.dtype(kind.state[1] + re.fullmatch(r"[biuf]\d", kind.arguments[0])[0])  # type: ignore[index]
-        return np.frombuffer(data, dtype).reshape(shape, order="F" if is_fortran else "C")
-    except Exception as error:
-        raise InputError(
-            f"{subject} is packed, and is no plain array of numbers. Write it with output_compress_columns=[]."
-        ) from error

@@ -1,9 +1,9 @@
-"""Minari datasets, read from their files. Minari's own loader may build the environment that a dataset names."""
+"""Datasets that store each episode apart, read from their files. Minari's loader may build a named environment."""
 
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from bisect import bisect_right
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.formats.archives import damage_reported, member, open_hdf5, read_group
 from mixedac_pl.logs.formats.arrays import episode_columns, stack
 from mixedac_pl.logs.parsing.vocabulary import natural
-from mixedac_pl.logs.table import Batch, Table, Wanted, batch_rows, flatten
+from mixedac_pl.logs.table import Table, batch_rows, flatten
 
 _HDF5 = "main_data.hdf5"
-_EPISODE = re.compile(r"episode_\d+")
+_EPISODE = re.compile(r"[a-z]+_\d+")
 _UNLIKE = "this episode's observations or actions have other parts than the first episode's. Make them alike."
 
 
@@ -31,79 +31,80 @@ def find_minari(folder: Path) -> Path | None:
     return None
 
 
-def holds_episodes(file: Any) -> bool:
-    """Whether an open HDF5 file has a group for each episode."""
-    return any(map(_EPISODE.fullmatch, file))
+def episode_groups(file: Any, path: Path) -> list[str]:
+    """The groups of an HDF5 file that each hold an episode: Minari's ``episode_7``, robomimic's ``data/demo_7``."""
+    prefix, parent = ("data/", member(file, "data", path)) if "data" in file else ("", file)
+    keys = [key for key in getattr(parent, "keys", tuple)() if _EPISODE.fullmatch(key)]
+    return [prefix + key for key in sorted(keys, key=natural) if hasattr(member(parent, key, path), "keys")]
 
 
-class MinariTable(Table):
-    """A dataset in any of Minari's three storages. Its metadata is not trusted for lengths."""
-
-    seekable = True
+class EpisodeTable(Table):
+    """A dataset in any of Minari's three storages, or in robomimic's. Its metadata is not trusted for lengths."""
 
     def __init__(self, data: Path, name: str) -> None:
         self.name, self._data = name, data
         space = stored_space(data if data.is_dir() else data.parent)
-        with damage_reported(data, KeyError, TypeError):
-            if _has_images(space):
-                raise InputError(f"{name} has images as observations. Reduce them to features, and pass arrays.")
+        if _has_images(space):
+            raise InputError(f"{name} has images as observations. Reduce them to features, and pass arrays.")
         if data.is_dir():
-            self._ids = sorted((entry.name for entry in data.iterdir() if entry.name.isdigit()), key=natural)
-            rows = [len(self._read(key, ["rewards"])) for key in self._ids]
+            self._keys = sorted((entry.name for entry in data.iterdir() if entry.name.isdigit()), key=natural)
         else:
             with open_hdf5(data) as file:
-                self._ids = sorted(filter(_EPISODE.fullmatch, file), key=natural)
-                rows = [_count_rows(member(file, key, data), data) for key in self._ids]
-        if not sum(rows):
+                self._keys = episode_groups(file, data)
+        if not self._keys:
             raise InputError(f"{name} holds no episodes. Check that it was saved in full.")
-        self._starts = np.cumsum([0, *rows])
-        self.columns = list(stack(list(self._episodes([0])), self._ids[:1]))
+        if self._keys[0].startswith("data/"):
+            self.notes = ("The layout is robomimic's: dones is terminal, and any images are left out.",)
+        self._ids = [key.rpartition("/")[2].removeprefix("episode_") for key in self._keys]
+        first = stack([next(self._episodes())], self._ids[:1])
+        self.columns, self._starts = list(first), [0]
         apply_space(self, space)
-        self.size = 8 * sum(rows) * len(self.columns)
+        files = data.rglob("*") if data.is_dir() else [data]
+        self.size = max(
+            8 * len(first["episode"]) * len(first) * len(self._ids), sum(one.stat().st_size for one in files)
+        )
 
     def where(self, row: int) -> str:
-        at = int(np.searchsorted(self._starts, row, side="right")) - 1
-        return f"{self.name}, episode {self._ids[at].removeprefix('episode_')}, step {row - self._starts[at]}"
+        at = bisect_right(self._starts, row) - 1
+        return f"{self.name}, episode {self._ids[at]}, step {row - self._starts[at]}"
 
-    def batches(self, columns: Collection[str], wanted: Wanted | None = None) -> Iterator[Batch]:
-        starts, ids = self._starts, [key.removeprefix("episode_") for key in self._ids]
-        edges = np.flatnonzero(np.diff(starts[:-1] // batch_rows(len(self.columns)), prepend=-1))
-        for first, stop in zip(edges, [*edges[1:], len(ids)], strict=True):
-            rows = np.arange(starts[first], starts[stop])
-            if wanted is not None and not wanted(starts[first], starts[stop]):
-                continue
-            if set(columns) == {"episode"}:
-                cells = {"episode": pa.array(ids[first:stop]).take(np.searchsorted(starts[first + 1 :], rows, "right"))}
-            else:
-                cells = stack(list(self._episodes(range(first, stop))), ids[first:stop])
-                if wider := [name for name in cells if name not in self.columns and not name.startswith("infos")]:
-                    self.refuse(rows, cells[wider[0]].is_valid().to_numpy(False), _UNLIKE)
-            yield Batch(self, {name: cells.get(name, pa.nulls(len(rows))) for name in columns}, rows)
+    def parts(self, columns: Collection[str]) -> Iterator[dict[str, pa.Array]]:
+        episodes, starts, known = [], [0], set(self.columns)
+        for number, episode in enumerate(self._episodes(), 1):
+            if any(name not in known for name in episode if not name.startswith("infos")):
+                raise InputError(f"{self.name}, episode {self._ids[number - 1]}: {_UNLIKE}")
+            episodes.append(episode)
+            starts.append(starts[-1] + max(map(len, episode.values())))
+            self._starts = max(self._starts, starts, key=len)
+            count = starts[-1] - starts[-1 - len(episodes)]
+            if count >= batch_rows(len(self.columns)) or number == len(self._ids):
+                cells = stack(episodes, self._ids[number - len(episodes) : number])
+                yield {name: cells[name] if name in cells else pa.nulls(count) for name in columns}
+                episodes = []
 
-    def _episodes(self, places: Iterable[int]) -> Iterator[dict[str, np.ndarray]]:
+    def _episodes(self) -> Iterator[dict[str, np.ndarray]]:
         path = self._data
-        with nullcontext() if path.is_dir() else open_hdf5(path) as file:
-            for key in (self._ids[place] for place in places):
-                arrays = self._from_arrow(key) if file is None else read_group(member(file, key, path), path)
-                yield episode_columns(arrays, f"{self.name}, episode {key.removeprefix('episode_')}", one_episode=True)
+        with damage_reported(path) if path.is_dir() else open_hdf5(path) as file:
+            for key, episode in zip(self._keys, self._ids, strict=True):
+                if file is None:
+                    arrays = self._from_arrow(path / key)
+                elif key.startswith("data/"):
+                    arrays = _from_robomimic(read_group(file[key], path, range(1, 4)))
+                else:
+                    arrays = read_group(file[key], path)
+                yield episode_columns(arrays, f"{self.name}, episode {episode}", one_episode=True)
 
-    def _read(self, key: str, columns: list[str] | None = None) -> pa.Table:
+    def _from_arrow(self, folder: Path) -> dict[str, np.ndarray]:
         from pyarrow import feather, parquet
 
-        files = sorted((self._data / key).glob("part-*"), key=lambda file: natural(file.name))
-        with damage_reported(self._data / key, pa.ArrowException):
-            readers = {file: parquet if file.suffix == ".parquet" else feather for file in files}
-            return pa.concat_tables(reader.read_table(file, columns=columns) for file, reader in readers.items())
-
-    def _from_arrow(self, key: str) -> dict[str, np.ndarray]:
-        with damage_reported(self._data / key, pa.ArrowException, KeyError):
-            table = self._read(key)
-            flat = dict(flatten(zip(table.column_names, table.columns, strict=True), self))
-            arrays = {name: cells.to_numpy(zero_copy_only=False) for name, cells in flat.items()}
-            stated = json.loads((self._data / key / "metadata.json").read_bytes()).get("total_steps")
-            ended = arrays["terminations"] | arrays["truncations"]
-            # Beside the last observation, all else is padded with zeros. Some datasets have no such row.
-            padded = not (ended[-1] or arrays["rewards"][-1]) and (stated != len(table) or ended[:-1].any())
+        files = sorted(folder.glob("part-*"), key=lambda file: natural(file.name))
+        table = pa.concat_tables((parquet if file.suffix == ".parquet" else feather).read_table(file) for file in files)
+        flat = flatten(zip(table.column_names, table.columns, strict=True), self)
+        arrays = {name: cells.to_numpy(zero_copy_only=False) for name, cells in flat}
+        stated = json.loads((folder / "metadata.json").read_bytes()).get("total_steps")
+        ended = arrays["terminations"] | arrays["truncations"]
+        # Beside the last observation, all else is padded with zeros. Some datasets have no such row.
+        padded = not (ended[-1] or arrays["rewards"][-1]) and (stated != len(table) or ended[:-1].any())
         columns = {}
         for name, cells in arrays.items():
             # Every info is stored as a list, even where it is one number.
@@ -113,13 +114,10 @@ class MinariTable(Table):
         return columns
 
 
-def _count_rows(group: Any, path: Path) -> int:
-    observations = member(group, "observations", path)
-    for _ in range(32):
-        if hasattr(observations, "shape"):
-            break
-        observations = member(observations, next(iter(observations), ""), path)
-    return len(observations)
+def _from_robomimic(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Without other spellings of the action, and without the simulator's own state where there are observations."""
+    spare = ("actions_", "action_", *["states"] * any(name.startswith("obs") for name in arrays))
+    return {"terminals" if name == "dones" else name: one for name, one in arrays.items() if not name.startswith(spare)}
 
 
 def _has_images(space: Any) -> bool:
@@ -148,7 +146,7 @@ def apply_space(table: Table, space: Any) -> Table:
 def stored_space(folder: Path) -> Any:
     """The description of the observation space in a dataset's ``data`` folder, or None."""
     metadata = folder / "metadata.json"
-    with damage_reported(metadata, AttributeError, TypeError):
+    with damage_reported(metadata):
         described = json.loads(metadata.read_bytes()) if metadata.is_file() else {}
         return json.loads(described.get("observation_space") or "null")
 

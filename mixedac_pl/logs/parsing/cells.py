@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import MAX_MAGNITUDE
 from mixedac_pl.logs.options import LogOptions
-from mixedac_pl.logs.table import Batch, show
+from mixedac_pl.logs.table import Batch
 
 _TRUE = ("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui", "sí", "✓")
 _FALSE = ("false", "f", "no", "n", "off", "falsch", "faux", "falso", "onwaar", "nein", "non")
@@ -124,8 +123,7 @@ class Numbers:
         seen = set(self._marks.values()) - {None}
         proven = next(iter(seen)) if len(seen) == 1 else None
         self._usual = options.decimal or proven
-        self._first_word: dict[str, tuple[int, str]] = {}
-        self._first_number: dict[str, tuple[int, str]] = {}
+        self._holds_words: dict[str, bool] = {}
         self._doubtful = "[.,]" if seen or sample.table.decimal_comma_likely else ","
 
     def mark(self, column: str) -> str:
@@ -158,15 +156,12 @@ class Numbers:
         # A lone letter may stand for anything, so it does not mix even with 0 and 1.
         letters = words.any() and matches(text(cells.filter(words).unique()), "^[a-zA-Z]$").any()
         numbers = numerals if letters else numerals & (values != 0) & (values != 1)
-        if words.any() and numbers.any():
-            batch.refuse(words & (words.sum() <= numerals.sum()), column, remedy)
-            batch.refuse(numbers, column, "The rest of the column holds yes and no. Correct it.")
-        for first, found in ((self._first_word, words), (self._first_number, numbers)):
-            if found.any():
-                first.setdefault(column, (int(batch.rows[found.argmax()]), show(cells[found.argmax()].as_py())))
-        if column in self._first_word and column in self._first_number:
-            (row, word), (_, number) = self._first_word[column], self._first_number[column]
-            raise InputError(f"{batch.table.where(row)}: {column} is {word}, and elsewhere {number}. {remedy}")
+        if words.any() or numbers.any():
+            is_usual = words.any() and (not numbers.any() or words.sum() > numerals.sum())
+            if self._holds_words.setdefault(column, bool(is_usual)):
+                batch.refuse(numbers, column, "The rest of the column holds yes and no. Correct it.")
+            else:
+                batch.refuse(words, column, remedy)
 
     def finite(self, batch: Batch, column: str, remedy: str = "Write a number.") -> np.ndarray:
         """Like ``read``, refusing infinities."""
@@ -235,6 +230,6 @@ def read_ends(batch: Batch, columns: Mapping[str, str]) -> tuple[np.ndarray, np.
         read_flags(batch, columns[role]) if role in columns else np.zeros(len(batch), bool)
         for role in ("terminal", "timeout")
     )
-    if re.fullmatch(r"(next_|is_)?dones?(_0)?", columns.get("terminal", "").casefold()):
+    if re.fullmatch(r"(next_|is_)?dones?(_0)?", columns.get("terminal", "").casefold().replace(".", "_")):
         terminal &= ~timeout
     return terminal, timeout if "episode" in columns else timeout | np.isin(batch.rows, batch.table.breaks)

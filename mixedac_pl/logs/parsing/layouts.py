@@ -48,8 +48,16 @@ _RLLIB = {
     "behavior_prob": ("action_prob",),
     "behavior_logprob": ("action_logp",),
 }
+_LEROBOT = {
+    "episode": ("episode_index",),
+    "step": ("frame_index",),
+    "reward": ("next_reward", "next_reward_0"),
+    "terminal": ("next_done", "next_done_0"),
+    "timeout": ("next_truncated", "next_truncated_0"),
+}
 _OWN = Layout("", (), {})
 _LAYOUTS = (
+    Layout("LeRobot", ("episode_index", "frame_index"), _COMMON | _LEROBOT, ("timestamp", "index", "task_index")),
     # The flags at TorchRL's root are those of the state before the step.
     Layout("TorchRL", ("next_reward", "next_done"), _COMMON | _TORCHRL, ("done", "terminated", "truncated")),
     *(Layout("RLlib", ("obs", mark), _COMMON | _RLLIB) for mark in ("new_obs", "eps_id")),

@@ -1,6 +1,5 @@
 """The step column: counts, or times in the usual spellings."""
 
-import re
 import warnings
 from contextlib import suppress
 
@@ -14,8 +13,9 @@ from mixedac_pl.logs.table import Batch
 LAST = np.iinfo(np.int64).max
 """The step of a row that has none, which sorts it to its episode's end."""
 
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
-_DATE_LIKE = re.compile(r"\d{4}|\d:\d\d|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_NUMERIC_DATE, _MONTH = r"^\d{1,2}[/.-] ?\d{1,2}[/.-] ?\d\d", r"(0?[1-9]|1[0-2])\W"
+_DATE_LIKE = r"(?i)\d{4}|\d:\d\d|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_EAST_ASIAN = str.maketrans("年月日", "-- ")
 _CLOCK_SINCE_1970 = 1e8
 _REMEDY = "Write a whole number, or a time such as 2024-03-31 14:05."
 
@@ -65,21 +65,18 @@ class StepColumn:
 
     def _find_order(self, sample: Batch, whole: bool) -> str | None:
         spelled = text(sample.cells[self.column])
-        numeric = matches(spelled, r"^\d{1,2}[/.-] ?\d{1,2}[/.-] ?\d\d")
-        if not numeric.any():
-            return None
-        distinct = spelled.filter(numeric).unique()
+        numeric = matches(spelled, _NUMERIC_DATE)
         # Dots mean that the day comes first in every country that writes them.
-        orders = ["dmy"] if matches(distinct, r"^\d+\.").all() else ["dmy", "mdy"]
-        readings = {order: _times(distinct, order) for order in orders}
-        valid = [order for order in orders if (readings[order] != LAST).all()]
-        if len(valid) < 2:
-            return min(orders, key=lambda order: (readings[order] == LAST).sum())
+        if matches(spelled.filter(numeric), r"^\d+\.").all():
+            return "dmy" if numeric.any() else None
+        dmy, mdy = _times(spelled, "dmy"), _times(spelled, "mdy")
+        if (dmy == LAST).sum() != (mdy == LAST).sum() or (dmy[numeric] == LAST).any():
+            return "dmy" if (dmy == LAST).sum() <= (mdy == LAST).sum() else "mdy"
         # Only the order of the rows matters, so two readings that agree on it leave nothing to ask.
-        ranks = [np.unique(_times(spelled, order), return_inverse=True)[1] for order in orders]
+        differs = np.unique(dmy, return_inverse=True)[1] != np.unique(mdy, return_inverse=True)[1]
         remedy = "The day or the month may come first. Say which with --date-order dmy or --date-order mdy."
-        sample.refuse(ranks[0] != ranks[1] if whole else numeric, self.column, remedy)
-        return orders[0]
+        sample.refuse(differs if whole else numeric, self.column, remedy)
+        return "dmy"
 
 
 def are_dates(cells: pa.Array) -> np.ndarray:
@@ -105,23 +102,14 @@ def _times(cells: pa.Array, order: str | None) -> np.ndarray:
     import pandas as pd
 
     coded = text(cells).dictionary_encode()
-    spelled = pd.Series([_year_first(cell, order) for cell in coded.dictionary.to_pylist()], dtype=object)
-    with warnings.catch_warnings(action="ignore"):
-        times = pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce")
-    valid = (times.dt.year.between(1678, 2261)).to_numpy()
-    keys = np.full(len(times), LAST)
-    keys[valid] = times[valid].dt.tz_localize(None).to_numpy().astype("datetime64[ns]").view(np.int64)
+    spelled, keys = coded.dictionary, np.full(len(coded.dictionary), LAST)
+    numeric = matches(spelled, _NUMERIC_DATE)
+    # pandas would swap the day and the month of any one date that does not fit the order.
+    fits = numeric & (order is not None) & matches(spelled, f"^{_MONTH}" if order == "mdy" else rf"^\d+\W+{_MONTH}")
+    for rows, own in ((fits, order), (~numeric & matches(spelled, _DATE_LIKE), None)):
+        dates = pd.Series([" ".join(cell.translate(_EAST_ASIAN).split()) for cell in spelled.filter(rows).to_pylist()])
+        with warnings.catch_warnings(action="ignore"):
+            times = pd.to_datetime(dates, "coerce", own == "dmy", own == "ymd", utc=True, format="mixed")
+        valid = times.where(times.dt.year.between(1678, 2261))
+        keys[rows] = pa.array(valid).cast(pa.timestamp("ns", "UTC")).cast(pa.int64()).fill_null(LAST)
     return keys[coded.indices.to_numpy()]
-
-
-def _year_first(cell: str, order: str | None) -> str:
-    """Spell a date so that it has one reading, or as nothing if it is no date."""
-    cell = re.sub(r"^(\d{4})年(\d+)月(\d+)日", r"\1-\2-\3 ", " ".join(cell.split()))
-    found = _NUMERIC_DATE.fullmatch(cell)
-    if not found:
-        return cell if _DATE_LIKE.search(cell) else ""
-    if order is None:
-        return ""
-    part = dict(zip(order, map(int, found.group(1, 3, 4)), strict=True))
-    year = part["y"] if part["y"] >= 100 else part["y"] + (2000 if part["y"] < 69 else 1900)
-    return f"{year}-{part['m']:02}-{part['d']:02} {found[5].strip()}".strip() if part["m"] <= 12 else ""

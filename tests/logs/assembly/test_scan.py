@@ -16,7 +16,7 @@ IMPUTE = LogOptions(impute=True)
 def _small_batches(monkeypatch):
     monkeypatch.setattr(table, "BATCH_CELLS", 16 * 37)
     monkeypatch.setattr(store, "PART_BYTES", 5000)
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 3000)
+    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 3000)
 
 
 @pytest.fixture

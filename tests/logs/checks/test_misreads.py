@@ -53,7 +53,7 @@ def test_a_row_of_totals_is_refused_as_such(kind, rows, save, refusal):
 
 
 def test_totals_are_found_at_the_end_of_a_stream(rows, save, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 300)
+    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 300)
     with pytest.raises(InputError, match="line 102: this row holds the total"):
         open_log(save(TOTALS["in another language"](rows)), stream=True)
 
@@ -77,9 +77,9 @@ def test_a_stray_yes_or_no_is_not_a_number(column, word, rows, save, refusal):
 def test_words_and_numbers_do_not_mix_across_batches_but_may_be_levels(rows, save, monkeypatch):
     levels = read_log(save(rows.assign(state_x=["no", 1, 2, 3] * 25)))
     assert levels.encoder.columns[0].categories == ("1", "2", "3", "no")
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 1)
-    with pytest.raises(InputError, match="line 2: reward is 'no', and elsewhere"):
-        open_log(save(rows.assign(reward=["no"] * 9 + [2.5] * 91)), stream=True)
+    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 200)
+    with pytest.raises(InputError, match=r"line 32: reward is 2\.5\. The rest of the column holds yes and no"):
+        open_log(save(rows.assign(reward=["no"] * 30 + [2.5] * 70)), stream=True)
 
 
 def test_labels_that_only_look_like_equal_numbers_stay_apart(rows, save):

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from mixedac_pl.logs import LogOptions, read_log
-from mixedac_pl.logs.formats import delimited
+from mixedac_pl.logs.formats import delimited, textfile
 
 
 def text(frame, **how):
@@ -41,6 +41,7 @@ SAVED = {
     "thousands": lambda f: spelled(f, state_y="{:,}".format),
     "typeset minus": lambda f: text(f).replace(",-", ",\u2212"),
     "full-width digits": lambda f: spelled(f, reward=lambda value: str(value).replace("1", "\uff11")),
+    "an inch mark": lambda f: text(f.assign(note="x")).replace("x\n", 'a 5" disk\n', 1),
     "a Markdown fence": lambda f: f"```csv\n{text(f)}```\n",
     "ids typed in two ways": lambda f: spelled(f, episode="Zoë {}".format).replace("ë ", "e\u0308\u00a0", 1),
     "whole numbers as floats": lambda f: text(f.astype(float)),
@@ -63,6 +64,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(way, frame, save, same)
         "%d.%m.%Y",
         "%d-%b-%Y",
         "%B %d, %Y",
+        "%Y年%m月%d日",
         "%Y%m%d",
         "%s",
     ],
@@ -82,6 +84,11 @@ def test_a_date_with_two_readings_is_refused_only_if_they_order_rows_differently
     same(read_log(save(frame.assign(step=[f"0{t + 1}/01/2024" for t in frame.step]))), read_log(frame))
 
 
+def test_dates_in_two_orders_are_refused(frame, save, refusal):
+    steps = frame.step.map({0: "13/01/2024", 1: "14/01/2024", 2: "15/01/2024", 3: "01/16/2024"})
+    assert "line 5: step is '01/16/2024'" in refusal(save(frame.assign(step=steps)))
+
+
 def test_a_mark_that_nothing_explains_is_refused(frame, save, refusal):
     path = save(text(frame[["episode", "action"]].assign(state=1, reward="1,234"), sep=";"))
     assert "line 2: reward is '1,234'. Its mark may stand for decimals or for thousands" in refusal(path)
@@ -96,7 +103,13 @@ def test_a_code_page_can_be_named(frame, save):
 
 def test_a_stray_byte_does_not_turn_utf_8_into_a_code_page(frame, save, refusal):
     content = text(frame.assign(state_city="Zürich")).encode().replace(b"rich", b"\xe9", 1)
-    assert "line 2: this is not UTF-8" in refusal(save(content))
+    assert "only in part UTF-8" in refusal(save(content))
+
+
+def test_a_code_page_that_shows_only_late_is_refused_by_its_line(frame, save, refusal, monkeypatch):
+    monkeypatch.setattr(textfile, "_SAMPLE_BYTES", 500)
+    path = save(text(frame.assign(state_city=["Bern"] * 31 + ["Zürich"])).encode("cp1252"))
+    assert "line 33: this is not utf-8 text. Name its encoding with --encoding" in refusal(path)
 
 
 def test_lines_are_counted_past_titles_blank_lines_and_quoted_breaks(frame, save, refusal):
@@ -105,7 +118,7 @@ def test_lines_are_counted_past_titles_blank_lines_and_quoted_breaks(frame, save
 
 
 def test_blocks_end_outside_quotes(frame, save, same, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 150)
+    monkeypatch.setattr(delimited, "MAX_LINE_BYTES", 150)
     same(read_log(save(frame.assign(note="a\n" * 20))), read_log(frame))
 
 
@@ -117,6 +130,7 @@ def test_blocks_end_outside_quotes(frame, save, same, monkeypatch):
         (lambda content: content[:-30], "line 33: the row has"),
         (lambda content: content[:-6], "line 33: target_prob is empty"),
         (lambda content: content[:-6] + b'"0.3', "never closed"),
+        (lambda content: content.replace(b",0.625\n", b',"0.625\n', 1), "never closed"),
         (lambda content: content + b"1,2,3,4,5,6,7,8,9,10\n", "line 34: the row has 10 fields"),
         (lambda content: gzip.compress(content)[:-20], "cut off"),
         (lambda content: content + bytes(50), "line 34"),

@@ -123,7 +123,7 @@ def test_vectors_of_unequal_length_are_refused(frame, tmp_path, refusal):
     (tmp_path / "shards").mkdir()
     frame[:5].to_parquet(tmp_path / "shards/a.parquet")
     frame[5:].to_parquet(tmp_path / "shards/b.parquet")
-    assert "b.parquet, row 1: state has another length" in refusal(tmp_path / "shards")
+    assert "b.parquet, row 1: from here on, state has lists of another length" in refusal(tmp_path / "shards")
 
 
 def test_shards_with_other_columns_are_refused(frame, tmp_path, refusal):

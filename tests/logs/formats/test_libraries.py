@@ -4,6 +4,7 @@ import base64
 import json
 import pickle
 import sys
+from itertools import repeat
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -48,6 +49,8 @@ def test_d3rlpy_files_of_both_formats_and_its_buffer(clean, agrees, tmp_path):
     with h5py.File(RECORDED / "d3rlpy.h5") as file:
         episodes = [{key: file[f"{key}_{at}"][()] for key in file["columns"].asstr()} for at in range(12)]
     agrees(SimpleNamespace(episodes=episodes, transition_picker=None), bare, "d3rlpy")
+    online = [SimpleNamespace(serialize=episode.copy) for episode in episodes]
+    agrees(SimpleNamespace(episodes=online, transition_picker=None), bare, "d3rlpy")
 
 
 def test_rllib_batches_in_a_file_or_a_folder(clean, agrees, tmp_path):
@@ -73,6 +76,73 @@ def test_a_packed_column_of_rllib_runs_no_code(save, refusal, tmp_path):
     assert not (tmp_path / "touched").exists()
     two = {"type": "MultiAgentBatch", "policy_batches": {"a": {}, "b": {}}}
     assert "not that of one policy" in refusal(save(json.dumps(two), "log.json"))
+
+
+def rllib_columns(rows):
+    names = {"eps_id": "episode", "t": "step", "obs": STATE, "new_obs": NEXT, "actions": "action", "rewards": "reward"}
+    columns = names | {"terminateds": "terminal", "truncateds": "timeout", "action_prob": "behavior_prob"}
+    return {key: rows[name].to_numpy().tolist() for key, name in columns.items()}
+
+
+def test_rllib_parquet_with_packed_states(clean, agrees, tmp_path):
+    columns = rllib_columns(clean)
+    for key in ("obs", "new_obs"):
+        packed = (pa.compress(pickle.dumps(np.array(row)), "lz4", asbytes=True) for row in columns[key])
+        columns[key] = [base64.b64encode(one).decode() for one in packed]
+    pd.DataFrame(columns).to_parquet(tmp_path / "1_000000_000000.parquet")
+    agrees(tmp_path, clean, "RLlib", LogOptions())
+
+
+def test_rllib_episodes_whose_first_batch_is_lost_are_no_starts(clean, save):
+    assert read_log(save(json.dumps(rllib_columns(clean[2:])), "log.json")).start_count == clean.episode.nunique() - 1
+
+
+def test_rllibs_certainty_under_epsilon_greedy_is_not_taken_for_a_probability(clean, save, same):
+    log = read_log(save(json.dumps(rllib_columns(clean.assign(behavior_prob=1))), "log.json"))
+    same(log, read_log(clean.drop(columns="behavior_prob")))
+    assert "action_prob is left out" in log.summary[2]
+
+
+def test_actions_that_may_be_scaled_need_to_be_named(clean, save, refusal, same):
+    scaled = clean.assign(action=np.linspace(-1, 1, len(clean)))
+    buffer = filled([scaled], 100, spaces.Box(-2, 2))
+    arrays = {name: getattr(buffer, name) for name in ("observations", "actions", "rewards", "dones", "timeouts")}
+    for source in (arrays, path := save(json.dumps(rllib_columns(scaled)), "log.json")):
+        assert "scales actions to [-1, 1]" in refusal(source)
+    same(read_log(path, LogOptions(action="actions")), read_log(scaled))
+    wide = scaled.assign(action=2 * scaled.action)
+    same(read_log(save(json.dumps(rllib_columns(wide)), "log.json")), read_log(wide))
+
+
+def test_rllibs_old_dones_at_a_common_length_need_a_flag(clean, save, refusal, same):
+    at_limit = clean.step == clean.step.max()
+    limited = clean.assign(terminal=(clean.terminal | clean.timeout) & ~at_limit, timeout=at_limit)
+    columns = rllib_columns(limited)
+    columns["dones"] = np.logical_or(columns.pop("terminateds"), columns.pop("truncateds")).tolist()
+    path = save(json.dumps(columns), "log.json")
+    assert "set --timeout time_limit. If not, set --terminal dones" in refusal(path)
+    same(read_log(path, LogOptions(timeout="time_limit")), read_log(limited))
+    assert read_log(path, LogOptions(terminal="dones")).episodes.terminal.all()
+
+
+def test_torchrl_batches_that_begin_in_mid_episode_and_its_buffer(clean, agrees):
+    with np.load(RECORDED / "torchrl.npz") as archive:
+        flat = {key.replace("/", "_"): values for key, values in archive.items()}
+    flat["collector_traj_ids"] = clean.episode.to_numpy()
+
+    class Buffer:
+        def __len__(self):
+            return len(clean)
+
+        def __getitem__(self, rows):
+            return {key: values[rows] for key, values in flat.items()}
+
+        def __iter__(self):
+            return repeat(self[[5, 1]])
+
+    batches = [Buffer()[at : at + 7] for at in range(0, len(clean), 7)]
+    for source in (batches, [{key: one[None] for key, one in batch.items()} for batch in batches], Buffer()):
+        agrees(source, clean, "TorchRL")
 
 
 def test_torchrl_flat_and_padded_by_trajectory(clean, agrees):

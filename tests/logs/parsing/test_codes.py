@@ -31,7 +31,7 @@ def test_codes_stand_for_the_encoded_states(log):
 def test_a_query_of_codes_is_expanded_only_on_demand(log):
     dense = Query(log.episodes.state, torch.rand(28, 1, 2))
     coded = pickle.loads(pickle.dumps(Query.from_codes(log.source.step_codes, log.encoder, dense.history)))
-    pd.testing.assert_frame_equal(coded.decode(log.encoder), dense.decode(log.encoder))
+    pd.testing.assert_frame_equal(log.encoder.decode_codes(coded.codes), log.encoder.decode(dense.states))
     for name in ("states", "history"):
         assert torch.equal(torch.cat([getattr(part, name) for part in coded.chunks(5)]), getattr(dense, name))
     assert (len(coded), "states" in vars(coded)) == (32, False)

@@ -1,7 +1,8 @@
-"""Has a library write the episodes of ``clean.csv``: ``python record.py d3rlpy|rllib|torchrl``.
+"""Has a library write the episodes of ``clean.csv``: ``python record.py d3rlpy|rllib|torchrl|xport``.
 
-Run it in this folder, in an environment that has that library. The files here are from d3rlpy 2.8.1, Ray 2.61.0 and
-TorchRL 0.15.0. ``clean.csv`` holds twelve simulated walks, which stop at the goal or after six steps.
+Run it in this folder, in an environment that has that library. The files here are from d3rlpy 2.8.1, Ray 2.61.0,
+TorchRL 0.15.0 and pyreadstat 1.3.9. ``clean.csv`` holds twelve simulated walks, which stop at the goal or after
+six steps.
 """
 
 import sys
@@ -14,6 +15,14 @@ import pandas as pd
 CLEAN = pd.read_csv(Path(__file__).with_name("clean.csv"))
 STATE, NEXT = (CLEAN[[f"{name}_0", f"{name}_1"]].to_numpy(np.float32) for name in ("state", "next_state"))
 ACTION, REWARD, TERMINAL, TIMEOUT = (CLEAN[name].to_numpy() for name in ("action", "reward", "terminal", "timeout"))
+
+
+def xport():
+    import pyreadstat
+
+    # Names have eight letters at most. The last row ends in blanks.
+    rows = CLEAN.filter(regex="^(?!next|behavior)").assign(note=["the first row"] + [""] * (len(CLEAN) - 1))
+    pyreadstat.write_xport(rows, "clean.xpt", file_format_version=5)
 
 
 def d3rlpy():
@@ -63,4 +72,4 @@ def torchrl():
 
 
 if __name__ == "__main__":
-    {"d3rlpy": d3rlpy, "rllib": rllib, "torchrl": torchrl}[sys.argv[1]]()
+    {"d3rlpy": d3rlpy, "rllib": rllib, "torchrl": torchrl, "xport": xport}[sys.argv[1]]()
