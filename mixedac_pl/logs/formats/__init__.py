@@ -62,7 +62,7 @@ def open_table(source: Any, options: LogOptions, name: str, states: Sequence[str
         table = _wrap(source, options, name)
     if states:
         return table
-    if {"dones", "timeouts", "observations_0"} <= set(table.columns) and not hasattr(source, "action_space"):
+    if {"dones", "timeouts"} <= set(table.columns) and not hasattr(source, "action_space"):
         refuse_scaled_actions(table, options, "Stable-Baselines3")
     return rllib.as_meant(table, options)
 

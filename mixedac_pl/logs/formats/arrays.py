@@ -243,15 +243,11 @@ def _order(values: np.ndarray, axis: int) -> tuple[float, float]:
     return safe, sharp
 
 
-def numbers_in(table: Table, column: str) -> np.ndarray:
-    """A whole column, NaN where it holds no number."""
-    return np.concatenate([parse_numbers(part[column])[0] for part in table.parts([column])])
-
-
 def refuse_scaled_actions(table: Table, options: LogOptions, cause: str, *, surely: bool = False) -> None:
     """Refuse continuous actions that a library may have stored in [-1, 1], unless the user has named their column."""
     parts = [] if options.action else [name for name in table.columns if re.fullmatch(r"actions(_\d+)?", name)]
-    values = np.nan_to_num([numbers_in(table, name) for name in parts])
+    first = next(table.parts(parts), {}) if parts else {}
+    values = np.nan_to_num([parse_numbers(cells)[0] for cells in first.values()])
     if not is_whole(values) and (surely or (np.abs(values) <= 1).all()):
         raise InputError(
             f"{table.name}: {cause} scales actions to [-1, 1], and the log does not hold their space. Scale them back, "

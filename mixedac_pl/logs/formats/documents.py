@@ -34,12 +34,13 @@ def read_json(file: TextFile, axis: int | None) -> Table:
     found = json_values(file)
     if len(found) == 1:
         (document,) = found.values()
-        lists = [value for value in document.values() if isinstance(value, list)] if isinstance(document, dict) else []
-        if len(lists) == 1 and lists[0] and isinstance(lists[0][0], dict):
-            document = lists[0]
+        named = document if isinstance(document, dict) else {}
+        lists = {squash(key): value for key, value in named.items() if isinstance(value, list) and value}
+        if len(lists) == 1 and isinstance((only := next(iter(lists.values())))[0], dict):
+            document = only
         if isinstance(document, list):
             found = {f"item {number}": item for number, item in enumerate(document, 1)}
-        elif lists and not is_batch(document) and any(squash(key).startswith("reward") for key in document):
+        elif any(key.startswith("reward") for key in lists) and not is_batch(document):
             return from_arrays(document, file.name, axis)
     if any(map(is_batch, found.values())):
         return from_batches(found, file.name)

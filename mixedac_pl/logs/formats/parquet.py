@@ -96,13 +96,14 @@ class ParquetTable(Table):
         return f"{self._shards[at]}, row {row - self._starts[at] + 1}"
 
     def parts(self, columns: Collection[str]) -> Iterator[dict[str, pa.Array]]:
-        wanted, start = set(columns), 0
+        wanted, vectors, start = set(columns), {column.rpartition("_")[0] for column in columns}, 0
         fields = [name for name, own in self._spread.items() if wanted.intersection(own)]
         for part in self._read(fields, batch_rows(len(self.columns))):
             cells, count = dict[str, pa.Array](), len(part[fields[0]])
             for name in fields:
                 spread = dict(flatten([(name, part[name])], self))
-                if part[name].null_count < count and spread and spread.keys() != set(self._spread[name]):
+                odd = spread.keys() ^ self._spread[name] if spread and part[name].null_count < count else ()
+                if any(column.rpartition("_")[0] in vectors for column in odd):
                     problem = f"from here on, {name} has lists of another length than at first. Make them all alike."
                     raise InputError(f"{self.where(start)}: {problem}")
                 cells |= spread

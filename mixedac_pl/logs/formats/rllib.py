@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
-from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes, numbers_in, refuse_scaled_actions
+from mixedac_pl.logs.formats.arrays import from_arrays, from_episodes, refuse_scaled_actions
 from mixedac_pl.logs.limits import PACKING_SPARED_BYTES
 from mixedac_pl.logs.options import LogOptions
+from mixedac_pl.logs.parsing.cells import parse_numbers
 from mixedac_pl.logs.table import Batch, MemoryTable, Table
 
 _LZ4_IN_BASE64 = "BCJNG"
@@ -45,7 +46,8 @@ def _arrays(record: Any, where: str) -> dict[str, Any]:
 
 def as_meant(table: Table, options: LogOptions) -> Table:
     """Undo or refuse RLlib's defaults, if the table has its columns."""
-    if not {"eps_id", "rewards"} <= set(table.columns) or not (first := next(table.batches(table.columns), None)):
+    has_marks = "eps_id" in table.columns and any(name.partition("_")[0] == "obs" for name in table.columns)
+    if not has_marks or not (first := next(table.batches(table.columns), None)):
         return table
     if packed := [name for name, cells in first.cells.items() if str(cells[0]).startswith(_LZ4_IN_BASE64)]:
         cells = Batch.join(list(table.batches(table.columns))).cells
@@ -55,7 +57,7 @@ def as_meant(table: Table, options: LogOptions) -> Table:
         table = from_arrays(arrays, table.name)
     refuse_scaled_actions(table, options, "RLlib's normalize_actions", surely="action_dist_inputs_0" in table.columns)
     certain = [
-        name for name, value in _CERTAIN.items() if name in table.columns and (numbers_in(table, name) == value).all()
+        name for name, value in _CERTAIN.items() if name in table.columns and (_numbers(table, name) == value).all()
     ]
     if certain and not (options.behavior_prob or options.behavior_logprob):
         table.columns = [name for name in table.columns if name not in _CERTAIN]
@@ -65,19 +67,23 @@ def as_meant(table: Table, options: LogOptions) -> Table:
     return table
 
 
+def _numbers(table: Table, column: str) -> np.ndarray:
+    return np.concatenate([parse_numbers(part[column])[0] for part in table.parts([column])])
+
+
 def _mark_edges(table: MemoryTable, options: LogOptions) -> None:
     """Add the columns ``episode_offset`` and ``time_limit``, as batches cut episodes and ``dones`` hides limits."""
     episode = table.cells["eps_id"].dictionary_encode().indices.fill_null(0).to_numpy()
     first = np.zeros(episode.max() + 1)
     if "t" in table.columns and "episode_offset" not in table.columns:
-        step = numbers_in(table, "t")
+        step = _numbers(table, "t")
         first[:] = np.inf
         np.fmin.at(first, episode, step - np.nanmin(step))
     if first.any():
         table.add("episode_offset", pa.array(first[episode]))
     if "dones" in table.columns and not {"terminateds", "truncateds"} & set(table.columns):
         length = (first + np.bincount(episode))[episode]
-        at_limit = (numbers_in(table, "dones") == 1) & (length == length.max())
+        at_limit = (_numbers(table, "dones") == 1) & (length == length.max())
         # Where episodes end by themselves, few reach the greatest length.
         if at_limit.sum() >= max(3, 0.05 * len(first)):
             table.add("time_limit", pa.array(at_limit))

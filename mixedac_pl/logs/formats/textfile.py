@@ -12,7 +12,8 @@ import pyarrow as pa
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_packing
 
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
+_ENCODINGS = (*_MARKED, "utf-8", "utf-16-le", "utf-16-be", "cp1252")
 _SAMPLE_BYTES = 2**24
 _ACCENT_IN_UTF8 = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80")
 
@@ -34,8 +35,9 @@ class TextFile:
                 self.quotes += block.count(b'"')
                 check_packing(self.name, packed, self.size)
                 block = file.read(2**20)
-        found = encoding or chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS)["encoding"]
-        self.encoding = found or "utf-8"
+        found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+        # One option serves the log and the query, so a byte-order mark comes before it.
+        self.encoding = found if found.lower() in _MARKED else encoding or found
         is_code_page = not encoding and found == "Windows-1252"
         self.notes = ("The text is not UTF-8, and is read as Windows-1252 (see --encoding).",) * is_code_page
         if is_code_page and _ACCENT_IN_UTF8.search(sample):

@@ -108,8 +108,9 @@ def _times(cells: pa.Array, order: str | None) -> np.ndarray:
     fits = numeric & (order is not None) & matches(spelled, f"^{_MONTH}" if order == "mdy" else rf"^\d+\W+{_MONTH}")
     for rows, own in ((fits, order), (~numeric & matches(spelled, _DATE_LIKE), None)):
         dates = pd.Series([" ".join(cell.translate(_EAST_ASIAN).split()) for cell in spelled.filter(rows).to_pylist()])
+        fields = {"dayfirst": own == "dmy", "yearfirst": own == "ymd"}
         with warnings.catch_warnings(action="ignore"):
-            times = pd.to_datetime(dates, "coerce", own == "dmy", own == "ymd", utc=True, format="mixed")
+            times = pd.to_datetime(dates, errors="coerce", utc=True, format="mixed", **fields)
         valid = times.where(times.dt.year.between(1678, 2261))
         keys[rows] = pa.array(valid).cast(pa.timestamp("ns", "UTC")).cast(pa.int64()).fill_null(LAST)
     return keys[coded.indices.to_numpy()]

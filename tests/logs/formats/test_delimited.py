@@ -99,6 +99,8 @@ def test_a_code_page_can_be_named(frame, save):
     path = save(text(frame.assign(state_city="Łódź")).encode("cp1250"))
     assert "Windows-1252" in read_log(path).summary[2]
     assert read_log(path, LogOptions(encoding="cp1250")).encoder.columns[0].categories == ("Łódź",)
+    marked = save(text(frame.assign(state_city="Łódź")).encode("utf-8-sig"))
+    assert read_log(marked, LogOptions(encoding="cp1250")).encoder.columns[0].categories == ("Łódź",)
 
 
 def test_a_stray_byte_does_not_turn_utf_8_into_a_code_page(frame, save, refusal):
