@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO
 
 import chardet
+import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
@@ -31,8 +32,10 @@ class TextFile:
         with self.binary() as file:
             sample = block = file.read(_SAMPLE_BYTES)
             while block:
-                self.size, self.lines = self.size + len(block), self.lines + block.count(b"\n")
-                self.quotes += block.count(b'"')
+                codes = np.frombuffer(block, np.uint8)
+                self.size += len(block)
+                self.lines += int(np.count_nonzero(codes == ord("\n")))
+                self.quotes += int(np.count_nonzero(codes == ord('"')))
                 check_packing(self.name, packed, self.size)
                 block = file.read(2**20)
         found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"

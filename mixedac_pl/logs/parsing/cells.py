@@ -58,7 +58,7 @@ def is_missing(cells: pa.Array) -> np.ndarray:
 
 def is_empty(cells: pa.Array) -> np.ndarray:
     """Which cells hold nothing at all, not even a word for it."""
-    return among(cells, [""]) if is_text(cells) else is_missing(cells)
+    return np.array(pc.equal(text(cells), "")) if is_text(cells) else is_missing(cells)
 
 
 def is_whole(values: np.ndarray) -> bool:
