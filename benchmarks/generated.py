@@ -35,23 +35,27 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=1000, help="how many seeds")
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
     parser.add_argument("--improve", action="store_true", help="judge the policy that improve learns on each log")
+    parser.add_argument("--modules", action="store_true", help="judge MixedAC, on the seeds whose question it answers")
     parser.add_argument("--summary", action="store_true", help="run nothing")
     options = parser.parse_args()
-    options.folder /= "improve" if options.improve else ""
+    options.folder /= "improve" if options.improve else "modules" if options.modules else ""
 
     # Threads are fixed when the libraries load. The checkout comes last, so that PYTHONPATH can name another release.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
     sys.path.append(str(Path(__file__).resolve().parents[1]))
     from tests.generated.figures import summary
     from tests.generated.judging import judge
+    from tests.generated.options import draw_tags, suits_the_modules
 
     seeds = [] if options.summary else options.seeds or range(options.first, options.first + options.count)
+    seeds = [seed for seed in seeds if not options.modules or suits_the_modules(draw_tags(seed))]
+    changes = {"method": "paper"} if options.modules else {}
     done = read_records(options.folder)
     if missing := [seed for seed in dict.fromkeys(seeds) if seed not in done]:
         options.folder.mkdir(parents=True, exist_ok=True)
         with (options.folder / f"{missing[0]}-{os.getpid()}.jsonl").open("a") as file:
             for seed in missing:
-                print(json.dumps(judge(seed, options.improve)), file=file, flush=True)
+                print(json.dumps(judge(seed, options.improve, **changes)), file=file, flush=True)
     if not (records := list(read_records(options.folder).values())):
         parser.error(f"{options.folder} holds no records.")
     print(summary(records))

@@ -47,6 +47,12 @@ def is_markov(tags):
     return not (hides_the_step or hides_the_site(tags) or "hidden_coin" in tags)
 
 
+def suits_the_modules(tags):
+    """Whether it is a Markov case that asks for a discounted value, and for nothing that only ``auto`` answers."""
+    further = "by", "over_decisions", "weighted", "missing_rewards", "distribution", "confounding"
+    return is_markov(tags) and "discounted" in tags and tags.isdisjoint(further)
+
+
 def shows_the_future(tags):
     """Whether the log tells what happens at every step, also past its cut-offs."""
     return "single_rows" not in tags and ("time_limit" in tags or not (follows_the_step(tags) or hides_the_site(tags)))
