@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo docs test floors lint benchmark
+.PHONY: install demo docs test floors lint benchmark gpu
 
 install: $(VENV)/installed
 
@@ -13,12 +13,12 @@ $(VENV)/installed: pyproject.toml
 	$(BIN)/pip install -e ".[dev]"
 	touch $@
 
-# The paper's method on a robot task, and then the default on a log with something to decide.
+# One command on a log with something to decide, and then the Lightning modules with their defaults on a robot task.
 demo: install
-	$(BIN)/mixedac fit --config replica/door_open --trainer.default_root_dir runs/fit
 	$(BIN)/mixedac record subscribers --no-reference --out runs/subscribers --overwrite
 	$(BIN)/mixedac evaluate runs/subscribers/log.csv --gamma 0.98 --out runs/report --overwrite
 	@$(BIN)/python benchmarks/true_values.py runs/subscribers runs/report
+	$(BIN)/mixedac fit --config modules --trainer.default_root_dir runs/fit
 
 # Writes site/. To read it with its search: .venv/bin/mkdocs serve
 docs: install
@@ -31,6 +31,10 @@ lint: install
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The device tests and one timing on real CUDA. The two ranks take two GPUs.
+gpu: install
+	$(BIN)/python benchmarks/gpu.py
 
 # The tests, or those in ONLY, with every dependency at the lowest version that pyproject.toml allows.
 # The oldest torch brings gigabytes of CUDA on Linux. To do without: make floors PINS=torch==2.13.0

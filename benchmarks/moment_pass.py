@@ -2,10 +2,11 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from common import Line, cpu_seconds
@@ -13,10 +14,10 @@ from linear_log import GAMMA, write
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from mixedac_pl import MixedAC, SelfTuningMixedAC, read_log
-from mixedac_pl.datamodules import EpisodesDataModule, InMemoryDataModule
-from mixedac_pl.modules import ConditionalMeanModule
+from mixedac_pl.auto.estimate.correction import Correction
+from mixedac_pl.datamodules import InMemoryDataModule
+from mixedac_pl.modules import ConditionalMeanModule, MixedACValueModule
 from mixedac_pl.modules.training.runner import StageRunner
-from mixedac_pl.modules.training.stage import Stage, SummingStage
 
 ROWS = 10**6
 
@@ -48,29 +49,28 @@ def _random(shape: torch.Size, stride: Sequence[int], dtype: torch.dtype) -> tor
     return torch.randn(extent, dtype=dtype).as_strided(shape, stride)
 
 
-class LastPass(StageRunner):
-    """Runs the stages before the pass over all rows, and times that one on batches that are already loaded."""
+class TimedSums:
+    """Stands in for a stage's ``sums``, and times it on batches that are already loaded."""
 
-    def fit(self, name: str, stage: Stage, data: EpisodesDataModule, callbacks: Sequence[Any] = ()) -> None:
-        super().fit(name, stage, data, callbacks)
-        if isinstance(stage, SummingStage) and name in ("value", "refit"):
-            self.seconds, self.products = 0.0, Products()
-            with torch.no_grad():
-                for batch in stage.batches(data):
-                    self.seconds += cpu_seconds(partial(stage.sums, batch))[0]
-                    with self.products:
-                        stage.sums(batch)
+    def __init__(self, sums: Callable[..., Any]) -> None:
+        self.sums, self.seconds, self.products = sums, 0.0, Products()
+
+    def __call__(self, stage: Any, batch: Any) -> Any:
+        self.seconds += cpu_seconds(partial(self.sums, stage, batch))[0]
+        with self.products:
+            return self.sums(stage, batch)
 
 
 def measure() -> Iterator[Line]:
     """Both methods' passes. Features, residuals and sums all count on our side."""
     with tempfile.TemporaryDirectory() as folder:
         data = InMemoryDataModule(read_log(write(Path(folder, "log.parquet"), ROWS)).episodes)
-    paper = MixedAC(GAMMA, critic=ConditionalMeanModule(epochs=1), solver="exact", selection=None)
+    paper = MixedAC(GAMMA, critic=ConditionalMeanModule(epochs=1), solver="exact", selection=None, published=True)
     data = data.with_splits(critic=data.bounded("all", 5000), fit=data.groups("all"))
-    for name, model in (("paper", paper), ("auto", SelfTuningMixedAC(GAMMA))):
-        runner = LastPass()
-        model.run_stages(runner, data)
-        products = runner.products.seconds()
+    for name, model, stage in (("paper", paper, MixedACValueModule), ("auto", SelfTuningMixedAC(GAMMA), Correction)):
+        timed = TimedSums(stage.sums)
+        with mock.patch.object(stage, "sums", autospec=True, side_effect=timed):
+            model.run_stages(StageRunner(), data)
+        products = timed.products.seconds()
         work = f"the moment pass of `{name}` on 1 million rows, against `torch.matmul`"
-        yield Line(work, f"{runner.seconds:.1f} s", f"{products:.1f} s", f"{products / runner.seconds:.2f} of its rate")
+        yield Line(work, f"{timed.seconds:.1f} s", f"{products:.1f} s", f"{products / timed.seconds:.2f} of its rate")

@@ -65,7 +65,8 @@ def measure() -> Iterator[Line]:
     """The loop's value stage runs on our critic, and must find our AdamW coefficients."""
     log, runner, ours = make_problem("env1").record(EPISODES), StageRunner(), {}
     for solver in ("exact", "exact", "adamw"):  # The first round warms up.
-        model = MixedAC(GAMMA, RandomFeatures(64, 32, 5, standardize=False), ridge=RIDGE, solver=solver, selection=None)
+        features = RandomFeatures(64, 32, 5, standardize=False)
+        model = MixedAC(GAMMA, features, ridge=RIDGE, solver=solver, selection=None, published=True)
         data = InMemoryDataModule(log, tuples_per_episode=TUPLES)
         overall, _ = cpu_seconds(partial(model.run_stages, runner, data))
         value, _ = cpu_seconds(partial(runner.fit, "value", model.value, data, [SelfNormalizedRatios()]))

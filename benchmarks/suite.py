@@ -17,15 +17,18 @@ from suite_counts import fit_counts
 from suite_fit import fit, warm_up
 from suite_summary import FIRST_SEED, KEY, stored, summary
 from suite_variants import VARIANTS, variant
+from torch import nn
 
+from mixedac_pl import PaperEstimator
 from mixedac_pl.envs import Problem, make_problem
 from mixedac_pl.envs.suite import SETTINGS, SUITE
 from mixedac_pl.evaluation.methods import named_methods
+from mixedac_pl.modules import LearnedFeatures
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts"]
+    add, methods = parser.add_argument, [*named_methods(), *VARIANTS, "counts", "paper_network"]
     add("folder", type=Path, help="where each fit is kept as a line of JSON")
     add("--setting", choices=SETTINGS, default="development")
     problems = [*SUITE, *TASKS]
@@ -66,8 +69,17 @@ def _measure(name: str, method: str, seed: int, arguments: argparse.Namespace) -
         asked["state"], known["state_truth"] = states[[seed % len(states)]], float(values[seed % len(states)])
     if method == "counts":
         return known | fit_counts(log, problem.gamma)
+    if method == "paper_network":
+        return known | fit(log, target=problem.target, method=_with_a_network(log.state.shape[1], seed), **asked)
     with variant(method, _searched(name, seed)) if method in VARIANTS else nullcontext(method) as estimator:
         return known | fit(log, target=problem.target, method=estimator, **asked)
+
+
+def _with_a_network(inputs: int, seed: int) -> PaperEstimator:
+    """``MixedAC`` on a user's own two layers, as the manual shows it."""
+    torch.manual_seed(seed)
+    network = nn.Sequential(nn.Linear(inputs, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU())
+    return PaperEstimator(features=LearnedFeatures(network))
 
 
 @lru_cache(maxsize=1)

@@ -74,6 +74,8 @@ def _row(own: pd.DataFrame, everyone: pd.DataFrame) -> dict[str, float]:
     pairs = answered.merge(rivals.dropna(subset="error"), on="seed", suffixes=("", "_rival"))
     against = {rival: _rms(pair.error) / _rms(pair.error_rival) for rival, pair in pairs.groupby("method_rival")}
     timed = pairs[pairs.method_rival == "network"]
+    auto = everyone[(everyone.method == "auto") & ~everyone.method.isin(own.method)]
+    with_auto = answered.merge(auto.dropna(subset="error"), on="seed", suffixes=("", "_auto"))
     return {
         "logs": len(own),
         "refused": len(own) - len(answered),
@@ -81,6 +83,7 @@ def _row(own: pd.DataFrame, everyone: pd.DataFrame) -> dict[str, float]:
         "RMSE uncorrected": _rms(own.error - own.correction),
         "bias": own.error.mean(),
         "RMSE / best rival's": max(against.values(), default=np.nan),
+        "RMSE / auto's": _rms(with_auto.error) / _rms(with_auto.error_auto) if len(with_auto) else np.nan,
         **_shares(own),
         "half-width / RMSE": own.half.mean() / _rms(own.error),
         "CPU s": own.seconds.mean(),

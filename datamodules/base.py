@@ -14,9 +14,10 @@ from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
 from mixedac_pl.functional.intervals import cluster_count
-from mixedac_pl.logs import Episodes, EpisodeSource, Query, StateEncoder, read_query
+from mixedac_pl.logs import Episodes, EpisodeSource, Log, Query, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
 from mixedac_pl.policies.protocol import Policy
+from mixedac_pl.policies.scoring.attach import attach_target
 from mixedac_pl.policies.scoring.ratios import require_ratios
 from mixedac_pl.ranks import Ranks
 
@@ -39,7 +40,13 @@ class EpisodesDataModule(LightningDataModule):
         tuples_per_episode: Count only each episode's first tuples, as the paper does. None counts every step.
         chunk_steps: About how many steps a batch of whole episodes holds. Wide steps come in smaller batches.
         seed: Fixes the splits, the samples and the order of minibatches.
+
+    Attributes:
+        policy: The target, in any form that ``evaluate`` takes. Episodes that do not tell the target's probabilities
+            are scored under it.
     """
+
+    policy: Any = None
 
     def __init__(
         self,
@@ -65,8 +72,8 @@ class EpisodesDataModule(LightningDataModule):
         self._splits: dict[str, Tensor] | None = None
         self._history: Tensor | None = None
 
-    def load_episodes(self) -> EpisodeSource:
-        """Read or simulate the log."""
+    def load_episodes(self) -> EpisodeSource | Log:
+        """Read or simulate the log: ``Episodes``, or what ``read_log`` gives, which also knows its columns' names."""
         raise NotImplementedError
 
     def load_queries(self) -> Queries:
@@ -75,16 +82,16 @@ class EpisodesDataModule(LightningDataModule):
 
     def load_encoder(self) -> StateEncoder:
         """How the log's state columns became numbers."""
-        return StateEncoder.numeric(self.layout.state.shape[1])
+        return self._given.encoder if isinstance(self._given, Log) else StateEncoder.numeric(self.layout.state.shape[1])
 
     def load_grouping(self, **question: Any) -> Grouping | None:
         """The groups to value besides the whole, if the log names any. ``question`` is as in ``grouping_of``."""
         return None
 
     @property
-    def policy(self) -> Policy | None:
-        """The target's code, where it is known beyond the logged steps."""
-        return None
+    def scored_policy(self) -> Policy | None:
+        """``policy`` as a distribution over the log's own actions, for a model of the process to roll out."""
+        return self._scored[1] or self.policy
 
     @property
     def encoder(self) -> StateEncoder:
@@ -93,8 +100,8 @@ class EpisodesDataModule(LightningDataModule):
 
     @of_log
     def source(self) -> EpisodeSource:
-        """The log."""
-        return self.load_episodes()
+        """The log, with what the target does on it."""
+        return self._scored[0]
 
     @of_question
     def queries(self) -> Queries:
@@ -111,7 +118,7 @@ class EpisodesDataModule(LightningDataModule):
     @of_log
     def layout(self) -> Episodes:
         """No episodes, but with the log's widths, labels and optional fields."""
-        return self.source.select(torch.zeros(0, dtype=torch.long))
+        return self.source.select(torch.zeros(0, dtype=torch.long, device="cpu"))
 
     @property
     def clusters(self) -> int:
@@ -279,7 +286,7 @@ class EpisodesDataModule(LightningDataModule):
         """The mean and standard deviation of a split's states, and up to ``sample`` of them."""
         groups = self.bounded(split, RESIDENT_STEPS // 10, least=10)
         _, number, total = self._numbered(groups)
-        places = torch.randperm(total, generator=torch.Generator().manual_seed(self.seed))[number]
+        places = torch.randperm(total, generator=torch.Generator().manual_seed(self.seed), device="cpu")[number]
         drawn = self.layout.state.new_zeros(min(sample, total), self.layout.state.shape[1], device=self.ranks.device)
         for episodes in self.episodes(groups):
             place, places = places[: episodes.steps], places[episodes.steps :]
@@ -340,13 +347,27 @@ class EpisodesDataModule(LightningDataModule):
         return {**vars(self), "_loaded": {}}
 
     @of_log
+    def _given(self) -> EpisodeSource | Log:
+        return self.load_episodes()
+
+    @of_log
+    def _scored(self) -> tuple[EpisodeSource, Policy | None]:
+        given: Any = self._given
+        if isinstance(given, Episodes):
+            has_target = any(
+                field is not None for field in (given.target_logprob, given.target_probs, given.target_draws)
+            )
+            return (given, None) if has_target or self.policy is None else attach_target(given, self.policy)
+        return attach_target(given, self.policy) if isinstance(given, Log) else (given, None)
+
+    @of_log
     def _group_steps(self) -> Tensor:
         return torch.bincount(self.source.group, self.source.length.double())
 
     @of_log
     def _shuffled(self) -> Tensor:
         groups = self._group_steps.nonzero()[:, 0]
-        return groups[torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed))]
+        return groups[torch.randperm(len(groups), generator=torch.Generator().manual_seed(self.seed), device="cpu")]
 
     def _select(self, index: Tensor) -> Episodes:
         episodes = self.source.select(index)

@@ -154,7 +154,9 @@ class Queries(NamedTuple):
         if reference is None:
             return cls(state, state.new_full((len(state),), torch.nan))
         try:
-            return cls(state, torch.as_tensor(reference, dtype=state.dtype).clone().reshape(len(state)))
+            return cls(
+                state, torch.as_tensor(reference, dtype=state.dtype, device=state.device).clone().reshape(len(state))
+            )
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"reference_value must hold one number for each of the {len(state)} queries.") from error
 

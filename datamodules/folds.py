@@ -101,7 +101,7 @@ class Folds:
             return scrambled(place, tuples.time, 3) - ((tuples.episodes.position == 0) & (place < _DRAWN_STARTS)).long()
 
         drawn = self.ranks.in_order(([priority(tuples), *rows] for tuples, rows in parts), _DRAWN)
-        order = torch.randperm(len(drawn[0]), generator=torch.Generator().manual_seed(self.seed))
+        order = torch.randperm(len(drawn[0]), generator=torch.Generator().manual_seed(self.seed), device="cpu")
         return [field[order].to(self.ranks.device) for field in drawn]
 
 

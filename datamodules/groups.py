@@ -92,7 +92,7 @@ def grouping_by(
     mine = list(map(counted, parts))
     values, units = map(np.concatenate, zip(*chain.from_iterable(ranks.gather(mine)), strict=True))
     names, group_of = _combinations(values, [column.labels for column in columns])
-    table, group = torch.zeros(source.steps, dtype=torch.int8), group_of(values)
+    table, group = torch.zeros(source.steps, dtype=torch.int8, device="cpu"), group_of(values)
     for part in parts:
         table[_rows(offset[part], source.length[part])] = torch.from_numpy(group_of(cells(part).numpy())).char()
     members = {name: units[group == number] for number, name in enumerate(names)}
@@ -122,7 +122,9 @@ def _combinations(values: np.ndarray, labels: Sequence[Sequence[str] | None]) ->
 
 def _rows(offset: Tensor, length: Tensor) -> Tensor:
     """The steps of episodes that begin at ``offset``."""
-    return torch.arange(int(length.sum())) + (offset - length.cumsum(0) + length).repeat_interleave(length)
+    return torch.arange(int(length.sum()), device="cpu") + (offset - length.cumsum(0) + length).repeat_interleave(
+        length
+    )
 
 
 def _first_of_each(values: Tensor, length: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class Minibatches:
             yield self.rows
             return
         generator = torch.Generator().manual_seed(self.seed * 100_003 + self.epoch)
-        batch = torch.randperm(self.total, generator=generator)[self.number] // self.batch_size
+        batch = torch.randperm(self.total, generator=generator, device="cpu")[self.number] // self.batch_size
         for index in batch.argsort(stable=True).split(batch.bincount(minlength=len(self)).tolist()):
             yield type(self.rows)(*(field[index] for field in self.rows))
 

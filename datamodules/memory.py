@@ -19,18 +19,13 @@ class InMemoryDataModule(EpisodesDataModule):
     Args:
         log: The episodes.
         reference: The true values of the query states, for a test run.
-        policy: The target that the episodes were scored under, for a model of the process to roll out.
+        policy: The target, to score the episodes under if they are not yet, and for a model of the process to roll out.
         options: Those of ``EpisodesDataModule``.
     """
 
     def __init__(self, log: EpisodeSource, reference: Any = None, policy: Any = None, **options: Any) -> None:
         super().__init__(**options)
-        self.log, self.reference, self._policy = log, reference, policy
-
-    @property
-    def policy(self) -> Policy | None:
-        """As given."""
-        return self._policy
+        self.log, self.reference, self.policy = log, reference, policy
 
     def load_episodes(self) -> EpisodeSource:
         """The episodes as given."""
@@ -78,7 +73,7 @@ class CSVDataModule(EpisodesDataModule):
     @property
     def policy(self) -> Policy | None:
         """``target``, unless only the log's columns tell it."""
-        return None if self.source is None else self._loaded["policy"]
+        return None if self._given is None else self._loaded["policy"]
 
     def setup(self, stage: str) -> None:
         """Refuse groups and weights for a model that would pass over them."""

@@ -46,10 +46,11 @@ def reference_pages() -> dict[str, str]:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / "README.md").read_text("utf-8"))
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / name).read_text("utf-8"))
+        files.append(File.generated(config, page, content=text))
     linked = {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}
-    for path in {"LICENSE", "CHANGELOG.md", *linked}:
+    for path in {"LICENSE", *linked}:
         files.append(File.generated(config, path, abs_src_path=str(ROOT / path)))
     (section,) = (entry["Python"] for part in config.nav for entry in part.get("Reference", ()) if "Python" in entry)
     for package, page in reference_pages().items():

@@ -20,9 +20,10 @@ def test_the_code_on_the_modules_page_runs(tmp_path, monkeypatch):
         # No constant could do as well, not even the true mean.
         assert (fitted(state) - reference).square().mean() < reference.var(correction=0)
         assert torch.equal(fitted(names["table"]), fitted(state))
+    assert names["own"].estimate.value == pytest.approx(0.25, abs=0.03)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_between_pages_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page

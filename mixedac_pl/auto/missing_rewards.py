@@ -80,7 +80,9 @@ class RewardModel:
 
         (own,) = self.folds.ranks.total([sums(*part)] for part in parts)
         others = own.sum(0) - own
-        thetas = torch.stack([regress(others[..., :-1], others[..., -1:], ridge) for ridge in torch.logspace(-3, 4, 8)])
+        thetas = torch.stack(
+            [regress(others[..., :-1], others[..., -1:], ridge) for ridge in torch.logspace(-3, 4, 8, device="cpu")]
+        )
         errors = (thetas * (own[..., :-1] @ thetas - 2 * own[..., -1:])).sum((1, 2, 3))
         return thetas[errors.argmin(), ..., 0]
 

@@ -95,4 +95,4 @@ def thinned(rows: Tensor, count: int) -> Tensor:
     """At most ``count`` rows, drawn at random. Which ones depends on the number of rows alone."""
     if len(rows) <= count:
         return rows
-    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
+    return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")[:count]]

@@ -230,7 +230,7 @@ class Sample:
         occupancy, interest, state, action, *choices = drawn
         # Sorting by exponential waiting times draws without replacement, in proportion to the rates.
         generator = torch.Generator().manual_seed(self.folds.seed)
-        waits = torch.empty(len(state), dtype=state.dtype).exponential_(generator=generator).to(state)
+        waits = torch.empty(len(state), dtype=state.dtype, device="cpu").exponential_(generator=generator).to(state)
         order, near = (waits / (occupancy + 0.5)).argsort(), (waits / (interest + 1e-9)).argsort()[: constants.PROBES]
         states, width = StateSummary.of(state[order]), len(self.support.center)
         if self.equations.restarts and not self.timing.has_terminals:

@@ -109,7 +109,7 @@ class DICE(ABC):
 
     def _minibatch(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Draw rows with replacement. One that comes up twice is computed once and counted twice."""
-        rows, count = torch.randint(len(state), (self.batch_size,)).unique(return_counts=True)
+        rows, count = torch.randint(len(state), (self.batch_size,), device="cpu").unique(return_counts=True)
         return rows.to(state.device), count.to(state.device, torch.float32)
 
     def _weight(self, steps: Transitions, gamma: float) -> Tensor:
@@ -147,7 +147,7 @@ def _absorb(steps: Transitions, weight: Tensor, starts: Choices) -> tuple[Transi
     def marked(state: Tensor, absorbed: Tensor) -> Tensor:
         return torch.cat([state * ~absorbed[:, None], absorbed[:, None]], -1)
 
-    added = torch.arange(len(weight) + extra) >= len(weight)
+    added = torch.arange(len(weight) + extra, device="cpu") >= len(weight)
     absorbed = longer(ended) | added
     following = Choices(
         marked(longer(following.state), absorbed),

@@ -43,7 +43,7 @@ class DoublyRobust:
             steps, starts = transitions_of(task, samples, "dr"), queried_choices(task, samples, "dr")
             ratios = ratios_of(task, "dr")
             groups, group = episodes.group.unique(return_inverse=True)
-            half = (torch.randperm(len(groups)) % 2 == 0)[group]
+            half = (torch.randperm(len(groups), device="cpu") % 2 == 0)[group]
             for held in (half, ~half):
                 rows = held[episodes.episode]
                 if not (~rows & steps.known).any():

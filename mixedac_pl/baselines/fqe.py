@@ -101,7 +101,9 @@ class FQE:
         batches: Sequence[Tensor | slice] = [slice(None)] * self.steps
         if self.batch_size is not None and self.batch_size < len(steps.reward):
             # Only rows that are drawn need a target, so an iteration costs the same on a log of any size.
-            drawn, order = torch.randint(len(steps.reward), (self.steps, self.batch_size)).unique(return_inverse=True)
+            drawn, order = torch.randint(len(steps.reward), (self.steps, self.batch_size), device="cpu").unique(
+                return_inverse=True
+            )
             steps, batches = steps.take(drawn), order.unbind()
         target = steps.reward + gamma * network.evaluate(steps.following).clamp(-bound, bound)
         for rows in batches:

@@ -61,7 +61,7 @@ def importance_sample(
     if not returns.isfinite().all():
         raise InputError("The products of ratios overflow. Check the behavior's probabilities, or use snpdis or auto.")
     returns = returns if baseline is None else returns + baseline[used]
-    discount = gamma ** torch.arange(len(overlap)).to(overlap)
+    discount = gamma ** torch.arange(len(overlap), device="cpu").to(overlap)
     overlap = torch.minimum(overlap, _expected_overlap(paths))
     allowance, cautions, answerable = _thin_steps(paths, overlap, discount, centered=normalize)
     least = _least_error(paths, log_weight, overlap, discount)

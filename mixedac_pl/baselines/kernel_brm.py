@@ -31,8 +31,8 @@ class KernelValue(Portable, nn.Module):
     def __init__(self, bandwidth: float) -> None:
         super().__init__()
         self.bandwidth = bandwidth
-        self.register_buffer("anchors", torch.empty(0, 0, dtype=torch.float64))
-        self.register_buffer("coefficients", torch.empty(0, dtype=torch.float64))
+        self.register_buffer("anchors", torch.empty(0, 0, dtype=torch.float64, device="cpu"))
+        self.register_buffer("coefficients", torch.empty(0, dtype=torch.float64, device="cpu"))
 
     def predict(self, state: Tensor, history: Tensor | None = None) -> Prediction:
         """Value ``[m, d]`` states."""
@@ -80,7 +80,7 @@ class KernelBRM:
         normal, right = a.T @ a, a.T @ b
         estimates = []
         for ridge in ridges:
-            weights = torch.linalg.solve(normal + ridge * torch.eye(len(normal), dtype=a.dtype), right)
+            weights = torch.linalg.solve(normal + ridge * torch.eye(len(normal), dtype=a.dtype, device="cpu"), right)
             model = KernelValue(bandwidth)
             model.anchors = anchors
             model.coefficients = torch.linalg.solve_triangular(triangle, weights, upper=True)[:, 0]

@@ -72,6 +72,8 @@ def _nearest_logged(log: Episodes) -> Policy:
         near = choices[tree.query(state * scale)[1]]
         if log.discrete:
             return Categorical(near)
-        return PointMass(near[torch.arange(len(near)), torch.randint(near.shape[1], (len(near),))])
+        return PointMass(
+            near[torch.arange(len(near), device="cpu"), torch.randint(near.shape[1], (len(near),), device="cpu")]
+        )
 
     return policy

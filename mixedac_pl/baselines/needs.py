@@ -54,7 +54,7 @@ def checked(estimate: Estimate, task: Task, ratios: Ratios | None = None) -> Est
 
     episodes, found = task.episodes, tuple[Caution, ...]()
     if ratios is None and episodes.target_draws is not None:
-        rows = torch.randperm(episodes.steps, generator=torch.Generator().manual_seed(task.seed))[:4096]
+        rows = torch.randperm(episodes.steps, generator=torch.Generator().manual_seed(task.seed), device="cpu")[:4096]
         found = distant_actions(
             action_distance(episodes.state[rows], episodes.action[rows], episodes.target_draws[rows, 0])
         )

@@ -54,7 +54,7 @@ class PlainNetwork:
             if timed:
                 following = _with_time(steps.following, steps.time + 1)
                 steps = steps._replace(state=torch.column_stack([steps.state, steps.time]), following=following)
-                queried = _with_time(queried, torch.zeros(len(queried.state)))
+                queried = _with_time(queried, torch.zeros(len(queried.state), device="cpu"))
             units = Units().fit(steps, discrete=task.episodes.discrete)
             network = self._fit(units.transitions(steps), task.gamma)
         values = FittedQ(network, units, task.episodes.discrete, _QUERY_DRAWS).values(queried)
@@ -69,7 +69,7 @@ class PlainNetwork:
         pairs = list(zip(slow.parameters(), network.parameters(), strict=True))
         optimizer = torch.optim.AdamW(network.parameters(), self.lr, weight_decay=self.weight_decay, fused=True)
         for update in range(self.updates):
-            drawn = steps.take(torch.randint(len(steps.reward), (self.batch_size,)))
+            drawn = steps.take(torch.randint(len(steps.reward), (self.batch_size,), device="cpu"))
             target = drawn.reward + gamma * slow.expectation(drawn.following) if gamma else drawn.reward
             optimizer.param_groups[0]["lr"] = self.lr * min(1, 2 * (1 - update / self.updates))
             optimizer.zero_grad()

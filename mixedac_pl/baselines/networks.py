@@ -33,9 +33,9 @@ class Units(Portable, nn.Module):
     def __init__(self) -> None:
         super().__init__()
         for name in ("state_mean", "action_mean"):
-            self.register_buffer(name, torch.zeros((), dtype=torch.float64))
+            self.register_buffer(name, torch.zeros((), dtype=torch.float64, device="cpu"))
         for name in ("state_scale", "action_scale", "reward_scale"):
-            self.register_buffer(name, torch.ones((), dtype=torch.float64))
+            self.register_buffer(name, torch.ones((), dtype=torch.float64, device="cpu"))
 
     def fit(self, steps: Transitions, *, discrete: bool) -> "Units":
         """Standardize states and continuous actions, and give rewards a mean square of 1."""
@@ -79,7 +79,7 @@ class ActionNetwork(Portable, nn.Module):
         super().__init__()
         self.state_size, self.action_size, self.hidden, self.tanh = state_size, action_size, list(hidden), tanh
         sizes = [state_size + action_size, *hidden, 1]
-        self.layers = nn.ModuleList(nn.Linear(*pair, dtype=torch.float32) for pair in pairwise(sizes))
+        self.layers = nn.ModuleList(nn.Linear(*pair, dtype=torch.float32, device="cpu") for pair in pairwise(sizes))
 
     def forward(self, state: Tensor, action: Tensor) -> Tensor:
         """Value ``[n, d]`` states with ``[n, k]`` actions."""

@@ -47,7 +47,7 @@ class Choices(NamedTuple):
         pool = self.weight.shape[1]
         if draws >= pool:
             return self
-        first = draws * int(torch.randint(pool // draws, ()))
+        first = draws * int(torch.randint(pool // draws, (), device="cpu"))
         run = slice(first, first + draws)
         return Choices(self.state, self.action[:, run], self.weight[:, run] * (pool / draws))
 

@@ -125,24 +125,23 @@ class _CLI(LightningCLI):
 
     def fit(self, **arguments: Any) -> None:
         with failing_on_signals(self.trainer):
-            self.trainer.fit(**arguments | self._restoring)
+            self.trainer.fit(**self._restoring(arguments))
         runs.print_fit(self.trainer, self.model, self.datamodule)
 
     def validate(self, **arguments: Any) -> None:
-        scores = self.trainer.validate(**arguments | self._restoring | {"verbose": False})
+        scores = self.trainer.validate(**self._restoring(arguments, verbose=False))
         runs.print_validation(self.trainer, self.model, scores)
 
     def test(self, **arguments: Any) -> None:
-        self.trainer.test(**arguments | self._restoring | {"verbose": False})
+        self.trainer.test(**self._restoring(arguments, verbose=False))
         runs.print_test(self.trainer, self.model)
 
     def predict(self, **arguments: Any) -> None:
-        values = self.trainer.predict(**arguments | self._restoring | {"return_predictions": True})
+        values = self.trainer.predict(**self._restoring(arguments, return_predictions=True))
         runs.print_values(self.trainer, self.datamodule, values)
 
-    @property
-    def _restoring(self) -> dict[str, Any]:
-        return {"ckpt_path": self.checkpoint, "weights_only": True}
+    def _restoring(self, arguments: dict[str, Any], **changes: Any) -> dict[str, Any]:
+        return {**arguments, **changes, "ckpt_path": self.checkpoint, "weights_only": True}
 
     def _take_stored_model(self, config: dict[str, Any]) -> None:
         """The weights belong with the settings that they were fitted under, whatever the config says or leaves open."""

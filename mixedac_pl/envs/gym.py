@@ -123,7 +123,8 @@ class GymnasiumProblem(Problem):
     def _policy(self, given: Any) -> Policy:
         space, is_uniform = self._example.action_space, isinstance(given, str) and given == "uniform"
         if is_uniform and self._labels is None and space.is_bounded():
-            given = Uniform(*(torch.tensor(bound, dtype=torch.float64).flatten() for bound in (space.low, space.high)))
+            low, high = torch.from_numpy(np.stack([space.low, space.high])).double().reshape(2, -1)
+            given = Uniform(low, high)
         source = as_function_policy(parse_target(given) if isinstance(given, str) else given)
         if self._labels is None:
             return ContinuousTarget(source, self.encoder, spaces.flatdim(space))
@@ -140,12 +141,12 @@ class GymnasiumProblem(Problem):
         return Episodes(
             state=state,
             action=torch.from_numpy(np.concatenate([run.actions for run in runs])),
-            reward=torch.tensor([reward for run in runs for reward in run.rewards], dtype=torch.float64),
-            length=torch.tensor([len(run.rewards) for run in runs]),
+            reward=torch.tensor([reward for run in runs for reward in run.rewards], dtype=torch.float64, device="cpu"),
+            length=torch.tensor([len(run.rewards) for run in runs], device="cpu"),
             last_state=torch.from_numpy(np.stack([run.states[-1] for run in runs])),
-            terminal=torch.tensor([run.terminated[-1] for run in runs]),
-            group=torch.arange(episodes),
-            first_step=torch.zeros(episodes, dtype=torch.int64),
+            terminal=torch.tensor([run.terminated[-1] for run in runs], device="cpu"),
+            group=torch.arange(episodes, device="cpu"),
+            first_step=torch.zeros(episodes, dtype=torch.int64, device="cpu"),
             action_labels=self._labels,
         )
 
@@ -215,8 +216,10 @@ def _step(running: Sequence[tuple[Any, _Rollout]], policy: Policy, is_logged: bo
         else:
             taken = action.reshape(space.shape).clip(space.low, space.high).astype(space.dtype)
         observation, reward, terminated, truncated, _ = env.step(taken)
-        for field, value in zip(run, (_flat(env, observation), action, float(reward), bool(terminated)), strict=True):
-            field.append(value)
+        run.states.append(_flat(env, observation))
+        run.actions.append(action)
+        run.rewards.append(float(reward))
+        run.terminated.append(bool(terminated))
         if not (terminated or (truncated and is_logged)):
             going_on.append((env, run))
     return going_on

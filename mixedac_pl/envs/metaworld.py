@@ -123,11 +123,11 @@ class MetaWorld(Problem):
             state=state[:, :-1].flatten(0, 1),
             action=action.flatten(0, 1),
             reward=reward.flatten(),
-            length=torch.full((episodes,), self.horizon),
+            length=torch.full((episodes,), self.horizon, device="cpu"),
             last_state=state[:, -1].clone(),
-            terminal=torch.zeros(episodes, dtype=torch.bool),
-            group=torch.arange(episodes),
-            first_step=torch.zeros(episodes, dtype=torch.int64),
+            terminal=torch.zeros(episodes, dtype=torch.bool, device="cpu"),
+            group=torch.arange(episodes, device="cpu"),
+            first_step=torch.zeros(episodes, dtype=torch.int64, device="cpu"),
         )
 
     def _value(self, policy: Policy) -> TrueValue:

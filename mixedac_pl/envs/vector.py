@@ -92,8 +92,8 @@ class VectorProblem(Problem):
             length=torch.from_numpy(length),
             last_state=self._state(following[last]),
             terminal=torch.from_numpy(terminal[last]),
-            group=torch.arange(episodes),
-            first_step=torch.zeros(episodes, dtype=torch.int64),
+            group=torch.arange(episodes, device="cpu"),
+            first_step=torch.zeros(episodes, dtype=torch.int64, device="cpu"),
             action_labels=tuple(map(str, range(space.n))) if isinstance(space, spaces.Discrete) else None,
         )
 

@@ -65,7 +65,7 @@ def _outcome(
     log, baseline, (query, order) = question.log, question.baseline, question.valued
     context = LoggerContext(question, fits, task, baseline and baseline[0][number])
     estimate, total = context.estimate, question.pairing(context.estimate)
-    unknown = torch.full((len(query), 2), torch.nan, dtype=torch.float64)
+    unknown = torch.full((len(query), 2), torch.nan, dtype=torch.float64, device="cpu")
     found = estimate.prediction or Prediction(unknown[:, 0], unknown, unknown[:, 0])
     warnings = _warnings(question, estimate, cautions)
     if baseline and context.baseline:

@@ -197,8 +197,8 @@ def _regrouped(task: Task, grouping: Grouping) -> Task:
 
 def _history(episodes: Episodes, rows: Tensor, depth: int) -> Tensor:
     """The actions that led to the states at ``rows``, laid out like ``Task.query_history``."""
-    lags = torch.arange(depth, 0, -1)
+    lags = torch.arange(depth, 0, -1, device="cpu")
     actions = episodes.action[(rows[:, None] - lags).clamp(min=0)]
     if episodes.action_labels is not None:
-        actions = (actions[..., None] == torch.arange(len(episodes.action_labels))).double()
+        actions = (actions[..., None] == torch.arange(len(episodes.action_labels), device="cpu")).double()
     return actions.masked_fill_((lags > episodes.position[rows, None])[..., None], torch.nan)

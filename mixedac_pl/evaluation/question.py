@@ -105,7 +105,7 @@ class Question:
             )
         episodes, policy, cautions = score_log(self.log, target, self.ranks)
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
-            episodes = episodes.select(torch.arange(len(episodes)))
+            episodes = episodes.select(torch.arange(len(episodes), device="cpu"))
         if self.grouping is not None:
             episodes, cautions = numbered(episodes, self.grouping), cautions + self.grouping.cautions
         if query is not None or settings.per_step or settings.over != "starts":

@@ -145,7 +145,9 @@ def use_of(episodes: Episodes, rows: Tensor | None, *, logged: bool) -> Tensor |
     elif count and rows is None:
         return episodes.action.bincount(minlength=count)[None].double() / episodes.steps
     else:
-        use = (episodes.action[at, None] == torch.arange(count)).double() if count else episodes.action[at]
+        use = (
+            (episodes.action[at, None] == torch.arange(count, device="cpu")).double() if count else episodes.action[at]
+        )
     return use.mean(0, keepdim=True) if rows is None else use
 
 

@@ -77,7 +77,7 @@ class _Sum:
         if len(errors) < len(self.terms):
             return None
         # The luck of the log that the terms share, such as easy starts, cancels. Their other errors need not.
-        influence, variances = torch.zeros(1, dtype=torch.float64), Counter[str]()
+        influence, variances = torch.zeros(1, dtype=torch.float64, device="cpu"), Counter[str]()
         for error, factor in errors:
             influence = influence + factor * error.influence.double().cpu()
             for name, part in (error.parts or {"other": error.allowance}).items():
@@ -258,7 +258,7 @@ def _loadings(sums: Sequence[_Sum]) -> tuple[Tensor, float]:
     """A row for each sum, whose products are their covariances, and the fewest degrees of freedom among them."""
     errors = {one: one.uncertainty for total in sums for one in total.terms if one.uncertainty is not None}
     if not errors:
-        return torch.zeros(len(sums), 1, dtype=torch.float64), 1.0
+        return torch.zeros(len(sums), 1, dtype=torch.float64, device="cpu"), 1.0
     influence = torch.stack([error.influence.double().cpu() for error in errors.values()])
     allowance = influence.new_tensor([error.allowance for error in errors.values()])
     factors = influence.new_tensor([[total.terms.get(one, 0.0) for one in errors] for total in sums])
@@ -271,7 +271,9 @@ def _loadings(sums: Sequence[_Sum]) -> tuple[Tensor, float]:
 
 def _errors(rows: Tensor) -> Tensor:
     """Gaussian errors with those loadings. Each draw comes with its opposite, so that their mean is 0."""
-    noise = torch.randn(rows.shape[1], _DRAWS, dtype=rows.dtype, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(
+        rows.shape[1], _DRAWS, dtype=rows.dtype, generator=torch.Generator().manual_seed(0), device="cpu"
+    )
     return rows @ torch.cat([noise, -noise], 1)
 
 
@@ -322,7 +324,7 @@ def _joint_level(sums: list[_Sum]) -> float:
     rows, _ = _loadings(sums)
     if not rows.isfinite().all():
         return bonferroni
-    largest = torch.zeros(2 * _DRAWS, dtype=torch.float64)
+    largest = torch.zeros(2 * _DRAWS, dtype=torch.float64, device="cpu")
     for part in torch.nn.functional.normalize(rows, eps=1e-300).split(32):
         largest = largest.maximum(_errors(part).abs().amax(0))
     return min(max(math.erf(float(largest.quantile(level)) / math.sqrt(2)), level), bonferroni)
@@ -339,7 +341,9 @@ class Ledger:
     def __init__(self, level: float, stored: Iterable[dict[str, Any]] = ()) -> None:
         self.pairing, self._known = Pairing(level), list[Estimate]()
         for one in stored:
-            error = one["error"] and one["error"] | {"influence": torch.tensor(one["error"]["influence"], dtype=float)}  # type: ignore[arg-type]
+            error = one["error"] and one["error"] | {
+                "influence": torch.tensor(one["error"]["influence"], dtype=float, device="cpu")
+            }  # type: ignore[arg-type]
             self._known.append(Estimate(one["value"], error and Uncertainty(**error), limits=tuple(one["limits"])))
 
     @property

@@ -27,7 +27,7 @@ def quantile_coverage(lower: Tensor, upper: Tensor, weight: Tensor) -> Tensor:
     value has mass of its own, which is then spread evenly between them.
     """
     lower, upper, weight = (part.flatten().double() for part in torch.broadcast_tensors(lower, upper, weight))
-    levels = torch.arange(1, 10).to(lower) / 10
+    levels = torch.arange(1, 10, device="cpu").to(lower) / 10
     below = torch.stack([((level - lower) / (upper - lower + 1e-300)).clamp(0, 1) @ weight for level in levels])
     table = torch.stack([levels, below / weight.sum(), weight.sum().expand(9)], 1)
     return table[table[:, 2] >= 1]

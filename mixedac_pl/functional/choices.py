@@ -38,7 +38,7 @@ class Choices(NamedTuple):
             return self
         weight, place = self.weight.topk(most, 1)
         spread = (self.weight.count_nonzero(1) > most)[:, None]
-        quantiles = (luck[:, None] + torch.arange(most).to(luck)) / most
+        quantiles = (luck[:, None] + torch.arange(most, device="cpu").to(luck)) / most
         drawn = torch.searchsorted(self.weight.cumsum(1), quantiles, right=True).clamp(max=self.weight.shape[1] - 1)
         rows = torch.arange(len(luck), device=luck.device)[:, None]
         return Choices(self.action[rows, torch.where(spread, drawn, place)], torch.where(spread, 1 / most, weight))

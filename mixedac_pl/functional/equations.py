@@ -151,7 +151,7 @@ class FiniteHorizon(Discounted):
         knots, left = time.new_tensor([0, *self.knots]), (self.horizon - time).clamp(min=0)
         above = torch.searchsorted(knots, left).clamp(min=1)
         share = ((left - knots[above - 1]).double() / (knots[above] - knots[above - 1]))[:, None]
-        marks = torch.eye(len(knots)).to(share)[:, 1:]
+        marks = torch.eye(len(knots), device="cpu").to(share)[:, 1:]
         return share * marks[above] + (1 - share) * marks[above - 1]
 
     def solve(self, system: System, start: Tensor, alpha: float, ridge: float) -> Solution:
@@ -179,7 +179,9 @@ class FiniteHorizon(Discounted):
     def _backup(self, system: System, ridge: float) -> tuple[Tensor, Tensor]:
         """The regression on the features, and what one backup does to coefficients."""
         before, after, penalty = system.gram, self._after(system), ridge * _unit(system)
-        probe = torch.randn(len(before), 4, dtype=before.dtype, generator=torch.Generator().manual_seed(0)).to(before)
+        probe = torch.randn(
+            len(before), 4, dtype=before.dtype, generator=torch.Generator().manual_seed(0), device="cpu"
+        ).to(before)
         for _ in range(12):
             inverse = regress(before, _identity(before), penalty)
             carry = self.gamma * inverse @ after

@@ -34,8 +34,8 @@ def learn_networks(
     unit = (steps.reward.std() or 1.0) / np.sqrt(1 - steps.discount.mean())
     reward, barred, basis = _floats(steps.reward / unit), ~torch.from_numpy(steps.allowed), _basis(steps)
 
-    penalty = torch.tensor(penalties, dtype=torch.float32).repeat_interleave(_MEMBERS) / len(state)
-    is_held = torch.from_numpy(steps.fold) == torch.arange(_MEMBERS).repeat(len(penalties))[:, None]
+    penalty = torch.tensor(penalties, dtype=torch.float32, device="cpu").repeat_interleave(_MEMBERS) / len(state)
+    is_held = torch.from_numpy(steps.fold) == torch.arange(_MEMBERS, device="cpu").repeat(len(penalties))[:, None]
     sizes = state.shape[1], *hidden, basis.shape[1]
     layers = [uniform((len(penalty), 1 + a, b), generator) for a, b in pairwise(sizes)]
     for layer in layers:
@@ -46,7 +46,7 @@ def learn_networks(
     share, score, level, variance = torch.ones_like(penalty) / len(penalty), penalty.new_zeros(len(penalties)), 0.0, 1.0
     rounds, updates = _ROUNDS if discount.any() else _ROUNDS // 2, int(np.clip(len(state) // 350, 4, 24))
     for done in np.arange(rounds) / rounds:
-        rows = torch.randint(len(state), (updates * _BATCH,), generator=generator)
+        rows = torch.randint(len(state), (updates * _BATCH,), generator=generator, device="cpu")
         target = reward[rows]
         if discount.any():
             with torch.no_grad():

@@ -37,7 +37,7 @@ def _gains(question: Question, policy: LearnedPolicy, tree: TreeChoice, leaf: np
 
     def select(index: Tensor) -> tuple[Tensor, Tensor]:
         own = tree.leaf(log.encoder.compress(log.source.select(index).state))
-        return torch.from_numpy(own).double(), torch.full((len(index),), torch.nan)
+        return torch.from_numpy(own).double(), torch.full((len(index),), torch.nan, device="cpu")
 
     def sharing(leaves: int) -> Pairing:
         return Pairing(1 - (1 - settings.level) * max(leaves, 1) / len(tree.leaves))

@@ -123,7 +123,7 @@ class Log:
     @cached_property
     def episodes(self) -> Episodes:
         """All the episodes, in memory."""
-        return self.source.select(torch.arange(len(self.source)))
+        return self.source.select(torch.arange(len(self.source), device="cpu"))
 
     @cached_property
     def start_ids(self) -> tuple[str, ...]:

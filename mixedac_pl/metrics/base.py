@@ -19,7 +19,7 @@ class SummedMetric(Metric):
 
     def add_sum(self, name: str, *shape: int) -> None:
         """Declare a state that is added up over batches and ranks."""
-        self.add_state(name, torch.zeros(shape, dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state(name, torch.zeros(shape, dtype=torch.float64, device="cpu"), dist_reduce_fx="sum")
 
     def accumulate(self, **sums: Tensor | int) -> None:
         """Add to states by name. A state declared with no shape takes that of its first term."""

@@ -33,7 +33,7 @@ class RatioStatistics(SummedMetric):
         self.add_sum("counts", _BINS)
         self.add_sum("mass", _BINS)
         self.add_sum("squares")
-        self.add_state("largest", torch.zeros((), dtype=torch.float64), dist_reduce_fx="max")
+        self.add_state("largest", torch.zeros((), dtype=torch.float64, device="cpu"), dist_reduce_fx="max")
 
     def update(self, ratio: Tensor) -> None:
         """Add ``[n]`` ratios."""

@@ -79,6 +79,7 @@ class _Rows(NamedTuple):
         moved: ``[n]``, marks on the steps whose next state was logged.
         levels: ``[n, B, L]``, marks on the next levels.
         ends: ``[n]``, marks on terminal steps.
+        can_end: Whether there are any. Asking a GPU at each step would stall it.
     """
 
     inputs: Tensor
@@ -87,6 +88,7 @@ class _Rows(NamedTuple):
     moved: Tensor
     levels: Tensor
     ends: Tensor
+    can_end: bool
 
 
 class DynamicsModule(FoldNetworks):
@@ -213,7 +215,7 @@ class DynamicsModule(FoldNetworks):
         variance = numbers.masked_fill(~known, torch.nan)
         self.unexplained = (self.unit.square() / (variance - variance.nanmean(0)).square().nanmean(0)).nan_to_num(0, 0)
         left, known = (left / self.unit).nan_to_num(0).float(), known & (self.unexplained > 1e-8)
-        self._rows = _Rows(inputs.float(), left, known, moved, levels.float(), ends.float())
+        self._rows = _Rows(inputs.float(), left, known, moved, levels.float(), ends.float(), bool(self.can_end))
 
     def loss(self, rows: Tensor) -> Tensor:
         """The negative log-likelihood. A wrong ending costs all that would follow, so it counts as much as the rest."""
@@ -223,7 +225,7 @@ class DynamicsModule(FoldNetworks):
         mean, log_spread, ending, log_chances = self._parts(outputs)
         normal = (left - mean).square() * (-2 * log_spread).exp() / 2 + log_spread
         losses = (normal * ((2 + _POWER) * log_spread.detach()).exp() * steps.known[rows]).sum(2)
-        if self.can_end:
+        if steps.can_end:
             surprise = nn.functional.binary_cross_entropy_with_logits(ending, steps.ends[rows], reduction="none")
             losses = losses + (1 + self.noises) * surprise
         if log_chances.numel():
@@ -301,7 +303,11 @@ class DynamicsModule(FoldNetworks):
         rounds = max(int(min(_ROLLOUTS, _ROLLED_STEPS / ahead)) // (2 * len(start)), 1)
         rounds = rounds if rounds < self.copies else rounds - rounds % self.copies
         each = math.ceil(rounds * len(start) / self.copies)
-        state = start[torch.arange(self.copies * each) % len(start)].unflatten(0, (self.copies, -1)).repeat(1, 2, 1)
+        state = (
+            start[torch.arange(self.copies * each, device="cpu") % len(start)]
+            .unflatten(0, (self.copies, -1))
+            .repeat(1, 2, 1)
+        )
         weight, total = torch.ones_like(state[..., 0]), torch.zeros_like(state[..., 0])
         steps, beyond = weight.sum(), total.sum()
         with seeded(self.seed):
@@ -312,7 +318,7 @@ class DynamicsModule(FoldNetworks):
                 total += weight * reward
                 if (weight := weight * carry).mean() < (_NEGLIGIBLE if horizon or step < self.length else _TAIL):
                     break
-                noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype).to(state.device)
+                noise = torch.randn(self.copies, each, self.noises, dtype=state.dtype, device="cpu").to(state.device)
                 state = self.following(state, forecast, torch.cat([noise, -noise], 1), margin=margin)
                 is_held = (state[..., None, self.free] == self.edges).flatten(2).any(2)
                 steps, beyond = steps + weight.sum(), beyond + (weight * is_held).sum()

@@ -60,7 +60,9 @@ class FoldNetworks(Stage):
             seen = gram.sum(0) - gram, cross.sum(0) - cross
         else:
             seen = _sums(basis, outcomes, self.seen * known)
-        thetas = regress(*seen, torch.logspace(-6, 6, 7).to(basis)[:, None, None, None].expand(-1, len(gram), 1, 1))
+        thetas = regress(
+            *seen, torch.logspace(-6, 6, 7, device="cpu").to(basis)[:, None, None, None].expand(-1, len(gram), 1, 1)
+        )
         best = (thetas * (gram @ thetas - 2 * cross)).sum((1, 2)).argmin(0)
         return thetas.take_along_dim(best[None, None, None], 0)[0]
 
@@ -108,7 +110,7 @@ class FoldNetworks(Stage):
     def _drawn(self, weight: Tensor, count: int, epoch: int) -> Tensor:
         total = weight.cpu().double().cumsum(1)
         generator = torch.Generator().manual_seed(self.learned.seed * 100_003 + epoch)
-        luck = torch.rand(len(total), count, dtype=total.dtype, generator=generator)
+        luck = torch.rand(len(total), count, dtype=total.dtype, generator=generator, device="cpu")
         rows = torch.searchsorted(total, luck * total[:, -1:], right=True).clamp(max=total.shape[1] - 1)
         return rows[self.own].to(self.device)
 

@@ -99,7 +99,7 @@ class MixedAC(WholeFit):
         self.ratio_diagnostics: dict[str, dict[str, float]] = {}
         self.register_buffer("scores", placeholder())
 
-    @property  # type: ignore[override]
+    @property
     def estimate(self) -> Estimate | None:
         """The value module's."""
         return self.value.estimate

@@ -11,7 +11,7 @@ from mixedac_pl.modules.portable import Portable
 
 def placeholder() -> Tensor:
     """An empty tensor, to stand where a fit or a load will put one."""
-    return torch.zeros(0, dtype=torch.float64)
+    return torch.zeros(0, dtype=torch.float64, device="cpu")
 
 
 def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
@@ -37,7 +37,9 @@ class Perceptron(nn.Module, Portable):
         """Draw weights as ``nn.Linear`` does, without touching the global random state."""
         generator, device = torch.Generator().manual_seed(seed), self.biases[0].device
         for layer, (fan_in, fan_out) in enumerate(pairwise([inputs, *self.hidden, outputs])):
-            drawn = torch.empty(fan_in + 1, fan_out, dtype=torch.float64).uniform_(-1, 1, generator=generator)
+            drawn = torch.empty(fan_in + 1, fan_out, dtype=torch.float64, device="cpu").uniform_(
+                -1, 1, generator=generator
+            )
             drawn = drawn.to(device) / max(fan_in, 1) ** 0.5
             self.weights[layer], self.biases[layer] = nn.Parameter(drawn[1:].clone()), nn.Parameter(drawn[0].clone())
 

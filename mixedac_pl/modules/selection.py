@@ -57,7 +57,7 @@ class SelectionRule(Portable):
 
     def reweighted(self, cross: Tensor) -> Tensor:
         """``[R, J, J]`` versions of the total of ``[blocks, J, J]`` sums."""
-        shares = torch.ones(max(self.resamples, 1), len(cross), dtype=cross.dtype)
+        shares = torch.ones(max(self.resamples, 1), len(cross), dtype=cross.dtype, device="cpu")
         if self.resamples:
             shares.exponential_(generator=torch.Generator().manual_seed(0))
         return torch.einsum("rb,bjk->rjk", shares.to(cross), cross)

@@ -106,8 +106,8 @@ class MixedACValueModule(ValueFunction):
         self.theta = nn.Parameter(placeholder(), requires_grad=False)
         self.coordinates = None if published else nn.Parameter(placeholder(), requires_grad=False)
         self.standardized = None if published else Standardized(self.features)
-        self.register_buffer("selected", torch.tensor(0))
-        self.register_buffer("ratio_mean", torch.ones(2, dtype=torch.float64), persistent=False)
+        self.register_buffer("selected", torch.tensor(0, device="cpu"))
+        self.register_buffer("ratio_mean", torch.ones(2, dtype=torch.float64, device="cpu"), persistent=False)
         self.register_buffer("held_out_theta", placeholder(), persistent=not published)
         self._data: EpisodesDataModule | None = None
         self.has_ratios = True
@@ -182,8 +182,9 @@ class MixedACValueModule(ValueFunction):
         size = fit_features(self.features, data) + self._has_intercept
         if self.critic is not None and self.critic.is_blank:
             StageRunner(data.ranks).fit("critic", self.critic, data)
-        self._data, self._critic_groups = data, data.splits.get("critic")
-        self.encoder, self.has_ratios = data.encoder, data.has_ratios
+        self._data = data
+        self.encoder = data.encoder
+        self._meet(data)
         if self.standardized is not None:
             self.standardized.fit(data.summarize_states().sample)
             self.held_out_theta = self.theta.new_zeros(len(self.alphas), size)
@@ -197,7 +198,7 @@ class MixedACValueModule(ValueFunction):
 
     def val_batches(self, data: EpisodesDataModule) -> Iterable[Any]:
         """The validation split's tuples."""
-        self._critic_groups, self.has_ratios = data.splits.get("critic"), data.has_ratios
+        self._meet(data)
         return data.tuples("val") if data.validates else []
 
     def setup(self, stage: str) -> None:
@@ -298,10 +299,16 @@ class MixedACValueModule(ValueFunction):
         each = zip(self.alphas, self.values(batch.state).T, strict=True)
         return super().test_step(batch, batch_idx) | {f"alpha={alpha:g}": column for alpha, column in each}
 
+    def _meet(self, data: EpisodesDataModule) -> None:
+        """Note what the callbacks and the critic need to know of a log."""
+        self.has_ratios = data.has_ratios
+        if self.critic is not None and not self.published:
+            self._critic_groups = data.groups("critic")
+
     def _begin_published(self, system: System, is_unsized: bool) -> None:
         self.system, size = system, system.slope.shape[-1]
         self.moments = system.moments(self.alphas)
-        self.penalty = with_intercept(system.slope.new_ones(size - self.intercept), self.intercept, 0.0) * self.ridge
+        self.penalty = with_intercept(system.slope.new_ones(size - self.intercept), self.intercept, 0.0) * (self.ridge or 0)
         self._loss_terms: tuple[Moments, Tensor | float] = self.moments, self.penalty
         if is_unsized:
             self.theta.data = self.theta.new_zeros(len(self.alphas), size)

@@ -221,7 +221,7 @@ def _checked_choice(choice: Any) -> Any:
 
 
 def _vector(numbers: Any) -> Tensor:
-    return torch.tensor(np.asarray(numbers, float)).flatten()
+    return torch.tensor(np.asarray(numbers, float), device="cpu").flatten()
 
 
 def _name_of(function: Any) -> str:

@@ -122,7 +122,7 @@ class Backups:
         if query is None:
             self.asked = steps.expected[self._asked_rows]
         else:
-            some = torch.randperm(len(query), generator=torch.Generator().manual_seed(0))[:_QUERIES]
+            some = torch.randperm(len(query), generator=torch.Generator().manual_seed(0), device="cpu")[:_QUERIES]
             state = fit.extend_states(query[some].to(steps.reward), None if history is None else history[some])
             self.asked = self._compact(fit.values_at(state), fit.basis_at(state))
         if self.equations.restarts:
@@ -165,7 +165,7 @@ class Backups:
         self._directions = directions[:, -width:] * (size > 1e-10 * size[-1])[-width:]
         spread, self._level = torch.std_mean(value, correction=0)
         self.value_spread = spread.maximum(1e-6 * self._level.abs()).clamp(min=1e-300)
-        shares = torch.linspace(0, 1, _KNOTS + 2)[1 : -1 if self.drawn else 1].to(value)
+        shares = torch.linspace(0, 1, _KNOTS + 2, device="cpu")[1 : -1 if self.drawn else 1].to(value)
         self._knots = ((value - self._level) / self.value_spread).sort().values[(shares * len(value)).long()]
 
     def _compact(self, value: Tensor, features: Tensor) -> Tensor:

@@ -144,7 +144,7 @@ def column_strengths(state: Tensor, action: Tensor, columns: Mapping[str, slice]
         return {}
     rows = slice(None, None, len(state) * width // _CELLS + 1)
     features, action = with_intercept(torch.cat([block[rows] for block in blocks.values()], 1)), action[rows]
-    counts, identity = action.bincount(), torch.eye(width + 1).to(features)
+    counts, identity = action.bincount(), torch.eye(width + 1, device="cpu").to(features)
     places = torch.arange(width, device=state.device).split([block.shape[1] for block in blocks.values()])
     largest = features.new_zeros(len(blocks))
     present = int(counts.count_nonzero())

@@ -49,8 +49,8 @@ def _effective_count(backups: Backups) -> float:
 def _one_step(backups: Backups) -> list[Tensor]:
     """The rewards' own weighted distribution, which keeps the jumps at values that recur."""
     steps, smoother = backups.steps, backups.smoother.double()
-    ends = torch.logspace(-4, -2, _LEVELS // 8)
-    shares = torch.cat([torch.linspace(0, 1, _LEVELS), ends, 1 - ends]).to(steps.reward)
+    ends = torch.logspace(-4, -2, _LEVELS // 8, device="cpu")
+    shares = torch.cat([torch.linspace(0, 1, _LEVELS, device="cpu"), ends, 1 - ends]).to(steps.reward)
     weight, (ranked, order) = backups.asked.mean(0) @ smoother, steps.reward.sort()
     mass, distinct = weight[order].abs().cumsum(0), ranked.unique_consecutive()
     # Levels lie evenly among the target's rewards, and among all that occur.
@@ -89,15 +89,15 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
     # This is about the finest detail that the frequencies show.
     detail = _width(first, last) / frequencies
     begin, period = first - 4 * detail, (frequencies + 8) * detail
-    order = torch.arange(1, frequencies + 1).to(backups.asked)
+    order = torch.arange(1, frequencies + 1, device="cpu").to(backups.asked)
     function, influence = _characteristic(backups, 2 * math.pi / period * order, begin)
     is_count = backups.gamma == 1 and detail < 1 and bool((steps.reward == steps.reward.round()).all())
     if is_count:
-        whole = torch.arange(math.floor(low), math.ceil(high) + 1).to(order)
+        whole = torch.arange(math.floor(low), math.ceil(high) + 1, device="cpu").to(order)
         grid, read = whole.repeat_interleave(2), torch.stack([whole - 0.5, whole + 0.5], 1).flatten()
         read = read.clamp(begin, begin + period)
     else:
-        inner = torch.linspace(low, high, 3 * frequencies + 1, dtype=order.dtype).to(order)
+        inner = torch.linspace(low, high, 3 * frequencies + 1, dtype=order.dtype, device="cpu").to(order)
         grid = torch.cat([inner[:1], inner, inner[-1:]])
         # Where rewards are mostly 0, so are many returns.
         lump = detail * bool((steps.reward == 0).double().mean() > 0.25)
@@ -125,8 +125,8 @@ def _many_steps(backups: Backups, estimate: Estimate) -> list[Tensor]:
 
 def _widened(backups: Backups, low: float, high: float) -> tuple[float, float]:
     """A range that also holds the sums of several rare steps."""
-    order = torch.arange(1, _COARSE_FREQUENCIES + 1).to(backups.asked)
-    share = torch.linspace(0, 1, 6 * _COARSE_FREQUENCIES + 1).to(order)
+    order = torch.arange(1, _COARSE_FREQUENCIES + 1, device="cpu").to(backups.asked)
+    share = torch.linspace(0, 1, 6 * _COARSE_FREQUENCIES + 1, device="cpu").to(order)
     # A Gaussian blur leaves no ripples that could pass for a tail.
     inverse = (_waves(order, share) * (-9 * (order / len(order)) ** 2).exp()[:, None, None]).flatten(0, 1)
     for _ in range(_LOOKS):
@@ -183,7 +183,7 @@ def _likely_range(backups: Backups) -> tuple[float, float, float]:
     weight, values = backups.steps.weight, backups.start_values
     differences = torch.stack([backups.difference(time)[weight > 0] for time in (0, backups.count // 2)])
     variance = (differences.square() @ weight[weight > 0]).max() / weight.sum()
-    discounts = backups.gamma ** torch.arange(backups.count).to(weight)
+    discounts = backups.gamma ** torch.arange(backups.count, device="cpu").to(weight)
     spread = (variance * (backups.mass.abs() @ discounts)).sqrt()
     down, up = ((side * differences).max().add(2 * spread).maximum(_REACH * spread) for side in (-1, 1))
     return float(values.min() - down), float(values.max() + up), float(spread)

@@ -31,7 +31,7 @@ class Ranking(Study):
         policies, truth = {one.name: one.policy for one in graded}, {one.name: one.value for one in graded}
         comparison = compare(trial.episodes, policies, trial.problem.gamma, method=method.build(), seed=trial.seed)
         values = [(result.value, truth[name]) for name, result in comparison.results.items()]
-        estimated, true = torch.tensor(values, dtype=torch.float64).T
+        estimated, true = torch.tensor(values, dtype=torch.float64, device="cpu").T
         pairs = [pair for pair in comparison.pairs if pair.first in truth and pair.second in truth]
         separated = [pair for pair in pairs if pair.verdict is Verdict.BETTER]
         yield {

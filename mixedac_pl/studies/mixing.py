@@ -88,7 +88,7 @@ class Selection(Study):
         recipe_of(method)
         found = answer(trial, method)
         errors = squared_error(found.values, trial)
-        scores = torch.tensor(found.scores or [0.0] * len(errors), dtype=errors.dtype)
+        scores = torch.tensor(found.scores or [0.0] * len(errors), dtype=errors.dtype, device="cpu")
         yield {
             "alpha": found.alphas[found.selected],
             "selected": errors[found.selected],

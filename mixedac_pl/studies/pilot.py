@@ -124,7 +124,9 @@ def _mixed_ac(recipe: PaperRecipe, task: Task, grid: Grid) -> Tensor:
     etas, widths, decays, ridges = (grid.get(axis, [getattr(recipe, axis)]) for axis in SWEEPS[PaperRecipe].axes)
     data = InMemoryDataModule(task.episodes, tuples_per_episode=recipe.tuples_per_episode, seed=task.seed)
     features = replace(recipe, eta=1.0).estimator(task.seed).settings["features"]
-    scale = torch.tensor([[1.0] * recipe.fourier + [eta] * recipe.tanh for eta in etas], dtype=torch.float64)
+    scale = torch.tensor(
+        [[1.0] * recipe.fourier + [eta] * recipe.tanh for eta in etas], dtype=torch.float64, device="cpu"
+    )
     value, critics = _AgainstUnits(features, task.gamma, 0.0, published=True), []
     for width in widths:
         critic = ConditionalMeanModule(features, width, epochs=recipe.epochs, seed=task.seed)

@@ -172,9 +172,9 @@ def _ask(estimator: Any, task: Task) -> Answer:
     starts_only = getattr(estimator, "starts_only", False)
     estimate = estimator.estimate(replace(task, query=None) if starts_only else task)
     if starts_only or estimate.prediction is None:
-        values = torch.full((len(task.states),), float(estimate.value), dtype=torch.float64)
+        values = torch.full((len(task.states),), float(estimate.value), dtype=torch.float64, device="cpu")
     else:
-        values = torch.as_tensor(estimate.prediction.values, dtype=torch.float64).detach().cpu()
+        values = torch.as_tensor(estimate.prediction.values, dtype=torch.float64, device="cpu").detach()
     if values.shape != (len(task.states),):
         raise InputError(f"The prediction has shape {list(values.shape)}, for {len(task.states)} states.")
     return Answer(values[None], [], 0, [], {}, starts_only)

@@ -41,8 +41,8 @@ class Scaling(Study):
         recipe, whole = recipe_of(method), trial.task()
         for steps in self.steps:
             count = math.ceil(steps * len(whole.episodes) / whole.episodes.steps)
-            episodes = whole.episodes.select(torch.arange(count) % len(whole.episodes))
-            task = replace(whole, episodes=replace(episodes, group=torch.arange(count)))
+            episodes = whole.episodes.select(torch.arange(count, device="cpu") % len(whole.episodes))
+            task = replace(whole, episodes=replace(episodes, group=torch.arange(count, device="cpu")))
             # Tracking slows a fit down, so it has a run of its own. Every epoch after the first peaks alike.
             with PeakMemory() as memory:
                 replace(recipe, epochs=2, solver="exact").estimator(trial.seed).fit(task)

@@ -1,4 +1,7 @@
-"""Run as a program: ``cases.py DEVICES [CASE ...]`` runs cases on the second device, and writes what each found."""
+"""Run as a program: ``cases.py DEVICES [CASE ...]`` runs cases on a second device, and writes what each found.
+
+That device is simulated, unless the variable ``ACCELERATOR`` is ``cuda``.
+"""
 
 import contextlib
 import io
@@ -12,22 +15,30 @@ from functools import partial
 from pathlib import Path
 
 import torch
+from lightning.pytorch import Trainer
 
-from mixedac_pl import AutoEstimator, PaperEstimator, Search, evaluate
+from mixedac_pl import AutoEstimator, MixedAC, PaperEstimator, Search, evaluate
 from mixedac_pl.baselines import FQE, BestDICE
 from mixedac_pl.cli import main
+from mixedac_pl.datamodules import InMemoryDataModule
 from mixedac_pl.envs import make_problem
 from mixedac_pl.modules import (
     ActionFeatures,
+    AdamWSolver,
     CodedFeatures,
     ConditionalMeanModule,
     DynamicsModule,
+    FeatureLearner,
     KernelFeatures,
     LearnedFeatures,
+    MixedACValueModule,
     MixtureBehavior,
+    RandomFeatures,
     Recipe,
     TreeFeatures,
 )
+from mixedac_pl.modules.training.runner import StageRunner
+from mixedac_pl.ranks import Ranks
 from tests.auto.test_models import pushing, searching, steered, table
 from tests.auto.test_questions import logged
 from tests.chains import Chain
@@ -100,6 +111,41 @@ def modules_page(accelerator, devices):
     return [float(names[name](names["data"].queries.state).mean()) for name in ("value", "model")]
 
 
+def default_mixed_ac(accelerator, devices):
+    critic = ConditionalMeanModule(hidden=4, epochs=2)
+    method = PaperEstimator(critic=critic, solver=AdamWSolver(0.1, 20, eps=0.1))
+    return estimate(ending_chain, accelerator, devices, method=method)
+
+
+def under_other_defaults(accelerator, devices):
+    """A notebook's first lines. The numbers to compare with are those under the usual defaults."""
+    log = unlogged_chain()
+    try:
+        if accelerator != "cpu":
+            torch.set_default_device(accelerator)
+            torch.set_default_dtype(torch.float64)
+        result = evaluate(log, 0.7, method=networks(), distribution=True)
+        model = MixedAC(0.7, LearnedFeatures(hidden=4, steps=5), critic=ConditionalMeanModule(epochs=2), solver="exact")
+        data = InMemoryDataModule(log)
+        Trainer(accelerator=accelerator, devices=1, barebones=True).fit(model, data)
+        return [result.value, result.distribution.cvar(0.2).value, model.mean_value(data)]
+    finally:
+        torch.set_default_device(None)
+        torch.set_default_dtype(torch.float32)
+
+
+def stages(steps, accelerator, devices):
+    """Each stage that takes optimizer steps, for so many in one epoch or many."""
+    data = InMemoryDataModule(ending_chain())
+    runner = StageRunner(Ranks.launch(accelerator=accelerator))
+    value = MixedACValueModule(RandomFeatures(4, 2), solver=AdamWSolver(iterations=steps))
+    runner.fit("features", FeatureLearner(LearnedFeatures(hidden=4, steps=steps)), data)
+    runner.fit("critic", ConditionalMeanModule(value.features, epochs=steps), data)
+    runner.fit("dynamics", DynamicsModule(hidden=4, steps=steps), data)
+    runner.fit("value", value, data)
+    return [value.estimate.value]
+
+
 def mistakes(accelerator, devices):
     there = torch.ones(3, device=accelerator)
     torch.ones(3) + there
@@ -117,11 +163,17 @@ CASES = {
     "networks and risks": risks,
     "models and counts": refined,
     "modules page": modules_page,
+    "default MixedAC": default_mixed_ac,
+    "other defaults": under_other_defaults,
+    "5 steps": partial(stages, 5),
+    "25 steps": partial(stages, 25),
     "mistakes": mistakes,
 }
 
 
 def run(names, devices):
+    if os.environ.get("ACCELERATOR") == "cuda":
+        return {name: {"numbers": CASES[name](accelerator="cuda", devices=devices)} for name in names}
     from tests.devices.second_device import LEDGER, NAME
 
     found = {}

@@ -125,7 +125,7 @@ def _per_decision(steps: Steps, gamma: float, correction: Correction) -> Tensor:
     in Kaplan and Meier's estimate. So an episode that is cut off hands its weight to the others.
     """
     time, log_weight = steps.time.clamp(min=0), steps.log_weight.masked_fill(steps.time < 0, -torch.inf)
-    times = torch.arange(int(time.max()) + 1)
+    times = torch.arange(int(time.max()) + 1, device="cpu")
 
     def by_time(terms: Tensor) -> Tensor:
         return terms.new_zeros(len(times)).index_add_(0, time, terms)

@@ -43,11 +43,15 @@ class Asked(NamedTuple):
 
     def distance(self, model: MixtureValue, data: EpisodesDataModule) -> Tensor:
         """The queries' distances from the sample, but 0 for a far one that is a row of the whole log."""
-        distance = torch.zeros(1) if self.query is None else model.support(self.query.to(model.theta))[1].cpu()
+        distance = (
+            torch.zeros(1, device="cpu") if self.query is None else model.support(self.query.to(model.theta))[1].cpu()
+        )
         rows = (distance > 1).nonzero()[:, 0]
         if self.query is None or not len(rows):
             return distance
-        mixer = torch.rand(self.query.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        mixer = torch.rand(
+            self.query.shape[1], dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
         keys = (self.query.cpu()[rows] * mixer).sum(1)
 
         def counts(log: Episodes) -> list[Tensor]:
@@ -71,10 +75,10 @@ class Asked(NamedTuple):
         is_at_hand = data.layout.weight is None and data.affordable(len(source.length)) == len(source.length)
         if state is not None or (is_at_hand and not self.everywhere):
             state = model.history((source.starts if state is None else state).to(model.theta), self.history)
-            places = torch.arange(len(state)).tensor_split(ranks.size)[ranks.rank]
+            places = torch.arange(len(state), device="cpu").tensor_split(ranks.size)[ranks.rank]
             yield places, state.new_ones(len(places)), state[places.to(state.device)]
             return
-        chunks = data.episodes(torch.arange(int(source.group.max()) + 1))
+        chunks = data.episodes(torch.arange(int(source.group.max()) + 1, device="cpu"))
         offset = source.length.cumsum(0) - source.length
         for index, log in zip(chunks.parts, chunks, strict=True):
             weight = log.sampling

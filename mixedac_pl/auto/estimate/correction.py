@@ -218,6 +218,6 @@ def _in_group(tuples: Tuples, group: int | None) -> Tuples:
     if group is None:
         return tuples
     log = tuples.episodes
-    inside = torch.as_tensor(log.by == group)
+    inside = torch.as_tensor(log.by == group, device=log.state.device)
     kept = torch.zeros_like(log.length).index_add_(0, log.episode, inside.long()) > 0
     return window(Tuples(log, tuples.log_ratio, tuples.counted & inside, tuples.choices), kept)[0]

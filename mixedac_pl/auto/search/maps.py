@@ -82,7 +82,7 @@ def _rewards_jump(sample: Sample) -> bool:
     basis = features.features.grown(inputs[seen], reward[seen], weight[seen])(inputs)  # type: ignore[operator]
     errors = []
     for own in map(with_intercept, (basis[:, :-1], basis[:, -1:])):
-        ridges = torch.logspace(-3, 3, 4).to(own)[:, None, None]
+        ridges = torch.logspace(-3, 3, 4, device="cpu").to(own)[:, None, None]
         thetas = regress(own[seen].T @ own[seen], own[seen].T @ reward[seen, None], ridges)
         squares = (own[held] @ thetas - reward[held, None]).square()[..., 0]
         errors.append(squares[squares.mean(1).argmin()])

@@ -44,7 +44,7 @@ class Models(Family):
         """Rollouts need the target's code. They cannot win on a table or a large log, or among many idle columns."""
         asks = sample.equations.is_discounted and not (sample.is_single or sample.asked.everywhere)
         suits = sample.steps >= constants.NETWORK_STEPS and not (sample.is_large or sample.is_table)
-        if sample.folds.data.policy is None or not (asks and suits):
+        if sample.folds.data.scored_policy is None or not (asks and suits):
             return Need.UNFIT
         columns = int(sample.forgetful.std.count_nonzero())
         if (
@@ -150,7 +150,7 @@ class _ModelFit(Fit):
         )
 
     def solve(self, weights: Tensor, without: int | None, equations: Discounted) -> Solution:
-        values, answers, _ = weights * torch.eye(3).to(weights)
+        values, answers, _ = weights * torch.eye(3, device="cpu").to(weights)
         return equations.solution(values[:, None])._replace(answer=answers)
 
     def portable(self) -> nn.Module:
@@ -170,7 +170,7 @@ class _ModelFit(Fit):
         return returns, moved
 
     def _policy(self, state: Tensor) -> Distribution:
-        return self.sample.folds.data.policy(state[:, : self.sample.width].cpu())  # type: ignore[misc]
+        return self.sample.folds.data.scored_policy(state[:, : self.sample.width].cpu())  # type: ignore[misc]
 
     def _forecast(self, batch: FoldBatch) -> Tensor:
         """``[n, 4]``: the model's value of each step, the earlier family's of its state and the next, and a 1."""
@@ -194,7 +194,7 @@ class _ModelFit(Fit):
             choices = Choices.of_draws(draw_actions(self._policy, state, self.sample.action.shape[1], 2))
         else:
             choices = Choices.of_probabilities(self._policy(state).probs.to(state), scrambled(keys, 0 * keys))  # type: ignore[attr-defined]
-        likeliest = choices.action[torch.arange(len(state)), choices.weight.argmax(1)]
+        likeliest = choices.action[torch.arange(len(state), device="cpu"), choices.weight.argmax(1)]
         return self.base.values(single_steps(state, likeliest, choices, labels), fold).expected[kind, 0]
 
     def _rows(self, tuples: Tuples) -> Tensor:

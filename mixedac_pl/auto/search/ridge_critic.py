@@ -19,14 +19,16 @@ def cross_fitted_critics(features: nn.Module, sample: Sample) -> list[Critic]:
     """One critic for each fold, fitted on the others to what follows the target's action."""
     folds, example = sample.folds, features(sample.forgetful.sample[:512])
     generator = torch.Generator().manual_seed(folds.seed)
-    hidden = torch.randn(example.shape[1] + 1, _HIDDEN, dtype=example.dtype, generator=generator).to(example)
+    hidden = torch.randn(example.shape[1] + 1, _HIDDEN, dtype=example.dtype, generator=generator, device="cpu").to(
+        example
+    )
 
     def sums(batch: FoldBatch) -> list[Tensor]:
         episodes = batch.tuples.episodes
         present, following = batch.tuples.evaluate(features)
         inputs, ratio = torch.cat(_layer(present, hidden), 1), step_ratios(batch.tuples.log_ratio, episodes.is_last)[0]
         ahead = torch.cat([following, second_step(following, episodes.is_last)], 1)
-        trains = (torch.arange(folds.count) != batch.fold).to(inputs)[:, None, None]
+        trains = (torch.arange(folds.count, device="cpu") != batch.fold).to(inputs)[:, None, None]
         return [trains * weighted_gram(inputs, ratio), trains * critic_moment(inputs, ahead * ratio[:, None])]
 
     gram, cross = folds.ranks.total(map(sums, sample.batches))

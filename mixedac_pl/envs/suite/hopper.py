@@ -71,7 +71,7 @@ class Hopper(SuiteProblem):
 
     def decide(self, state: np.ndarray, lean: float) -> Distribution:
         mean = torch.from_numpy(between(0.8, 1.0, lean) * np.tanh((state - _REST) @ _GAINS[:-1] + _GAINS[-1]))
-        spread, bound = between(0.3 * self.noise, 0.0, lean), torch.ones(3, dtype=torch.float64)
+        spread, bound = between(0.3 * self.noise, 0.0, lean), torch.ones(3, dtype=torch.float64, device="cpu")
         return ClippedNormal(mean, spread * bound, -bound, bound) if spread else PointMass(mean)
 
     def step(self, world: np.ndarray, action: np.ndarray, rng: Generator) -> Transition:

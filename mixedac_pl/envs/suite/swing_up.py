@@ -76,7 +76,7 @@ class SwingUp(SuiteProblem):
         torque, spread = Actor(*between(np.array(_LOGGER), np.array(_TARGET), lean)).torque(state), 1 - lean
         if not spread * self.noise:
             return around(torque, 0)
-        mean, bound = torch.from_numpy(torque), torch.tensor([_MOST_TORQUE], dtype=torch.float64)
+        mean, bound = torch.from_numpy(torque), torch.tensor([_MOST_TORQUE], dtype=torch.float64, device="cpu")
         return ClippedNormal(mean, torch.full_like(mean, spread * self.noise), -bound, bound)
 
     def step(self, world: np.ndarray, action: np.ndarray, rng: Generator) -> Transition:

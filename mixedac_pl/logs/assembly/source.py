@@ -152,7 +152,7 @@ class LogSource:
 
     def table_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The table's rows that hold the episodes, in its order, and the codes of their states."""
-        records = self._read(torch.arange(len(self)))[1]
+        records = self._read(torch.arange(len(self), device="cpu"))[1]
         rows, first = np.unique(records["row"], return_index=True)
         return rows, self._parser.states(records["state"][first])
 
@@ -162,7 +162,7 @@ class LogSource:
 
     def _read(self, index: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray, np.ndarray]:
         """The index as numbers, those episodes' records, which of them are steps, and each episode's last."""
-        index = torch.arange(len(self))[index.cpu()] if index.dtype == torch.bool else index.cpu().long()
+        index = torch.arange(len(self), device="cpu")[index.cpu()] if index.dtype == torch.bool else index.cpu().long()
         in_row = self._ending[index.numpy()] == Ending.NEXT_ROW
         count = self.length[index].numpy() + in_row
         records, last = self._store.read(self._begin[index.numpy()], count), count.cumsum() - 1

@@ -33,7 +33,7 @@ def logged_behavior_report(episodes: Episodes) -> dict[str, Any]:
     if logprob is None:
         raise ValueError("The episodes have no behavior probabilities to report on.")
     if episodes.action_labels is None:
-        return behavior_report("logged", logprob, torch.zeros(0, 3))
+        return behavior_report("logged", logprob, torch.zeros(0, 3, device="cpu"))
     if (probs := all_chances(episodes, "behavior")) is None or probs.shape[1] == 1:
         return behavior_report("logged", logprob, inverse_weight_balance(action, logprob))
     return behavior_report("logged", logprob, reliability(*label_forecasts(probs.T, action, torch.ones_like(logprob))))
@@ -82,5 +82,5 @@ def action_distance(state: Tensor, action: Tensor, chosen: Tensor) -> float:
     scale = StateSummary.of(torch.cat([action, chosen])).inverse_std
     own, theirs = ((part - mean) * scale for part in (later, chosen[len(seen) :]))
     # Each direction has a little spread at least, or rounding would count.
-    root = whitener(own.T @ own / len(own) + 1e-6 * torch.eye(len(scale)).to(own))
+    root = whitener(own.T @ own / len(own) + 1e-6 * torch.eye(len(scale), device="cpu").to(own))
     return float(torch.linalg.matrix_norm(theirs @ root.T, 2)) / len(own) ** 0.5

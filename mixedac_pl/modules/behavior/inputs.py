@@ -75,7 +75,7 @@ class StepEncoder(nn.Module):
         super().__init__()
         self.warp = ActionWarp()
         for name in ("center", "scale", "basis", "groups", "folds"):
-            self.register_buffer(name, torch.zeros(0))
+            self.register_buffer(name, torch.zeros(0, device="cpu"))
 
     def fit(self, sample: Decisions, groups: Tensor, folds: int) -> None:
         """Take scales from a sample, and deal its ``groups`` into folds in the order given."""
@@ -92,7 +92,9 @@ class StepEncoder(nn.Module):
         variance, basis = torch.linalg.eigh(standard.T @ standard / len(standard))
         basis = basis[:, variance > 1e-8].flip(1)
         # An eigenvector's sign is arbitrary, and would otherwise turn on rounding.
-        self.basis = basis * torch.where(torch.arange(1, len(basis) + 1).to(basis).sqrt() @ basis < 0, -1, 1)
+        self.basis = basis * torch.where(
+            torch.arange(1, len(basis) + 1, device="cpu").to(basis).sqrt() @ basis < 0, -1, 1
+        )
         if sample.action.is_floating_point():
             self.warp.fit(sample.action, self._features(sample.state), _target(sample))
 
@@ -138,7 +140,7 @@ class ActionWarp(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         for name in ("kind", "low", "high", "floor", "ceiling"):
-            self.register_buffer(name, torch.zeros(0))
+            self.register_buffer(name, torch.zeros(0, device="cpu"))
 
     @property
     def description(self) -> str:

@@ -45,7 +45,7 @@ class LinearModels(nn.Module, ABC):
     def __init__(self) -> None:
         super().__init__()
         for name in (*self.free, "unit", "error", *self.fixed):
-            self.register_buffer(name, torch.zeros(0))
+            self.register_buffer(name, torch.zeros(0, device="cpu"))
 
     def forward(self, steps: EncodedSteps, pick: Pick) -> Tensor:
         """The ``[K, J, n]`` log-probabilities."""
@@ -135,7 +135,9 @@ class LinearLabels(LinearModels):
         return self._explored(table.gather(-2, steps.action.expand(*table.shape[:2], -1, -1)), pick)[..., 0, :].log()
 
     def first_change(self, steps: EncodedSteps, prior: slice) -> tuple[Tensor, Tensor]:
-        return torch.zeros(1 + self.weight.shape[2]), torch.cat([torch.zeros(1), torch.ones(self.weight.shape[2])])
+        return torch.zeros(1 + self.weight.shape[2], device="cpu"), torch.cat(
+            [torch.zeros(1, device="cpu"), torch.ones(self.weight.shape[2], device="cpu")]
+        )
 
     def forecasts(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
         tables = torch.stack([self._explored(self._softmax(steps, pick), pick)[0, 0] for _, pick in picks])
@@ -191,9 +193,13 @@ class LinearVectors(LinearModels):
         variance, axes = torch.linalg.eigh(residual @ residual.T / len(steps))
         axis = axes[:, -1] * axes[axes[:, -1].abs().argmax(), -1].sign()
         shift = 0.8 * variance[-1].sqrt() * axis
-        stretch, logit = (1 - shift.square()).clamp(min=0.3).log() / 2, torch.tensor([-1.5])
-        start = torch.cat([torch.zeros(2 * len(shift) + 1), shift, stretch, logit, -shift, stretch, logit])
-        return start, torch.cat([torch.ones(len(shift)), torch.full((len(shift) + 1,), 0.4)]).repeat(3)
+        stretch, logit = (1 - shift.square()).clamp(min=0.3).log() / 2, torch.tensor([-1.5], device="cpu")
+        start = torch.cat(
+            [torch.zeros(2 * len(shift) + 1, device="cpu"), shift, stretch, logit, -shift, stretch, logit]
+        )
+        return start, torch.cat(
+            [torch.ones(len(shift), device="cpu"), torch.full((len(shift) + 1,), 0.4, device="cpu")]
+        ).repeat(3)
 
     def forecasts(self, steps: EncodedSteps, picks: list[tuple[Tensor, Pick]], logprob: Tensor) -> list[Tensor]:
         normals = [self._normals(steps, pick) for _, pick in picks]

@@ -102,9 +102,9 @@ class CrossFitBehavior(BehaviorModel):
         self.batch_size, self.epochs, self.patience, self.seed = batch_size, epochs, patience, seed
         self.encoder, self.network = StepEncoder(), FoldNetworks()
         self.labels, self.vectors = LinearLabels(), LinearVectors()
-        self.register_buffer("weights", torch.zeros(0))
-        self.register_buffer("prior", torch.tensor(0))
-        self.register_buffer("log_cap", torch.tensor(math.inf))
+        self.register_buffer("weights", torch.zeros(0, device="cpu"))
+        self.register_buffer("prior", torch.tensor(0, device="cpu"))
+        self.register_buffer("log_cap", torch.tensor(math.inf, device="cpu"))
         self.report: dict[str, Any] = {}
         self.cautions: tuple[Caution, ...] = ()
         self._training: _Training | None = None
@@ -157,7 +157,7 @@ class CrossFitBehavior(BehaviorModel):
         """The negative log-likelihood of a minibatch, for each fold's network on the other folds."""
         steps, generator = self._state.steps, torch.Generator().manual_seed(self.seed * 100_003 + self.global_step)
         size = round((self.batch_size or len(steps)) * self._state.effort)
-        rows = torch.randint(len(steps), (size,), generator=generator)
+        rows = torch.randint(len(steps), (size,), generator=generator, device="cpu")
         steps = steps.take(rows.to(steps.fold.device)).cast(self.network.bias.dtype)
         logprob = self._linear(steps, Pick(ALL, self._prior, self.network(steps)))
         return self.log_loss(-(logprob * steps.training_mask(len(logprob))).mean())

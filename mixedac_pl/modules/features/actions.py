@@ -178,14 +178,14 @@ def _numbers(column: Sequence[str]) -> Tensor | None:
     found = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", label) for label in column]
     if None in found or len({(one[1], one[3]) for one in found if one}) > 1:
         return None
-    numbers = torch.tensor([[float(one[2])] for one in found if one], dtype=torch.float64)
+    numbers = torch.tensor([[float(one[2])] for one in found if one], dtype=torch.float64, device="cpu")
     return (numbers - numbers.min()) / (numbers.max() - numbers.min()).clamp(min=1e-300)
 
 
 def _marks(column: Sequence[str]) -> Tensor:
     places = {label: place for place, label in enumerate(dict.fromkeys(column))}
-    codes = torch.eye(min(len(places), _WIDTH), dtype=torch.float64)
+    codes = torch.eye(min(len(places), _WIDTH), dtype=torch.float64, device="cpu")
     if len(places) > _WIDTH:
         generator = torch.Generator().manual_seed(0)
-        codes = torch.randn(len(places), _WIDTH, dtype=torch.float64, generator=generator) / _WIDTH**0.5
+        codes = torch.randn(len(places), _WIDTH, dtype=torch.float64, generator=generator, device="cpu") / _WIDTH**0.5
     return codes[[places[label] for label in column]]

@@ -113,5 +113,5 @@ class RandomFeatures(FeatureMap):
 def _draw(inputs: int, outputs: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
     # On the CPU, so that every device gets the same numbers.
     generator = torch.Generator().manual_seed(seed)
-    normal = torch.randn(inputs, outputs, dtype=torch.float64, generator=generator)
-    return normal.to(device), torch.rand(outputs, dtype=torch.float64, generator=generator).to(device)
+    normal = torch.randn(inputs, outputs, dtype=torch.float64, generator=generator, device="cpu")
+    return normal.to(device), torch.rand(outputs, dtype=torch.float64, generator=generator, device="cpu").to(device)

@@ -46,8 +46,12 @@ class ActionHistory(nn.Module, Portable):
     def fit(self, action: Tensor, labels: Sequence[str] | None) -> None:
         """Take the scales from a sample of actions, laid out as in ``Episodes``."""
         parts = action.shape[1] if labels is None else len(labels)
-        noise = torch.randn(parts, _WIDTH, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-        self.projection = (noise if parts > _WIDTH else torch.eye(parts, dtype=torch.float64)).to(action.device)
+        noise = torch.randn(
+            parts, _WIDTH, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        self.projection = (noise if parts > _WIDTH else torch.eye(parts, dtype=torch.float64, device="cpu")).to(
+            action.device
+        )
         if labels is None:
             spread = (action - action[0]).std(0, correction=0)
             self.projection = self.projection * torch.where(spread > 0, 1 / spread, 0)[:, None]
@@ -80,7 +84,7 @@ class ActionHistory(nn.Module, Portable):
             expected = f"[{len(state)}, steps, {len(self.projection)}]"
             raise InputError(f"The action history has shape {list(history.shape)}, where {expected} is needed.")
         action = self.encode(history.to(state)).nan_to_num()
-        age = torch.arange(history.shape[1]).flip(0).to(state)
+        age = torch.arange(history.shape[1], device="cpu").flip(0).to(state)
         clock = [self._clock(history[..., 0].isfinite().sum(1)).to(state)] * self.time
         return torch.cat([state, *((1 - decay) * decay**age @ action for decay in self.decays), *clock], 1)
 

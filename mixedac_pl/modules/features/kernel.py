@@ -112,7 +112,7 @@ class KernelFeatures(FeatureMap):
         self.kernel, self.landmarks, self.linear, self.sparse = kernel or GaussianKernel(), landmarks, linear, sparse
         for name in ("center", "scale", "rotation", "points", "mixing", "offset"):
             self.register_buffer(name, placeholder())
-        self.register_buffer("columns", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("columns", torch.zeros(0, dtype=torch.long, device="cpu"))
 
     @property
     def fitted(self) -> bool:

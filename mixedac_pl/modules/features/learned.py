@@ -60,7 +60,7 @@ class LearnedFeatures(FeatureMap):
         self.layers = nn.ParameterList(placeholder() for _ in range(4 * (network is None)))
         for name in ("center", "scale", "offset", "mixing"):
             self.register_buffer(name, placeholder())
-        self.register_buffer("columns", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("columns", torch.zeros(0, dtype=torch.long, device="cpu"))
         self._added = range(0)
 
     @property

@@ -35,7 +35,7 @@ class Levels(nn.Module, Portable):
         coders, codes, rows = [], [], []
         for block in blocks:
             coder = torch.zeros_like(state[0])
-            coder[block] = torch.arange(1, len(coder[block]) + 1)
+            coder[block] = torch.arange(1, len(coder[block]) + 1, device="cpu")
             found, kind = (state @ coder).unique(return_inverse=True)
             if 1 < len(found) <= max(MOST_LEVELS, len(coder[block]) + 1):
                 coders.append(coder[:, None])

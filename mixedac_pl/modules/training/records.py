@@ -25,7 +25,7 @@ def pack(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(pack, value))
     if isinstance(value, np.ndarray):
-        return {"array": torch.tensor(value) if value.dtype.kind in "biuf" else value.tolist()}
+        return {"array": torch.tensor(value, device="cpu") if value.dtype.kind in "biuf" else value.tolist()}
     if isinstance(value, Tensor):
         return value.detach().cpu()
     return value.item() if isinstance(value, np.generic) else value

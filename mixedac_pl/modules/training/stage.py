@@ -106,7 +106,7 @@ class Stage(Checkpointed):
             part.requires_grad_()
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
-                logger.hparams.update(self.hparams)  # type: ignore[union-attr]
+                logger.hparams.update(self.hparams)
             else:
                 logger.log_hyperparams(dict(self.hparams))
 
@@ -127,7 +127,10 @@ class Stage(Checkpointed):
     def _save(self, saver: ModelCheckpoint) -> None:
         trainer = self.trainer
         if saver.save_top_k and not saver.best_model_path:
-            progress = {"epoch": torch.tensor(trainer.current_epoch - 1), "step": torch.tensor(trainer.global_step)}
+            progress = {
+                "epoch": torch.tensor(trainer.current_epoch - 1, device="cpu"),
+                "step": torch.tensor(trainer.global_step, device="cpu"),
+            }
             saver.best_model_path = saver.format_checkpoint_name(trainer.callback_metrics | progress)
             saver.best_model_score = trainer.callback_metrics.get(saver.monitor or "")
         for path in filter(None, (saver.best_model_path, saver.last_model_path)):

@@ -218,7 +218,9 @@ class DiscreteTarget(Rule):
                 f"({listing(self.labels)}). Return a Categorical, or have the log's actions read as continuous."
             )
         vectors = ActionVectors(base, rows, 1)
-        table = torch.stack([vectors.log_prob(torch.full((rows, 1), number)).exp() for number in self._numbers], -1)
+        table = torch.stack(
+            [vectors.log_prob(torch.full((rows, 1), number, device="cpu")).exp() for number in self._numbers], -1
+        )
         return self.labels, table.numpy()
 
     def _chosen(self, output: np.ndarray) -> tuple[Sequence[object], np.ndarray]:

@@ -112,7 +112,7 @@ def _numbers_of(column: StateColumn) -> Tensor:
             f"The model observes {column.name} as a number, and the log has words there "
             f"({listing(column.categories or ())}). Log the numbers that the model was trained on."
         )
-    return torch.tensor(numbers, dtype=torch.float64)
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
 def find_column(name: str, encoder: StateEncoder) -> StateColumn:

@@ -62,7 +62,7 @@ class TargetScorer:
                 raise InputError(f"The target is the column {target.name}, but Episodes have no further columns.")
             log, target = log.with_target_columns(target.name), None
         self._source = log.source if isinstance(log, Log) else log
-        like = self._source.select(torch.zeros(0, dtype=torch.int64))
+        like = self._source.select(torch.zeros(0, dtype=torch.int64, device="cpu"))
         name, encoder, subject, behavior = "The log", StateEncoder.numeric(like.state.shape[1]), None, None
         if isinstance(log, Log):
             name, encoder, subject, behavior = log.name, log.encoder, log.target_column, log.behavior_column
@@ -118,7 +118,9 @@ class TargetScorer:
 
     def _chunks(self) -> Iterator[tuple[Episodes, dict[str, Tensor]]]:
         source = self._source
-        index = torch.arange(len(source)) if isinstance(source, Episodes) else source.owned.nonzero()[:, 0]
+        index = (
+            torch.arange(len(source), device="cpu") if isinstance(source, Episodes) else source.owned.nonzero()[:, 0]
+        )
         return map(self._load, split_by_steps(index, source.length[index].cpu(), getattr(source, "chunk_steps", 2**16)))
 
     def _score(self, chunk: Episodes, columns: dict[str, Tensor]) -> Episodes:

@@ -58,7 +58,7 @@ class Availability:
         self._gates = gates
         parts = shard.together(lambda: torch.stack([self._count(*chunk) for chunk in chunks]).sum(0))
         taken, due = torch.stack(parts).sum(0)
-        named = torch.tensor([[place == gate.action for place in range(due.shape[1])] for gate in gates])
+        named = torch.tensor([[place == gate.action for place in range(due.shape[1])] for gate in gates], device="cpu")
         self.barred: Tensor = (taken == 0) & torch.where(named, due > 0, due > _DUE)
 
     def __call__(self, chunk: Episodes, columns: dict[str, Tensor]) -> Episodes:
@@ -94,4 +94,4 @@ def yes_or_no(answer: Any, subject: str) -> Tensor:
     spellings, index = np.unique(answer.flatten().astype(str), return_inverse=True)
     if odd := [spelling for spelling in spellings if number_of(spelling) not in (0, 1)]:
         raise InputError(f"{subject} gives {listing(odd)}. It must say yes or no, or 1 or 0, to what is available.")
-    return torch.tensor([number_of(spelling) == 1 for spelling in spellings], dtype=torch.bool)[index]
+    return torch.tensor([number_of(spelling) == 1 for spelling in spellings], dtype=torch.bool, device="cpu")[index]

@@ -38,7 +38,7 @@ class Coverage:
         self.overlap, self.certain = Overlap(), 0
         self.frequencies: list[Any] = []
         self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
-        self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64)
+        self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64, device="cpu")
         self.extremes: list[Tensor] = []
         self.draws: list[Tensor] = []
         self.logged: list[Tensor] = []
@@ -58,7 +58,7 @@ class Coverage:
         if not chunk.steps:
             return
         self.without_ratio += chunk.target_logprob is None
-        target, logger = torch.zeros(chunk.steps, dtype=torch.float64), None
+        target, logger = torch.zeros(chunk.steps, dtype=torch.float64, device="cpu"), None
         if chunk.target_logprob is not None:
             target, logger = chunk.target_logprob.cpu(), chunk.behavior_logprob
         kept = torch.ones_like(target) if kept is None else kept.cpu()

@@ -17,7 +17,7 @@ _CHUNK_STEPS = 2**14
 
 def with_last_choices(episodes: Episodes) -> Episodes:
     """``LastChoices`` for episodes in memory."""
-    return LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes)))
+    return LastChoices(episodes, Ranks())(episodes, torch.arange(len(episodes), device="cpu"))
 
 
 class LastChoices:
@@ -32,7 +32,7 @@ class LastChoices:
     def __init__(self, source: Any, ranks: Ranks) -> None:
         self._source, self._ranks = source, ranks
         self._cell = np.full(len(source), -1)
-        like = source.select(torch.zeros(0, dtype=torch.int64))
+        like = source.select(torch.zeros(0, dtype=torch.int64, device="cpu"))
         self._name = "target_probs" if like.discrete else "target_draws"
         self._neighbors: Neighbors | None = None
         if (choices := getattr(like, self._name)) is not None and not source.terminal.all():

@@ -49,7 +49,11 @@ class Rules:
             return _Switch(first, second, lambda rows: yes_or_no(test(rows.state), f"The test {test.policy}"), True)
         if target.available is not None:
             column = self._column(target.available)
-            wanted = first(like.state.new_zeros(1, encoder.width)).probs[0] if first.constant else torch.zeros(1)
+            wanted = (
+                first(like.state.new_zeros(1, encoder.width)).probs[0]
+                if first.constant
+                else torch.zeros(1, device="cpu")
+            )
             self.gates.append(gate := Gate(column, encoder, int(wanted.argmax()) if wanted.max() == 1 else None))
             return _Switch(first, second, gate.is_open, isinstance(column, StateColumn))
         if not logger_known:
@@ -87,7 +91,9 @@ class _Switch(Rule):
 
     def probabilities(self, steps: Situations) -> Tensor:
         if self.test is not None:
-            holds = (self.test(steps) if len(steps.state) else torch.zeros(0).bool()).to(steps.state.device)
+            holds = (self.test(steps) if len(steps.state) else torch.zeros(0, device="cpu").bool()).to(
+                steps.state.device
+            )
             first = self.first.probabilities(steps.take(holds))
             probs = first.new_empty(len(holds), first.shape[1])
             probs[holds], probs[~holds] = first, self.second.probabilities(steps.take(~holds))
