@@ -96,3 +96,8 @@ def test_a_querys_other_columns_come_back_as_they_were_written(tmp_path):
     )
     frame = evaluate(shop(), 0, method=Myopic()).predict_frame(tmp_path / "query.csv")
     assert frame[["version", "code", "age"]].to_numpy().tolist() == [["2.10", "12E3", 41], ["2.1", "15E2", 7]]
+
+
+def test_groups_keep_the_zeros_of_their_codes():
+    log = shop().assign(store=lambda log: log.state_plan.map({"basic": "007", "pro": "010"}))
+    assert evaluate(log, 0, method=Weighted(), by="store").groups.group.tolist() == ["007", "010"]

@@ -33,7 +33,9 @@ class Grouping:
         if not is_text(cells):
             return bool(pa.types.is_boolean(cells.type))
         # Yes and no would pass for numbers, but make better names for groups as they are.
-        digits = matches(text(cells.unique()), r"\d").any()
+        # So do codes such as 007.
+        spelled = text(cells.unique())
+        digits = matches(spelled, r"\d").any() and not matches(spelled, r"^0\d+$").any()
         return pa.types.is_temporal(cells.type) or not (digits and self._numbers.holds_numbers(sample, self._column))
 
     def read(self, batch: Batch, closing: np.ndarray) -> np.ndarray:
