@@ -258,18 +258,22 @@ def tables(
     """The user's columns with ``answers`` beside them, in parts of about ``cells`` cells, or else as one."""
     codes = encoder.compress(query.states) if query.codes is None else query.codes
     numbers = {one.name: own for one, own in zip(encoder.columns, codes.T, strict=True) if one.categories is None}
+    # A state column that a saved rule does not read comes as an extra, and keeps its place among the states.
+    unread = {name: query.extras[name] for name in (query.extras.keys() - encoder.slices) & {*encoder.given}}
+    extras = {name: column for name, column in query.extras.items() if name not in unread}
+    shown = [name for name in encoder.given if name in encoder.slices or name in unread]
     names: list[str] = []
-    for name in [*query.extras, *encoder.given]:
+    for name in [*extras, *shown]:
         while name in answers or name in names:
             name += "_"
         names.append(name)
     # Counts and ids are read as floats, and should come back as they went in, in every part alike.
-    given = [*query.extras.values(), *map(numbers.get, encoder.given)]
+    given = [*extras.values(), *map((numbers | unread).get, shown)]
     kinds = [np.int64 if one is not None and is_whole(one) else None for one in given]
     size = max(cells // (len(names) + len(answers)) if cells else len(codes), 1)
     for rows in (slice(begin, begin + size) for begin in range(0, max(len(codes), 1), size)):
-        states = encoder.decode_codes(codes[rows])
-        columns = [*(extra[rows] for extra in query.extras.values()), *(states[name] for name in encoder.given)]
+        states = encoder.decode_codes(codes[rows]).assign(**{name: cells[rows] for name, cells in unread.items()})
+        columns = [*(extra[rows] for extra in extras.values()), *(states[name] for name in shown)]
         asked = {name: np.asarray(column, kind) for name, column, kind in zip(names, columns, kinds, strict=True)}
         yield pd.DataFrame(asked | {name: column[rows] for name, column in answers.items()})
 

@@ -132,9 +132,9 @@ class TreeChoice(Portable):
             [(kept.index(at), np.asarray(passes)[np.r_[used[at], True, True]]) for at, passes in leaf]
             for leaf in self.leaves
         ]
-        columns = tuple(encoder.columns[at] for at in kept)
-        given = tuple(name for name in encoder.given if name in {column.name for column in columns})
-        return TreeChoice(bins, leaves, self.actions), replace(encoder, columns=columns, given=given)
+        return TreeChoice(bins, leaves, self.actions), replace(
+            encoder, columns=tuple(encoder.columns[at] for at in kept)
+        )
 
 
 class LearnedPolicy(FunctionPolicy, Portable):
@@ -147,7 +147,7 @@ class LearnedPolicy(FunctionPolicy, Portable):
     """
 
     def __init__(self, name: str, encoding: str, choose: GreedyChoice | TreeChoice) -> None:
-        self.encoding, self.choose, self._encoder = encoding, choose, StateEncoder.from_json(encoding)
+        self.encoding, self.choose, self._encoder = encoding, choose, StateEncoder.from_json(encoding).narrowed()
         super().__init__(choose, columns=self._encoder.given)
         self.name = name
 

@@ -1,7 +1,7 @@
 """Between a user's state columns and the numbers that models take."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -46,7 +46,8 @@ class StateEncoder:
 
     Attributes:
         columns: The state columns, sorted by name, which is the order of the encoded ones.
-        given: Their names in the log's own order, which is that of a bare array.
+        given: Their names in the log's own order, which is that of a bare array. A saved rule also names
+            here the columns of labels that it does not read.
         action_labels: The discrete actions. None for continuous ones.
         action_parts: The log's action columns.
 
@@ -83,6 +84,10 @@ class StateEncoder:
         """The encoded columns that belong to each of the user's."""
         edges = np.cumsum([0, *(len(column.names) for column in self.columns)]).tolist()
         return {column.name: slice(*edges[at : at + 2]) for at, column in enumerate(self.columns)}
+
+    def narrowed(self) -> "StateEncoder":
+        """The same encoding, with ``given`` naming only the columns that it reads."""
+        return replace(self, given=tuple(name for name in self.given if name in self.slices))
 
     def expand(self, values: np.ndarray | Tensor) -> Tensor:
         """Encode codes: ``[n, len(columns)]`` numbers and places among categories, in which NaN is a missing value."""
@@ -124,7 +129,7 @@ class StateEncoder:
             if column.categories is not None:
                 cells = np.array([*column.categories, None], object)[np.nan_to_num(cells, nan=-1).astype(np.int64)]
             decoded[column.name] = cells
-        return pd.DataFrame({name: decoded[name] for name in self.given})
+        return pd.DataFrame({name: decoded[name] for name in self.given if name in decoded})
 
     def to_json(self) -> str:
         """All that ``from_json`` needs."""

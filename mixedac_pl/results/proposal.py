@@ -50,8 +50,8 @@ class Proposal(Proposed, Result):
         source = None if isinstance(self.policy, TargetColumns | WhereAvailable) else as_function_policy(self.policy)
         if source is None or isinstance(source, UsualCare):
             raise InputError("Only a policy that is a function of the state can act on a table of states.")
-        encoder, labels, strays = self.encoder, self.encoder.action_labels, Strays()
-        width, query = len(encoder.action_parts), read_query(states, encoder, options or LogOptions())
+        encoder, labels, strays = self.encoder.narrowed(), self.encoder.action_labels, Strays()
+        width, query = len(encoder.action_parts), read_query(states, self.encoder, options or LogOptions())
         policy = DiscreteTarget(source, encoder, labels, strays) if labels else ContinuousTarget(source, encoder, width)
         # The likeliest action of a random policy would be another policy than the one that was valued.
         with torch.random.fork_rng(devices=[]):

@@ -76,7 +76,10 @@ def test_a_saved_rule_holds_the_rule_and_its_figures(tmp_path):
     assert len(saved.policy.choose.bins.edges[0]) == 1
     assert (str(saved.rule), saved.summary()) == (str(proposal.rule), proposal.summary())
     assert saved.act(log).tolist() == proposal.act(log).tolist()
-    assert saved.predict_frame(log).state_dx.tolist() == log.state_dx.tolist()
+    assert saved.act([[60_000, "flu"], [40_000, "gout"]]).tolist() == ["call", "wait"]
+    table = saved.predict_frame(log[["reward", "state_dx", "state_income"]])
+    assert list(table)[:4] == ["reward", "state_income", "state_dx", "action"]
+    assert table.state_dx.tolist() == log.state_dx.tolist()
     assert evaluate(log, 0, saved.policy, method=Weighted()).value > 0.4
     assert saved.to_frame().empty
 
