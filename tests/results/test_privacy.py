@@ -76,7 +76,10 @@ def test_a_saved_rule_holds_the_rule_and_its_figures(tmp_path):
     assert len(saved.policy.choose.bins.edges[0]) == 1
     assert (str(saved.rule), saved.summary()) == (str(proposal.rule), proposal.summary())
     assert saved.act(log).tolist() == proposal.act(log).tolist()
-    assert saved.predict_frame(log).state_dx.tolist() == log.state_dx.tolist()
+    assert saved.act([[60_000, "flu"], [40_000, "gout"]]).tolist() == ["call", "wait"]
+    table = saved.predict_frame(log[["reward", "state_dx", "state_income"]])
+    assert list(table)[:4] == ["reward", "state_income", "state_dx", "action"]
+    assert table.state_dx.tolist() == log.state_dx.tolist()
     assert evaluate(log, 0, saved.policy, method=Weighted()).value > 0.4
     assert saved.to_frame().empty
 
@@ -96,3 +99,8 @@ def test_a_querys_other_columns_come_back_as_they_were_written(tmp_path):
     )
     frame = evaluate(shop(), 0, method=Myopic()).predict_frame(tmp_path / "query.csv")
     assert frame[["version", "code", "age"]].to_numpy().tolist() == [["2.10", "12E3", 41], ["2.1", "15E2", 7]]
+
+
+def test_groups_keep_the_zeros_of_their_codes():
+    log = shop().assign(store=lambda log: log.state_plan.map({"basic": "007", "pro": "010"}))
+    assert evaluate(log, 0, method=Weighted(), by="store").groups.group.tolist() == ["007", "010"]
