@@ -341,9 +341,8 @@ class Ledger:
     def __init__(self, level: float, stored: Iterable[dict[str, Any]] = ()) -> None:
         self.pairing, self._known = Pairing(level), list[Estimate]()
         for one in stored:
-            error = one["error"] and one["error"] | {
-                "influence": torch.tensor(one["error"]["influence"], dtype=float, device="cpu")
-            }  # type: ignore[arg-type]
+            if error := one["error"]:
+                error = error | {"influence": torch.from_numpy(np.array(error["influence"], float))}
             self._known.append(Estimate(one["value"], error and Uncertainty(**error), limits=tuple(one["limits"])))
 
     @property

@@ -308,7 +308,9 @@ class MixedACValueModule(ValueFunction):
     def _begin_published(self, system: System, is_unsized: bool) -> None:
         self.system, size = system, system.slope.shape[-1]
         self.moments = system.moments(self.alphas)
-        self.penalty = with_intercept(system.slope.new_ones(size - self.intercept), self.intercept, 0.0) * (self.ridge or 0)
+        self.penalty = with_intercept(system.slope.new_ones(size - self.intercept), self.intercept, 0.0) * (
+            self.ridge or 0
+        )
         self._loss_terms: tuple[Moments, Tensor | float] = self.moments, self.penalty
         if is_unsized:
             self.theta.data = self.theta.new_zeros(len(self.alphas), size)
