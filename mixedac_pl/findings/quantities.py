@@ -9,6 +9,7 @@ from enum import StrEnum
 from statistics import NormalDist
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
