@@ -39,6 +39,9 @@ class Stage(Checkpointed):
         """The batches to validate on, or an empty list."""
         return []
 
+    def validation_step(self, batch: Any, batch_idx: int) -> Any:
+        """Log ``val_loss``, in a stage that has batches to validate on."""
+
     def setup(self, stage: str) -> None:
         """Check the Trainer, and prepare from its data module."""
         trainer, strategy = self.trainer, self.trainer.strategy
