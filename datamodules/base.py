@@ -1,6 +1,6 @@
 """From episodes to two-step tuples, in splits that share no trajectory."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -10,9 +10,10 @@ from torch import Tensor
 
 from mixedac_pl.datamodules.batches import Decisions, Queries, QueriesWithHistory, StateSummary, Tuples
 from mixedac_pl.datamodules.groups import Grouping
-from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches
+from mixedac_pl.datamodules.loaders import Batches, Chunks, Minibatches, NoValidation
 from mixedac_pl.datamodules.shared import of_log, of_question
 from mixedac_pl.errors import InputError
+from mixedac_pl.estimates import Task
 from mixedac_pl.functional.intervals import cluster_count
 from mixedac_pl.logs import Episodes, EpisodeSource, Log, Query, StateEncoder, read_query
 from mixedac_pl.logs.episodes import split_by_steps
@@ -71,6 +72,7 @@ class EpisodesDataModule(LightningDataModule):
         self._rewards: Callable[[Tuples], Tensor] | None = None
         self._splits: dict[str, Tensor] | None = None
         self._history: Tensor | None = None
+        self._columns: Mapping[str, slice] | None = None
 
     def load_episodes(self) -> EpisodeSource | Log:
         """Read or simulate the log: ``Episodes``, or what ``read_log`` gives, which also knows its columns' names."""
@@ -97,6 +99,11 @@ class EpisodesDataModule(LightningDataModule):
     def encoder(self) -> StateEncoder:
         """The encoding of a loaded checkpoint, or else the log's."""
         return self._encoder or self.load_encoder()
+
+    @property
+    def columns(self) -> Mapping[str, slice]:
+        """By name, the encoded state columns that each of the user's became."""
+        return self.encoder.slices if self._columns is None else self._columns
 
     @of_log
     def source(self) -> EpisodeSource:
@@ -225,9 +232,10 @@ class EpisodesDataModule(LightningDataModule):
         """The same log, with behavior probabilities from a model, or with None, from the log."""
         return self._view(_behavior=log_prob)
 
-    def with_queries(self, state: Tensor | None, history: Tensor | None = None) -> Self:
-        """The same log, with ``[m, d]`` encoded states to value, if any, and the actions that led to them."""
-        return self if state is None else self._view(queries=Queries.of(state), _history=history)
+    def for_task(self, task: Task) -> Self:
+        """The same log, with a task's names of columns, its states to value, and the actions that led to those."""
+        queries = {} if task.query is None else {"queries": Queries.of(task.query)}
+        return self._view(_columns=task.columns, _history=task.query_history, **queries)
 
     def with_rewards(self, rewards: Callable[[Tuples], Tensor]) -> Self:
         """The same log, whose tuples take their rewards from a model."""
@@ -311,9 +319,8 @@ class EpisodesDataModule(LightningDataModule):
         """Likewise for the validation split, if there is one."""
         module: Any = self.trainer and self.trainer.lightning_module
         if hasattr(module, "val_batches"):
-            # An empty list would be one loader of no batches, of which Lightning warns. This is no loader.
-            return module.val_batches(self) or {}
-        return self.tuples("val") if self.validates else []
+            return module.val_batches(self) or NoValidation()
+        return self.tuples("val") if self.validates else NoValidation()
 
     def test_dataloader(self) -> Iterable[Any]:
         """This rank's share of the queries."""

@@ -1,5 +1,6 @@
 """Loaders that shard by episode, repeat no row, and give every rank the same number of batches."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, Generic, TypeVar
@@ -86,6 +87,14 @@ class Batches(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         return iter(self.batches)
+
+
+class NoValidation(Batches[Any]):
+    """No batches, on purpose. Lightning would ask whether that was meant."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        warnings.filterwarnings("ignore", "Total length of `NoValidation`")
 
 
 class Steps(Batches[int]):

@@ -73,7 +73,7 @@ class SingleMap:
         require_endings(data, equations := Discounted(gamma))
         self.data, self.asked = data, Asked(data.queries.state if data.has_queries else None, data.query_history)
         folds = Folds(data, _FOLDS, data.affordable(_SAMPLE, constants.SAMPLE_CELLS))
-        self.sample = Sample(folds, HISTORY, equations, self.asked, data.encoder.slices, Peers())
+        self.sample = Sample(folds, HISTORY, equations, self.asked, data.columns, Peers())
         ridges = RIDGES if ridge is None else [ridge * folds.steps]
         maps = Maps(name_of(features.features), features, (), [critic] * folds.count)
         self.fit = _GivenFit(ratio_mean, maps, Recipe(_FOCUS, residual, alphas), ridges, self.sample)

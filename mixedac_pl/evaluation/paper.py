@@ -41,7 +41,7 @@ class PaperEstimator:
     def fit(self, task: Task) -> tuple[MixedAC, EpisodesDataModule]:
         """Run every stage, and return the fitted modules with the data as they saw it."""
         data = InMemoryDataModule(task.episodes, tuples_per_episode=self.tuples_per_episode, seed=task.seed)
-        data = data.with_queries(task.query, task.query_history)
+        data = data.for_task(task)
         seeded: dict[str, Any] = {"critic": ConditionalMeanModule(seed=task.seed)}
         if self.settings.get("published"):
             seeded["features"] = RandomFeatures(seed=task.seed)

@@ -20,8 +20,10 @@ from mixedac_pl.modules.behavior.base import BehaviorModel, MixtureBehavior, Sof
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
 from mixedac_pl.modules.critic import ConditionalMeanModule
 from mixedac_pl.modules.feature_learner import learner_of
+from mixedac_pl.modules.features.actions import ActionFeatures
+from mixedac_pl.modules.features.default import AutoFeatures
 from mixedac_pl.modules.features.fixed import fit_features
-from mixedac_pl.modules.networks import placeholder
+from mixedac_pl.modules.networks import Perceptron, placeholder
 from mixedac_pl.modules.residuals import Residual
 from mixedac_pl.modules.solvers import Solver
 from mixedac_pl.modules.training.runner import StageRunner
@@ -127,6 +129,8 @@ class MixedAC(WholeFit):
         data = data.with_ranks(runner.ranks)
         self.prepare(data)
         data = self.view_of(data)
+        if not self.published:
+            self._forget()
         self.to(runner.ranks.device)
         self.value.at_once = self.published and runner.trainer is None
         if self._behavior is not None and data.has_ratios:
@@ -204,6 +208,13 @@ class MixedAC(WholeFit):
     @property
     def _value_model(self) -> Any:
         return self.value.fitted
+
+    def _forget(self) -> None:
+        """Drop what an earlier fit took from its log and target, which need not be this one's."""
+        if isinstance(self.features, AutoFeatures | ActionFeatures):
+            self.features.forget()
+        if (critic := self.value.critic) is not None and isinstance(critic.predictor, Perceptron):
+            critic.predictor = Perceptron(critic.predictor.hidden)
 
     def _fit_value(
         self,

@@ -93,6 +93,11 @@ def test_alpha_is_scored_by_a_fit_that_has_not_seen_the_validation_split_and_the
         assert bool(value.critic_features(basis)[:, basis.before.shape[1] :].any()) == is_tested
 
 
+def test_a_model_that_is_fitted_again_keeps_nothing_of_the_first_log(plain):
+    model = fitted(quick(), Chain().record(30, 5))
+    assert torch.equal(fitted(model, LOG)(LOG.starts), plain(LOG.starts))
+
+
 def test_a_long_horizon_with_endings_and_an_unknown_logger():
     chain = Chain(ending=0.05)
     log = replace(chain.record(1000, 20), behavior_logprob=None, behavior_probs=None)

@@ -54,6 +54,10 @@ class ActionFeatures(FeatureMap):
         """Whether it can be evaluated on states alone."""
         return self.projection.numel() > 0
 
+    def forget(self) -> None:
+        """Drop what it has learned of a target, and keep the inner map."""
+        self.projection = self.projection[:0]
+
     def fit_to(self, data: "EpisodesDataModule", groups: Tensor) -> None:
         """Take the scales from some episodes, and learn the target's mean on them."""
         chunks = data.tuples(data.bounded(groups, data.affordable(3 * _SAMPLE), least=10))

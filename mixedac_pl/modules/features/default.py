@@ -35,6 +35,10 @@ class AutoFeatures(FeatureMap):
 
     def __init__(self) -> None:
         super().__init__()
+        self.forget()
+
+    def forget(self) -> None:
+        """Be unfitted again."""
         self.of_states, self.of_actions = KernelFeatures(MaternKernel(), linear=True), ActionFeatures()
 
     @property

@@ -170,6 +170,7 @@ class StageRunner:
                     # A repetition, such as assignment2-critic, counts as its stage. Others pass over that monitor.
                     stage, _, metric = own.monitor.rpartition("/")
                     own.monitor, own.strict = metric if name.endswith(stage) else own.monitor, False
+                    own.best_score = torch.tensor(torch.inf if own.mode == "min" else -torch.inf, device="cpu")
                 if self.loggers or isinstance(own, EarlyStopping):
                     yield own
             elif not isinstance(given, _OF_THE_WHOLE):

@@ -95,7 +95,10 @@ class Stage(Checkpointed):
     def log_loss(self, loss: Tensor, name: str = "loss") -> Tensor:
         """Log a loss that is the same on every rank, and hand it back."""
         if self.is_watched:
-            self.log(name, loss.detach().float(), batch_size=1, prog_bar=self.datamodule is not None)
+            is_alone = self.datamodule is not None
+            self.log(
+                name, loss.detach().float(), batch_size=1, prog_bar=is_alone, sync_dist=is_alone and name != "loss"
+            )
         return loss
 
     def figures(self) -> dict[str, float]:
