@@ -19,7 +19,7 @@ def block(kind):
 def test_the_page_leads_from_an_environment_and_a_network_to_tensorboard(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [one for one in sys.path if one])
-    Path("mine.py").write_text(block("python"))
+    Path("swing.py").write_text(block("python"))
     Path("acrobot.yaml").write_text(block("yaml"))
     fit, test, record = (shlex.split(line) for line in re.findall(r"^(?:\$ )?mixedac (.*)", PAGE, re.MULTILINE))
 

@@ -100,7 +100,7 @@ class WholeFit(ValueFunction):
                 self.run_stages(runner, self._data.with_validation(self.holds_out))
             self._is_pending = False
             # For monitors. The loggers have had them from the stages.
-            self.log_dict(runner.metrics, logger=False, batch_size=1, sync_dist=True)
+            self.trainer.callback_metrics.update(runner.metrics)
 
     def on_fit_end(self) -> None:
         """Record and save the answer."""
