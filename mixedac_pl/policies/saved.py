@@ -58,10 +58,14 @@ def as_function(target: Any, output: str | None = None) -> Any:
     nodes = module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ()
     examples = [node.meta.get("val") for node in nodes if node.op == "placeholder"]
     shape = getattr(examples[0], "shape", ()) if len(examples) == 1 else ()
-    if not (shape and isinstance(shape[0], int) and shape[0]):
+    # A batch that may vary is symbolic, and may have a largest size.
+    size = shape and (
+        shape[0] if isinstance(shape[0], int) else shape[0].node.shape_env.bound_sympy(shape[0].node.expr).upper
+    )
+    if not (size and size < 2**31):
         return module
     like = {"dtype": examples[0].dtype, "device": examples[0].device}
-    return _in_batches(lambda rows: module(torch.tensor(rows, **like)).cpu(), shape[0], "an exported module")
+    return _in_batches(lambda rows: module(torch.tensor(rows, **like)).cpu(), int(size), "an exported module")
 
 
 def unflatten(rows: np.ndarray, shapes: Sequence[Any]) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Stable-Baselines3 models as target policies."""
 
+import pickle
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -28,13 +29,13 @@ def from_sb3(
     """The policy that ``model.predict(observation)`` draws from, with its clipping or squashing.
 
     Args:
-        model: A PPO, A2C, SAC, DQN, DDPG or TD3 model, or its ``.policy``.
+        model: A PPO, A2C, SAC, DQN, QR-DQN, DDPG or TD3 model, or its ``.policy``.
         epsilon: For discrete actions, act greedily but for this chance; 0 is ``deterministic=True``. The default for
             DQN is the model's current exploration rate.
         std: For continuous actions, add normal noise of this size to the deterministic action, and clip; see
             ``GaussianSmoothing``. 0 is ``deterministic=True``, which DDPG and TD3 are by default.
         normalizer: The ``VecNormalize`` that the model was trained in, if the log holds raw observations. By default,
-            the one that the model still has.
+            the one that the model still has. False says that the log's states are normalized already.
         actions: The log's label for each of the model's discrete actions, where they differ.
         columns: The state columns that make up an observation, in order. By default, a Dict's keys find the columns
             that are named after them.
@@ -44,13 +45,19 @@ def from_sb3(
     policy = getattr(model, "policy", model)
     if normalizer is None and hasattr(model, "get_vec_normalize_env"):
         normalizer = model.get_vec_normalize_env()
+    if normalizer is None and getattr(model, "_last_original_obs", None) is not None:
+        raise InputError(
+            "This model was trained in VecNormalize, whose statistics its file does not hold. Give them as "
+            "from_sb3(model, normalizer=...) or ',normalizer=FILE.pkl', or normalizer=False if the log's states are "
+            "normalized already."
+        )
     if hasattr(policy, "lstm_actor"):
         raise InputError("A recurrent policy depends on more than the state. Put its probabilities in target_prob.")
-    head, space = _Head(policy, normalizer), policy.action_space
+    head, space = _Head(policy, normalizer or None), policy.action_space
     if isinstance(space, spaces.Discrete):
         if std is not None:
             raise InputError("Smoothing is for continuous actions, and this model's are discrete. Use epsilon.")
-        if epsilon is None and hasattr(policy, "q_net"):
+        if epsilon is None and not hasattr(policy, "get_distribution"):
             epsilon = getattr(model, "exploration_rate", 0.0)
         names: dict[str, Any] = {"actions": actions, "columns": columns}
         drawn = FunctionPolicy(head.categorical, **names)
@@ -92,6 +99,16 @@ def load_sb3(algorithm: str, path: str) -> Any:
         raise InputError(f"{path} does not load as a {algorithm.upper()} model ({error}). Check the prefix.") from error
 
 
+def load_normalizer(path: str) -> Any:
+    """Load what ``VecNormalize.save`` wrote, which unpickles. The word ``false`` stands for no normalizer."""
+    try:
+        return path.lower() != "false" and pickle.loads(Path(path).expanduser().read_bytes())
+    except Exception as error:
+        raise InputError(
+            f"{path} does not load as a normalizer ({error}). Give the file of VecNormalize.save."
+        ) from error
+
+
 class _Head(nn.Module):
     """The outputs of a Stable-Baselines3 policy for flat states."""
 
@@ -104,9 +121,11 @@ class _Head(nn.Module):
         return self.policy.get_distribution(self._observe(state)).distribution
 
     def preferences(self, state: Tensor) -> Any:
-        if hasattr(self.policy, "q_net"):
-            return self.policy.q_net(self._observe(state))
-        return self.categorical(state).logits
+        if hasattr(self.policy, "get_distribution"):
+            return self.categorical(state).logits
+        # Whatever values a model of DQN's kind keeps, it can name its greedy action.
+        greedy = self.policy._predict(self._observe(state), deterministic=True)
+        return nn.functional.one_hot(greedy, int(self.policy.action_space.n)).double()
 
     def action(self, state: Tensor) -> Any:
         return self.policy.predict(self._observation(state), deterministic=True)[0].reshape(len(state), -1)

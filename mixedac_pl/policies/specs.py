@@ -15,11 +15,11 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.policies.adapters import Constant, EpsilonGreedy, FunctionPolicy, GaussianSmoothing, TargetColumns
 from mixedac_pl.policies.calling.labels import suggestion
 from mixedac_pl.policies.saved import SUFFIXES, as_function, load_saved
-from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_sb3
+from mixedac_pl.policies.sb3 import ALGORITHMS, from_sb3, is_sb3, load_normalizer, load_sb3
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy
 
-_OPTIONS = ("actions", "columns", "epsilon", "smooth", "bounds", "output")
+_OPTIONS = ("actions", "columns", "epsilon", "smooth", "bounds", "output", "normalizer")
 _NUMBER = r"\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?%?\s*"
 _PROBABILITIES = re.compile(rf"[^=,]+={_NUMBER}(?:,[^=,]+={_NUMBER})+")
 
@@ -41,7 +41,7 @@ def parse_target(spec: str) -> FunctionPolicy | TargetColumns | WhereAvailable:
     ======================================  =====================================================================
 
     The last three take options: ``,epsilon=E``, ``,smooth=STD``, ``,bounds=LOW/HIGH``, ``,actions=A/B``,
-    ``,columns=X/Y`` and, for ONNX, ``,output=NAME``.
+    ``,columns=X/Y``, for ONNX ``,output=NAME``, and for Stable-Baselines3 ``,normalizer=FILE.pkl``.
 
     >>> parse_target("wait=30%,call=0.7").choice
     {'wait': 0.3, 'call': 0.7}
@@ -165,7 +165,12 @@ def _adapted(found: Any, options: dict[str, str]) -> FunctionPolicy:
     if bounds and (len(bounds) != 2 or epsilon is not None or is_sb3(found)):
         raise InputError("Write bounds=LOW/HIGH, for continuous actions. A Stable-Baselines3 model has its own bounds.")
     if is_sb3(found):
-        return from_sb3(found, epsilon=epsilon, std=std or None, actions=actions, columns=columns)
+        normalizer = load_normalizer(options["normalizer"]) if "normalizer" in options else None
+        return from_sb3(
+            found, epsilon=epsilon, std=std or None, normalizer=normalizer, actions=actions, columns=columns
+        )
+    if "normalizer" in options:
+        raise InputError("The option normalizer is for a Stable-Baselines3 model. Leave it out.")
     policy = as_function_policy(found)
     columns = columns or policy.columns  # type: ignore[assignment]
     box = (bounds[0], bounds[1]) if bounds else None

@@ -5,6 +5,7 @@ from torch.testing import assert_close
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.policies import EpsilonGreedy, attach_target, parse_target
+from mixedac_pl.policies.saved import as_function
 from mixedac_pl.policies.specs import split_name
 from mixedac_pl.policies.targets import describe_target
 
@@ -101,3 +102,10 @@ def test_the_name_of_a_file_that_is_not_there_is_no_action(name, labels, make_lo
 def test_an_action_may_be_called_like_a_file(make_log):
     for target in ("b.onnx", parse_target("always:b.onnx")):
         assert attach_target(make_log(("a.onnx", "b.onnx")), target)[0].target_probs[0].tolist() == [0, 1]
+
+
+def test_an_export_with_a_largest_batch_takes_more_states():
+    net, state = torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Softmax(-1)), torch.linspace(-1, 1, 30)[:, None]
+    program = torch.export.export(net, (state[:4],), dynamic_shapes=({0: torch.export.Dim("batch", max=8)},))
+    with torch.no_grad():
+        assert_close(torch.as_tensor(as_function(program)(state)), net(state))

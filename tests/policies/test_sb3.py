@@ -128,3 +128,16 @@ def test_dict_observations_are_found_by_name_and_discrete_ones_by_number(categor
     seen["aim"] = seen.pop("goal")
     with pytest.raises(InputError, match="2 numbers as 'goal', and the log has 0"):
         attach_target(read_log(arrays), model)
+
+
+def test_a_loaded_model_is_refused_without_the_normalizer_that_it_was_trained_in(tmp_path):
+    env = VecNormalize(DummyVecEnv([lambda: gymnasium.make("CartPole-v1")]))
+    model = sb3.PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1, seed=0, device="cpu").learn(8)
+    model.save(tmp_path / "model.zip")
+    env.save(tmp_path / "env.pkl")
+    spec, state = f"ppo:{tmp_path / 'model.zip'}", torch.full((7, 4), 0.05).double()
+    with pytest.raises(InputError, match="trained in VecNormalize"):
+        parse_target(spec)
+    live = from_sb3(model)(state).probs
+    assert torch.equal(parse_target(f"{spec},normalizer={tmp_path / 'env.pkl'}")(state).probs, live)
+    assert not torch.equal(parse_target(f"{spec},normalizer=false")(state).probs, live)
