@@ -75,7 +75,7 @@ def _read(path: str) -> int:
     from mixedac_pl.logs import open_log
 
     with open_log(path, gamma=GAMMA) as log:
-        assert len(log.source.start_codes) == len(log.start_names)
+        assert len(log.source.start_codes) == log.start_count
         return sum(log.source.select(index).steps for index in torch.arange(len(log.source)).split(log.chunk_steps))
 
 

@@ -14,7 +14,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.evaluation.answer import answer
-from mixedac_pl.evaluation.arguments import GAMMA, Arguments
+from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.question import read_question
 from mixedac_pl.policies import TargetScorer
 from mixedac_pl.policies.calling.functions import evaluating
@@ -47,7 +47,7 @@ class PolicyValue(Callback):
     def __init__(
         self,
         log: Any,
-        gamma: float | None = GAMMA,
+        gamma: float | None = None,
         policy: str | Callable[[LightningModule], Any] | None = None,
         every_n_epochs: int = 1,
         name: str = "policy",

@@ -1,12 +1,14 @@
 """The options of a question: the one definition that the API, the flags, a task and the stored settings read."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-from typing import Any, Literal
+from numbers import Real
+from typing import Annotated, Any, Literal
+
+from annotated_types import Interval
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.validation import validate
 
 # A fit takes time in proportion to the horizon.
 MAX_HORIZON = 10_000
@@ -32,60 +34,31 @@ def require(name: str, value: Any, holds: bool, remedy: str) -> None:
         raise InputError(f"{name} is {value!r:.80}. {remedy}")
 
 
-def _option(default: Any, kind: type, holds: Callable[[Any], bool], remedy: str, purpose: str, **flag: Any) -> Any:
-    flag = {"action": "store_true"} if kind is bool else {"type": kind, **flag}
-    return field(default=default, metadata={"kind": kind, "holds": holds, "remedy": remedy, "help": purpose} | flag)
-
-
-def _switch(purpose: str) -> Any:
-    return _option(False, bool, lambda on: type(on).__name__ in ("bool", "bool_"), "Give True or False.", purpose)
+def _flag(default: Any, purpose: str, **how: Any) -> Any:
+    """A field with the arguments of ``add_argument`` for its flag."""
+    return field(default=default, metadata={"help": purpose, **(how or {"action": "store_true"})})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimand:
     """What is to be estimated. ``evaluate`` documents each option, and ``of`` checks them."""
 
-    gamma: float = _option(
-        None,
-        float,
-        lambda gamma: is_number(gamma) and 0 <= gamma <= 1,
-        "Choose a discount from 0 to 1.",
-        "the discount per step, from 0 to 1",
-        metavar="G",
+    gamma: Annotated[float, Interval(ge=0, le=1)] = _flag(
+        None, "the discount per step, from 0 to 1", type=float, metavar="G"
     )
-    horizon: int | None = _option(
-        None,
-        int,
-        lambda steps: steps is None or (is_number(steps, Integral) and 1 <= steps <= MAX_HORIZON),
-        f"Give a whole number of steps, from 1 to {MAX_HORIZON:,}. To look further, use gamma or per_step.",
-        "the total of the next H rewards, undiscounted unless --gamma is given",
-        metavar="H",
+    horizon: Annotated[int, Interval(ge=1, le=MAX_HORIZON)] | None = _flag(
+        None, "the total of the next H rewards, undiscounted unless --gamma is given", type=int, metavar="H"
     )
-    per_step: bool = _switch("the long-run mean reward of a decision; no --gamma")
-    over: Literal["starts", "decisions"] = _option(
-        "starts",
-        str,
-        lambda over: isinstance(over, str) and over in ("starts", "decisions"),
-        "Choose 'starts' or 'decisions'.",
-        "take the mean over the logged starts (default), or over all logged decisions",
-        choices=("starts", "decisions"),
+    per_step: bool = _flag(False, "the long-run mean reward of a decision; no --gamma")
+    over: Literal["starts", "decisions"] = _flag(
+        "starts", "take the mean over the logged starts (default), or all decisions", choices=("starts", "decisions")
     )
-    distribution: bool = _switch("quantiles and worst cases of the return")
-    confounding: float | None = _option(
-        None,
-        float,
-        lambda odds: odds is None or (is_number(odds) and 1 <= odds < math.inf),
-        "Give a factor on the odds from 1 up, such as 2.",
-        "bounds, if something unlogged changed each action's odds up to G times",
-        metavar="G",
+    distribution: bool = _flag(False, "quantiles and worst cases of the return")
+    confounding: Annotated[float, Interval(ge=1, lt=float("inf"))] | None = _flag(
+        None, "bounds, if something unlogged changed each action's odds up to G times", type=float, metavar="G"
     )
-    level: float = _option(
-        0.95,
-        float,
-        lambda level: is_number(level) and 0 < level < 1,
-        "Choose a coverage between 0 and 1, such as 0.95.",
-        "coverage of intervals (default: 0.95)",
-        metavar="P",
+    level: Annotated[float, Interval(gt=0, lt=1)] = _flag(
+        0.95, "coverage of intervals (default: 0.95)", type=float, metavar="P"
     )
     # The log's reader has its flag, and checks it.
     missing_reward: Literal["model"] | None = None
@@ -94,11 +67,8 @@ class Estimand:
     def of(given: Any, beside: Iterable[str] = ()) -> "Estimand":
         """The checked options among an object's attributes. ``beside`` names what else was given, and may clash."""
         options: dict[str, Any] = {one.name: getattr(given, one.name, one.default) for one in fields(Estimand)}
-        for one in OPTIONS:
-            value = options[one.name]
-            require(one.name, value, one.metadata["holds"](value), one.metadata["remedy"])
-            options[one.name] = None if value is None else one.metadata["kind"](value)
         estimand = Estimand(**options)
+        validate(estimand, [one.name for one in OPTIONS])
         named = {*estimand.asked, *beside}
         for first, second, reason in _CLASHES:
             if first in named and second in named:

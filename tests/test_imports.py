@@ -30,7 +30,7 @@ LAYERS = (
     ("policies",),
     ("logs",),
     ("functional", "ranks"),
-    ("", "bins", "configs", "errors", "estimand", "files", "lazy", "seeding", "text", "workers"),
+    ("", "bins", "configs", "errors", "estimand", "files", "lazy", "seeding", "text", "validation", "workers"),
 )
 
 

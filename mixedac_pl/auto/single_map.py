@@ -8,7 +8,6 @@ from torch import Tensor
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.estimate.answer import corrected_estimate
 from mixedac_pl.auto.estimate.asked import Asked
-from mixedac_pl.auto.module import HISTORY
 from mixedac_pl.auto.sample import Sample, require_endings
 from mixedac_pl.auto.search import RIDGES, Search
 from mixedac_pl.auto.search.action_values import ActionValues
@@ -73,7 +72,7 @@ class SingleMap:
         require_endings(data, equations := Discounted(gamma))
         self.data, self.asked = data, Asked(data.queries.state if data.has_queries else None, data.query_history)
         folds = Folds(data, _FOLDS, data.affordable(_SAMPLE, constants.SAMPLE_CELLS))
-        self.sample = Sample(folds, HISTORY, equations, self.asked, data.encoder.slices, Peers())
+        self.sample = Sample(folds, (), equations, self.asked, data.encoder.slices, Peers())
         ridges = RIDGES if ridge is None else [ridge * folds.steps]
         maps = Maps(name_of(features.features), features, (), [critic] * folds.count)
         self.fit = _GivenFit(ratio_mean, maps, Recipe(_FOCUS, residual, alphas), ridges, self.sample)
@@ -103,7 +102,7 @@ class SingleMap:
         search, runner = Search(), StageRunner(self.data.ranks)
         if family == "action":
             return ActionValues(search.action_features[:-1], RIDGES).fit(self.sample, runner, search.rule, [])
-        states = StateValues(search.features, search.history_features, [], [], [Recipe(_FOCUS)], RIDGES)
+        states = StateValues(search.features, [], [], [], [Recipe(_FOCUS)], RIDGES)
         return states.fit(self.sample, runner, search.rule, [])
 
 

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--state", "the state: names or patterns, such as age,'obs_*'", **many)
     _add(group, "--next-state", "the next state, in the order of the state", **many)
     _add(group, "--action", "the action, or the parts of a continuous one", **many)
-    _add(group, "--reward", "the reward, or several outcomes", action=_Rewards, nargs="+", **one)
+    _add(group, "--reward", "the reward, or several outcomes", action="extend", nargs="+", **one)
     _add(group, "--terminal", "true where nothing follows a step", **one)
     _add(group, "--timeout", "true where only the log stops", **one)
     _add(group, "--cluster", "ties episodes that are not independent, such as one person's", **one)
@@ -49,8 +49,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add(group, "--match-case", "keep labels apart that differ only in letter case", action="store_true")
     _add(group, "--date-order", "how to read a date such as 01/02/2024", choices=("dmy", "mdy", "ymd"))
     _add(group, "--time-axis", "of arrays: 0 for [steps, envs], 1 for [episodes, steps]", type=int, choices=(0, 1))
-    _add(group, "--autoreset", "whether a reset's row follows each flag", action=argparse.BooleanOptionalAction)
-    _add(group, "--literal", "keep rows that look like totals, and ids such as NA", action="store_true")
+
+    group = parser.add_argument_group("layout of the rows", "Needed only where a row is not one decision.")
+    either = {"action": argparse.BooleanOptionalAction}
+    stage = "with a row for each person: one stage's state columns and action, such as L2,M2:A2"
+    group.add_argument("--stage", dest=f"{_PREFIX}stages", help=stage, action="append", metavar="COLS:COL")
+    _add(group, "--final-reward", "the reward is one outcome, blank or repeated before the last row", **either)
+    _add(group, "--autoreset", "a reset's row follows each flag", **either)
+    _add(group, "--padding", "some rows only fill episodes to one length", **either)
+    _add(group, "--closing-rows", "each episode's last row holds only a state", **either)
+    _add(group, "--lagged", "what is stored with the state that it led to", choices=("action", "reward", "both"))
+    _add(group, "--reverse", "the newest row comes first", action="store_true")
+    _add(group, "--episode-length", "without ids, so many rows make an episode", type=int, metavar="N")
+    _add(group, "--stride", "the step column counts up by so much", type=int, metavar="N")
+    _add(group, "--literal", "take the table as it is written, where it only looks misread", action="store_true")
     add_file_arguments(parser)
 
 
@@ -70,24 +82,7 @@ def from_arguments(namespace: argparse.Namespace) -> "LogOptions":
     given: dict[str, Any] = {field.name: getattr(namespace, _PREFIX + field.name, None) for field in fields(LogOptions)}
     for name in ("behavior_prob", "target_prob"):
         given[name] = given[name] and _probabilities(given[name])
-    if given["reward"]:
-        given["reward"] = [str(name) for name in given["reward"] if name is not getattr(namespace, "log", None)]
     return LogOptions(**{name: value for name, value in given.items() if value is not None})
-
-
-class _Word(str):
-    """A word of the command line that is told from equal ones by its identity."""
-
-
-class _Rewards(argparse.Action):
-    """Takes several words. If no log is named elsewhere, as in ``--reward spend log.csv``, the last one is the log."""
-
-    def __call__(self, parser: argparse.ArgumentParser, namespace: Any, values: Any, *_: Any, **__: Any) -> None:
-        words = list(map(_Word, values))
-        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *words])
-        for action in parser._actions:
-            if action.dest == "log" and namespace.log is None and len(words) > 1:
-                action.required, namespace.log = False, words[-1]
 
 
 def _add(group: Any, flag: str, purpose: str, **how: Any) -> None:

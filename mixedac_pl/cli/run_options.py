@@ -16,7 +16,7 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
     """A parser with the log, the question and the output."""
     parser = argparse.ArgumentParser(
         prog=f"mixedac {command}",
-        usage="%(prog)s LOG (--gamma G | --horizon H | --per-step) [options]",
+        usage="%(prog)s LOG (--gamma G | --horizon H | --per-step | --stage COLS:COL ...) [options]",
         description=description,
         epilog=f"examples:\n{examples}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -29,13 +29,12 @@ def make_parser(command: str, description: str, examples: str) -> argparse.Argum
         default="auto",
         metavar="NAME",
         help="auto (default), paper, or a baseline: fqe, kernel_brm, dual_dice, gen_dice, best_dice, pdis, snpdis, dr, "
-        "network, logged_return, mean_reward",
+        "model, network, logged_return, mean_reward",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="fixes all randomness (default: 0)")
     question = parser.add_argument_group("the question", "See also --by, --reward and --missing-reward.")
     for one in OPTIONS:
-        how = {key: part for key, part in one.metadata.items() if key not in ("kind", "holds", "remedy")}
-        question.add_argument(f"--{one.name.replace('_', '-')}", default=one.default, **how)
+        question.add_argument(f"--{one.name.replace('_', '-')}", default=one.default, **one.metadata)
     baseline = "a policy to judge against in the logger's place, written like a target or, in compare, named as one"
     question.add_argument("--baseline", metavar="SPEC", help=baseline)
     output = parser.add_argument_group("output")
@@ -54,8 +53,9 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Name
     group.add_argument("--num-nodes", type=int, metavar="N", help="machines (default: 1)")
     group.add_argument("--strategy", metavar="NAME", help="such as ddp")
     arguments = parser.parse_args(argv)
-    if arguments.gamma is None and arguments.horizon is None and not arguments.per_step:
-        parser.error("say how far ahead to look: --gamma is required, unless --horizon or --per-step is given")
+    is_bounded = arguments.horizon is not None or arguments.log_stages or arguments.log_final_reward
+    if arguments.gamma is None and not (is_bounded or arguments.per_step):
+        parser.error("say how far ahead to look: --gamma is required, unless --horizon, --per-step or --stage is given")
     return arguments
 
 

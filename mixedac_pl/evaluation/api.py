@@ -9,7 +9,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.estimand import require
 from mixedac_pl.estimates import Estimator
 from mixedac_pl.evaluation.answer import answer, answers
-from mixedac_pl.evaluation.arguments import GAMMA, Arguments, named_targets, worst_share_of
+from mixedac_pl.evaluation.arguments import Arguments, named_targets, worst_share_of
 from mixedac_pl.evaluation.question import read_question
 from mixedac_pl.findings.standings import BASELINE
 from mixedac_pl.logs import LogOptions
@@ -19,7 +19,7 @@ from mixedac_pl.results.result import Result
 
 def evaluate(
     log: Any,
-    gamma: float | None = GAMMA,
+    gamma: float | None = None,
     target: Any = None,
     query: Any = None,
     method: str | Estimator = "auto",
@@ -45,7 +45,8 @@ def evaluate(
 
     Args:
         log: A path, a pandas, Polars or Arrow table, arrays, or ``Episodes``.
-        gamma: The discount per step, from 0 to 1. If it is left out, a ``horizon`` is not discounted.
+        gamma: The discount per step, from 0 to 1. By default it is 0.9, and 1 with ``horizon``, ``stages`` or
+            ``final_reward``.
         target: The policy to evaluate: an action, probabilities, a function or a module of the state. None takes
             the log's target columns.
         query: The states to value, as a path, table or array. None values the logged starts.
@@ -67,6 +68,7 @@ def evaluate(
             ``by="column"`` for ``Result.groups``, ``reward=["a", "b"]`` for ``Result.outcomes``,
             ``weight="column"`` for the mean over a population that the log is a sample of, and
             ``missing_reward="model"`` to use the steps whose reward was not recorded.
+            ``stages=["L1:A1", "L2,M2:A2"]`` reads a table with a row for each person.
 
     Raises:
         InputError: For anything that cannot be used, with what was found and what to do.
@@ -85,7 +87,7 @@ def evaluate(
 def compare(
     log: Any,
     targets: Mapping[str, Any] | Sequence[Any],
-    gamma: float | None = GAMMA,
+    gamma: float | None = None,
     *,
     rank_by: str = "value",
     **options: Any,

@@ -19,13 +19,7 @@ from mixedac_pl.logs.table import suggestion
 from mixedac_pl.policies.targets import describe_target
 
 _WORST_SHARE = 0.1
-
-
-class _Default(float):
-    """A number that was not given, and so may yield to other arguments."""
-
-
-GAMMA = _Default(0.9)
+_GAMMA = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +27,7 @@ class Arguments:
     """All that ``evaluate`` takes but the log and the target. See there."""
 
     estimand: Estimand
+    has_gamma: bool
     options: LogOptions
     query: Any = None
     baseline: Any = None
@@ -43,21 +38,29 @@ class Arguments:
     trainer: Mapping[str, Any] | None = None
 
     @classmethod
-    def of(cls, gamma: Any = GAMMA, options: LogOptions | None = None, **given: Any) -> "Arguments":
+    def of(cls, gamma: Any = None, options: LogOptions | None = None, **given: Any) -> "Arguments":
         """Take the keywords of ``evaluate``, among them any field of ``LogOptions``."""
-        kinds = fields(cls)[1:], OPTIONS, fields(LogOptions)
+        kinds = fields(cls)[2:], OPTIONS, fields(LogOptions)
         known = [one.name for kind in kinds for one in kind]
         for name in set(given) - set(known):
             hint = suggestion(name, known)
             raise InputError(f"There is no option {name!r}.{hint} See evaluate, and the fields of LogOptions.")
         own, asked, reading = ({one.name: given[one.name] for one in kind if one.name in given} for kind in kinds)
         require("options", options, isinstance(options, LogOptions | None), "Give a LogOptions, or its fields.")
-        options, is_open = replace(options or LogOptions(), **reading), isinstance(gamma, _Default | None)
-        beside = {"gamma": not is_open, "query": own.get("query") is not None, "by": options.by is not None}
+        options = replace(options or LogOptions(), **reading)
+        beside = {"gamma": gamma is not None, "query": own.get("query") is not None, "by": options.by is not None}
         beside["over='decisions'"] = str(asked.get("over")) == "decisions"
-        is_bounded = asked.get("horizon") is not None or np.any(asked.get("per_step"))
-        question = SimpleNamespace(gamma=1.0 if is_open and is_bounded else gamma, **asked)
-        return cls(Estimand.of(question, filter(beside.get, beside)), options, **own)
+        question = SimpleNamespace(gamma=1.0 if gamma is None else gamma, **asked)
+        return cls(Estimand.of(question, filter(beside.get, beside)), gamma is not None, options, **own).read_with(
+            options
+        )
+
+    def read_with(self, options: LogOptions) -> "Arguments":
+        """These arguments for a log that is read with ``options``, which decide the gamma that was not given."""
+        asked = self.estimand
+        is_bounded = asked.horizon or asked.per_step or options.stages or options.final_reward
+        gamma = asked.gamma if self.has_gamma else 1.0 if is_bounded else _GAMMA
+        return replace(self, estimand=replace(asked, gamma=gamma, missing_reward=options.missing_reward))
 
     def __post_init__(self) -> None:
         is_seed = is_number(self.seed, numbers.Integral) and 0 <= self.seed < 2**32
@@ -72,7 +75,7 @@ class Arguments:
         asked = self.estimand
         if asked.gamma == 0 or (asked.horizon == 1 and asked.over == "decisions"):
             return 0.0
-        return float(GAMMA) if asked.horizon or asked.per_step else asked.gamma
+        return _GAMMA if asked.horizon or asked.per_step else asked.gamma
 
 
 def named_targets(targets: Mapping[str, Any] | Sequence[Any]) -> dict[str, Any]:

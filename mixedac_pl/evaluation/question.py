@@ -22,6 +22,7 @@ from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, req
 from mixedac_pl.findings.policy import Settings
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
+from mixedac_pl.logs.options import DEFAULTS
 from mixedac_pl.policies.scoring.scored import StreamedEpisodes, score_log, shard_of
 from mixedac_pl.policies.stated import UsualCare, WhereAvailable
 from mixedac_pl.policies.targets import as_function_policy, describe_target
@@ -94,7 +95,7 @@ class Question:
             codes = source.step_codes
         return Query.from_codes(codes[order], log.encoder, extras={"episode": log.episode_names(episode[order])}), order
 
-    def tasks_for(self, target: Any) -> tuple[list[Task], tuple[Caution, ...]]:
+    def tasks_for(self, target: Any, *, is_baseline: bool = False) -> tuple[list[Task], tuple[Caution, ...]]:
         """Score the log under a target. Returns a task for each outcome, and the warnings that came up so far."""
         query, settings, arguments = self.query, self.settings, self.arguments
         if settings.confounding is not None and _follows_the_logger(target):
@@ -103,13 +104,14 @@ class Question:
                 "follows the logger's action, and with it whatever swayed that. Give it as an action or a function of "
                 "the state, or leave confounding out."
             )
-        episodes, policy, cautions = score_log(self.log, target, self.ranks)
+        episodes, policy, cautions = score_log(self.log, target, self.ranks, is_baseline=is_baseline)
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
             episodes = episodes.select(torch.arange(len(episodes), device="cpu"))
         if self.grouping is not None:
             episodes, cautions = numbered(episodes, self.grouping), cautions + self.grouping.cautions
         if query is not None or settings.per_step or settings.over != "starts":
-            cautions = tuple(caution for caution in cautions if caution.code != "single_start")
+            cautions = tuple(caution for caution in cautions if caution.code not in ("single_start", "unknown_starts"))
+        self.log.refuse(cautions, "unknown_starts")
         task = Task(
             episodes,  # type: ignore[arg-type]
             query=None if query is None else query.states,
@@ -144,7 +146,7 @@ class Question:
         if self.arguments.baseline is None:
             return None
         with naming("baseline"):
-            tasks, cautions = self.tasks_for(self.arguments.baseline)
+            tasks, cautions = self.tasks_for(self.arguments.baseline, is_baseline=True)
         return [logged_in(task, "baseline") for task in tasks], cautions
 
     def say(self, *lines: str) -> None:
@@ -156,17 +158,16 @@ class Question:
 def read_question(log: Any, arguments: Arguments) -> Question:
     """Read the log and the query."""
     options, query = arguments.options, arguments.query
-    changes = {name: value for name, value in vars(options).items() if value != getattr(LogOptions(), name)}
     if isinstance(log, Log):
-        for name, value in changes.items():
+        for name, value in _changes(options).items():
             if name not in _SPELLING and value != getattr(log.options, name):
                 raise InputError(f"{log.name} has been read already, and not with this {name}. Give it to read_log.")
         Estimand.of(arguments.estimand, ["query", "by"] if query is not None and log.options.by else ())
+        arguments = arguments.read_with(log.options)
     ranks = join_ranks(arguments.method, arguments.trainer or {})
     read = open_log(
         log, options, gamma=arguments.reading_discount, shard=shard_of(ranks), horizon=arguments.estimand.horizon
     )
-    arguments = replace(arguments, estimand=replace(arguments.estimand, missing_reward=read.options.missing_reward))
     if arguments.estimand.confounding is not None and not read.source.discrete:
         raise InputError(
             f"confounding bounds the odds of discrete actions, and those of {read.name} are continuous. "
@@ -181,7 +182,7 @@ def read_question(log: Any, arguments: Arguments) -> Question:
         target="",
         method=name_of(arguments.method),
         seed=int(arguments.seed),
-        options=changes,
+        options=_changes(log.options if isinstance(log, Log) else options),
         version=version("mixedac-pl"),
         by=", ".join(read.by_columns) or None,
         baseline=baseline,
@@ -225,6 +226,10 @@ def _with_outcome(number: int, episodes: Episodes) -> Episodes:
         return episodes
     reward = episodes.outcomes[:, number - 1].contiguous() if number else episodes.reward
     return replace(episodes, reward=reward, outcomes=None)
+
+
+def _changes(options: LogOptions) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if value != getattr(DEFAULTS, name)}
 
 
 def _source(source: Any, name: str) -> str:

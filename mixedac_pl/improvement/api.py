@@ -10,7 +10,7 @@ import pandas as pd
 from mixedac_pl.errors import InputError
 from mixedac_pl.estimand import is_number, require
 from mixedac_pl.evaluation.answer import answer, answers
-from mixedac_pl.evaluation.arguments import GAMMA, Arguments
+from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.methods import contained
 from mixedac_pl.evaluation.question import Question, read_question
 from mixedac_pl.findings.proposal import Learning, Rule
@@ -25,7 +25,7 @@ _DEEPEST = 5
 
 def improve(
     log: Any,
-    gamma: float | None = GAMMA,
+    gamma: float | None = None,
     depth: int | None = None,
     learner: Callable[[pd.DataFrame], Any] | None = None,
     *,
@@ -73,7 +73,7 @@ def improve(
     if learner is None:
         with contained(arguments.seed):
             return _by_ours(depth, seen, unseen)
-    is_frame = isinstance(log, pd.DataFrame)
+    is_frame = isinstance(log, pd.DataFrame) and not arguments.options.stages
     rows = log.iloc[seen.log.source.table_rows()[0]].copy() if is_frame else seen.log.to_frame()
     return _by_learner(learner, rows, seen, unseen)
 

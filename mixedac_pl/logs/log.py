@@ -1,7 +1,7 @@
 """A log that has been read and checked."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, reduce
 from numbers import Real
@@ -13,14 +13,20 @@ import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from mixedac_pl.errors import InputError
+from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs.assembly.fingerprint import shuffle, sort_order
 from mixedac_pl.logs.assembly.layout import PIECE, split_into_blocks
+from mixedac_pl.logs.assembly.mending import mended
 from mixedac_pl.logs.assembly.pieces import Survey, survey
 from mixedac_pl.logs.assembly.scan import Shard, scan
 from mixedac_pl.logs.assembly.source import LogSource
 from mixedac_pl.logs.assembly.store import Sorter
-from mixedac_pl.logs.checks.summary import cautions, describe, require_enough
+from mixedac_pl.logs.checks.chances import check_chances
+from mixedac_pl.logs.checks.columns import check_columns
+from mixedac_pl.logs.checks.edges import check_edges
+from mixedac_pl.logs.checks.evidence import Reread, first_episodes
+from mixedac_pl.logs.checks.flags import check_flags
+from mixedac_pl.logs.checks.summary import cautions, describe, require_enough, require_one_meaning
 from mixedac_pl.logs.episodes import Episodes
 from mixedac_pl.logs.formats import open_table
 from mixedac_pl.logs.limits import MIN_GROUPS
@@ -29,6 +35,7 @@ from mixedac_pl.logs.parsing.cells import Numbers, is_whole
 from mixedac_pl.logs.parsing.finder import Finder, plain
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import POLICY_FORMS
+from mixedac_pl.logs.parsing.stages import Stages
 from mixedac_pl.logs.query import as_written
 from mixedac_pl.logs.table import Batch, Table
 
@@ -55,9 +62,9 @@ class Log:
         name: What messages call it.
         columns: Every column of the table.
         options: Those with which it was read.
+        settled: The same, with whatever the log proved about itself.
         shard: The process that read it.
         source: The episodes, to be fetched a few at a time.
-        rows: ``rows.where(step)`` names the row that a step came from.
         streamed: Whether it is too large to hold encoded. If so, use ``source`` and not ``episodes``.
         encoder: How the state columns became numbers.
         summary: Two or three lines on what was read.
@@ -68,7 +75,7 @@ class Log:
         single_decisions: Whether each row was taken for an episode, as it is with gamma 0 and no episode column.
         outcome_names: The reward columns: that of ``Episodes.reward``, then those of ``Episodes.outcomes``.
         missing_rewards: For each of them, the share of the steps in which it was not recorded.
-        by_column: The column of ``Episodes.by``, if one was named. It is the first of ``by_columns``.
+        by_columns: The columns that form groups. The first is that of ``Episodes.by``.
         by_labels: The labels that ``Episodes.by`` counts. None where it holds the column's own numbers.
         weight_column: The column of sampling weights, if one was named.
         behavior_column: The column or columns of the behavior policy, for messages. Likewise ``target_column``.
@@ -86,11 +93,21 @@ class Log:
     ) -> None:
         large = table.size > STREAM_BYTES if stream is None else stream
         self._immediate = immediate = immediate or gamma == 0
-        parser, sorter, resets = scan(table, options, gamma, stream=large, may_spill=stream is None)
-        parser.settle()
-        found = _survey(parser, sorter, immediate)
-        found.findings += resets.findings
+        settled, proofs = options, []
+        if options.stages and not isinstance(table, Stages):
+            table = Stages(table, options)
+            settled = table.options
+        while True:
+            try:
+                parser, sorter = scan(table, settled, gamma, stream=large, may_spill=stream is None)
+                parser.settle()
+                found = _survey(parser, sorter, immediate)
+                break
+            except Reread as proof:
+                proofs.append(proof.reason)
+                settled = replace(settled, **proof.changes)
         require_enough(parser, found, gamma)
+        require_one_meaning(parser, found)
         self._places = shuffle(found.units) if places is None else places
         found.units, pieces = found.units[:0].copy(), found.pieces
         order = sort_order(self._places[pieces["unit"]], [pieces[name] for name in ("reward", "hash", "first_step")])
@@ -105,18 +122,19 @@ class Log:
 
         self._parser, self._gamma, self.shard, self._stream = parser, gamma, shard, stream
         self._ids, self.start_count, self.options = pieces["episode"].copy(), len(order), options
+        self.settled = settled
         self._parts: tuple[np.ndarray, ...] = ()
         self.name, self.columns = table.name, tuple(table.columns)
-        self.source = self.rows = LogSource(sorter.store, parser, pieces, group, shard)
+        self.source = LogSource(sorter.store, parser, pieces, group, shard)
         self.streamed = large or (stream is None and self.source.encoded_bytes > STREAM_BYTES)
         self.chunk_steps, self.single_decisions = self.source.chunk_steps, parser.single_decisions
         self.outcome_names = tuple(parser.roles.rewards)
         self.missing_rewards = tuple((found.unrecorded / self.source.steps).tolist())
-        self.by_columns, self.by_column = tuple(parser.roles.by), next(iter(parser.roles.by), None)
+        self.by_columns = tuple(parser.roles.by)
         self.by_labels = parser.by.labels if parser.by else None
         self.encoder, self.weight_column = parser.encoder, parser.roles.single.get("weight")
         self.warnings = cautions(parser, found)
-        self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None, resets.notes)
+        self.summary = describe(parser, found, int(group[-1]) + 1 if too_few else None, proofs)
         self.start_order: Tensor = torch.from_numpy(order)
         self.behavior_column, self.target_column = parser.behavior.name, parser.target.name
 
@@ -124,16 +142,6 @@ class Log:
     def episodes(self) -> Episodes:
         """All the episodes, in memory."""
         return self.source.select(torch.arange(len(self.source), device="cpu"))
-
-    @cached_property
-    def start_ids(self) -> tuple[str, ...]:
-        """The id of each episode that has a start, in the order of the table. Without ids, they count from 0."""
-        return tuple(self.start_names.tolist())
-
-    @property
-    def start_names(self) -> np.ndarray:
-        """``start_ids`` as an array, which takes far less room."""
-        return self.episode_names((self.source.first_step == 0).nonzero()[self.start_order, 0])
 
     def episode_names(self, index: Tensor) -> np.ndarray:
         """The table's id for each of the episodes at ``index``, as text."""
@@ -145,11 +153,20 @@ class Log:
             found[start : start + 2**16] = names.slice(start, 2**16).to_numpy(zero_copy_only=False)
         return found
 
+    def refuse(self, cautions: Iterable[Caution], *codes: str) -> None:
+        """Raise ``InputError`` for the first warning with one of these codes, unless the log is to be taken literally.
+
+        Whether such a warning makes the answer wrong depends on the question, which the reader does not know.
+        """
+        for one in cautions:
+            if one.code in codes and not self.options.literal:
+                raise InputError(f"{self.name}: {one.message} {one.remedy} To go on all the same, set --literal.")
+
     def column(self, name: str) -> Column:
         """Read one more column, whether or not it is a state, for the same episodes in the same order."""
         column = Finder(self._parser.table).named(name, "the name")
         names = (column, *(other for other in self.by_columns if other != column))
-        other = self if column == self.by_column else self._with(by=names)
+        other = self if names == self.by_columns else self._with(by=names)
         return Column(column, other.by_labels, other.source.select_by)
 
     def with_target_columns(self, name: str) -> "Log":
@@ -177,9 +194,8 @@ class Log:
     def part(self, groups: np.ndarray) -> "Log":
         """The episodes of these ``source.group``s, read as the whole was. It is for a log that one process holds."""
         part, keep = copy.copy(self), np.isin(self.source.group.numpy(), groups)
-        for cached in ("episodes", "start_ids"):
-            vars(part).pop(cached, None)
-        part.source = part.rows = self.source.part(keep)
+        vars(part).pop("episodes", None)
+        part.source = self.source.part(keep)
         order = self.start_order.argsort()[keep[self.source.first_step.numpy() == 0]].argsort()
         part.start_order, part.start_count, part._ids = order, len(order), self._ids[keep]
         part._parts = (*self._parts, groups)
@@ -198,7 +214,7 @@ class Log:
         return states[[name for name in self.columns if name in states]].replace("", np.nan)
 
     def _with(self, **changes: Any) -> "Log":
-        options = replace(self._parser.options, **changes)
+        options = replace(self.settled, **changes)
         whole = Log(self._parser.table, options, self._gamma, self.shard, self._stream, self._places, self._immediate)
         return reduce(Log.part, self._parts, whole)
 
@@ -258,7 +274,7 @@ def open_log(
         alike = gamma in (None, source._gamma) or {gamma, source._gamma}.isdisjoint({0, 1})
         if alike and (horizon == 1 or source._gamma == 0 or not source._immediate):
             return source
-        return Log(source._parser.table, source._parser.options, gamma, source.shard, source._stream)
+        return Log(source._parser.table, source.settled, gamma, source.shard, source._stream)
     if isinstance(source, Episodes):
         # A policy gives its probabilities in the order of these labels.
         options = replace(options, actions=options.actions or source.action_labels or (), match_case=True)
@@ -271,6 +287,15 @@ def _survey(parser: Parser, sorter: Sorter, immediate: bool) -> Survey:
     """The second pass over the rows, which sorts and checks them once all labels are known."""
     parts: list[Survey] = []
     for begin, records in sorter.parts():
+        if not parts:
+            check_flags(first_episodes(records), parser)
+        if parser.options.reshapes:
+            records = mended(records, parser, is_first=not parts)
+            sorter.store.write(begin, records)
+        if not parts:
+            check_columns(first_episodes(records), parser)
+            check_edges(first_episodes(records), parser, immediate=immediate)
+            check_chances(first_episodes(records), parser)
         parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
         parts[-1].pieces["begin"] += begin
     return Survey.join(parts)

@@ -1,16 +1,13 @@
 """How to read a log whose columns or spelling are not the default ones."""
 
-import reprlib
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal
 
-import numpy as np
+from mixedac_pl.errors import InputError, require_count
+from mixedac_pl.validation import plain_value, validate
 
-from mixedac_pl.errors import InputError
-
-_LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions")
+_LISTS = ("state", "next_state", "action", "ignore", "categorical", "actions", "stages")
 
 
 @dataclass(frozen=True)
@@ -45,8 +42,16 @@ class LogOptions:
         missing_reward: ``model`` keeps the steps whose reward is empty. They are refused otherwise.
         time_axis: Of arrays with two leading axes: 0 for ``[steps, environments]``, 1 for ``[episodes, steps]``.
         autoreset: Whether the row after each flag is a vector environment's reset. By default, the log tells.
-        literal: Whether to take rows that look like totals for decisions, and words such as ``NA`` for ids.
+        literal: Whether to take the table as it is written, where it only looks like a misread one.
         weight: A column of sampling weights: of a row for single decisions, and otherwise of an episode.
+        stages: For a table with a row for each person: each stage's state columns and action, as ``"L2,M2:A2"``.
+        final_reward: Whether the reward is one outcome of the episode, blank or repeated before its last row.
+        padding: Whether to leave out the rows that only fill episodes to one length. By default, the log tells.
+        closing_rows: Whether each episode's last row holds only a state, whatever its action and reward say.
+        lagged: What is stored one row late, with the state that it led to.
+        reverse: Whether the rows, or the steps, run from the newest to the oldest.
+        episode_length: Where no column names the episodes, how many rows make one.
+        stride: By how much the step column counts up.
 
     >>> LogOptions(episode="user", state="obs_*", behavior_prob={"1": "chance_of_1"}).state
     ('obs_*',)
@@ -80,70 +85,47 @@ class LogOptions:
     sheet: str | None = None
     by: str | tuple[str, ...] | None = None
     missing_reward: Literal["model"] | None = None
-    time_axis: int | None = None
+    time_axis: Literal[0, 1] | None = None
     autoreset: bool | None = None
     literal: bool = False
     weight: str | None = None
+    stages: str | tuple[str, ...] = ()
+    final_reward: bool | None = None
+    padding: bool | None = None
+    closing_rows: bool | None = None
+    lagged: Literal["action", "reward", "both"] | None = None
+    reverse: bool = False
+    episode_length: int | None = None
+    stride: int | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
+        for name in (*_LISTS, "reward", "by"):
+            object.__setattr__(self, name, _names(name, getattr(self, name)))
+        validate(self, [field.name for field in fields(self)])
+        for name in ("episode_length", "stride"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
         if self.delimiter is not None and not (len(self.delimiter) == 1 and self.delimiter.isascii()):
             raise InputError(f"delimiter is {self.delimiter!r}. Give one character, such as ';'.")
 
+    @property
+    def reshapes(self) -> bool:
+        """Whether some rows are not the decisions that they seem to be."""
+        return bool(self.padding or self.closing_rows or self.lagged or self.final_reward)
 
-def _checked(name: str, given: Any) -> Any:
-    """A field's value in plain Python types."""
-    if name in _LISTS:
-        return _names(name, map(str.strip, given.split(",")) if name == "actions" and isinstance(given, str) else given)
-    if name == "time_axis" and given is not None:
-        if isinstance(given, int | np.integer) and given in (0, 1):
-            return int(given)
-        raise _wrong(name, given, "Give 0 or 1.")
-    if name in ("impute", "match_case", "literal") or (name == "autoreset" and given is not None):
-        if given is None or (isinstance(given, int | np.bool_ | np.integer) and given in (0, 1)):
-            return bool(given)
-        raise _wrong(name, given, "Give True or False.")
+
+def _names(option: str, given: Any) -> Any:
+    """One name or several, as a tuple of text. Actions, and the columns of a table in memory, may be numbers."""
     if given is None:
-        return None
-    kinds = get_args(LogOptions.__annotations__[name])
-    if choices := next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), None):
-        if not isinstance(given, str) or given not in choices:
-            raise _wrong(name, given, f"Choose from {', '.join(map(repr, choices))}.")
-    elif name in ("reward", "by"):
-        if not (names := _names(name, given)):
-            raise _wrong(name, given, "Name at least one column.")
-        return names[0] if len(names) == 1 else names
-    elif name in ("behavior_prob", "target_prob"):
-        if isinstance(given, Mapping):
-            return {str(action): _chance(name, chance) for action, chance in given.items()}
-        return _chance(name, given)
-    elif not isinstance(given, str):
-        raise _wrong(name, given, f"Give {'it' if name in ('encoding', 'delimiter') else 'its name'} as text.")
-    return str(given)
-
-
-def _names(name: str, given: Any) -> tuple[str, ...]:
-    if given is None or isinstance(given, str):
-        return () if given is None else (str(given),)
-    if isinstance(given, Iterable) and not isinstance(given, bytes | Mapping) and getattr(given, "ndim", 1) != 0:
-        # Actions, and the columns of a table in memory, may be called by numbers.
-        items = [item.item() if getattr(item, "ndim", 1) == 0 and not np.isscalar(item) else item for item in given]
-        if all(isinstance(item, str | Real | np.bool_) for item in items):
-            return tuple(map(str, items))
-    raise _wrong(name, given, "Give a name, or a list of names.")
-
-
-def _chance(name: str, given: Any) -> str | float:
-    if isinstance(given, str):
-        return str(given)
-    if isinstance(given, Real) and not isinstance(given, bool):
-        return float(given)
-    raise _wrong(name, given, "Give a column's name, one number for every row, or a dict of either by action.")
-
-
-def _wrong(name: str, given: Any, remedy: str) -> InputError:
-    return InputError(f"{name} is {' '.join(reprlib.repr(given).split())}. {remedy}")
+        return () if option in _LISTS else None
+    names = plain_value(given)
+    if isinstance(names, str):
+        names = tuple(map(str.strip, names.split(","))) if option == "actions" else (names,)
+    if not isinstance(names, tuple) or not all(isinstance(name, str | Real) for name in names):
+        return given
+    if not names and option not in _LISTS:
+        raise InputError(f"{option} is {given!r}. Name at least one column.")
+    return tuple(map(str, names)) if option in _LISTS or len(names) > 1 else str(names[0])
 
 
 DEFAULTS = LogOptions()

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from mixedac_pl import read_log
+from tests.logs.walks import start_ids
 
 
 @pytest.fixture
@@ -27,9 +28,9 @@ def table():
 
 def test_a_part_is_like_a_log_of_those_episodes_alone(table):
     part = read_log(table).part(np.array([1, 2, 5, 7, 8, 11]))
-    rows = table[table.episode.astype(str).isin(part.start_ids)]
+    rows = table[table.episode.astype(str).isin(start_ids(part))]
     alone = read_log(rows)
-    assert part.start_ids == alone.start_ids
+    assert start_ids(part) == start_ids(alone)
     assert torch.equal(part.source.starts[part.start_order], alone.source.starts[alone.start_order])
     assert sorted(part.episodes.reward.tolist()) == sorted(rows.reward.dropna())
     assert part.episodes.group.tolist() == list(range(6))
@@ -46,6 +47,6 @@ def test_another_column_of_a_part_of_a_part_is_of_the_same_episodes(table):
 def test_a_parts_frame_holds_the_files_own_rows(table, tmp_path):
     table.to_csv(tmp_path / "log.csv", index=False, sep=";", decimal=",")
     part = read_log(tmp_path / "log.csv").part(np.arange(7))
-    frame, rows = part.to_frame(), table[table.episode.astype(str).isin(part.start_ids)]
+    frame, rows = part.to_frame(), table[table.episode.astype(str).isin(start_ids(part))]
     pd.testing.assert_frame_equal(frame, rows, check_dtype=False)
     assert frame.episode.dtype == np.int64

@@ -7,6 +7,7 @@ import torch
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs import LogOptions, read_log
+from tests.logs.walks import start_ids
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def test_with_gamma_0_and_no_ids_every_row_is_a_start(columns, groups, rows):
     assert episodes.starts[log.start_order, 0].tolist() == rows.state.tolist()
     assert (episodes.length == 1).all()
     assert episodes.terminal.all()
-    assert (len(episodes.group.unique()), log.start_ids[-1], log.warnings) == (groups, "59", ())
+    assert (len(episodes.group.unique()), start_ids(log)[-1], log.warnings) == (groups, "59", ())
 
 
 def test_a_closing_row_is_no_decision(rows):
@@ -41,9 +42,10 @@ def test_a_closing_row_is_no_decision(rows):
     assert len(read_log(closed, gamma=0).episodes.starts) == 40
 
 
-def test_a_column_of_people_is_offered_as_the_cluster_and_times_are_not_missed(rows):
-    (warning,) = read_log(rows.assign(user_id=1, timestamp=2), gamma=0).warnings
-    assert "--cluster user_id" in warning.remedy
+def test_a_column_of_people_ties_their_decisions_and_times_are_not_missed(rows):
+    log = read_log(rows.assign(user_id=rows.index % 10, timestamp=-rows.index), gamma=0)
+    assert (len(log.episodes.group.unique()), log.warnings) == (10, ())
+    assert "Rows with the same user_id are not taken to be independent" in log.summary[2]
 
 
 def test_a_single_start_draws_a_warning_on_how_to_mark_episodes(rows):

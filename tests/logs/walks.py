@@ -24,3 +24,8 @@ def walks(episodes=40, limit=6, seed=0, *, sparse=False):
     return pd.DataFrame(
         rows, columns=["episode", "step", "action", *STATE, *NEXT, "reward", "terminal", "timeout", "behavior_prob"]
     )
+
+
+def start_ids(log):
+    """The id of each episode that has a start, in the order of the table."""
+    return tuple(log.episode_names((log.source.first_step == 0).nonzero()[log.start_order, 0]).tolist())

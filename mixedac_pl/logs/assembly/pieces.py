@@ -2,16 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import add
 
 import numpy as np
 
 from mixedac_pl.logs.assembly.fingerprint import FINGERPRINT, fingerprint
 from mixedac_pl.logs.assembly.layout import PIECE, Ending
-from mixedac_pl.logs.checks.boundaries import Finding, padding, unflagged_resets
-from mixedac_pl.logs.checks.frequencies import count_actions
-from mixedac_pl.logs.parsing.probabilities import Overlap
+from mixedac_pl.logs.assembly.mending import links
+from mixedac_pl.logs.checks.resets import check_resets
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.steps import LAST
 from mixedac_pl.logs.table import listing
@@ -27,33 +24,25 @@ class Survey:
         pieces: Of ``PIECE``, in the order of their steps.
         units: Of ``FINGERPRINT``, in the order of their numbers.
         counts: Of rows and events, for the summary.
-        examples: The first row at which each doubtful event was seen.
-        findings: Signs that episodes do not end where the log says.
-        frequencies: Of discrete actions whose chances are logged.
+        jump: The first row whose next state is not the state of the row after it, or -1.
         unrecorded: How many steps have no value, for each reward column.
-        unlogged: The sum over steps of the target's probability for actions that the log never shows.
     """
 
     pieces: np.ndarray = field(default_factory=lambda: np.zeros(0, PIECE))
     units: np.ndarray = field(default_factory=lambda: np.zeros(0, FINGERPRINT))
     counts: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, int] = field(default_factory=dict)
-    overlap: Overlap = field(default_factory=Overlap)
-    unlogged: float = 0.0
+    jump: int = -1
     unrecorded: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
-    findings: list[Finding] = field(default_factory=list)
-    frequencies: list[np.ndarray] = field(default_factory=list)
 
     @staticmethod
     def join(parts: list["Survey"]) -> "Survey":
         """Put the surveys of different units together, and empty them."""
         if len(parts) == 1:
             return parts[0]
-        parts = [Survey(), *parts]
-        examples = sorted((item for part in parts for item in part.examples.items()), reverse=True)
-        joined = Survey(_moved(parts, "pieces"), _moved(parts, "units"), examples=dict(examples))
-        for name in ("counts", "overlap", "unlogged", "unrecorded", "findings", "frequencies"):
-            setattr(joined, name, reduce(add, (getattr(part, name) for part in parts)))
+        joined = Survey(_moved(parts, "pieces"), _moved(parts, "units"))
+        joined.jump = min((part.jump for part in parts if part.jump >= 0), default=-1)
+        joined.counts = sum((part.counts for part in parts), joined.counts)
+        joined.unrecorded = sum((part.unrecorded for part in parts), joined.unrecorded)
         return joined
 
 
@@ -87,12 +76,13 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
         records[name].copy() for name in ("row", "step", "unit", "episode", "terminal", "timeout", "closing")
     )
     # Each of these masks speaks of a row and the one after it.
-    linked = (unit == _next(unit)) & (episode == _next(episode))
-    linked[-1] = False
+    linked = links(records)
     counted = parser.steps is not None and parser.steps.counts
     gap = linked & (_next(step) - step > 1) & (_next(step) != LAST) & counted
+    terminal = ~closing if parser.single_decisions else terminal
     terminal |= closing & _previous(terminal & linked)
     timeout |= closing & _previous(timeout & linked)
+    _check_filled(parser, records, ~closing)
     _check_order(parser, records, linked, terminal, gap | timeout)
     if (weight := parser.weights(records)) is not None and not immediate:
         changes = linked & ~closing & ~_next(closing) & ~np.isclose(weight, _next(weight), rtol=_SAME_STATE, atol=0)
@@ -125,9 +115,11 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
     is_step[last[unused]] = False
     needed = is_step.copy()
     needed[last[pieces["ending"] == Ending.NEXT_ROW]] = not parser.single_decisions
-    _check_states(parser, records, "state", needed)
-    if len(in_field := last[pieces["ending"] == Ending.NEXT_STATE]):
-        _check_states(parser, records[in_field], "next_state", is_step[in_field])
+    if not parser.options.impute:
+        remedy = "Fill it in, or set --impute to replace missing states with their column's mean and mark them."
+        _require(parser, row, records["state"], parser.roles.state, needed, remedy)
+        if len(at := last[pieces["ending"] == Ending.NEXT_STATE]):
+            _require(parser, row[at], records["next_state"][at], parser.roles.next_state, is_step[at], remedy)
 
     behavior, target = (policy.logprob(records, parser.actions) for policy in (parser.behavior, parser.target))
     events = {"gaps": gap, "jumps": jump, "resumed": linked & ~gap & timeout & (closing | ~_next(closing))}
@@ -137,23 +129,13 @@ def survey(records: np.ndarray, parser: Parser, *, immediate: bool, is_first: bo
         pieces.compress((pieces["length"] > 0) | ((pieces["first_step"] == 0) & (not parser.single_decisions))),
         units,
         Counter({name: int(happens.sum()) for name, happens in events.items()}),
-        {name: int(row[happens].min()) for name, happens in events.items() if happens.any()},
+        int(row[jump].min()) if jump.any() else -1,
     )
     ended = int((terminal & ~linked).sum())
     result.counts.update(rows=len(row), episodes=len(openings), terminal=ended, censored=int((unknown & ~stops).sum()))
-    if target is not None:
-        weighted = target if weight is None else target + np.log(np.where(is_step, weight, 1))
-        result.overlap = Overlap.of(weighted[is_step], None if behavior is None else behavior[is_step])
-    if parser.unlogged and (expected := parser.target.expected(records, parser.actions, is_step)) is not None:
-        result.unlogged = expected[np.isin(parser.actions.labels, parser.unlogged)].sum()
     result.unrecorded = np.isnan(records["reward"][is_step]).sum(0)
-    if behavior is not None and parser.discrete and not closing.all() and weight is None:
-        taken = parser.actions.places(records["action"][~closing, 0]).astype(np.int64)
-        stated = parser.behavior.expected(records, parser.actions, ~closing)
-        result.frequencies = [count_actions(taken, behavior[~closing], stated, len(parser.actions.labels))]
-    result.findings += filter(None, [padding(records, parser, linked, behavior, target)])
-    if is_first and not immediate:
-        result.findings += filter(None, [unflagged_resets(records, parser, joined)])
+    if is_first and not immediate and not parser.options.literal:
+        check_resets(records, parser, joined)
     return result
 
 
@@ -172,7 +154,7 @@ def _check_order(parser: Parser, records: np.ndarray, linked: np.ndarray, end: n
     def after_end(at: int) -> str:
         return (
             f"this step follows one that {roles.single['terminal']} marks as its episode's end ({place(at)}). If the "
-            f"flag stays on, or these rows are padding, remove them. If not: {ids.lower()[:1]}{ids[1:]}, or use "
+            f"flag stays on, or these rows are padding, set --padding. If not: {ids.lower()[:1]}{ids[1:]}, or use "
             "timeout where only the log stops."
         )
 
@@ -193,9 +175,25 @@ def _jumps(records: np.ndarray, parser: Parser, compared: np.ndarray) -> np.ndar
     return compared & (np.abs(claimed - found) > _SAME_STATE * scale).any(1)
 
 
-def _check_states(parser: Parser, records: np.ndarray, field: str, needed: np.ndarray) -> None:
-    if not parser.options.impute and (missing := np.isnan(records[field])).any():
-        names = getattr(parser.roles, field)
-        remedy = "Fill it in, or set --impute to replace missing states with their column's mean and mark them."
+def _check_filled(parser: Parser, records: np.ndarray, acting: np.ndarray) -> None:
+    roles, row, action = parser.roles, records["row"], records["action"]
+    if not parser.options.missing_reward:
+        remedy = "Fill it in, or set --missing-reward model to use the steps whose reward was not recorded."
+        _require(parser, row, records["reward"], roles.rewards, acting, remedy)
+    remedy = "Fill it in. A row that only holds an episode's last state leaves both action and reward empty."
+    _require(parser, row, action, roles.action, acting, remedy)
+    if parser.discrete and parser.options.actions:
+        unlisted = np.isnan(parser.actions.places(action[:, 0])) & acting
+        parser.table.refuse(row, unlisted, f"{listing(roles.action)} is not among --actions. List every action.")
+    for policy in (parser.behavior, parser.target):
+        remedy = f"Every row with an action needs the {policy.who} policy's value. Fill it in, or --ignore the column."
+        for name, columns in policy.cells.items():
+            _require(parser, row, records[name].reshape(len(row), -1), columns, acting, remedy)
+
+
+def _require(
+    parser: Parser, row: np.ndarray, values: np.ndarray, columns: list[str], needed: np.ndarray, remedy: str
+) -> None:
+    if (missing := np.isnan(values)).any():
         bad = missing.any(1) & needed
-        parser.table.refuse(records["row"], bad, lambda at: f"{names[missing[at].argmax()]} is empty or NaN. {remedy}")
+        parser.table.refuse(row, bad, lambda at: f"{columns[missing[at].argmax()]} is empty or NaN. {remedy}")

@@ -9,9 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from mixedac_pl.errors import InputError
+from mixedac_pl.logs.assembly.mending import without_reset_rows
 from mixedac_pl.logs.assembly.store import Sorter, drained
-from mixedac_pl.logs.checks.boundaries import stuck_terminal
-from mixedac_pl.logs.checks.resets import Resets
 from mixedac_pl.logs.checks.totals import without_totals
 from mixedac_pl.logs.limits import check_loaded
 from mixedac_pl.logs.options import LogOptions
@@ -68,17 +67,14 @@ def filled(batches: Iterable[Batch], columns: Iterable[str]) -> Iterator[Batch]:
 
 def scan(
     table: Table, options: LogOptions, gamma: float | None, *, stream: bool, may_spill: bool
-) -> tuple[Parser, Sorter, Resets]:
+) -> tuple[Parser, Sorter]:
     """Parse all rows into records."""
     roles = find_roles(table, options)
     batches = filled(table.batches(roles.used), roles.used)
     batches = batches if options.literal else without_totals(batches, roles, options)
-    if not (head := list(islice(batches, 1))):
+    batches = without_reset_rows(batches, roles) if options.autoreset else batches
+    if not (head := list(islice(batches, 1) if stream else _bounded(batches))):
         raise InputError(f"{table.name} has a header but no rows. Check that it was saved in full.")
-    head[0].require_flat(roles.used)
-    resets = Resets(head[0], roles, options)
-    batches = resets.corrected(chain(drained(head), batches))
-    head = list(islice(batches, 1) if stream else _bounded(batches))
     sample = Batch.join(head)
     parser = Parser(sample, roles, options, gamma, whole=not stream)
     # A table of few columns takes several times its size as records.
@@ -88,14 +84,10 @@ def scan(
         head = _by_step(parser, sample, stream) or head
     del sample
 
-    ends_by_flag = "terminal" in roles.single and "episode" not in roles.single
-    for number, batch in enumerate(chain(drained(head), batches)):
-        unit, episode = parser.keys(batch)
-        if number == 0 and ends_by_flag and not parser.single_decisions:
-            resets.findings += filter(None, [stuck_terminal(parser.parse(batch, unit, episode, own=False), parser)])
-        sorter.add(parser.parse(batch, unit, episode))
+    for batch in chain(drained(head), batches):
+        sorter.add(parser.parse(batch))
     pa.default_memory_pool().release_unused()
-    return parser, sorter, resets
+    return parser, sorter
 
 
 def _bounded(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -58,12 +58,6 @@ class LogSource:
         """``starts`` as ``StateEncoder.expand`` takes them, with one number for each of the user's columns."""
         return self._parser.states(self._field("state", starts=True))
 
-    @cached_property
-    def start_by(self) -> Tensor | None:
-        """``Episodes.by`` at each of ``starts``, ``[m]``."""
-        by = self._parser.by
-        return None if by is None else torch.from_numpy(by.values(self._field("by", starts=True)))
-
     @property
     def step_codes(self) -> np.ndarray:
         """The codes of the state at every step, in the episodes' order. They are read anew each time."""
@@ -133,13 +127,6 @@ class LogSource:
         index, records, is_step, last = self._read(index)
         values = self._parser.by.values(records["by"])
         return torch.from_numpy(values[is_step]), torch.from_numpy(np.where(is_step[last], np.nan, values[last]))
-
-    def where(self, step: int) -> str:
-        """Name the row that a step came from, such as ``log.csv, line 41``. Steps are counted over all episodes."""
-        ends = self.length.cumsum(0).numpy()
-        piece = int(np.searchsorted(ends, int(step), side="right"))
-        begin = self._begin[[piece]] + int(step) - ends[piece] + int(self.length[piece])
-        return self._parser.table.where(int(self._store.read(begin)["row"][0]))
 
     def part(self, keep: np.ndarray) -> "LogSource":
         """The episodes that ``keep`` marks, with their groups numbered anew and donors from among themselves."""

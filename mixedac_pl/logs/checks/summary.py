@@ -5,15 +5,13 @@ import re
 from mixedac_pl.errors import Caution, InputError
 from mixedac_pl.logs.assembly.layout import Ending
 from mixedac_pl.logs.assembly.pieces import Survey
-from mixedac_pl.logs.checks.frequencies import frequency_cautions
 from mixedac_pl.logs.limits import MIN_STEPS
+from mixedac_pl.logs.parsing.finder import plain
 from mixedac_pl.logs.parsing.records import Parser
+from mixedac_pl.logs.parsing.roles import named_like
 from mixedac_pl.logs.parsing.vocabulary import tidy
-from mixedac_pl.logs.table import listing
+from mixedac_pl.logs.table import listing, nearest
 from mixedac_pl.text import counted
-
-_MANY_GAPS = 0.2
-_ORDER_ONLY = "If the steps are times, or count in larger strides, set --step-type time."
 
 
 def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
@@ -23,7 +21,7 @@ def require_enough(parser: Parser, found: Survey, gamma: float | None) -> None:
     if steps < MIN_STEPS or moved < min(counts["censored"], MIN_STEPS):
         remedy = "Log more episodes."
         if counts["rows"] >= MIN_STEPS and counts["gaps"]:
-            remedy = f"{parser.roles.single['step']} skips numbers, and each gap cuts an episode. {_ORDER_ONLY}"
+            remedy = f"{parser.roles.single['step']} skips numbers, and each gap cuts an episode. See --step-type time."
         elif counts["rows"] >= MIN_STEPS and counts["censored"]:
             remedy = (
                 "Its episodes stop after one row with no terminal flag, so what followed is unknown. If each decision "
@@ -91,9 +89,10 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
     notes = {
         f"Not recorded, and so modelled: {'; '.join(unrecorded)}.": unrecorded,
         "Rows up to the same flag are not taken to be independent.": parser.single_decisions and parser.tied,
+        "The reward is one outcome of each episode, and comes after its last decision.": parser.options.final_reward,
         "Commas are read as decimal marks.": commas,
         f"Categories: {listing(categories)}.": categories,
-        f"Missing values of {listing(imputed)} are imputed and marked.": imputed,
+        f"Missing values of {listing(imputed)} are imputed and marked.": imputed and not parser.options.stages,
         f"Letter case is ignored in {listing(merged)} (see --match-case).": merged,
         f"Episodes are cut at {counted(counts['gaps'], 'gap')} in their steps.": counts["gaps"],
         f"Episodes are cut at {counted(counts['resumed'], 'timeout')} with rows after them.": counts["resumed"],
@@ -106,22 +105,9 @@ def describe(parser: Parser, found: Survey, blocks: int | None, corrections: lis
 
 
 def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
-    """Reasons to think that the log was not read as it was meant. Raises where the target has no overlap with it."""
+    """Reasons to think that the log was not read as it was meant."""
     table, counts = parser.table, found.counts
     raised: list[Caution] = []
-    if parser.target.name and not parser.target.draws:
-        raised += found.overlap.check(table.name, parser.target.name, parser.behavior.name)
-    # A column that is wrong throughout has been named already.
-    if found.frequencies and parser.behavior.name and not raised:
-        raised += frequency_cautions(found.frequencies, parser.behavior.name, parser.actions.labels)
-    for finding in {finding.code: finding for finding in sorted(found.findings, reverse=True)}.values():
-        raised.append(Caution(finding.code, f"{table.where(finding.row)}: {finding.message}", finding.remedy))
-    if (share := found.unlogged / max(found.overlap.steps, 1)) > 0.01:
-        message = (
-            f"By {parser.target.name}, {share:.0%} of the target's choices are actions that the log never shows "
-            f"({listing(parser.unlogged)})."
-        )
-        raised.append(Caution("unlogged_actions", message, "Check their spelling. The log cannot tell what they do."))
     if (found.pieces["first_step"] == 0).sum() == 1:
         message = f"All of {table.name} is one episode, so the value is that of a single start: its first row."
         remedy = (
@@ -129,43 +115,49 @@ def cautions(parser: Parser, found: Survey) -> tuple[Caution, ...]:
             "--terminal or --timeout. If each row is a decision of its own, set --gamma 0 and name no episode column."
         )
         raised.append(Caution("single_start", message, remedy))
-    if not (table.is_ordered or parser.steps or parser.single_decisions or counts["rows"] == counts["episodes"]):
-        message = f"{table.name} keeps its rows in no fixed order, and no column numbers the steps."
-        raised.append(Caution("unordered_rows", message, "Name the steps or their times with --step COLUMN."))
     if counts["jumps"]:
         message = (
             f"In {counted(counts['jumps'], 'row')}, the next state differs from the state in the row after, first at "
-            f"{table.where(found.examples['jumps'])}. The next_state columns are trusted, and episodes are cut there."
+            f"{table.where(found.jump)}. The next_state columns are trusted, and episodes are cut there."
         )
         remedy = "Check the episode and step columns. If these rows end episodes, mark them; if not, supply a query."
-        raised.append(Caution("next_state_mismatch", message, remedy))
-    if counts["gaps"] > _MANY_GAPS * counts["rows"]:
-        message = (
-            f"{parser.roles.single['step']} skips numbers in {counted(counts['gaps'], 'place')}, first after "
-            f"{table.where(found.examples['gaps'])}, and each gap cuts an episode."
-        )
-        raised.append(Caution("many_gaps", message, _ORDER_ONLY))
-    if parser.whole_parts and not parser.discrete and parser.behavior.name is None:
-        message = f"{listing(parser.roles.action)} hold only whole numbers, but are modelled as a continuous action."
-        raised.append(Caution("whole_number_actions", message, "If they are choices, set --action-type discrete."))
-    labelled = {column.name: column.categories for column in parser.encoder.columns}
-    for column, labels in (labelled | {listing(parser.roles.action): parser.encoder.action_labels}).items():
-        if alike := _alike(labels or ()):
-            message = f"{column} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
+        hides_starts = parser.steps is None and counts["jumps"] >= counts["episodes"]
+        raised.append(Caution("unknown_starts" if hides_starts else "next_state_mismatch", message, remedy))
+    for state in parser.encoder.columns:
+        if alike := _alike(state.categories or ()):
+            message = f"{state.name} has the labels {alike[0]!r} and {alike[1]!r}, which count as two."
             raised.append(Caution("similar_labels", message, "If they mean the same, spell them the same."))
-    for column, (one, other) in parser.twins.items():
-        message = f"{column} has both {one} and {other}, which are read as one number."
-        flag = f"--categorical {column}" if column in parser.roles.state else "--action-type discrete"
-        raised.append(Caution("similar_labels", message, f"If they are different labels, set {flag}."))
-    for column, flag in parser.roles.doubts.items():
-        if parser.single_decisions:
-            # Single decisions need no order, but those of one person are not independent.
-            if flag == "--step" or (flag == "--episode" and "cluster" in parser.roles.single):
-                continue
-            flag = flag.replace("--episode", "--cluster")
-        message = f"The column {column} is not used, though its name suggests that it should be."
-        raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
+    for column in parser.roles.spare:
+        role, (word, _, rest) = named_like(column), plain(column).partition("_")
+        role = "state" if rest and word != "state" and nearest(word, ["state"], 0.85) else role
+        # The values have cleared the names of ids and of times.
+        if role in {"state", *parser.roles.unplayed} - {"episode", "step"} and column not in parser.roles.state:
+            message = f"The column {column} is not used, though its name suggests that it should be."
+            flag = "--state 'state_*' --state" if role == "state" else f"--{str(role).replace('_', '-')}"
+            raised.append(Caution("unused_column", message, f"Set {flag} {column} to use it, or --ignore {column}."))
     return tuple(raised)
+
+
+def require_one_meaning(parser: Parser, found: Survey) -> None:
+    """Refuse an order of the rows, or a spelling, that leaves two answers open."""
+    table, options, action = parser.table, parser.options, listing(parser.roles.action)
+    if options.literal:
+        return
+    if not (table.is_ordered or parser.steps or found.counts["rows"] == found.counts["episodes"]):
+        raise InputError(
+            f"{table.name} keeps its rows in no fixed order. Name their steps or times with --step COLUMN."
+        )
+    if parser.whole_parts and not parser.discrete and parser.behavior.name is None:
+        remedy = "Set --action-type discrete if they are choices, or --action-type continuous if they are amounts."
+        raise InputError(f"{table.name}: {action} hold only whole numbers. {remedy}")
+    alike = _alike(parser.encoder.action_labels or ())
+    if alike and tidy(alike[0]) != tidy(alike[1]) and not options.actions:
+        remedy = "If they mean the same, spell them the same. If not, list every action in --actions."
+        raise InputError(f"{table.name}: {action} has both {alike[0]!r} and {alike[1]!r}. {remedy}")
+    for column, (one, other) in parser.twins.items():
+        flag = f"--categorical {column}" if column in parser.roles.state else "--action-type discrete"
+        remedy = f"If they are different labels, set {flag}. If they are one number, set --literal."
+        raise InputError(f"{table.name}: {column} has both {one} and {other}. {remedy}")
 
 
 def _alike(labels: tuple[str, ...]) -> tuple[str, str] | None:

@@ -55,6 +55,7 @@ _LEROBOT = {
     "terminal": ("next_done", "next_done_0"),
     "timeout": ("next_truncated", "next_truncated_0"),
 }
+_RLDS = {"terminal": ("is_terminal",), "timeout": ("is_last",)}
 _OWN = Layout("", (), {})
 _LAYOUTS = (
     Layout("LeRobot", ("episode_index", "frame_index"), _COMMON | _LEROBOT, ("timestamp", "index", "task_index")),
@@ -63,6 +64,7 @@ _LAYOUTS = (
     *(Layout("RLlib", ("obs", mark), _COMMON | _RLLIB) for mark in ("new_obs", "eps_id")),
     Layout("d3rlpy", ("observations", "episode_terminals"), _COMMON | {"timeout": ("episode_terminals",)}),
     Layout("Stable-Baselines3", ("observations", "dones", "timeouts"), _COMMON | {"terminal": ("dones",)}),
+    Layout("RLDS", ("is_first", "is_last"), _COMMON | _RLDS),
     *(Layout("", (state,), _COMMON) for state in _COMMON["state"]),
 )
 

@@ -1,11 +1,10 @@
-"""A policy's columns in any of their forms, and whether the two policies fit together."""
+"""A policy's columns in any of their forms."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mixedac_pl.errors import Caution, InputError
+from mixedac_pl.errors import InputError
 from mixedac_pl.logs.parsing.cells import Numbers, is_missing
 from mixedac_pl.logs.parsing.roles import PolicyColumns
 from mixedac_pl.logs.parsing.vocabulary import Vocabulary, match_label
@@ -16,7 +15,12 @@ _ROUNDING = 0.005  # What two decimals leave.
 
 
 class PolicyReader:
-    """Reads the columns of the ``behavior`` or the ``target`` policy into the record fields of that name."""
+    """Reads the columns of the ``behavior`` or the ``target`` policy into the record fields of that name.
+
+    Attributes:
+        cells: The columns that each of its record fields holds.
+        fields: Those fields, as parts of a dtype.
+    """
 
     def __init__(self, who: str, columns: PolicyColumns, table: Table, logged: list[str] | None) -> None:
         """``logged`` holds a sample of the discrete actions. It is None for continuous ones."""
@@ -44,43 +48,36 @@ class PolicyReader:
         self._chosen = [columns.action] if columns.action else list(columns.parts)
         self.draws = bool(columns.parts) and logged is None
         self.name = columns.prob or columns.logprob or listing(self._chosen or columns.each.values()) or None
-
-    @property
-    def fields(self) -> list[tuple]:
-        """The record fields that it fills."""
-        columns = self.columns
-        present = {"prob": columns.prob, "logprob": columns.logprob, "action": self._chosen and not self.draws}
-        fields: list[tuple] = [(f"{self.who}_{form}", "f8") for form, column in present.items() if column]
-        fields += [(f"{self.who}_draws", "f8", (len(columns.parts),))] * self.draws
-        return [*fields, (f"{self.who}_each", "f8", (len(columns.each),))] if columns.each else fields
+        forms = {"prob": [columns.prob], "logprob": [columns.logprob], "each": columns.each.values()}
+        forms["draws" if self.draws else "action"] = self._chosen if self.draws else self._chosen[:1]
+        self.cells = {f"{who}_{form}": [*filter(None, names)] for form, names in forms.items() if any(names)}
+        self.fields = [
+            (field, "f8", (len(names),) if field.endswith(("_each", "_draws")) else ())
+            for field, names in self.cells.items()
+        ]
 
     def parse(self, batch: Batch, records: np.ndarray, numbers: Numbers, actions: Vocabulary) -> None:
         """Fill the fields, and check each cell by itself."""
         who, columns, acting = self.who, self.columns, ~records["closing"]
-        empty = f"Every row with an action needs the {who} policy's value. Fill it in, or --ignore the column."
         cells = [(column, records[f"{who}_each"][:, place]) for place, column in enumerate(columns.each.values())]
         for column, values in cells + ([(columns.prob, records[f"{who}_prob"])] if columns.prob else []):
             values[:] = columns.constants[column] if column in columns.constants else numbers.finite(batch, column)
-            batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values < 0, column, f"For log-probabilities, name the column {who}_logprob.")
             if self._discrete:
                 remedy = "Write percentages with their % sign, and for densities set --action-type continuous."
                 batch.refuse(values > 1 + _SLACK, column, f"A probability lies between 0 and 1. {remedy}")
         if column := columns.logprob or "":
             records[f"{who}_logprob"] = values = numbers.read(batch, column)
-            batch.refuse(np.isnan(values) & acting, column, empty)
             batch.refuse(values == np.inf, column, "Write a finite number.")
             if self._discrete:
                 remedy = f"A log-probability is at most 0. For probabilities, name the column {who}_prob."
                 batch.refuse(values > _SLACK, column, remedy)
         if self.draws:
             for place, column in enumerate(columns.parts):
-                records[f"{who}_draws"][:, place] = values = numbers.finite(batch, column)
-                batch.refuse(np.isnan(values) & acting, column, empty)
+                records[f"{who}_draws"][:, place] = numbers.finite(batch, column)
         elif self._chosen:
             skip = ~acting & is_missing(batch.cells[self._chosen[0]])
-            records[f"{who}_action"] = codes = actions.read(batch, self._chosen, skip)
-            batch.refuse(np.isnan(codes) & acting, self._chosen[0], empty)
+            records[f"{who}_action"] = actions.read(batch, self._chosen, skip)
 
     def logprob(self, records: np.ndarray, actions: Vocabulary) -> np.ndarray | None:
         """The log-probability of each logged action, where it is known."""
@@ -119,13 +116,6 @@ class PolicyReader:
         # One action at less than 1: the rest belongs to actions that the log never names.
         return None if every.shape[1] == 1 and (every < 1 - _SLACK).any() else every
 
-    def expected(self, records: np.ndarray, actions: Vocabulary, rows: np.ndarray) -> np.ndarray | None:
-        """The sum of ``every`` over some rows, ``[A]``, without its table, which many actions would make huge."""
-        if not (tables := self._tables(records, actions)):
-            return None
-        given, places = np.broadcast_arrays(*tables[-1][1:])
-        return np.bincount(places[rows].ravel(), given[rows].ravel(), len(actions.labels))
-
     def _tables(self, records: np.ndarray, actions: Vocabulary) -> list[tuple[str, np.ndarray, np.ndarray]]:
         """The forms that cover all actions: their columns' names, ``[n, k]`` chances, and those actions' places."""
         tables = []
@@ -152,42 +142,3 @@ class PolicyReader:
         off, problem = np.abs(total - 1) > min(_ROUNDING * len(places), 0.03) + _SLACK, f"the probabilities in {names}"
         self._table.refuse(records["row"], off, lambda at: f"{problem} sum to {total[at]:.6g}, not 1. {remedy}")
         return given / np.where(np.abs(total - 1) <= _SLACK, 1, total)[:, None], places
-
-
-@dataclass(frozen=True)
-class Overlap:
-    """Sums over steps that tell whether a target can be evaluated from a log."""
-
-    steps: int = 0
-    possible: int = 0
-    ratios: float = 0.0
-    squares: float = 0.0
-
-    @classmethod
-    def of(cls, target_logprob: np.ndarray, behavior_logprob: np.ndarray | None) -> "Overlap":
-        """Sum over some steps."""
-        ratio = np.zeros(0) if behavior_logprob is None else np.exp(np.minimum(target_logprob - behavior_logprob, 200))
-        return cls(len(target_logprob), int((target_logprob > -np.inf).sum()), ratio.sum(), (ratio**2).sum())
-
-    def __add__(self, other: "Overlap") -> "Overlap":
-        return Overlap(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    def check(self, log: str, target: str, behavior: str | None) -> tuple[Caution, ...]:
-        """Refuse a target that never acts as the log does. Warn where the ratios do not average 1, as they must."""
-        if not self.possible:
-            raise InputError(
-                f"{log}: by {target}, the target policy never takes a logged action. With no overlap, the log says "
-                "nothing about it. Check how its actions are spelled, or evaluate a policy nearer to the logger's."
-            )
-        mean = self.ratios / self.steps
-        error = math.sqrt(max(self.squares / self.steps - mean**2, 0) / self.steps)
-        # A few huge ratios swell the standard error as much as the mean, so a mean past 5 counts by itself.
-        if behavior is None or (abs(mean - 1) <= max(0.1, 4 * error) and mean < 5):
-            return ()
-        message = f"The ratio of {target} to {behavior} averages {mean:.3g}, where it should average 1."
-        remedy = (
-            f"Check that {behavior} is the logger's probability of the action in its own row; for the chance of one "
-            "fixed action, use behavior_prob_<action>. If it is right, the target often takes actions that the logger "
-            "hardly does."
-        )
-        return (Caution("ratio_mean", message, remedy),)

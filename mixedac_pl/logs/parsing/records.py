@@ -28,12 +28,10 @@ class Parser:
         single_decisions: Whether each row is an episode of its own, as it is with gamma 0 and no ids.
         tied: Whether flags join rows into episodes or, for single decisions, into independent units.
         twins: For columns of numbers, two spellings of one value that may have been meant as two labels.
-        unlogged: The actions that only a policy names.
-        whole_parts: Whether an action in parts holds nothing but whole numbers.
+        whole_parts: Whether an action in parts holds nothing but a few whole numbers.
     """
 
     encoder: StateEncoder
-    unlogged: list[str]
     whole_parts = False
 
     def __init__(self, sample: Batch, roles: Roles, options: LogOptions, gamma: float | None, *, whole: bool) -> None:
@@ -42,13 +40,13 @@ class Parser:
         single = roles.single
         ids = {single.get("episode"), single.get("cluster")} - set(roles.state)
         self.numbers = Numbers(sample, [column for column in roles.used if column not in ids], options)
-        self.single_decisions = gamma == 0 and "episode" not in single
+        self.single_decisions = gamma == 0 and "episode" not in single and not options.episode_length
         self.tied = not self.single_decisions or ("cluster" not in single and self._has_runs(sample))
         timed = "step" in single and self.tied
         self.steps = StepColumn(sample, single["step"], self.numbers, options, whole=whole) if timed else None
         self.by = Grouping(sample, roles, self.numbers, options) if roles.by else None
         self.episode_ids, self._cluster_ids = Ids(options.literal), Ids(options.literal)
-        self._episodes, self._decisions, self._after_flag, self._after_closing = 0, 0, False, False
+        self._episodes, self._rows, self._after_flag, self._after_closing = 0, 0, False, False
 
         remedy = "Merge the rare ones, or leave the column out with --ignore."
         self.categories = {
@@ -86,7 +84,7 @@ class Parser:
 
         width = len(roles.state)
         self._sums, self._counts, self._missing = np.zeros(width), np.zeros(width), np.zeros(width, bool)
-        self._weights, self._mean_weight = np.zeros(2), 1.0
+        self._weights, self.mean_weight = np.zeros(2), 1.0
         self.dtype = np.dtype(
             [
                 *((name, "i8") for name in ("row", "unit", "episode", "step")),
@@ -136,8 +134,8 @@ class Parser:
         values = values[~np.isnan(values)]
         levels, whole = len(np.unique(values)), bool((values % 1 == 0).all())
         if roles.vector:
-            self.whole_parts = whole and levels > 1
-            return self.whole_parts and len(roles.action) == 1
+            self.whole_parts = whole and 1 < levels <= _FEW_LEVELS
+            return whole and levels > 1 and len(roles.action) == 1
         # Doses such as 0.5, 1 and 1.5 are levels. A continuous action hardly ever repeats.
         return whole or levels <= min(_FEW_LEVELS, len(values) / 4)
 
@@ -148,74 +146,70 @@ class Parser:
             closing[at] &= among(batch.cells[column].take(at), self._no_action)
         return closing
 
-    def keys(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Number each row's independent unit and its episode. Without ids, every batch must pass through, in order."""
-        single = self.roles.single
+    def _keys(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Number each row's independent unit and its episode."""
+        single, options = self.roles.single, self.options
+        position = self._rows + np.arange(len(batch))
+        self._rows += len(batch)
         if "episode" in single:
             episode = self.episode_ids.read(batch, single["episode"])
-        elif self.tied:
+        elif self.tied and not options.episode_length:
             closing, flagged = self._closing(batch), np.any(read_ends(batch, single), 0)
-            begins = np.r_[self._after_closing, closing[:-1]] | (np.r_[self._after_flag, flagged[:-1]] & ~closing)
-            episode = self._episodes + begins.cumsum()
+            after_closing, after_flag = np.r_[self._after_closing, closing[:-1]], np.r_[self._after_flag, flagged[:-1]]
+            if options.reverse:
+                begins = closing | (flagged & ~after_closing)
+            else:
+                begins = closing | after_flag if options.lagged == "both" else after_closing | (after_flag & ~closing)
+            episode = self._episodes + begins.cumsum() - (begins[0] and not position[0])
             self._episodes, self._after_flag, self._after_closing = episode[-1], flagged[-1], closing[-1]
         else:
-            episode = self._decisions + np.arange(len(batch))
+            episode = position // (options.episode_length or 1)
         unit = self._cluster_ids.read(batch, single["cluster"]) if "cluster" in single else episode
-        if self.single_decisions:
-            episode = self._decisions + np.arange(len(batch))
-            self._decisions += len(batch)
-        return unit, episode
+        return unit, position if self.single_decisions else episode
 
-    def parse(self, batch: Batch, unit: np.ndarray, episode: np.ndarray, *, own: bool = True) -> np.ndarray:
-        """Read a batch into records of ``dtype``. Rows that are not this reader's ``own`` add nothing to its means."""
-        roles, records = self.roles, np.zeros(len(batch), self.dtype)
-        records["row"], records["unit"], records["episode"] = batch.rows, unit, episode
+    def parse(self, batch: Batch) -> np.ndarray:
+        """Read a batch into records of ``dtype``. Every batch must pass through, in order."""
+        roles, options, records = self.roles, self.options, np.zeros(len(batch), self.dtype)
+        records["row"], (records["unit"], records["episode"]) = batch.rows, self._keys(batch)
         records["terminal"], records["timeout"] = read_ends(batch, roles.single)
         records["closing"] = closing = self._closing(batch)
-        if self.single_decisions:
-            records["terminal"] = ~closing
-        records["step"] = batch.rows if self.steps is None else self.steps.read(batch)
-        if self.steps is not None:
-            batch.refuse((records["step"] == LAST) & ~closing, self.steps.column, "Give every row its step.")
+        step = batch.rows if self.steps is None else self.steps.read(batch)
+        batch.refuse((step == LAST) & ~closing, roles.single.get("step", ""), "Give every row its step.")
+        records["step"] = np.where(step == LAST, LAST, (-step if options.reverse else step) // (options.stride or 1))
         if not self.single_decisions and (column := roles.single.get("offset")):
             records["offset"] = offset = self.numbers.finite(batch, column)
             batch.refuse(~((offset >= 0) & (offset < 2**53)), column, "Write how many steps came before the episode.")
         if column := roles.single.get("weight"):
             records["weight"] = weight = self.numbers.finite(batch, column)
             batch.refuse(~(weight > 0) & ~closing, column, "Give a weight above 0, or remove what is not to count.")
-            self._weights += own * np.array([weight[~closing].sum(), (~closing).sum()])
+            self._weights += [weight[~closing].sum(), (~closing).sum()]
 
-        remedy = "Fill it in. A row that only holds an episode's last state leaves both action and reward empty."
-        keep = "Fill it in, or set --missing-reward model to use the steps whose reward was not recorded."
         for place, column in enumerate(roles.rewards):
-            records["reward"][:, place] = reward = self.numbers.finite(batch, column)
-            if not self.options.missing_reward:
-                batch.refuse(np.isnan(reward) & ~closing, column, keep)
+            records["reward"][:, place] = self.numbers.finite(batch, column)
         if self.by:
             records["by"] = self.by.read(batch, closing)
         if self.discrete:
             records["action"][:, 0] = codes = self.actions.read(batch, roles.action, closing)
             self._logged.update(np.unique(codes[~np.isnan(codes)]))
-        for place, column in enumerate(roles.action[: records["action"].shape[1]]):
-            if not self.discrete:
-                records["action"][:, place] = self.numbers.finite(batch, column)
-            batch.refuse(np.isnan(records["action"][:, place]) & ~closing, column, remedy)
+        else:
+            records["action"] = np.transpose([self.numbers.finite(batch, column) for column in roles.action])
 
         records["state"] = state = self._states(batch, roles.state, None)
-        if self.options.impute and own:
+        if options.impute:
             self._sums += np.nansum(state, 0)
             self._counts += (~np.isnan(state)).sum(0)
             self._missing |= np.isnan(state).any(0)
         if roles.next_state:
-            records["next_state"] = following = self._states(batch, roles.next_state, records["terminal"] | closing)
-            self._missing |= (np.isnan(following) & ~np.isnan(following).all(1)[:, None]).any(0) & self.options.impute
+            unused = records["terminal"] | closing | self.single_decisions
+            records["next_state"] = following = self._states(batch, roles.next_state, unused)
+            self._missing |= (np.isnan(following) & ~np.isnan(following).all(1)[:, None]).any(0) & options.impute
         for policy in (self.behavior, self.target):
             policy.parse(batch, records, self.numbers, self.actions)
         return records
 
     def weights(self, records: np.ndarray) -> np.ndarray | None:
         """Once settled, the rows' sampling weights if there are any, in units of the log's mean."""
-        return records["weight"] / self._mean_weight if "weight" in self.roles.single else None
+        return records["weight"] / self.mean_weight if "weight" in self.roles.single else None
 
     def _states(self, batch: Batch, columns: list[str], skip: np.ndarray | None) -> np.ndarray:
         values = np.empty((len(columns), len(batch)))
@@ -234,7 +228,7 @@ class Parser:
         sums, counts, missing = self._sums, self._counts, self._missing
         if "weight" in roles.single:
             total, rows = self._weights
-            self._mean_weight = float(f"{total / max(rows, 1):.9g}")
+            self.mean_weight = float(f"{total / max(rows, 1):.9g}")
         for place, name in enumerate(roles.state):
             # Rounded, so that the order in which rows were added up leaves no trace.
             fill = float(f"{sums[place] / max(counts[place], 1):.6g}") if missing[place] else None
@@ -248,7 +242,8 @@ class Parser:
             self.by.settle()
         spellings = self.actions.spellings
         logged = {spellings[int(code)] for code in self._logged}
-        self.unlogged = self._settle_actions(logged, set(spellings)) if self.discrete else []
+        if self.discrete:
+            self._settle_actions(logged, set(spellings))
         labels = self.actions.labels if self.discrete else None
         self.encoder = StateEncoder(tuple(columns), tuple(roles.given), labels, tuple(roles.action))
         if self.encoder.width > limits.MAX_STATE_WIDTH:
@@ -257,7 +252,7 @@ class Parser:
                 f"encoded, and the limit is {limits.MAX_STATE_WIDTH:,}. Choose fewer with --state or --ignore."
             )
 
-    def _settle_actions(self, logged: set[str], seen: set[str]) -> list[str]:
+    def _settle_actions(self, logged: set[str], seen: set[str]) -> None:
         headers = [spelling(label) for policy in (self.behavior, self.target) for label in policy.columns.each]
         named = sorted({*headers, *seen} - logged)
         labels = tuple(self.options.actions)
@@ -266,17 +261,16 @@ class Parser:
             labels = self.actions.distinct([*logged, *(name for name in named if match_label(name, known) is None)])
         elif len(set(map(spelling, labels))) < len(labels):
             raise InputError(f"--actions names an action twice: {listing(labels)}. Name each once.")
-        places = {label: place for place, label in enumerate(labels)}
+        places: dict[str, float] = {label: place for place, label in enumerate(labels)}
         for label in (*sorted(logged), *named):
-            if (place := places[label] if label in places else match_label(label, labels)) is None:
+            place = places[label] if label in places else match_label(label, labels)
+            if place is None and not self.options.reshapes:
                 raise InputError(
                     f"{self.table.name} has the action {label!r}, which is not among --actions "
                     f"({listing(labels)}).{suggestion(label, labels)} List every action."
                 )
-            places[label] = place
+            places[label] = np.nan if place is None else place  # A filler, which no step may have.
         self.actions.settle(labels, [places[label] for label in self.actions.spellings])
-        taken = {places[label] for label in logged}
-        return [label for place, label in enumerate(labels) if place not in taken]
 
     def states(self, codes: np.ndarray) -> np.ndarray:
         """A state field, with places among the final categories in place of codes."""

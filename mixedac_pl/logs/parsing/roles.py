@@ -28,13 +28,18 @@ _OPTIONAL = {
     for role in ("episode", "step", "terminal", "timeout", "behavior_prob", "behavior_logprob")
 } | {f"target_{form}": f"--target-{form}-column" for form in POLICY_FORMS}
 _SYNONYMS = {
-    "episode": r"(user|subject|patient|participant|customer|session|traj|trajectory|ep|run)(id|idx|index)?",
-    "step": r"t|time|timestep|timestamp|date|datetime|stepid|stepindex",
+    "episode": r"(user|subject|subj|patient|participant|person|customer|client|member|visitor|player|student|account"
+    r"|device|session|traj|trajectory|rollout|ep|episode|run)(id|idx|index|key|no|nr|number|uuid)?|[upsg]?id|u?subjid"
+    r"|.+(user|patient|customer|session)id",
+    "step": r"(event|decision|visit)?(t|ts|time|timestep|timestamp|date|datetime|day|week|month|year|period|visit|wave"
+    r"|hour|weekday|round|turn|seq|step)(id|idx|index|no|number|utc|ms)?|(created|logged|sent|recorded)at",
     "terminal": r"(is)?dones?",
-    "behavior_prob": r"(action|logging)?prob(ability)?|propensity(score)?|pscore|behaviou?rprobability",
-    "behavior_logprob": r"(action)?logp(robs?)?",
+    "behavior_prob": r"(action|logging|logger|behaviou?r|treat(ment)?|assignment|rand(omization)?)?"
+    r"(prob(ability)?|propensity(score)?)|pscore|ps",
+    "behavior_logprob": r"(action)?log(p|probs?|propensity)",
+    "weight": r"(sampl(e|ing)|survey|svy|design|final|case|row|episode|user|person|pop(ulation)?|freq(uency)?|[pfs])?"
+    r"(weights?|wg?t)|freq|count|n(obs|rows)?",
 }
-_WEIGHT = r"(sampl(e|ing)|survey|design|case|row|episode|user|person|pop(ulation)?|freq(uency)?|[pfs])?(weights?|wg?t)"
 
 
 @dataclass(frozen=True)
@@ -65,8 +70,8 @@ class PolicyColumns:
 class Roles:
     """The columns of a log by their part. ``state`` is in canonical order, and ``given`` in the user's.
 
-    ``vector`` tells parts of an action from one plain column. ``doubts`` are unused columns that may have been meant
-    for a part that nothing plays, each with the flag that would say so.
+    ``vector`` tells parts of an action from one plain column. ``spare`` are the columns that the user has not spoken
+    of: those that are unused, and those that only a wildcard made a state. ``unplayed`` are the parts they might play.
     """
 
     state: list[str]
@@ -79,7 +84,8 @@ class Roles:
     behavior: PolicyColumns
     target: PolicyColumns
     categorical: list[str]
-    doubts: dict[str, str]
+    spare: list[str]
+    unplayed: list[str]
     by: list[str]
     layout: str
 
@@ -94,7 +100,8 @@ def header_score(cells: Iterable[str], options: LogOptions, expected: Sequence[s
     """How many cells of a row look like the names of a log's columns."""
     rewards = options.reward if isinstance(options.reward, tuple) else [options.reward]
     given = [options.episode, options.step, *rewards, *expected]
-    given += [part for name in (*options.action, *options.state) for part in (name, *name.split(","))]
+    lists = (*options.action, *options.state, *options.stages)
+    given += [part for name in lists for part in (name, *re.split("[,:]", name))]
     names = {squash(name) for name in (*given, *_OPTIONAL, "action", "reward", "state") if name}
     return sum(len(cell) < 200 and (squash(cell) in names or bool(suffix(cell, "state"))) for cell in set(cells))
 
@@ -117,6 +124,12 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
                 return finder.claim(found)
         return []
 
+    def number(role: str, given: str | float) -> str | None:
+        if (value := constant(finder, role, given)) is None:
+            return None
+        constants[name := f"{role}={value:.10g}"] = value
+        return name
+
     # What the user named comes first, so that no default takes it away.
     single: dict[str, str] = {}
     flags = _OPTIONAL | {"cluster": "--cluster", "weight": "--weight"}
@@ -128,9 +141,9 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
             continue
         if isinstance(name, dict):
             for label, one in name.items():
-                each[who][label] = _constant(finder, role, one, constants) or finder.named(one, flag)
-        elif role.endswith("_prob") and (constant := _constant(finder, role, name, constants)):
-            single[role] = constant
+                each[who][label] = number(role, one) or finder.named(one, flag)
+        elif role.endswith("_prob") and (stand_in := number(role, name)):
+            single[role] = stand_in
         elif not (role.endswith(("_prob", "_action")) and not finder.one([name]) and finder.parts([name])):
             single[role] = finder.named(name, flag)
         elif role.endswith("_prob"):
@@ -162,6 +175,7 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
     if "target" not in settled and is_vector and "target_action" not in single:
         target_parts = finder.parts(["target_action"])
     parts = finder.claim(_target_parts(finder, action, target_parts, required=named_parts))
+    spare = finder.free if "*" in finder.split(options.state) else None
     given = finder.claim(finder.expand(options.state, "--state")) or vector("state")
 
     if not rewards:
@@ -180,12 +194,12 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         prob, logprob, chosen = (single.pop(f"{who}_{form}", None) for form in POLICY_FORMS)
         return PolicyColumns(prob, logprob, chosen, each[who], tuple(parts), constants)
 
-    doubts = _doubts(finder, [role for role in _OPTIONAL if role.partition("_")[0] not in played])
-    doubts |= {one: "--weight" for one in finder.free if "weight" not in single and re.fullmatch(_WEIGHT, squash(one))}
+    unplayed = [role for role in flags if role.partition("_")[0] not in played]
+    _refuse_slips(finder, [role for role in unplayed if role in _OPTIONAL])
     by = _named(finder, options.by, "--by")
     if twice := [column for column in by if table.columns.count(column) > 1]:
         raise InputError(f"{table.name} has the column {twice[0]} twice. Rename or remove one of them.")
-    doubts = {column: flag for column, flag in doubts.items() if column not in by[1:]}
+    spare = [column for column in spare or finder.free if column not in (*by, *following.values())]
     finder.free = [*state, *by]
     return Roles(
         state=state,
@@ -198,7 +212,8 @@ def find_roles(table: Table, options: LogOptions) -> Roles:
         behavior=policy("behavior"),
         target=policy("target", parts),
         categorical=finder.expand(options.categorical, "--categorical"),
-        doubts=doubts,
+        spare=spare,
+        unplayed=unplayed,
         by=by,
         layout=layout.name,
     )
@@ -211,8 +226,8 @@ def _named(finder: Finder, given: str | tuple[str, ...] | None, flag: str) -> li
     return columns
 
 
-def _constant(finder: Finder, role: str, given: str | float, constants: dict[str, float]) -> str | None:
-    """Enter a number such as 0.5, 1/3 or 25% in ``constants``, and return its name. A column so called comes first."""
+def constant(finder: Finder, role: str, given: str | float) -> float | None:
+    """The value of a number such as 0.5, 1/3 or 25%, and None for a name. A column so called comes first."""
     if isinstance(given, str):
         found = re.fullmatch(r"\s*([+-]?[\d.]+(?:e[+-]?\d+)?)\s*(?:/\s*([\d.]+)|(%))?\s*", given, re.IGNORECASE)
         if not found or given in finder.table.columns:
@@ -225,9 +240,7 @@ def _constant(finder: Finder, role: str, given: str | float, constants: dict[str
         value = given
     if not 0 <= value < float("inf"):
         raise InputError(f"{role} is {given}. Give a probability, such as 0.5 or 1/3, or the name of a column.")
-    name = f"{role}={value:.10g}"
-    constants[name] = value
-    return name
+    return value
 
 
 def _target_parts(finder: Finder, action: list[str], found: dict[str, str], *, required: bool) -> list[str]:
@@ -273,21 +286,19 @@ def _pair(
     return pairs
 
 
-def _doubts(finder: Finder, unplayed: list[str]) -> dict[str, str]:
-    """Refuse what looks like a slip in a name, as passing over it would change the answer. List weaker likenesses."""
-    doubts = {}
+def named_like(column: str) -> str | None:
+    """The part that a column's name suggests, such as ``episode`` for ``user_id``."""
+    return next((role for role, names in _SYNONYMS.items() if re.fullmatch(names, squash(column))), None)
+
+
+def _refuse_slips(finder: Finder, unplayed: list[str]) -> None:
+    """Refuse what looks like a slip in a name, as passing over it would change the answer."""
     for column in finder.free:
         meant = nearest(plain(column), unplayed, cutoff=0.9 if plain(column).startswith("target_") else 0.82)
-        like = next((role for role in unplayed if re.fullmatch(_SYNONYMS.get(role, "-"), squash(column))), None)
-        meant = meant or (like if like == "terminal" else None)
+        meant = meant or ("terminal" if named_like(column) == "terminal" else None)
         # Names such as target_b_prob or target_prob_b tell several targets apart.
-        if meant and not re.fullmatch(r"target_.+_.+", plain(column)):
+        if meant in unplayed and not re.fullmatch(r"target_.+_.+", plain(column)):
             raise InputError(
                 f"{finder.table.name} has no column {meant}, but it has {column}. If that is the one, rename it or set "
                 f"{_OPTIONAL[meant]} {column}. If not, set --ignore {column}."
             )
-        if like:
-            doubts[column] = _OPTIONAL[like]
-        elif (word := plain(column).partition("_"))[2] and word[0] != "state" and nearest(word[0], ["state"], 0.85):
-            doubts[column] = "--state 'state_*' --state"
-    return doubts

@@ -128,7 +128,7 @@ class Vocabulary:
         self.merged = [label for label in spellings if chosen[self._key(label)] != label]
         return tuple(sorted(chosen.values(), key=natural))
 
-    def settle(self, labels: tuple[str, ...], places: Sequence[int] | None = None) -> None:
+    def settle(self, labels: tuple[str, ...], places: Sequence[float] | None = None) -> None:
         """Fix the final labels, and the place among them of each of ``spellings`` unless it is plain to see."""
         if places is None:
             place = {self._key(label): at for at, label in enumerate(labels)}

@@ -52,7 +52,6 @@ class TargetScorer:
     Attributes:
         policy: The target as a ``Policy`` on the log's encoded states. None where it is known only on the log's rows.
         table_width: How many probabilities of the target's a scored step holds. A constant's take no room.
-        rechecks_chances: Whether it corrects the logger's chances, so that its check of them replaces the log's.
     """
 
     def __init__(self, log: Log | Episodes, target: Any = None) -> None:
@@ -81,16 +80,13 @@ class TargetScorer:
         self.policy: Policy | None = self._rule if of_state else None
         tabled = like.target_probs is not None if self._rule is None else not getattr(self._rule, "constant", False)
         self.table_width = len(like.action_labels or ()) if tabled else 0
-        # A Log has already warned of the ratios in its own columns.
-        warned = isinstance(log, Log) and target is None and not self._other_columns
-        behavior = None if warned or like.behavior_logprob is None else behavior or "behavior_prob"
+        behavior = None if like.behavior_logprob is None else behavior or "behavior_prob"
         self._names = name, subject or "target_prob", behavior
         self._columns, self._availability = rules.columns, None
         if rules.gates and like.behavior_logprob is not None:
             found = Availability(rules.gates, self._chunks(), getattr(log, "shard", Shard()))
             self._availability = found if found.barred.any() else None
-        self.rechecks_chances = self._availability is not None
-        self._coverage = Coverage(like.action_labels, rules.strays, self._changes, self.rechecks_chances)
+        self._coverage = Coverage(like.action_labels, rules.strays, self._changes, encoder)
 
     def __call__(self, chunk: Episodes) -> Episodes:
         """Fill in ``target_logprob`` where there is one, and the target's probabilities or draws at every state."""
@@ -135,7 +131,7 @@ class TargetScorer:
                     with_actions(self._source.select(index), rule, changes=self._changes)
             chunk = with_actions(chunk, rule, changes=self._changes)
         elif chunk.target_probs is None and chunk.target_logprob is not None and chunk.discrete:
-            self._coverage.certain += int((chunk.target_logprob == 0).sum())
+            self._coverage.certain += int((chunk.target_logprob.exp() > 0.51).sum())
             if len(self._coverage.taken) == 2:
                 chunk = replace(chunk, target_probs=all_chances(chunk, "target"))
         self._coverage.update(chunk, kept=kept)

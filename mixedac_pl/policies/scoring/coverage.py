@@ -1,19 +1,21 @@
 """Whether a log holds the actions that a target takes."""
 
 import copy
+import math
 import shlex
-from typing import Any
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.logs.checks.frequencies import count_actions, frequency_cautions
+from mixedac_pl.logs.encoder import StateEncoder
 from mixedac_pl.logs.episodes import Episodes
-from mixedac_pl.logs.parsing.probabilities import Overlap
 from mixedac_pl.policies.calling.aligned import Strays
 from mixedac_pl.policies.calling.labels import listing, suggestion
 from mixedac_pl.policies.scoring.draws import rows_at_once
+from mixedac_pl.policies.scoring.frequencies import count_actions, draws_of, frequency_cautions, imbalance
 
 # Shares of the target's decisions that the log says nothing about.
 _WARN_ABOVE = 0.001
@@ -24,19 +26,63 @@ _REFUSE_OUTSIDE = 0.9
 _SAMPLE = 20_000
 
 
+@dataclass(frozen=True)
+class Overlap:
+    """Sums over steps that tell whether a target can be evaluated from a log."""
+
+    steps: int = 0
+    possible: int = 0
+    ratios: float = 0.0
+    squares: float = 0.0
+    repeats: int = 0  # Steps that keep the action which was drawn for their group.
+
+    @classmethod
+    def of(cls, target_logprob: np.ndarray, behavior_logprob: np.ndarray | None) -> "Overlap":
+        """Sum over some steps."""
+        ratio = np.zeros(0) if behavior_logprob is None else np.exp(np.minimum(target_logprob - behavior_logprob, 200))
+        return cls(len(target_logprob), int((target_logprob > -np.inf).sum()), ratio.sum(), (ratio**2).sum())
+
+    def __add__(self, other: "Overlap") -> "Overlap":
+        return Overlap(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def check(self, log: str, target: str, behavior: str | None) -> tuple[Caution, ...]:
+        """Refuse a target that never acts as the log does. Object where the ratios do not average 1, as they must."""
+        if not self.possible:
+            raise InputError(
+                f"{log}: by {target}, the target policy never takes a logged action. With no overlap, the log says "
+                "nothing about it. Check how its actions are spelled, or evaluate a policy nearer to the logger's."
+            )
+        mean = self.ratios / self.steps
+        error = math.sqrt(max(self.squares / self.steps - mean**2, 0) / (self.steps - self.repeats))
+        # A few huge ratios swell the standard error as much as the mean, so a mean past 5 counts by itself.
+        if behavior is None or (abs(mean - 1) <= max(0.1, 4 * error) and mean < 5):
+            return ()
+        message = f"The ratio of {target} to {behavior} averages {mean:.3g}, where it should average 1."
+        remedy = (
+            "Check that each is the chance of the action in its own row. For the chance of one fixed action, write "
+            "--behavior-prob ACTION=COLUMN or --target-prob-column ACTION=COLUMN."
+        )
+        if mean - 1 > 4 * error:
+            return (Caution("impossible_ratios", message, remedy),)
+        remedy += " If so, the target takes actions that the logger hardly does."
+        return (Caution("ratio_mean", message, remedy),)
+
+
 class Coverage:
     """Sums and small samples over chunks of a log, which say at the end whether the target can be evaluated on it.
 
     Attributes:
         changes_actions: Whether the target is a change to the logged action.
-        certain: On how many steps a ``target_prob`` column is 1.
-        recounts: Whether to compare the logger's chances with its actions, which the reader has done otherwise.
+        certain: On how many steps a ``target_prob`` column is above a half.
     """
 
-    def __init__(self, labels: tuple[str, ...] | None, strays: Strays, changes_actions: bool, recounts: bool) -> None:
-        self.labels, self.strays, self.changes_actions, self.recounts = labels, strays, changes_actions, recounts
+    def __init__(
+        self, labels: tuple[str, ...] | None, strays: Strays, changes_actions: bool, encoder: StateEncoder
+    ) -> None:
+        self.labels, self.strays, self.changes_actions, self.encoder = labels, strays, changes_actions, encoder
         self.overlap, self.certain = Overlap(), 0
-        self.frequencies: list[Any] = []
+        self.frequencies: list[np.ndarray] = []
+        self.imbalances: list[tuple[str, str] | None] = []
         self.dropped, self.covered, self.estimated, self.without_ratio = 0.0, 0.0, 0, 0
         self.taken, self.wanted, self.barred = torch.zeros(3, len(labels or ()), dtype=torch.float64, device="cpu")
         self.extremes: list[Tensor] = []
@@ -45,7 +91,7 @@ class Coverage:
 
     def __add__(self, other: "Coverage") -> "Coverage":
         total = copy.copy(self)
-        for name in vars(self).keys() - {"labels", "changes_actions", "recounts"}:
+        for name in vars(self).keys() - {"labels", "changes_actions", "encoder"}:
             setattr(total, name, getattr(self, name) + getattr(other, name))
         return total
 
@@ -67,14 +113,15 @@ class Coverage:
         self.dropped += float((1 - kept).sum())
         self.covered += 0.0 if logger is None else float((kept * (target - logger.cpu()).exp()).nansum())
         self.estimated += logger is None
-        if self.recounts and chunk.behavior_logprob is not None and chunk.weight is None:
-            stated = None if chunk.behavior_probs is None else chunk.behavior_probs.sum(0).numpy(force=True)
-            logged = chunk.action.numpy(force=True), chunk.behavior_logprob.numpy(force=True)
-            self.frequencies.append(count_actions(*logged, stated, len(self.taken)))
+        if chunk.discrete and chunk.behavior_logprob is not None:
+            draws = draws_of(chunk.to("cpu"))
+            self.overlap += Overlap(repeats=chunk.steps - len(draws.rows))
+            self.frequencies += [count_actions(draws)] if chunk.weight is None else []
+            self.imbalances = self.imbalances or [imbalance(draws, self.encoder)]
         if not chunk.discrete:
             self.extremes = list(torch.cat([chunk.action.cpu(), *self.extremes]).aminmax(dim=0, keepdim=True))
-            if chunk.target_draws is not None and len(draws := self.sampled(chunk.target_draws[:, 0])):
-                self.draws.append(draws.to("cpu", copy=True))
+            if chunk.target_draws is not None and len(chosen := self.sampled(chunk.target_draws[:, 0])):
+                self.draws.append(chosen.to("cpu", copy=True))
             self.logged.append(self.sampled(chunk.action).to("cpu", copy=True))
             return
         self.taken += chunk.action.bincount(minlength=len(self.taken)).cpu()
@@ -101,15 +148,17 @@ class Coverage:
         if not self.overlap.steps:
             return ()
         finding, serious, fatal = self._beyond_range() if self.labels is None else self._untaken(self.labels)
-        remedy = self._remedy()
+        remedy = self._remedy(behavior or "behavior_prob")
         if fatal:
             raise InputError(f"{log}: there is no overlap. By {target}, the policy {finding} {remedy}")
         cautions = self.overlap.check(log, target, None if self.without_ratio else behavior)
-        if self.frequencies and behavior and self.labels:
-            cautions += frequency_cautions(self.frequencies, behavior, self.labels)
+        if behavior and self.labels and (misfit := self._misfit(behavior, self.labels)):
+            cautions = misfit  # It says why the ratios are off.
         if self.certain == self.overlap.steps and self.estimated and self.taken.count_nonzero() > 1:
-            message = f"{target} is 1 on every row, which says that the target takes each logged action for certain."
-            advice = "For a target that always takes one action, name that action as the target, or use target_action."
+            message = f"{target} is above a half on every row, which says that the target favors each logged action."
+            advice = (
+                "For the chance of one fixed action, name it target_prob_<action>, or name that action as the target."
+            )
             cautions += (Caution("target_is_logger", message, advice),)
         if clipping := self._clipping():
             return (*cautions, clipping)
@@ -120,7 +169,14 @@ class Coverage:
             meaning = "What those actions earn is extrapolated."
         return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", remedy))
 
-    def _remedy(self) -> str:
+    def _misfit(self, behavior: str, labels: tuple[str, ...]) -> tuple[Caution, ...]:
+        counted = frequency_cautions(self.frequencies, behavior, labels) if self.frequencies else ()
+        if counted or not any(self.imbalances):
+            return counted
+        finding, remedy = next(filter(None, self.imbalances))
+        return (Caution("behavior_frequency", f"{finding} than {behavior} allows.", remedy),)
+
+    def _remedy(self, behavior: str) -> str:
         if self.changes_actions:
             return "Keep the changed actions among the logged ones, as with bounds=(LOW, HIGH) or ',bounds=LOW/HIGH'."
         if self.labels is not None and self.barred.any():
@@ -128,7 +184,7 @@ class Coverage:
             other = self.labels[int(self.taken.index_fill(0, self.barred.argmax(), -1).argmax())]
             spec = shlex.quote(f"{wanted},otherwise={other}")
             return (
-                f"To take {wanted!r} only where the logger's probabilities (behavior_prob) allow it, use "
+                f"To take {wanted!r} only where the logger's probabilities ({behavior}) allow it, use "
                 f"WhereAvailable({wanted!r}, otherwise={other!r}), or --target {spec}."
             )
         return "Evaluate a target that keeps to the logger's actions, or log with a policy that also tries these."

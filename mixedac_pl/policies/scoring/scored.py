@@ -59,19 +59,34 @@ def shard_of(ranks: Ranks) -> Shard:
     return Shard(ranks.rank, ranks.size, ranks.gather)
 
 
-def score_log(log: Log, target: Any, ranks: Ranks) -> Scored:
-    """Check a log against a target. One that is small and not shared between ranks comes back in memory."""
+def score_log(log: Log, target: Any, ranks: Ranks, *, is_baseline: bool = False) -> Scored:
+    """Check a log against a target.
+
+    Args:
+        log: One that is small and not shared between ranks comes back in memory.
+        target: As for ``attach_target``.
+        ranks: The processes that share the log.
+        is_baseline: Whether the logger's chances are left for another target to judge, which may explain them.
+
+    Returns:
+        The scored episodes, the target as a policy, and the warnings so far.
+    """
+    scored = _scored(log, target, ranks)
+    log.refuse(scored.cautions, "impossible_ratios", "target_is_logger", *["behavior_frequency"] * (not is_baseline))
+    return scored
+
+
+def _scored(log: Log, target: Any, ranks: Ranks) -> Scored:
     scorer, source = TargetScorer(log, target), log.source
-    read = [one for one in log.warnings if not (scorer.rechecks_chances and one.code == "behavior_frequency")]
     if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
-        episodes, cautions = scorer(log.episodes), (*read, *scorer.check())
+        episodes, cautions = scorer(log.episodes), (*log.warnings, *scorer.check())
         return Scored(episodes if scorer.policy else with_last_choices(episodes), scorer.policy, cautions)
 
     index = source.owned.nonzero()[:, 0]
     size = min(_CHUNK_CELLS // (log.encoder.width + scorer.table_width + 1) + 1, source.chunk_steps)
     parts = split_by_steps(index, source.length[index], size)
     shard_of(ranks).together(lambda: sum(scorer.select(part).steps for part in parts))
-    cautions = (*read, *scorer.check(ranks.gather))
+    cautions = (*log.warnings, *scorer.check(ranks.gather))
     streamed = StreamedEpisodes(log, scorer.select, lambda: source.starts)
     if scorer.policy is None:
         fill = LastChoices(streamed, ranks)

@@ -30,7 +30,7 @@ def test_scaling_the_rewards_changes_nothing_else(drawn, same, scale):
 def test_the_policy_columns_do_not_move_episodes(drawn, same):
     frame, _ = drawn
     bare = read_log(frame.drop(columns=["behavior_prob", "target_prob"]))
-    same(bare, read_log(frame), but=["behavior_logprob", "target_logprob"])
+    same(bare, read_log(frame), but=["behavior_logprob", "behavior_probs", "target_logprob"])
 
 
 def test_episodes_passed_in_come_out_in_the_same_order(drawn, same):

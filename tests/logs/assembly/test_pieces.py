@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from mixedac_pl.logs import LogOptions, open_log, read_log
+from tests.logs.walks import start_ids
 
 
 def chain(episodes=6, steps=4, **columns):
@@ -90,10 +91,13 @@ def test_a_next_state_that_contradicts_the_next_row_is_followed_and_reported():
     assert [(w.code, "position 5" in w.message) for w in log.warnings] == [("next_state_mismatch", True)]
 
 
-def test_strides_are_refused_unless_steps_are_times(refusal, same):
-    frame = chain().assign(step=lambda rows: rows.step * 10)
-    assert "--step-type time" in refusal(frame)
-    same(read_log(frame, LogOptions(step_type="time")), read_log(chain()))
+def test_a_constant_stride_is_one_step_and_uneven_ones_are_refused(refusal, same):
+    whole = chain(steps=8).query("state != 103")
+    same(log := read_log(whole.assign(step=whole.step * 7 + whole.episode)), read_log(whole))
+    assert "step counts in strides of 7" in log.summary[2]
+    uneven = chain().assign(step=lambda rows: rows.step**2)
+    assert "--step-type time" in refusal(uneven)
+    same(read_log(uneven, LogOptions(step_type="time")), read_log(chain()))
 
 
 def test_one_step_episodes_need_gamma_0_or_a_flag(refusal):
@@ -142,7 +146,6 @@ def test_a_cluster_ties_episodes_whose_ids_repeat():
 def test_starts_and_rows_lead_back_to_the_file(save):
     frame = chain().sample(frac=1, random_state=1).assign(episode=lambda rows: "e" + rows.episode.astype(str))
     log = read_log(save(frame))
-    assert log.start_ids == tuple(frame.episode.unique())
-    assert log.episodes.starts[log.start_order].flatten().tolist() == [100 * int(name[1]) for name in log.start_ids]
-    for step, state in enumerate(log.episodes.state.flatten().tolist()):
-        assert log.rows.where(step).endswith(f"log.csv, line {list(frame.state).index(state) + 2}")
+    assert start_ids(log) == tuple(frame.episode.unique())
+    assert log.episodes.starts[log.start_order].flatten().tolist() == [100 * int(name[1]) for name in start_ids(log)]
+    assert frame.state.iloc[log.source.step_rows].tolist() == log.episodes.state.flatten().tolist()

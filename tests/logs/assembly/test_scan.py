@@ -8,6 +8,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs import LogOptions, Shard, open_log, read_log, table
 from mixedac_pl.logs.assembly import hot_deck, store
 from mixedac_pl.logs.formats import delimited
+from tests.logs.walks import start_ids
 
 IMPUTE = LogOptions(impute=True)
 
@@ -61,7 +62,7 @@ def test_streams_and_ranks_give_the_episodes_of_one_reader_in_memory(layout, nam
         same(log.source.select(owned.flip(0)), whole.episodes.select(owned.flip(0)))
         assert torch.equal(log.source.starts, whole.episodes.starts)
         assert torch.equal(torch.isin(log.source.group, log.source.group[owned]), log.source.owned)
-        assert (log.summary, log.encoder, log.start_ids) == (whole.summary, whole.encoder, whole.start_ids)
+        assert (log.summary, log.encoder, start_ids(log)) == (whole.summary, whole.encoder, start_ids(whole))
 
 
 def test_bad_input_on_one_rank_is_raised_on_the_others():

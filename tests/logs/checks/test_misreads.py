@@ -82,13 +82,13 @@ def test_words_and_numbers_do_not_mix_across_batches_but_may_be_levels(rows, sav
         open_log(save(rows.assign(reward=["no"] * 30 + [2.5] * 70)), stream=True)
 
 
-def test_labels_that_only_look_like_equal_numbers_stay_apart(rows, save):
+def test_labels_that_only_look_like_equal_numbers_stay_apart(rows, save, refusal):
     path = save(rows.assign(action=["2.1", "2.10"] * 50, state_x=["1.1", "1.10"] * 50, target_action="2.10"))
     log = read_log(path, LogOptions(categorical="state_x"))
     assert log.episodes.action_labels == ("2.1", "2.10")
     assert torch.equal(log.episodes.target_logprob.exp(), log.episodes.state[:, 1])
     assert read_query({"state_x": ["1.10"]}, log.encoder).states.tolist() == [[0, 1]]
-    assert any("--categorical state_x" in warning.remedy for warning in read_log(path).warnings)
+    assert "--categorical state_x" in refusal(path)
     assert read_log(save(rows.assign(action=["0.50", "1.0", "1", "0.50"] * 25))).episodes.action_labels == ("0.5", "1")
 
 

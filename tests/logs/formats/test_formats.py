@@ -146,7 +146,7 @@ def test_the_sheet_with_the_log_is_found_or_asked_for(frame, tmp_path, refusal):
                 frame.to_excel(book, sheet_name=title, startrow=1)
         return tmp_path / "log.xlsx"
 
-    assert read_log(write("May")).rows.where(0).startswith(f"{tmp_path / 'log.xlsx'} (sheet May), row ")
+    assert read_log(write("May")).name == f"{tmp_path / 'log.xlsx'} (sheet May)"
     assert "May, June. Choose with --sheet" in refusal(write("May", "June"))
     assert "June" in read_log(write("May", "June"), LogOptions(sheet="june")).name
 

@@ -224,8 +224,7 @@ def test_a_delta_table_has_only_the_files_that_count(clean, agrees, refusal, tmp
     deltalake.DeltaTable(tmp_path).update({"reward": "1.5"}, predicate="reward = 99")
     agrees(tmp_path, clean.assign(reward=clean.reward.where(clean.step > 0, 1.5)), "Delta Lake", LogOptions())
     assert "Name that folder itself" in refusal(tmp_path / "action=1")
-    ignored = LogOptions(ignore=["step", "timeout", "terminal"])
-    assert "unordered_rows" in [one.code for one in read_log(tmp_path, ignored).warnings]
+    assert "no fixed order" in refusal(tmp_path, ignore=["step", "timeout", "terminal"])
 
 
 def test_rows_that_a_delta_table_marks_as_deleted_do_not_count(clean, agrees, tmp_path):

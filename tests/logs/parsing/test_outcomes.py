@@ -24,7 +24,7 @@ def test_a_reward_may_have_a_comma_in_its_name_but_not_be_named_twice(frame, ref
 
 def test_missing_rewards_are_refused_unless_they_are_to_be_modelled(frame, save, refusal):
     holed = save(frame.assign(cost=frame.reward.mask(frame.step == 1)))
-    assert "line 3: cost is empty. Fill it in, or set --missing-reward model" in refusal(holed, reward="reward,cost")
+    assert "line 3: cost is empty or NaN. Fill it in, or set --missing" in refusal(holed, reward="reward,cost")
     log = read(holed, reward="cost,reward", missing_reward="model")
     assert torch.equal(log.episodes.reward.isnan(), log.episodes.position == 1)
     assert log.missing_rewards == (8 / 32, 0)
@@ -45,7 +45,6 @@ def test_groups_may_come_from_any_column_and_leave_the_state_alone(frame, same):
         state = log.episodes.state
         assert log.by_labels == labels
         assert torch.equal(log.episodes.by, (state[:, 0] > 0).double() if labels else state[:, 1])
-        assert torch.equal(log.source.start_by, log.episodes.by[log.episodes.position == 0])
     assert read(frame, state="*", ignore="site", by="age").encoder.given == ("state_x", "state_y", "age")
 
 
@@ -73,7 +72,7 @@ def test_one_more_column_lines_up_with_the_episodes(frame):
 
 def test_of_several_by_columns_the_first_is_read_and_the_others_are_known(frame, refusal):
     log = read(frame.assign(site="a", user_id=1), by="site,user_id", categorical="user_id")
-    assert (log.by_column, log.by_columns, log.column("user_id").labels) == ("site", ("site", "user_id"), ("1",))
+    assert (log.by_columns, log.column("user_id").labels) == (("site", "user_id"), ("1",))
     assert "Ignored" not in log.summary[1]
     assert "no column town" in refusal(frame, by=["step", "town"])
 

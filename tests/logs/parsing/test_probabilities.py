@@ -53,7 +53,6 @@ def test_a_deterministic_target_may_take_an_action_that_was_never_logged(bare):
     episodes = log.episodes
     assert episodes.action_labels == ("0", "1", "2")
     assert torch.equal(episodes.target_logprob == 0, (episodes.action == 1) & (episodes.position != 2))
-    assert [warning.code for warning in log.warnings] == ["unlogged_actions"]
 
 
 def test_rounded_probabilities_are_made_to_sum_to_1(bare):
@@ -70,8 +69,6 @@ def test_rounded_probabilities_are_made_to_sum_to_1(bare):
         ({"behavior_prob_1": 1.0}, "by behavior_prob_1, the logged action had probability 0"),
         ({"behavior_logprob": 0.5}, "For probabilities, name the column behavior_prob"),
         ({"behavior_prob": 0.5, "behavior_prob_1": 0.9}, "disagree"),
-        ({"target_prob": 0.0}, "by target_prob, the target policy never takes a logged action"),
-        ({"target_action": "left"}, "by target_action, the target policy never takes a logged action"),
         ({"action": np.linspace(0, 1, 32), "target_action": 0.5, "target_prob": 1}, "one or the other"),
     ],
 )
@@ -79,12 +76,13 @@ def test_probabilities_that_cannot_be_right_are_refused(columns, message, bare, 
     assert message in refusal(bare.assign(**columns))
 
 
-def test_the_chance_of_one_action_in_place_of_the_logged_one_draws_a_warning(make_frame):
+def test_the_chance_of_one_action_in_place_of_the_logged_one_is_read_as_such(make_frame, same):
     frame = make_frame(episodes=100).assign(target_prob=0.5, behavior_prob=0.2)
     frame["action"] = (np.random.default_rng(0).random(len(frame)) < 0.2).astype(int)
-    (warning,) = read_log(frame).warnings
-    assert "to behavior_prob averages 2.5" in warning.message
-    assert not read_log(frame.rename(columns={"behavior_prob": "behavior_prob_1"})).warnings
+    clean = read_log(frame.rename(columns={"behavior_prob": "behavior_prob_1"}))
+    for log in (read_log(frame), read_log(frame.drop(columns="behavior_prob"), LogOptions(behavior_prob=0.2))):
+        same(log, clean)
+        assert ("is the chance of action 1, and not" in log.summary[2], log.warnings) == (True, ())
 
 
 @pytest.mark.parametrize(

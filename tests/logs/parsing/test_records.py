@@ -79,11 +79,6 @@ def test_columns_can_be_named_and_ignored(frame, same, refusal):
     assert "no column gian. Did you mean gain?" in refusal(renamed, **options | {"reward": "gian"})
 
 
-def test_an_unused_column_that_sounds_like_a_missing_one_is_pointed_out(frame):
-    (warning,) = read_log(frame.rename(columns={"behavior_prob": "propensity"})).warnings
-    assert "--behavior-prob propensity" in warning.remedy
-
-
 def test_next_states_never_leak_into_the_state(frame, refusal):
     twins = frame.assign(state_x_next=frame.state_x.shift(-1), state_y_next=frame.state_y.shift(-1))
     assert read_log(twins).encoder.names == ("state_x", "state_y")
@@ -101,9 +96,11 @@ def test_categories_and_booleans_are_encoded(frame, save):
     assert len(read_log(frame, LogOptions(match_case=True)).encoder.columns[2].categories) == 4
 
 
-def test_labels_that_differ_by_a_mark_are_pointed_out(frame):
-    log = read_log(frame.assign(action=["left", "left.", "A+", "A-"] * 8))
-    assert [warning.code for warning in log.warnings] == ["similar_labels"]
+def test_actions_that_differ_by_a_mark_are_refused_and_such_categories_pointed_out(frame, refusal):
+    labels = ["left", "left.", "A+", "A-"]
+    assert "'left' and 'left.'" in refusal(frame.assign(action=labels * 8))
+    assert read_log(frame.assign(action=labels * 8), LogOptions(actions=labels)).encoder.action_labels == tuple(labels)
+    assert [warning.code for warning in read_log(frame.assign(state_x=labels * 8)).warnings] == ["similar_labels"]
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
@@ -183,7 +180,7 @@ def test_a_slip_in_the_state_prefix_is_pointed_out_and_other_targets_are_not(fra
     assert ["stat_y" in warning.message for warning in log.warnings] == [True]
 
 
-def test_whole_numbers_in_one_part_are_choices_and_in_several_are_pointed_out(frame):
+def test_whole_numbers_in_one_part_are_choices_and_in_several_are_refused(frame, refusal):
     parts = frame.rename(columns={"action": "action_0"}).drop(columns="behavior_prob")
     assert read_log(parts).episodes.action_labels == ("0", "1")
-    assert [warning.code for warning in read_log(parts.assign(action_1=1)).warnings] == ["whole_number_actions"]
+    assert "--action-type discrete" in refusal(parts.assign(action_1=1))

@@ -84,7 +84,7 @@ def test_ratios_far_from_one_name_the_behavior_column(table):
     scorer = TargetScorer(log, [0.5, 0.5])
     scorer(log.episodes)
     (caution,) = scorer.check()
-    assert "to p averages 5" in caution.message
+    assert "does not match p: the action 0 was taken 5.00 times" in caution.message
 
 
 @pytest.mark.parametrize("function", [lambda s: s[:, 0] / 10, lambda s: s["cell"] / 10])

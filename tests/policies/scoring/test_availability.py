@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from mixedac_pl import evaluate
+from mixedac_pl import InputError, evaluate
 from mixedac_pl.logs import LogOptions, open_log
 from mixedac_pl.policies import WhereAvailable
 from mixedac_pl.policies.scoring.scored import score_log
@@ -36,7 +36,7 @@ def test_the_logger_is_certain_where_nothing_else_was_available(planned, logged,
     assert episodes.behavior_logprob.exp().tolist() == pytest.approx(
         np.where(free, np.take(planned, episodes.action), 1)
     )
-    assert ([one.code for one in log.warnings], cautions) == (["behavior_frequency"], ())
+    assert cautions == ()
 
 
 def test_a_column_that_the_logger_did_not_obey_leaves_its_chances():
@@ -45,9 +45,10 @@ def test_a_column_that_the_logger_did_not_obey_leaves_its_chances():
     assert torch.equal(scored.episodes.behavior_logprob, log.episodes.behavior_logprob)
 
 
-def test_chances_that_are_wrong_elsewhere_are_still_doubted():
+def test_chances_that_are_wrong_elsewhere_are_still_refused():
     log = open_log(trial([0.4, 0.6]), LogOptions(behavior_prob={"1": 0.3}), gamma=0)
-    assert "behavior_frequency" in [one.code for one in score_log(log, WhereAvailable(1, 0, "free"), Ranks()).cautions]
+    with pytest.raises(InputError, match="does not match behavior_prob"):
+        score_log(log, WhereAvailable(1, 0, "free"), Ranks())
 
 
 def test_the_gain_is_that_of_the_prompts_alone():

@@ -30,7 +30,7 @@ def test_the_row_that_a_vector_environment_spends_on_a_reset_is_left_out(name, l
     clean = read_log(rows[~rows.is_reset])
     same(log := read_log(rows), clean)
     assert ("is a reset" in log.summary[2], "is a reset" in clean.summary[2], codes(log)) == (True, False, [])
-    assert read_log(rows, LogOptions(autoreset=False)).episodes.steps == len(rows)
+    assert read_log(rows, LogOptions(autoreset=False, literal=True)).episodes.steps == len(rows)
     monkeypatch.setattr(table, "BATCH_CELLS", 16 * (limit + 1) * 25 - 16)
     same(open_log(rows, stream=True), clean)
 
@@ -42,23 +42,21 @@ def test_reset_rows_are_found_in_the_arrays_of_several_environments():
     assert (episodes.steps, episodes.reward.min()) == (3 * (~rows.is_reset).sum(), 1)
 
 
-def test_reset_rows_that_are_only_likely_draw_a_warning_and_yield_to_the_flag(same):
+def test_reset_rows_that_are_only_likely_are_refused_and_yield_to_the_flag(same, refusal):
     rows = recorded("FrozenLake-v1", desc=["SF", "FG"], is_slippery=False)
     clean, bare = read_log(rows[~rows.is_reset].drop(columns="next_state")), rows.drop(columns="next_state")
-    assert (codes(read_log(bare)), codes(clean)) == (["reset_rows"], [])
+    assert "set --autoreset" in refusal(bare)
     same(read_log(bare, LogOptions(autoreset=True)), clean)
-    same(read_log(rows), read_log(rows[~rows.is_reset]))
 
 
-@pytest.mark.parametrize("batch", [10**6, 101])
-def test_a_timeout_that_the_next_state_shows_to_go_on_is_no_end(batch, same, monkeypatch):
-    monkeypatch.setattr(table, "BATCH_CELLS", 16 * batch)
+def test_a_timeout_across_which_the_state_goes_on_is_refused_unless_ids_agree(refusal):
     clean = walks(limit=8).drop(columns=["episode", "step"])
     rows = clean.assign(timeout=clean.timeout | ((clean.index % 5 == 0) & (clean.terminal == 0)))
-    same(log := read_log(rows), read_log(clean))
-    assert codes(log) == []
-    ids = (rows.timeout | rows.terminal).shift(fill_value=False).cumsum()
-    assert codes(read_log(rows.assign(episode=ids))) == codes(read_log(rows.drop(columns=NEXT))) == ["timeouts_go_on"]
+    for frame in (rows, rows.drop(columns=NEXT)):
+        assert "the state goes on across timeouts" in refusal(frame)
+    starts = (rows.timeout | rows.terminal).shift(fill_value=False).cumsum()
+    for log in (read_log(rows.assign(episode=starts)), read_log(rows, LogOptions(literal=True))):
+        assert log.start_count == starts.nunique()
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -66,12 +64,12 @@ def test_next_states_that_are_only_the_next_row_leave_timeouts_as_ends(sparse, s
     clean = walks(sparse=sparse).drop(columns=["episode", "step"])
     shifted = clean.assign(**dict(zip(NEXT, clean[STATE].shift(-1).to_numpy().T, strict=True)))
     same(log := read_log(shifted), read_log(clean.drop(columns=NEXT)))
-    assert "is the following start" in log.summary[2]
+    assert "only repeat the following row" in log.summary[2]
 
 
 @pytest.mark.parametrize("flags", ["early", "late", "drifting"])
-def test_timeouts_that_are_out_of_step_with_the_resets_draw_a_warning(flags):
+def test_timeouts_that_are_out_of_step_with_the_resets_are_refused(flags, refusal):
     rows = walks(60, limit=4)[[*STATE, "action", "reward", "timeout"]]
     assert codes(read_log(rows)) == []
     wrong = {"early": np.roll(rows.timeout, -1), "late": np.roll(rows.timeout, 1), "drifting": rows.index % 7 == 6}
-    assert "timeouts_go_on" in codes(read_log(rows.assign(timeout=wrong[flags])))
+    assert "goes on across timeouts" in refusal(rows.assign(timeout=wrong[flags]))

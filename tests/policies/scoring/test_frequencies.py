@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mixedac_pl.logs import read_log
+from mixedac_pl.policies.scoring.attach import TargetScorer
 
 
 def codes(chances, stated, seed=0, *, each=False):
@@ -13,12 +14,15 @@ def codes(chances, stated, seed=0, *, each=False):
         log |= {f"behavior_prob_{place}": column for place, column in enumerate(stated.T)}
     else:
         log["behavior_prob"] = stated[np.arange(len(action)), action]
-    return [warning.code for warning in read_log(log, gamma=0).warnings]
+    log = read_log(log | {"target_prob": stated[np.arange(len(action)), action]}, gamma=0)
+    scorer = TargetScorer(log)
+    scorer(log.episodes)
+    return [warning.code for warning in scorer.check()]
 
 
 @pytest.mark.parametrize("each", [False, True])
 @pytest.mark.parametrize("rare", [0.0149, 0.0055])
-def test_a_rare_action_with_a_rounded_chance_draws_a_warning(rare, each):
+def test_a_rare_action_with_a_rounded_chance_is_found(rare, each):
     chances = np.tile([1 - rare, rare], (15_000, 1))
     assert codes(chances, chances.round(2), each=each) == ["behavior_frequency"]
     assert codes(chances, chances, each=each) == []
