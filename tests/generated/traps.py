@@ -138,7 +138,7 @@ def last_row_copied_forward(log, random):
     return Trapped(filled_up(log)[0], "padding", {"padding": True})
 
 
-@trap(having("closing_rows"), numbers, lacking("endings", "time_limit", "few_long"))
+@trap(having("closing_rows"), numbers, lacking("endings", "time_limit", "few_long", "weighted"))
 def fillers_in_the_closing_row(log, random):
     return Trapped(
         log.fillna({"action": random.choice([0, -1]), "reward": 0, "cost": 0}), "filler", {"closing_rows": True}

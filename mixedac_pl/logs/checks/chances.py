@@ -35,7 +35,10 @@ def excess(taken: np.ndarray, chance: np.ndarray, weight: np.ndarray) -> np.ndar
 
 def miscalibration(taken: np.ndarray, chance: np.ndarray, weight: Any = 1.0) -> float:
     """By how many standard errors an event misses its ``[n]`` stated chances, in their mean or in their slope."""
-    terms = np.ones(len(chance)), (chance - chance.mean()) * (chance.std() > 0.02)
+    # Rows on which the event is certain tell nothing, and must not tilt the slope.
+    variance = chance * (1 - chance) + 1e-9
+    centered = chance - np.average(chance, weights=variance)
+    terms = np.ones(len(chance)), centered * (np.average(centered**2, weights=variance) > 0.02**2)
     return max(abs(excess(taken[:, None], chance[:, None], term * weight).item()) for term in terms)
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from mixedac_pl.errors import InputError
 from mixedac_pl.logs.checks.chances import FAILS, FITS, commonest, excess, miscalibration
-from mixedac_pl.logs.checks.evidence import Reread
+from mixedac_pl.logs.checks.evidence import REGRESSED_COLUMNS, REGRESSED_ROWS, Reread, adds_to, interactions
 from mixedac_pl.logs.limits import MIN_GROUPS
 from mixedac_pl.logs.parsing.cells import is_missing, parse_numbers, text
 from mixedac_pl.logs.parsing.finder import squash
@@ -24,6 +24,7 @@ from mixedac_pl.logs.table import Batch, is_list
 
 _COLUMNS = 100  # How many are looked at, those with telling names first.
 _MANY_PEOPLE = 20
+_NEAR = 0.2
 _YEAR = 366  # Numbers up to this may be a calendar's, which starts again.
 
 
@@ -117,31 +118,38 @@ def _weighs_rows(batch: Batch, name: str, records: np.ndarray, parser: Parser) -
 
 
 def _holds_chances(batch: Batch, name: str, records: np.ndarray, parser: Parser) -> str | None:
-    known, like = ~np.isnan(records["action"][:, 0]), named_like(name) or ""
-    values, action = parse_numbers(batch.cells[name], parser.numbers.mark(name))[0][known], records["action"][known, 0]
-    role = "behavior_logprob" if (values <= 0).all() or like == "behavior_logprob" else "behavior_prob"
+    known = np.flatnonzero(~np.isnan(records["action"][:, 0]))[:REGRESSED_ROWS]
+    is_named = (named_like(name) or "").startswith("behavior")
+    values, records = parse_numbers(batch.cells[name], parser.numbers.mark(name))[0][known], records[known]
+    role = "behavior_logprob" if (values <= 0).all() else "behavior_prob"
     found = f"hold the logger's chances. If so, set --{role.replace('_', '-')}"
-    if not parser.discrete or np.isnan(values).any() or len(places := commonest(action)) < 2:
-        return found if like.startswith("behavior") and not np.isnan(values).all() else None
+    if not parser.discrete or np.isnan(values).any() or len(places := commonest(records["action"])) < 2:
+        return found if is_named and not np.isnan(values).all() else None
+    taken, ones = records["action"] == places, np.ones(len(values))
     with np.errstate(all="ignore"):
-        # As they are or as logarithms, as percentages, and as inverse weights.
-        forms = [np.exp(values) if role == "behavior_logprob" else values, values / 100, 1 / values]
-    for chance in (one for one in forms[: 3 if values.max() > 1 else 1] if 0 <= one.min() <= one.max() <= 1 + 1e-6):
-        taken, is_named = action[:, None] == places, like.startswith("behavior") and chance is forms[0] and chance.all()
-        balance = excess(taken, chance, np.ones(len(chance)))
+        # As they are or as logarithms, and otherwise as percentages or as inverse weights.
+        forms = [values / 100, 1 / values] if values.max() > 1 else [values if values.max() > 0 else np.exp(values)]
+    for chance in (form for form in forms if 0 <= form.min() <= form.max() <= 1):
+        # A few tiny values swell the noise and would hide any excess, so it is also taken without them.
+        surplus = max(excess(taken, chance.clip(floor), ones).max() for floor in (0, 0.1 / len(places)))
         slope = miscalibration(taken[:, 0], np.where(taken[:, 0], chance, 1 - chance)) if len(places) == 2 else 0
-        # What each reading that fits gains in foretelling the action. A fixed action's chance does no harm as a state.
-        gains = [np.log(chance.clip(1e-3) * len(set(action)))] if max(*np.abs(balance), slope) < FITS + 1 else []
-        fixed = [one for one in taken.T if name not in parser.roles.state and miscalibration(one, chance) < FITS]
-        gains += [(one - one.mean()) * (chance - chance.mean()) for one in fixed]
-        evidence = max((one.mean() * len(one) ** 0.5 / (one.std() + 1e-9) for one in gains), default=-np.inf)
-        if (
-            is_named
-            and gains
-            and (evidence > FITS or not np.ptp(chance))
-            and (len(places) == 2 or len(gains) > len(fixed))
-        ):
+        is_possible = max(surplus, slope) < FAILS and chance.all()
+        # Some actions may not always be available, and fall short.
+        is_due = np.abs((taken.T / chance.clip(1e-3)).mean(1) - 1) < _NEAR
+        is_logged = is_possible and (is_due.sum() >= 2 or (len(places) == 2 and is_due.any() and slope < FITS))
+        # The chance of one fixed action does no harm as a state.
+        is_fixed = name not in parser.roles.state and any(miscalibration(one, chance) < FITS for one in taken.T)
+        if not (is_logged or is_fixed or (is_named and is_possible)):
+            continue
+        # Any column may fit by luck. One that has nothing to do with the actions changes nothing.
+        others = np.c_[records["state"][:, [column != name for column in parser.roles.state]], records["reward"][:, :1]]
+        others = np.c_[ones, np.nan_to_num(others[:, -REGRESSED_COLUMNS:])]
+        usual = chance == commonest(chance)[0]
+        sides = [chance, usual * 1.0] if 0.1 < usual.mean() < 0.9 else [chance]
+        is_related = any(adds_to(side, others, interactions(others, taken[:, 1:])) for side in sides)
+        is_proved = (is_logged or (is_fixed and len(places) == 2)) and (is_related or not np.ptp(chance))
+        if is_named and is_proved and values.max() <= 1:
             raise Reread(f"The actions show that {name} holds the logger's chances.", {role: name})
-        if (evidence > FAILS and chance.std() > 0.02) or (is_named and (gains or max(*balance, slope) < FAILS)):
+        if is_related and chance.std() > 0.01:
             return found
     return None

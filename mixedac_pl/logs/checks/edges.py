@@ -8,13 +8,22 @@ import numpy as np
 
 from mixedac_pl.logs.assembly.fingerprint import hash_rows
 from mixedac_pl.logs.assembly.mending import FILLERS, at_edges, count_around, is_filler, links, padding_marks
-from mixedac_pl.logs.checks.evidence import ROWS, SURPRISE, Reread, refuse, standardized
+from mixedac_pl.logs.checks.evidence import (
+    REGRESSED_COLUMNS,
+    REGRESSED_ROWS,
+    ROWS,
+    SURPRISE,
+    Reread,
+    adds_to,
+    interactions,
+    refuse,
+    standardized,
+)
 from mixedac_pl.logs.limits import MIN_GROUPS
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.steps import LAST
 
 _MANY_GAPS = 0.2
-_REGRESSED_ROWS, _REGRESSED_COLUMNS = 10_000, 8
 
 
 def check_edges(records: np.ndarray, parser: Parser, *, immediate: bool) -> None:
@@ -233,22 +242,10 @@ def _stated(records: np.ndarray, parser: Parser) -> np.ndarray | None:
 def _fits_neighbor(records: np.ndarray, linked: np.ndarray, parser: Parser, shift: int) -> bool:
     """Whether the decision before (-1), or the next row's action (1), explains the reward better than its own does."""
     inner = linked & np.roll(linked, 1) & (count_around(~records["closing"], linked)[1] > 0)
-    at = np.flatnonzero(inner & ~np.isnan(records["reward"][:, 0]))[:_REGRESSED_ROWS]
-    state = np.c_[np.ones(len(records)), standardized(records, parser)[0][:, :_REGRESSED_COLUMNS]]
+    at = np.flatnonzero(inner & ~np.isnan(records["reward"][:, 0]))[:REGRESSED_ROWS]
+    state = np.c_[np.ones(len(records)), standardized(records, parser)[0][:, :REGRESSED_COLUMNS]]
     action = np.nan_to_num(records["action"])
-    action = action == np.arange(1, _REGRESSED_COLUMNS) if parser.discrete else action[:, :_REGRESSED_COLUMNS]
-
-    def effects(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,ik->ijk", state[states], action[actions]).reshape(
-            len(at), state.shape[1] * action.shape[1]
-        )
-
-    def error(*terms: np.ndarray) -> float:
-        features, reward = np.hstack([state[at], state[at + min(shift, 0)], *terms]), records["reward"][at, 0]
-        return float(np.square(reward - features @ np.linalg.lstsq(features, reward, rcond=None)[0]).sum()) + 1e-12
-
-    own, other = effects(at, at), effects(at + min(shift, 0), at + shift)
-    both, count = error(own, other), other.any(0).sum()
-    limit = count + 6 * (2 * count) ** 0.5 + SURPRISE
-    gains = [(len(at) - 3 * count) * (error(kept) / both - 1) for kept in (own, other)]
-    return gains[0] > limit > gains[1]
+    action = action == np.arange(1, REGRESSED_COLUMNS) if parser.discrete else action[:, :REGRESSED_COLUMNS]
+    reward, known = records["reward"][at, 0], np.c_[state[at], state[at + min(shift, 0)]]
+    own, other = interactions(state[at], action[at]), interactions(state[at + min(shift, 0)], action[at + shift])
+    return adds_to(reward, np.c_[known, own], other) and not adds_to(reward, np.c_[known, other], own)

@@ -12,6 +12,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.parsing.records import Parser
 
 ROWS = 50_000  # Enough to show a habit of the whole log.
+REGRESSED_ROWS, REGRESSED_COLUMNS = 10_000, 8
 SURPRISE = 18.0  # Minus the logarithm of a probability that rules out chance.
 
 
@@ -50,3 +51,18 @@ def distances(one: np.ndarray, other: np.ndarray, labelled: np.ndarray) -> np.nd
     """How far standardized states lie apart, column by column."""
     gaps = np.abs(one - other)
     return np.where(labelled, gaps > 0, gaps)
+
+
+def interactions(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The product of each column of one matrix with each of another."""
+    return (one[:, :, None] * other[:, None]).reshape(-1, one.shape[1] * other.shape[1])
+
+
+def adds_to(values: np.ndarray, known: np.ndarray, more: np.ndarray) -> bool:
+    """Whether ``more`` columns clearly improve a linear fit of some values on the ``known`` ones, by an F-test."""
+    fits = []
+    for columns in (known, np.c_[known, more]):
+        weights, _, rank, _ = np.linalg.lstsq(columns, values, rcond=None)
+        fits.append((np.square(values - columns @ weights).sum() + 1e-12 * len(values), rank))
+    (error, rank), (least, full) = fits
+    return (len(values) - full) * (error / least - 1) > SURPRISE + (full - rank) + 6 * (2 * (full - rank)) ** 0.5

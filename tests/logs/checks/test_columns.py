@@ -120,3 +120,14 @@ def test_a_duration_or_a_calendar_is_no_step(same):
     same(read_log(clean.assign(**others)), read_log(clean))
     bare = clean.drop(columns=["terminal", "timeout"])
     same(read_log(bare.assign(month=others["month"])), read_log(bare))
+
+
+@pytest.mark.parametrize("state", ["age", "*"])
+def test_columns_that_fit_as_chances_only_by_luck_change_nothing(state):
+    """One over a Beta(2, 5) averages 6, as one over the chance of one of six actions does."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.normal(size=(2000, 2)), columns=["age", "reward"]).assign(
+        action=random.integers(6, size=2000)
+    )
+    log = read(rows.assign(propensity=random.beta(2, 5, 2000), share=random.random(2000)), state=state)
+    assert log.settled == log.options
