@@ -38,6 +38,9 @@ _FOCUS = 0.5
 # The ridge, in steps, on the critic's covariance. Whitening directions that few steps carry would flatten the values,
 # as many weak instruments do in two-stage least squares.
 _CRITIC_RIDGE = 100.0
+# The correction follows residuals about this many steps ahead, whatever alpha is. One map leaves more misfit than a
+# search does, and a trace leans on the rewards in its place.
+_TRACE = 10.0
 
 
 class SingleMap:
@@ -112,7 +115,7 @@ class _GivenFit(LinearFit):
 
     def __init__(self, ratio_mean: Tensor, maps: Maps, recipe: Recipe, ridges: Sequence[float], sample: Sample) -> None:
         self.ratio_mean = ratio_mean
-        super().__init__(maps, [recipe], ridges, sample, action_values=sees_action(maps.whole))
+        super().__init__(maps, [recipe], ridges, sample, action_values=sees_action(maps.whole), horizon=_TRACE)
 
     def features(self, tuples: Tuples, without: int | None) -> Basis:
         return super().features(tuples, without).normalized(self.ratio_mean)

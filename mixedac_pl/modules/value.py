@@ -126,8 +126,9 @@ class MixedACValueModule(ValueFunction):
 
     def chosen(self) -> dict[str, Any]:
         """The selected alpha, and any ridge that was chosen with it."""
-        ridge = {} if self.ridge is not None or self.estimate is None else {"ridge": self.diagnostics.chosen["ridge"]}
-        return {"alpha": self.alpha, **ridge}
+        if self.ridge is not None or self.estimate is None:
+            return {"alpha": self.alpha}
+        return {"alpha": self.alpha, "ridge": self.estimate.diagnostics.chosen["ridge"]}
 
     def forward(self, state: Tensor) -> Tensor:
         """The ``[m]`` values of ``[m, d]`` states at the selected alpha, with their correction if there is one."""

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from mixedac_pl.callbacks.evaluation import EvaluationMetrics
 from mixedac_pl.datamodules.base import EpisodesDataModule
 from mixedac_pl.datamodules.batches import Queries
-from mixedac_pl.errors import Caution, InputError
-from mixedac_pl.estimates import Diagnostics, Estimate, clipped
+from mixedac_pl.errors import InputError
+from mixedac_pl.estimates import Estimate, clipped
 from mixedac_pl.logs import StateEncoder, read_query
 from mixedac_pl.modules.portable import borrowed, describe, rebuild
 from mixedac_pl.modules.training.checkpoints import header
@@ -39,16 +39,6 @@ class ValueFunction(Stage):
         self.encoder: StateEncoder | None = None
         self.estimate: Estimate | None = None
         self.fitted: nn.Module | None = None
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        """Those of ``estimate``."""
-        return Diagnostics() if self.estimate is None else self.estimate.diagnostics
-
-    @property
-    def cautions(self) -> tuple[Caution, ...]:
-        """Its warnings."""
-        return () if self.estimate is None else self.estimate.warnings
 
     def chosen(self) -> dict[str, Any]:
         """What the fit selected, by name."""

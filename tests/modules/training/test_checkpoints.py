@@ -95,15 +95,14 @@ def assert_same(found, expected):
 
 def assert_same_answer(found, expected):
     assert expected.estimate.distribution is not None
-    for name in ("estimate", "diagnostics", "cautions"):
-        assert_same(getattr(found, name), getattr(expected, name))
+    assert_same(found.estimate, expected.estimate)
 
 
 def test_a_checkpoint_keeps_every_part_of_an_estimate():
     model = Everything()
     again = Everything.load_from_checkpoint(saved(model, InMemoryDataModule(Chain().record(6, 3))))
     assert_same_answer(again, model)
-    assert (again.cautions[0].code, again.diagnostics.chosen) == ("odd", {"record": "of"})
+    assert (again.estimate.warnings[0].code, again.estimate.diagnostics.chosen) == ("odd", {"record": "of"})
 
 
 def network(inputs):
