@@ -22,11 +22,10 @@ def main(argv: Sequence[str]) -> None:
     """Parse the arguments, run each named study, and print its report."""
     parser = _parser()
     args = parser.parse_args(argv)
-    if not (args.names or args.list or args.page):
+    if not (args.names or args.list):
         parser.error("name a study, or see them all with --list")
 
     from mixedac_pl.studies.config import load_plan, shipped_studies
-    from mixedac_pl.studies.results import write_results
     from mixedac_pl.studies.runner import report_study, run_study
 
     if args.list:
@@ -52,9 +51,6 @@ def main(argv: Sequence[str]) -> None:
         print(findings.report)
         print(f"Wrote {findings.folder}", file=sys.stderr)
         failed += len(findings.failures)
-    if args.page:
-        write_results(args.out, args.page)
-        print(f"Wrote {args.page}", file=sys.stderr)
     if failed:
         sys.exit(f"Failed repetitions: {failed}. Run them again with --retry-failed.")
 
@@ -92,7 +88,6 @@ def _parser() -> argparse.ArgumentParser:
     how.add_argument("--retry-failed", action="store_true", help="run failed repetitions again")
     how.add_argument("--merge", nargs="+", default=[], metavar="DIR", help="take in other --out folders; run nothing")
     how.add_argument("--report", action="store_true", help="write the tables of stored rows; run nothing")
-    how.add_argument("--page", type=Path, metavar="FILE.md", help="set the stored results beside the paper's")
     return parser
 
 

@@ -3,8 +3,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mixedac_pl.cli import main
-from mixedac_pl.studies.claims import claims
+from benchmarks.paper_page.claims import claims
+from benchmarks.paper_page.page import write_results
+from mixedac_pl import InputError
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -33,7 +34,7 @@ def test_a_trade_needs_less_bias_and_more_variance():
 
 
 def test_the_committed_page_is_what_its_tables_give(tmp_path):
-    assert main(["study", "--out", str(DOCS / "paper-results"), "--page", str(tmp_path / "paper-results.md")]) == 0
+    write_results(DOCS / "paper-results", tmp_path / "paper-results.md")
     assert (tmp_path / "paper-results.md").read_text(encoding="utf-8") == (DOCS / "paper-results.md").read_text(
         encoding="utf-8"
     )
@@ -42,7 +43,7 @@ def test_the_committed_page_is_what_its_tables_give(tmp_path):
 def test_a_page_says_what_failed_and_what_was_not_run(tmp_path):
     (tmp_path / "out/alpha").mkdir(parents=True)
     (tmp_path / "out/alpha/budget.csv").write_text("problem,method,run,failed,seconds\nenv1,mixed_ac,7,2,1.0\n")
-    assert main(["study", "--out", str(tmp_path / "out"), "--page", str(tmp_path / "page.md")]) == 0
+    write_results(tmp_path / "out", tmp_path / "page.md")
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
     assert "2 repetitions failed" in page
     assert "| Mixed-AC beats FQE | not run |" in page
@@ -54,7 +55,7 @@ def test_a_page_keeps_the_two_set_ups_apart_and_leaves_out_stored_figures_of_aut
         (tmp_path / study).mkdir()
         (tmp_path / study / "budget.csv").write_text("problem,method,run,failed,seconds\ndoor_open,mixed_ac,7,0,1\n")
         (tmp_path / study / "mse.csv").write_text(f"{head}door_open,mixed_ac,7,{mean},\ndoor_open,auto,7,4321,\n")
-    assert main(["study", "--out", str(tmp_path), "--page", str(tmp_path / "page.md")]) == 0
+    write_results(tmp_path, tmp_path / "page.md")
     page = (tmp_path / "page.md").read_text(encoding="utf-8")
     assert page.index("| mixed_ac | 0.167 (7) | - | - | - |") < page.index("| mixed_ac | - | - | 77 (7) |")
     assert "| pointwise | mixed_ac | 2 |" in page
@@ -65,5 +66,6 @@ def test_a_page_keeps_the_two_set_ups_apart_and_leaves_out_stored_figures_of_aut
 @pytest.mark.parametrize("name", ["notes.md", "page.txt"])
 def test_a_page_replaces_only_an_earlier_page(tmp_path, name):
     (tmp_path / "notes.md").write_text("mine")
-    assert main(["study", "--out", str(DOCS / "paper-results"), "--page", str(tmp_path / name)]) == 2
+    with pytest.raises(InputError, match="not a results page"):
+        write_results(DOCS / "paper-results", tmp_path / name)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from benchmarks.paper_page.claims import claims, verdict_table
 from mixedac_pl.errors import InputError
 from mixedac_pl.files import atomic_file
-from mixedac_pl.studies.claims import claims, verdict_table
 from mixedac_pl.studies.config import read_yaml
 from mixedac_pl.studies.outputs import markdown, number, write_text
 from mixedac_pl.studies.store import Store
 from mixedac_pl.studies.summaries import across, with_interval, with_stderr
 
 STUDIES = ("pilot", "pointwise", "alpha", "critic", "selection", "scalar", "dice_updates", "ratios", "scaling")
-_MARK = "<!-- Written by `mixedac study --page`. Edit mixedac_pl/studies/templates/results.md. -->"
+_MARK = "<!-- Written by benchmarks/paper_page. Edit its results.md. -->"
 # The default estimator has a page of its own. Its rows in a stored study may be those of any earlier release.
 _LEFT_OUT = ["auto", "auto_logged"]
 
@@ -33,7 +33,7 @@ def write_results(out: str | os.PathLike[str], page: str | os.PathLike[str]) -> 
     if page.suffix != ".md" or (page.exists() and not (page.is_file() and _MARK.encode() in page.read_bytes())):
         raise InputError(f"{page} is not a results page. Give a new path that ends in .md.")
     templates = Environment(
-        loader=PackageLoader("mixedac_pl.studies"), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=FileSystemLoader(Path(__file__).parent), undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     text = templates.get_template("results.md").render(
         replica=replica,
