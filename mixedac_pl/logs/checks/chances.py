@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedac_pl.errors import InputError
 from mixedac_pl.logs.checks.evidence import Reread
 from mixedac_pl.logs.parsing.records import Parser
 
@@ -48,16 +49,43 @@ def commonest(values: np.ndarray) -> np.ndarray:
     return levels[np.argsort(-counts, kind="stable")[:_LEVELS]]
 
 
+def _explained(values: np.ndarray, records: np.ndarray, parser: Parser) -> float:
+    """The share of some values' variance that a linear fit on the state explains."""
+    state = parser.encoder.expand(parser.states(records["state"][:2000])).numpy()
+    state, values = np.c_[np.ones(len(state)), np.nan_to_num(state[:, : min(50, len(state) // 20)])], values[:2000]
+    return 1 - (np.var(values - state @ np.linalg.lstsq(state, values, rcond=None)[0]) + 1e-12) / (values.var() + 1e-12)
+
+
 def check_chances(records: np.ndarray, parser: Parser) -> None:
-    """Between two actions, test whether the one column of chances is that of the logged action, or of a fixed one."""
+    """Test whether the one column of chances is that of the logged action, or of a fixed one."""
     columns, records = parser.behavior.columns, records[~records["closing"]]
-    if not (parser.discrete and len(parser.actions.labels) == 2 and columns.prob and len(records)) or columns.each:
+    if not (parser.discrete and columns.prob and len(records)) or columns.each:
         return
-    is_second, chance = parser.actions.places(records["action"][:, 0]) == 1, records["behavior_prob"]
-    weight = parser.weights(records) if "weight" in parser.roles.single else 1.0
-    logged = miscalibration(is_second, np.where(is_second, chance, 1 - chance), weight)
-    fixed = [miscalibration(taken, chance, weight) for taken in (~is_second, is_second)]
-    if min(fixed) < FITS and logged > max(FITS + 1, min(fixed) + 2.5):
-        label = parser.actions.labels[np.argmin(fixed)]
-        reason = f"The actions show that {columns.prob} is the chance of action {label}, and not of the logged one."
-        raise Reread(reason, {"behavior_prob": {label: columns.constants.get(columns.prob, columns.prob)}})
+    action, chance = parser.actions.places(records["action"][:, 0]), records["behavior_prob"]
+    weight: Any = parser.weights(records) if "weight" in parser.roles.single else np.ones(len(records))
+    if np.isnan(action + chance).any() or len(places := commonest(action)) < 2:
+        return
+    taken = action[:, None] == places
+    fixed = [miscalibration(one, chance, weight) for one in taken.T]
+    if min(fixed) >= FITS:
+        return
+    label = parser.actions.labels[int(places[np.argmin(fixed)])]
+    finding = f"{columns.prob} is the chance of action {label}, and not of the logged one"
+    if len(parser.actions.labels) == 2:
+        first = np.where(taken[:, 0], chance, 1 - chance)
+        # Both readings may be calibrated. The state then foretells the fixed action's chance, and not the other.
+        lead = _explained(chance, records, parser) - _explained(first, records, parser)
+        is_foretold = np.ptp(chance) > 0 and lead > max(0.25, 6 / len(chance) ** 0.5)
+        if is_foretold or miscalibration(taken[:, 0], first, weight) > max(FITS + 1, min(fixed) + 2.5):
+            changes = {"behavior_prob": {label: columns.constants.get(columns.prob, columns.prob)}}
+            raise Reread(f"The actions show that {finding}.", changes)
+    elif np.ptp(chance) and not parser.options.literal:
+        # An even choice among the available actions also fits the one that is always there, and leaves the rest short.
+        inverse = 1 / chance.clip(1e-3)
+        is_even = np.ptp(inverse) > 0.7 and np.median(np.abs(inverse.round() / inverse - 1)) < 0.06
+        if (
+            not (is_even or (chance == 1).any())
+            and (np.delete(excess(taken, chance, weight), np.argmin(fixed)) < -FITS).all()
+        ):
+            remedy = "Give each row its own action's chance, or one column for each action. If it has, set --literal."
+            raise InputError(f"{parser.table.name}: it seems that {finding}. {remedy}")

@@ -15,7 +15,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.checks.chances import FAILS, FITS, commonest, excess, miscalibration
 from mixedac_pl.logs.checks.evidence import REGRESSED_COLUMNS, REGRESSED_ROWS, Reread, adds_to, interactions
 from mixedac_pl.logs.limits import MIN_GROUPS
-from mixedac_pl.logs.parsing.cells import is_missing, parse_numbers, text
+from mixedac_pl.logs.parsing.cells import is_missing, is_text, parse_numbers, text
 from mixedac_pl.logs.parsing.finder import squash
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import named_like
@@ -50,20 +50,22 @@ def check_columns(records: np.ndarray, parser: Parser) -> None:
 
 def _joins_people(batch: Batch, name: str, records: np.ndarray, parser: Parser) -> str | None:
     cells, like, episode = batch.cells[name], named_like(name), records["episode"]
+    if like != "episode" and (like or episode.any()):
+        return None
     person = text(cells).dictionary_encode().indices.to_numpy()
     people, changes = person.max() + 1, np.diff(person) != 0
     if parser.single_decisions:
         is_repeated = MIN_GROUPS <= people < 0.9 * len(person) and not is_missing(cells).any()
-        if like == "episode" and is_repeated and "cluster" in parser.roles.unplayed:
+        if is_repeated and "cluster" in parser.roles.unplayed:
             raise Reread(f"Rows with the same {name} are not taken to be independent.", {"cluster": name})
         return None
     is_id = like == "episode" and (people >= MIN_GROUPS or squash(name).endswith("id"))
-    if like is None and not episode.any() and MIN_GROUPS <= people <= len(person) / 2:
+    if like is None and MIN_GROUPS <= people <= len(person) / 2:
         # With no sign of episodes at all, any column of recurring names or whole numbers may hold them.
-        values, is_text = parse_numbers(cells)
+        values, is_word = parse_numbers(cells)
         is_many, is_grouped = people >= _MANY_PEOPLE, changes.sum() < people
         is_id = is_many or is_grouped or changes.mean() > 0.97
-        is_id = is_many and (is_grouped or is_text.any()) if name in parser.roles.state else is_id
+        is_id = is_many and (is_grouped or is_word.any()) if name in parser.roles.state else is_id
         is_id = is_id and not np.nansum(values % 1) and not are_dates(cells).any()
     if is_id and (changes & (np.diff(episode) == 0)).any():
         return "tell episodes apart whose rows are read as one. If so, set --episode"
@@ -72,7 +74,7 @@ def _joins_people(batch: Batch, name: str, records: np.ndarray, parser: Parser) 
 
 def _orders_rows(batch: Batch, name: str, records: np.ndarray, parser: Parser) -> str | None:
     cells, is_named = batch.cells[name], named_like(name) == "step"
-    is_date = pa.types.is_temporal(cells.type) or are_dates(cells).mean() > 0.5
+    is_date = pa.types.is_temporal(cells.type) or (is_text(cells) and are_dates(cells).mean() > 0.5)
     is_number = (is_named or name not in parser.roles.state) and not parse_numbers(cells)[1].any()
     if parser.single_decisions or not (is_date or is_number or is_named):
         return None

@@ -131,3 +131,22 @@ def test_columns_that_fit_as_chances_only_by_luck_change_nothing(state):
     )
     log = read(rows.assign(propensity=random.beta(2, 5, 2000), share=random.random(2000)), state=state)
     assert log.settled == log.options
+
+
+def test_the_state_tells_a_fixed_actions_chance_where_both_readings_are_calibrated():
+    """Chances that are drawn in proportion to their size are calibrated either way."""
+    random = np.random.default_rng(0)
+    treated = random.beta(2, 1, 600)
+    rows = pd.DataFrame({"age": treated, "action": random.random(600) < treated, "reward": random.normal(size=600)})
+    logged = np.where(rows.action, treated, 1 - treated)
+    for column in (treated, logged):
+        episodes = read(rows.assign(behavior_prob=column)).episodes
+        assert np.allclose(sorted(episodes.behavior_logprob.exp()), sorted(logged))
+
+
+def test_one_of_several_actions_chance_in_every_row_is_refused(refusal):
+    random = np.random.default_rng(0)
+    first = random.uniform(0.55, 0.8, 600)
+    action = (random.random(600) > first) * random.integers(1, 3, 600)
+    rows = pd.DataFrame({"state": first, "action": action, "reward": 1.0, "behavior_prob": first})
+    assert "behavior_prob is the chance of action 0" in refusal(rows, 0)
