@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -23,7 +23,7 @@ from mixedac_pl.logs.assembly.source import LogSource
 from mixedac_pl.logs.assembly.store import Sorter
 from mixedac_pl.logs.checks.chances import check_chances
 from mixedac_pl.logs.checks.columns import check_columns
-from mixedac_pl.logs.checks.edges import check_edges
+from mixedac_pl.logs.checks.edges import check_direction, check_edges
 from mixedac_pl.logs.checks.evidence import Reread, first_episodes
 from mixedac_pl.logs.checks.flags import check_flags
 from mixedac_pl.logs.checks.summary import cautions, describe, require_enough, require_one_meaning
@@ -287,15 +287,19 @@ def _survey(parser: Parser, sorter: Sorter, immediate: bool) -> Survey:
     """The second pass over the rows, which sorts and checks them once all labels are known."""
     parts: list[Survey] = []
     for begin, records in sorter.parts():
-        if not parts:
-            check_flags(first_episodes(records), parser)
         if parser.options.reshapes:
             records = mended(records, parser, is_first=not parts)
             sorter.store.write(begin, records)
         if not parts:
-            check_columns(first_episodes(records), parser)
-            check_edges(first_episodes(records), parser, immediate=immediate)
-            check_chances(first_episodes(records), parser)
+            # Each check takes for granted what those before it have tested.
+            for check in (
+                check_columns,
+                check_direction,
+                check_flags,
+                partial(check_edges, immediate=immediate),
+                check_chances,
+            ):
+                check(first_episodes(records), parser)
         parts.append(survey(records, parser, immediate=immediate, is_first=not parts))
         parts[-1].pieces["begin"] += begin
     return Survey.join(parts)

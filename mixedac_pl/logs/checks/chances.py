@@ -75,7 +75,7 @@ def check_chances(records: np.ndarray, parser: Parser) -> None:
         first = np.where(taken[:, 0], chance, 1 - chance)
         # Both readings may be calibrated. The state then foretells the fixed action's chance, and not the other.
         lead = _explained(chance, records, parser) - _explained(first, records, parser)
-        is_foretold = np.ptp(chance) > 0 and lead > max(0.25, 6 / len(chance) ** 0.5)
+        is_foretold = chance.std() > 0.02 and lead > max(0.25, 6 / len(chance) ** 0.5)
         if is_foretold or miscalibration(taken[:, 0], first, weight) > max(FITS + 1, min(fixed) + 2.5):
             changes = {"behavior_prob": {label: columns.constants.get(columns.prob, columns.prob)}}
             raise Reread(f"The actions show that {finding}.", changes)

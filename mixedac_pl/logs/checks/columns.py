@@ -16,7 +16,7 @@ from mixedac_pl.logs.checks.chances import FAILS, FITS, commonest, excess, misca
 from mixedac_pl.logs.checks.evidence import REGRESSED_COLUMNS, REGRESSED_ROWS, Reread, adds_to, interactions
 from mixedac_pl.logs.limits import MIN_GROUPS
 from mixedac_pl.logs.parsing.cells import is_missing, is_text, parse_numbers, text
-from mixedac_pl.logs.parsing.finder import squash
+from mixedac_pl.logs.parsing.finder import plain, squash
 from mixedac_pl.logs.parsing.records import Parser
 from mixedac_pl.logs.parsing.roles import named_like
 from mixedac_pl.logs.parsing.steps import StepColumn, are_dates
@@ -122,6 +122,8 @@ def _weighs_rows(batch: Batch, name: str, records: np.ndarray, parser: Parser) -
 def _holds_chances(batch: Batch, name: str, records: np.ndarray, parser: Parser) -> str | None:
     known = np.flatnonzero(~np.isnan(records["action"][:, 0]))[:REGRESSED_ROWS]
     is_named = (named_like(name) or "").startswith("behavior")
+    if not is_named and name not in parser.roles.state and re.fullmatch(r".+_(log)?prob(_.+)?", plain(name)):
+        return None  # That is how another policy's columns are named.
     values, records = parse_numbers(batch.cells[name], parser.numbers.mark(name))[0][known], records[known]
     role = "behavior_logprob" if (values <= 0).all() else "behavior_prob"
     found = f"hold the logger's chances. If so, set --{role.replace('_', '-')}"
@@ -138,7 +140,10 @@ def _holds_chances(batch: Batch, name: str, records: np.ndarray, parser: Parser)
         is_possible = max(surplus, slope) < FAILS and chance.all()
         # Some actions may not always be available, and fall short.
         is_due = np.abs((taken.T / chance.clip(1e-3)).mean(1) - 1) < _NEAR
-        is_logged = is_possible and (is_due.sum() >= 2 or (len(places) == 2 and is_due.any() and slope < FITS))
+        is_due &= is_named | (excess(taken, chance, ones) > -FITS)
+        is_logged = is_possible and (
+            is_due.sum() >= max(2, len(places) / 2) or (len(places) == 2 and is_due.any() and slope < FITS)
+        )
         # The chance of one fixed action does no harm as a state.
         is_fixed = name not in parser.roles.state and any(miscalibration(one, chance) < FITS for one in taken.T)
         if not (is_logged or is_fixed or (is_named and is_possible)):

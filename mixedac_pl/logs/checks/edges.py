@@ -29,8 +29,6 @@ _MANY_GAPS = 0.2
 def check_edges(records: np.ndarray, parser: Parser, *, immediate: bool) -> None:
     """Test the sorted records of whole episodes for each layout that the options leave open."""
     options, linked = parser.options, links(records)
-    if not (options.reverse or parser.single_decisions):
-        _check_direction(records, linked, parser)
     if not linked.any():
         return
     if parser.steps and parser.steps.counts and not (options.step_type or options.stride):
@@ -47,7 +45,11 @@ def check_edges(records: np.ndarray, parser: Parser, *, immediate: bool) -> None
         _check_last_rows(records, linked, parser)
 
 
-def _check_direction(records: np.ndarray, linked: np.ndarray, parser: Parser) -> None:
+def check_direction(records: np.ndarray, parser: Parser) -> None:
+    """Test whether the newest row comes first, by the next states or else by the flags."""
+    if parser.options.reverse or parser.single_decisions:
+        return
+    linked = links(records)
     if parser.roles.next_state:
         state, following = hash_rows(records["state"]), hash_rows(records["next_state"])
         forward, backward = following[:-1] == state[1:], following[1:] == state[:-1]

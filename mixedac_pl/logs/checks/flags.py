@@ -18,7 +18,7 @@ _CLEAR = 4.0  # In standard errors.
 def check_flags(records: np.ndarray, parser: Parser) -> None:
     """Test the rows after flags, in sorted records."""
     options, row, episode, terminal = parser.options, records["row"], records["episode"], records["terminal"]
-    if options.reverse or options.padding or not (flagged := terminal | records["timeout"]).any():
+    if options.reverse or options.reshapes or not (flagged := terminal | records["timeout"]).any():
         return
     followed = np.r_[~records["closing"][1:] & (np.diff(row) > 0), False] & ~np.isin(row, parser.table.breaks)
     # Rows that may be resets themselves must not show what a usual move is.

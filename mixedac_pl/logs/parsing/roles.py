@@ -34,7 +34,7 @@ _SYNONYMS = {
     "step": r"(event|decision|visit)?(t|ts|time|timestep|timestamp|date|datetime|day|week|month|year|period|visit|wave"
     r"|hour|weekday|round|turn|seq|step)(id|idx|index|no|number|utc|ms)?|(created|logged|sent|recorded)at",
     "terminal": r"(is)?dones?",
-    "behavior_prob": r"(action|logging|logger|behaviou?r|treat(ment)?|assignment|rand(omization)?)?"
+    "behavior_prob": r"(action|logg(ing|er|ed)|old|behaviou?r|treat(ment)?|assignment|rand(omization)?)?"
     r"(prob(ability)?|propensity(score)?)|pscore|ps",
     "behavior_logprob": r"(action)?log(p|probs?|propensity)",
     "weight": r"(sampl(e|ing)|survey|svy|design|final|case|row|episode|user|person|pop(ulation)?|freq(uency)?|[pfs])?"

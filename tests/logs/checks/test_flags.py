@@ -72,4 +72,5 @@ def test_timeouts_that_are_out_of_step_with_the_resets_are_refused(flags, refusa
     rows = walks(60, limit=4)[[*STATE, "action", "reward", "timeout"]]
     assert codes(read_log(rows)) == []
     wrong = {"early": np.roll(rows.timeout, -1), "late": np.roll(rows.timeout, 1), "drifting": rows.index % 7 == 6}
-    assert "goes on across timeouts" in refusal(rows.assign(timeout=wrong[flags]))
+    cause = "If the flag marks starts" if flags == "late" else "goes on across timeouts"
+    assert cause in refusal(rows.assign(timeout=wrong[flags]))
