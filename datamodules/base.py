@@ -156,7 +156,9 @@ class EpisodesDataModule(LightningDataModule):
         """``steps``, or fewer if so many would be too wide to hold in memory at once."""
         layout = self.layout
         actions = layout.action if layout.target_draws is None else layout.target_draws
-        width = layout.state.shape[1] + (len(layout.action_labels or ()) or actions.shape[1:].numel())
+        # A log with both chances of each row's own action, and of no other, holds nothing for each action.
+        is_bare = layout.target_probs is None and layout.behavior_probs is None and layout.behavior_logprob is not None
+        width = layout.state.shape[1] + (len(layout.action_labels or ()) * (not is_bare) or actions.shape[1:].numel())
         return max(1, min(steps, cells // width))
 
     def setup(self, stage: str) -> None:

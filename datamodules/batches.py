@@ -132,6 +132,7 @@ class Decisions(NamedTuple):
     target_logprob: Tensor
     group: Tensor
     target_probs: Tensor
+    by: Tensor
 
     @classmethod
     def of(cls, episodes: Episodes) -> "Decisions":
@@ -139,7 +140,8 @@ class Decisions(NamedTuple):
         target = episodes.target_logprob
         target = torch.full_like(episodes.reward, torch.nan) if target is None else target
         probs = episodes.state[:, :0] if episodes.target_probs is None else episodes.target_probs
-        return cls(episodes.state, episodes.action, target, episodes.group[episodes.episode], probs)
+        by = torch.zeros_like(episodes.episode) if episodes.by is None else episodes.by
+        return cls(episodes.state, episodes.action, target, episodes.group[episodes.episode], probs, by)
 
 
 class Queries(NamedTuple):

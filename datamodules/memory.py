@@ -65,7 +65,7 @@ class CSVDataModule(EpisodesDataModule):
         if len(self._log.outcome_names) > 1:
             raise InputError("A fit holds the model of one reward column. Fit each in turn, or use mixedac evaluate.")
         target = parse_target(self.target) if isinstance(self.target, str) else self.target
-        episodes, self._loaded["policy"], cautions = score_log(self._log, target, self.ranks)
+        episodes, self._loaded["policy"], cautions, _ = score_log(self._log, target, self.ranks)
         if self.ranks.rank == 0:
             print(*self._log.summary, *(f"warning: {one.message}" for one in cautions), sep="\n", file=sys.stderr)
         return episodes

@@ -37,7 +37,7 @@ class LogSource:
         self.steps = int(self.length.sum())
         self.action_labels, self.discrete = parser.encoder.action_labels, parser.discrete
         # Each step and each last state has a dense state, a probability for every action, and a few more numbers.
-        tables = 1 + bool(parser.behavior.columns.each)
+        tables = (not parser.weighs_rows) + bool(parser.behavior.columns.each)
         width = parser.encoder.width + (tables * len(self.action_labels or ()) or len(parser.roles.action)) + 5
         self.encoded_bytes = 8 * width * (self.steps + len(self))
         self.chunk_steps = max(1, min(_MOST_STEPS, CHUNK_BYTES * self.steps // self.encoded_bytes))

@@ -1,5 +1,7 @@
 """From a batch of cells to records of numbers, one a row, with every check that needs no other row."""
 
+import sys
+
 import numpy as np
 import pyarrow as pa
 
@@ -69,7 +71,11 @@ class Parser:
             named = among(sample.cells[roles.action[0]], ["null"]) & ~is_missing(sample.cells[roles.rewards[0]])
             self._no_action -= {"null"} if named.any() else set()
         remedy = "If the actions are amounts, set --action-type continuous."
-        self.actions = Vocabulary(limits.MAX_ACTIONS, remedy, match_case=options.match_case, blank=blank)
+        # Where each row has both policies' chances of its own action, nothing is held for each action.
+        self.weighs_rows = gamma == 0 and all(one.prob or one.logprob for one in (roles.behavior, roles.target))
+        self.actions = Vocabulary(
+            sys.maxsize if self.weighs_rows else limits.MAX_ACTIONS, remedy, match_case=options.match_case, blank=blank
+        )
         self._logged: set[float] = set()
         if self.discrete:
             self.actions.read(sample, roles.action, self._closing(sample))
