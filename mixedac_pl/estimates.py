@@ -22,6 +22,7 @@ ERROR_SOURCES = {
     "extrapolation": ("The target goes where the log does not.", False),
     "hidden_state": ("The past says more about what follows than the logged state does.", False),
     "logger_model": ("The logger's probabilities had to be estimated.", True),
+    "learning": ("The rows that value the policy also served to learn it.", True),
     "disagreement": ("Fits that suit the log about equally well give different answers.", True),
     "check": ("The interval grew to hold what the log says with no model.", False),
     "other": ("The method's further allowances.", False),
@@ -68,6 +69,8 @@ class Task:
         columns: By name, the encoded state columns that each of the user's became. Empty where they have no names.
         shared: Where one estimator's fits to several outcomes of one target keep the work that no reward enters.
         memo: Where its fits to tasks that differ only in their groups keep the work that no group enters.
+        uncovered: The share of the target's choices that the log lacks, and that ``episodes`` leave out.
+        per_state: Whether the value of each state is wanted. An estimator may otherwise leave ``prediction`` out.
         peers: The tasks that are asked with it, among which an estimator may share its work.
     """
 
@@ -92,6 +95,8 @@ class Task:
     shared: dict[Any, Any] | None = None
     memo: dict[Any, Any] | None = None
     peers: Peers | None = None
+    per_state: bool = True
+    uncovered: float = 0.0
 
     @property
     def states(self) -> Tensor:
@@ -155,6 +160,11 @@ class Uncertainty:
     def half_width(self, level: float = 0.95) -> float:
         """Half the length of the interval."""
         return t_quantile(level, self.dof) * float(standard_error(self.influence, self.allowance))
+
+    def widened(self, **parts: float) -> "Uncertainty":
+        """The same error with further ones, by their names in ``ERROR_SOURCES``."""
+        grown = {name: math.hypot(self.parts.get(name, 0.0), part) for name, part in parts.items()}
+        return replace(self, allowance=math.hypot(self.allowance, *parts.values()), parts=self.parts | grown)
 
 
 def t_quantile(level: float, dof: float) -> float:
@@ -279,6 +289,16 @@ class Estimate:
     answerable: bool = True
     checks: tuple[Check, ...] = ()
     limits: tuple[float, float] = (-math.inf, math.inf)
+
+    def with_unknown(self, share: float) -> "Estimate":
+        """Widen the interval to hold any value within ``limits`` for a share of the target that the log lacks."""
+        reach = min(share, 1.0) * max(self.value - self.limits[0], self.limits[1] - self.value)
+        if self.uncertainty is None or not 0 < reach < math.inf:
+            return self
+        # A bound and a sampling error add up, where independent errors would add in squares.
+        error = float(standard_error(self.uncertainty.influence, self.uncertainty.allowance))
+        bound = reach / t_quantile(0.95, math.inf)
+        return replace(self, uncertainty=self.uncertainty.widened(extrapolation=math.sqrt(bound * (bound + 2 * error))))
 
 
 class Estimator(Protocol):

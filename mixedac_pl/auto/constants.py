@@ -6,6 +6,8 @@
 SAMPLE_CELLS = 2**23
 # Past this many steps, the sample, the kernels and the networks grow with the log's cube root, up to a limit.
 GROWS_FROM, MOST_GROWTH = 100_000, 2.5
+# The models of single decisions cost little, and learn from this many times the sample of a search.
+DECISION_SAMPLES = 4
 # Past this many steps nearly all of a log lies outside the sample, and its pass is worth short cuts.
 LARGE_LOG = 200_000
 # One step must not outweigh a whole log. The cap rises to the root of the steps, so its bias vanishes.
@@ -58,6 +60,8 @@ LEAST_RIDGE, MOST_RIDGE = 1 / 3, 16.0
 LIGHTER, BIAS_LEVEL = 64, 0.999
 
 # The error and the checks.
+# A report draws this many steps.
+DRAWN = 4096
 
 # The checks look at up to this many steps.
 CHECKED_STEPS = 100_000

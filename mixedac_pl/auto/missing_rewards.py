@@ -11,7 +11,7 @@ from mixedac_pl.datamodules.batches import StateSummary, Tuples
 from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.errors import Caution
 from mixedac_pl.estimates import Estimate
-from mixedac_pl.functional.solvers import regress
+from mixedac_pl.functional.regression import cross_validated_ridge, sums_by_cell
 from mixedac_pl.modules.features.actions import ActionFeatures
 from mixedac_pl.modules.features.basis import with_intercept
 
@@ -73,18 +73,9 @@ class RewardModel:
 
     def _cross_fit(self, parts: list[tuple[Tensor, ...]]) -> Tensor:
         """The ``[folds, D]`` coefficients without each fold, at the ridge that predicts best."""
-
-        def sums(basis: Tensor, fold: Tensor, outcome: Tensor) -> Tensor:
-            columns = torch.cat([basis, outcome[:, None]], 1)
-            return torch.stack([basis[fold == one].T @ columns[fold == one] for one in range(self.folds.count)])
-
-        (own,) = self.folds.ranks.total([sums(*part)] for part in parts)
-        others = own.sum(0) - own
-        thetas = torch.stack(
-            [regress(others[..., :-1], others[..., -1:], ridge) for ridge in torch.logspace(-3, 4, 8, device="cpu")]
-        )
-        errors = (thetas * (own[..., :-1] @ thetas - 2 * own[..., -1:])).sum((1, 2, 3))
-        return thetas[errors.argmin(), ..., 0]
+        each = (sums_by_cell(x, torch.cat([x, y[:, None]], 1), fold, self.folds.count) for x, fold, y in parts)
+        sums = self.folds.ranks.total(each)
+        return cross_validated_ridge(sums[..., :-1], sums[..., -1:])
 
 
 def _sample(data: EpisodesDataModule, folds: int) -> Folds:

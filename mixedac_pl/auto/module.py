@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from mixedac_pl.auto import constants
+from mixedac_pl.auto.decisions.answer import DoublyRobustFit, has_overlap
+from mixedac_pl.auto.decisions.logger import fitted_logger
+from mixedac_pl.auto.decisions.scores import Scorer
 from mixedac_pl.auto.estimate.answer import corrected_estimate
 from mixedac_pl.auto.estimate.asked import Asked
 from mixedac_pl.auto.estimate.mixture_value import MixtureValue
@@ -24,11 +28,19 @@ from mixedac_pl.estimates import Estimate, Peers
 from mixedac_pl.functional.equations import Discounted, equations_for
 from mixedac_pl.modules.behavior.base import BehaviorModel
 from mixedac_pl.modules.behavior.stacked import CrossFitBehavior
+from mixedac_pl.modules.portable import describe, foreign
 from mixedac_pl.modules.training.runner import StageRunner
 from mixedac_pl.modules.training.whole_fit import WholeFit
+from mixedac_pl.risk.backups import Fit
 from mixedac_pl.risk.questions import with_risks
 
 FOLDS, SAMPLE, HISTORY = 5, 12_000, (0.4, 0.8)
+
+
+@cache
+def default_search() -> Search:
+    """One ``Search()`` that is never changed. Building it takes as long as a small fit."""
+    return Search()
 
 
 class SelfTuningMixedAC(WholeFit):
@@ -117,29 +129,45 @@ class SelfTuningMixedAC(WholeFit):
         """Model what the log lacks, and take the five steps. The last five arguments are as in ``Task``."""
         equations = equations_for(self.gamma, self.horizon, self.per_step)
         self._require_answerable(data, equations, asked)
+        keeps, is_again = memo is not None, bool(memo)
         shared, memo, columns = {} if shared is None else shared, {} if memo is None else memo, columns or {}
-        if "behavior" not in shared:
-            if (behavior := self._logger_model(data)) is not None:
-                runner.fit("behavior", behavior, data)
-            shared["behavior"] = behavior
-        behavior = shared["behavior"]
+        peers, steps = peers or Peers(), round(self.sample * growth_of(data.steps()))
+        is_direct = self._is_direct(data, asked)
+        steps = data.affordable(
+            constants.DECISION_SAMPLES * self.sample if is_direct else steps, constants.SAMPLE_CELLS
+        )
+        with torch.inference_mode(False):
+            if "behavior" not in shared:
+                known = "behavior" in memo
+                shared["behavior"] = (
+                    memo["behavior"] if known else self._logger(runner, data, steps * is_direct, groups, peers)
+                )
+        behavior = memo["behavior"] = shared["behavior"]
         data = data.with_behavior(None if behavior is None else behavior.log_prob)
         with torch.inference_mode(False), torch.no_grad():
             if self.missing_reward:
                 memo["rewards"] = memo.get("rewards") or RewardModel(data, self.folds)
-                data = data.with_rewards(memo["rewards"])
-            if "stack" not in memo:
-                steps = data.affordable(round(self.sample * growth_of(data.steps())), constants.SAMPLE_CELLS)
                 # The peers' missing rewards would each need a model of their own.
-                peers = Peers() if peers is None or self.missing_reward else peers
-                sample = Sample(Folds(data, self.folds, steps), self.history, equations, asked, columns, peers)
-                memo["stack"] = Stack(self.search.run(runner, sample), sample)
-            stack = memo["stack"]
-            estimate = corrected_estimate(stack, data, asked, runner, groups, self.level)
+                data, peers = data.with_rewards(memo["rewards"]), Peers()
+            if "fit" not in memo:
+                folds = Folds(data, self.folds, steps)
+                if is_direct and has_overlap(folds):
+                    memo["fit"] = DoublyRobustFit(
+                        Scorer(folds, groups, peers), asked, runner, groups, self.level, keeps
+                    )
+                else:
+                    folds = Folds(data, self.folds, steps // constants.DECISION_SAMPLES) if is_direct else folds
+                    sample = Sample(folds, self.history, equations, asked, columns, peers)
+                    memo["fit"] = Stack(self.search.run(runner, sample), sample)
+            if isinstance(found := memo["fit"], Stack):
+                estimate = corrected_estimate(found, data, asked, runner, groups, self.level)
+                estimate = replace(estimate, warnings=(*estimate.warnings, *self.search.cautions(found.sample)))
+                fit: Fit = MainFit(found)
+            else:
+                estimate, fit = found.regrouped(data, groups) if is_again else found.estimate, found.values
             estimate = memo["rewards"].judged(estimate, data) if self.missing_reward else estimate
-            estimate = replace(estimate, warnings=(*estimate.warnings, *self.search.cautions(stack.sample)))
             risks: Any = {"distribution": self.distribution, "confounding": self.confounding, "columns": columns}
-            self.estimate = estimate = with_risks(estimate, MainFit(stack), data, asked, **risks)
+            self.estimate = estimate = with_risks(estimate, fit, data, asked[:3], **risks)
         self.fitted = estimate.model  # type: ignore[assignment]
         return estimate
 
@@ -162,8 +190,25 @@ class SelfTuningMixedAC(WholeFit):
         if self.confounding is not None and not data.layout.discrete:
             raise InputError("confounding bounds the odds of discrete actions, and this log's are continuous.")
 
-    def _logger_model(self, data: EpisodesDataModule) -> BehaviorModel | None:
-        if not data.has_ratios:
+    def _is_direct(self, data: EpisodesDataModule, asked: Asked) -> bool:
+        """Whether the answer is a mean of every row's own reward, which ratios can weight, with the default search."""
+        source: Any = data.source
+        is_immediate, is_one_step = Estimand.of(self).is_immediate, bool((source.length == 1).all())
+        if is_one_step and not getattr(source, "first_step", source.length).any():
+            is_single = is_immediate or bool(source.terminal.all())
+        else:
+            is_single = is_immediate and asked.everywhere
+        is_default = self.search is default_search() or describe(self.search, foreign) == describe(
+            default_search(), foreign
+        )
+        return is_single and is_default and data.has_ratios and data.tuples_per_episode is None
+
+    def _logger(self, runner: StageRunner, data: EpisodesDataModule, rows: int, groups: int, peers: Peers) -> Any:
+        """The fitted model of the logger, if one is needed. That of single decisions is tried on so many ``rows``."""
+        if not data.has_ratios or (self.behavior is None and data.layout.behavior_logprob is not None):
             return None
-        lacks = self.behavior is None and data.layout.behavior_logprob is None
-        return CrossFitBehavior(seed=data.seed) if lacks else self.behavior
+        if self.behavior is None and rows:
+            return fitted_logger(data, self.folds, rows, groups, runner, peers)
+        behavior = self.behavior or CrossFitBehavior(seed=data.seed)
+        runner.fit("behavior", behavior, data)
+        return behavior

@@ -95,11 +95,6 @@ class Sample:
         """Whether the whole log is worth short cuts."""
         return self.steps > self.folds.data.affordable(constants.LARGE_LOG, 4 * constants.SAMPLE_CELLS)
 
-    @property
-    def is_single(self) -> bool:
-        """Whether nothing after a decision counts."""
-        return not self.discount or self.timing.is_single
-
     @cached_property
     def is_table(self) -> bool:
         """Whether pairs of state and action are so few that a kernel can take any values on them."""

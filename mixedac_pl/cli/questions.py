@@ -74,8 +74,8 @@ def run_improve(argv: Sequence[str]) -> None:
     group.add_argument("--depth", type=int, metavar="N", help="propose if-then lines with at most N tests each")
     learner = "your own function from a DataFrame of episodes to a target; naming it runs its code"
     group.add_argument("--learner", metavar="FILE.py:NAME", help=learner)
-    holdout = "the share of the episodes that is kept for valuing (default: 0.3)"
-    group.add_argument("--holdout", type=float, default=0.3, metavar="SHARE", help=holdout)
+    holdout = "the share of the episodes that is kept for valuing (default: 0.3; single decisions are cross-fitted)"
+    group.add_argument("--holdout", type=float, metavar="SHARE", help=holdout)
     arguments = run_options.parse(parser, argv)
     if arguments.learner is not None and ":" not in arguments.learner:
         parser.error("write --learner as FILE.py:NAME or package.module:NAME")

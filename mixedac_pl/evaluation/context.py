@@ -49,12 +49,16 @@ class LoggerContext(Context):
 
     def __init__(self, question: Question, fits: Fits, task: Task, baseline: Task | None) -> None:
         self.task, self.fits, self.estimate = task, fits, fits.of(task)
-        self.rival_task = replace(baseline or logger_task(task), memo=None if task.memo is None else _Memo())
+        self.rival_task = replace(
+            baseline or logger_task(task), memo=None if task.memo is None else _Memo(), per_state=False
+        )
         with naming("baseline"):
             self.baseline = fits.of(self.rival_task) if baseline else None
         self.pairing, self.encoder = question.pairing, question.log.encoder
         self.grouping, self.count = question.grouping, question.count
-        self.scope = question.scope
+        self.scope, self.is_cross_fitted = question.scope, question.is_cross_fitted
+        if self.is_cross_fitted and self.rival:
+            self.estimate = _with_shared_luck(self.estimate, self.rival)
 
     @cached_property
     def logger(self) -> Estimate | str:
@@ -125,8 +129,9 @@ class LoggerContext(Context):
             group, unit = grouping.number(log).by[counted], log.group[log.episode][counted]  # type: ignore[index]
             shown = [len(unit[group == at].unique()) >= FEWEST_SHOWN for at in range(len(grouping.counts))]
             if sum(shown) > 1:
-                fits = (self.fits.of(_regrouped(task, grouping)) for task in (self.task, self.rival_task))
-                tried[name] = Groups(tuple(compress(self._groups(grouping, *fits).rows, shown)), ())
+                own, rival = (self.fits.of(_regrouped(task, grouping)) for task in (self.task, self.rival_task))
+                groups = self._groups(grouping, _with_shared_luck(own, rival) if self.is_cross_fitted else own, rival)
+                tried[name] = Groups(tuple(compress(groups.rows, shown)), ())
         return joint_segments(tried)
 
     @cached_property
@@ -187,6 +192,18 @@ class LoggerContext(Context):
             found.append((rows[inside], chunk.state[at], _history(chunk, at, lags), unit, *use))
         rows, *parts = map(torch.cat, zip(*chain.from_iterable(self.fits.ranks.gather(found)), strict=True))
         return [part[rows.argsort()] for part in parts]
+
+
+def _with_shared_luck(own: Estimate, rival: Estimate) -> Estimate:
+    """Double the variance of a cross-fitted policy's gain, and of each group's.
+
+    Each fold both teaches the others' policies and judges its own, so the folds' errors are correlated. Where the
+    policy follows noise, their covariances add up to about as much as their variances.
+    """
+    if own.uncertainty is None or rival.uncertainty is None:
+        return own
+    error = own.uncertainty.widened(learning=float((own.uncertainty.influence - rival.uncertainty.influence).norm()))
+    return replace(own, uncertainty=error, groups=tuple(map(_with_shared_luck, own.groups, rival.groups)))
 
 
 def _regrouped(task: Task, grouping: Grouping) -> Task:

@@ -1,5 +1,6 @@
 """The fits made on one log, none of them twice."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -21,7 +22,7 @@ _CHUNK_STEPS = 65_536
 _SAME_PROBABILITY = 1e-5
 
 # Every other field counts, so that a new one cannot be left out of the key.
-_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared", "memo", "peers")
+_NO_PART_OF_THE_ANSWER = ("log_dir", "progress", "trainer", "shared", "memo", "peers", "per_state")
 _COMPARED_APART = ("episodes", "target", "confounding")
 # These only add to what the probabilities of the logged actions say of a policy.
 _BEYOND_THE_LOGGED_ACTION = ("target_probs", "last_target_probs", "target_draws", "last_target_draws")
@@ -47,7 +48,7 @@ class Fits:
                 pairs = zip(self._chunks(done.episodes), self._chunks(task.episodes), strict=True)
                 if all(self.ranks.gather(all(_same_episodes(*pair) for pair in pairs))):
                     return estimate
-        self._done.append((task, run(self.estimator, task)))
+        self._done.append((task, _with_uncovered(run(self.estimator, task), task)))
         return self._done[-1][1]
 
     def parts(self, index: Tensor, length: Tensor) -> list[Tensor]:
@@ -60,11 +61,27 @@ class Fits:
         return map(episodes.select, self.parts(episodes.owned.nonzero()[:, 0], episodes.length))
 
 
+def _with_uncovered(estimate: Estimate, task: Task) -> Estimate:
+    """Widen an answer by what the target's unlogged actions could be worth. Any one of them may change all the rest."""
+    if not task.uncovered:
+        return estimate
+    decisions = min(task.horizon or math.inf, 1 / (1 - task.gamma) if task.gamma < 1 else math.inf)
+    share = task.uncovered * (decisions if decisions < math.inf else float(task.episodes.length.double().mean()))
+    return replace(estimate.with_unknown(share), groups=tuple(one.with_unknown(share) for one in estimate.groups))
+
+
 def logger_task(task: Task) -> Task:
     """The same question about the logger, whose value no confounding can move."""
     episodes = changed(task.episodes, _under_logger)
     apart: dict[str, Any] = dict.fromkeys(("target", "log_dir", "confounding", "shared", "memo"))
-    return replace(task, episodes=episodes, peers=task.peers and Peers(work=task.peers.work), **apart)
+    return replace(
+        task,
+        episodes=episodes,
+        peers=task.peers and Peers(work=task.peers.work),
+        per_state=False,
+        uncovered=0.0,
+        **apart,
+    )
 
 
 def changed(episodes: Source, change: Callable[[Episodes], Episodes]) -> Any:
@@ -85,6 +102,7 @@ def _same_question(done: Task, task: Task) -> bool:
         all(_same(getattr(done, name), getattr(task, name)) for name in names)
         # Bounds come on top of the usual answer.
         and task.confounding in (None, done.confounding)
+        and done.per_state >= task.per_state
         and _same_at_query(done, task)
     )
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -19,6 +19,7 @@ from mixedac_pl.estimates import Estimator, Peers, Task
 from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.fits import Source, changed
 from mixedac_pl.evaluation.methods import estimator_of, join_ranks, name_of, require_answers, streams
+from mixedac_pl.evaluation.origin import Origin
 from mixedac_pl.findings.policy import Settings
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Episodes, Log, LogOptions, Query, open_log, read_query
@@ -43,6 +44,8 @@ class Question:
     settings: Settings
     ranks: Ranks
     pairing: Pairing
+    # Whether each row's target was learned from the other rows.
+    is_cross_fitted: ClassVar[bool] = False
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -104,7 +107,9 @@ class Question:
                 "follows the logger's action, and with it whatever swayed that. Give it as an action or a function of "
                 "the state, or leave confounding out."
             )
-        episodes, policy, cautions = score_log(self.log, target, self.ranks, is_baseline=is_baseline)
+        if isinstance(origin := getattr(target, "origin", None), Origin):
+            origin.refuse(self.log, self.ranks)
+        episodes, policy, cautions, uncovered = score_log(self.log, target, self.ranks, is_baseline=is_baseline)
         if not streams(self.estimator) and isinstance(episodes, StreamedEpisodes):
             episodes = episodes.select(torch.arange(len(episodes), device="cpu"))
         if self.grouping is not None:
@@ -122,6 +127,7 @@ class Question:
             progress=bool(arguments.progress),
             trainer=dict(arguments.trainer or {}),
             groups=0 if self.grouping is None else len(self.grouping.counts),
+            uncovered=uncovered,
             columns=self.log.encoder.slices,
             **vars(arguments.estimand),
         )

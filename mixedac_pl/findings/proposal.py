@@ -76,11 +76,13 @@ class Learning:
         episodes: How many it was learned and chosen on.
         learner: The name of the way of learning that was chosen.
         trials: Each way's value in the trial that chose, which used only those episodes. Empty if there was none.
+        folds: If every episode was both learned from and valued, in how many folds. Otherwise 0.
     """
 
     episodes: int
     learner: str
     trials: dict[str, float]
+    folds: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -48,11 +48,12 @@ def unseen_jumps(squares: Tensor, mass: Tensor, jump: Tensor | float) -> Tensor:
 def centered_shares(sums: Tensor, size: Tensor) -> Tensor:
     """Clusters' ``[C, ...]`` sums, less what their ``[C]`` sizes would get of the total.
 
-    They are widened as Bessel's correction does, so that their norm is the standard error of the total.
+    Their norm is the jackknife's standard error of the total. A large cluster pulls the mean toward itself, and is
+    widened for that leverage. With equal sizes this is Bessel's correction.
     """
     present, share = size.count_nonzero().to(sums), size / size.sum().clamp(min=1e-300)
-    centered = sums - share.view(-1, *[1] * (sums.dim() - 1)) * sums.sum(0)
-    return centered * (present / (present - 1).clamp(min=1)).sqrt()
+    share = share.view(-1, *[1] * (sums.dim() - 1))
+    return (sums - share * sums.sum(0)) / (1 - share).clamp(min=1e-9) * (1 - 1 / present.clamp(min=1)).sqrt()
 
 
 def mean_influence(values: Tensor, group: Tensor, clusters: int) -> Tensor:

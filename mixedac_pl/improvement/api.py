@@ -12,15 +12,16 @@ from mixedac_pl.estimand import is_number, require
 from mixedac_pl.evaluation.answer import answer, answers
 from mixedac_pl.evaluation.arguments import Arguments
 from mixedac_pl.evaluation.methods import contained
+from mixedac_pl.evaluation.origin import Origin
 from mixedac_pl.evaluation.question import Question, read_question
 from mixedac_pl.findings.proposal import Learning, Rule
-from mixedac_pl.improvement.parts import split
-from mixedac_pl.improvement.policy import LearnedPolicy
+from mixedac_pl.improvement.parts import split, without_copies
+from mixedac_pl.improvement.policy import GreedyChoice, LearnedPolicy
 from mixedac_pl.improvement.rules import leaves_of
 from mixedac_pl.improvement.trees import rule_like
 from mixedac_pl.results.proposal import Proposal
 
-_DEEPEST = 5
+_DEEPEST, _HOLDOUT = 5, 0.3
 
 
 def improve(
@@ -29,7 +30,7 @@ def improve(
     depth: int | None = None,
     learner: Callable[[pd.DataFrame], Any] | None = None,
     *,
-    holdout: float = 0.3,
+    holdout: float | None = None,
     **options: Any,
 ) -> Proposal:
     """Learn a policy from some of a log's episodes, and value that policy on the others.
@@ -41,7 +42,7 @@ def improve(
         learner: Your own way of learning. It gets the episodes to learn from as a DataFrame with the log's columns,
             and returns any target. Continuous actions need one.
         holdout: The share of the episodes that is kept for valuing. More gives a narrower interval, and less a
-            better policy.
+            better policy. By default it is 0.3, but single decisions are cross-fitted: every row serves both ends.
         options: Other arguments of ``evaluate``, but ``target``. Of several rewards, the first is raised.
 
     Raises:
@@ -56,7 +57,8 @@ def improve(
     is_depth = depth is None or (is_number(depth, Integral) and 1 <= depth <= _DEEPEST)
     require("depth", depth, is_depth, f"Give a whole number from 1 to {_DEEPEST}.")
     require("learner", learner, learner is None or callable(learner), "Give a function from a DataFrame to a target.")
-    require("holdout", holdout, is_number(holdout) and 0 < holdout < 1, "Give a share between 0 and 1, such as 0.3.")
+    is_share = holdout is None or (is_number(holdout) and 0 < holdout < 1)
+    require("holdout", holdout, is_share, "Give a share between 0 and 1, such as 0.3.")
     if depth is not None and learner is not None:
         raise InputError("depth and learner do not go together: a rule is made from our own learners. Leave one out.")
     if "target" in options:
@@ -67,12 +69,17 @@ def improve(
     question = read_question(log, arguments)
     if learner is None:
         _require_choices(question)
-    seen, unseen = (replace(question, log=part) for part in split(question.log, holdout, arguments.seed))
+    origin, question = Origin.of(question.log), replace(question, log=without_copies(question.log))
+    seen, unseen = (replace(question, log=part) for part in split(question.log, holdout or _HOLDOUT, arguments.seed))
+    settings = question.settings
+    if settings.is_immediate and settings.method == "auto" and (learner, depth, holdout) == (None, None, None):
+        with contained(arguments.seed):
+            return _cross_fitted(question, origin)
     # What the last evaluation would refuse of the question is refused before the learning.
     _ = unseen.estimator, unseen.grouping, unseen.baseline
     if learner is None:
         with contained(arguments.seed):
-            return _by_ours(depth, seen, unseen)
+            return _by_ours(depth, seen, unseen, origin)
     is_frame = isinstance(log, pd.DataFrame) and not arguments.options.stages
     rows = log.iloc[seen.log.source.table_rows()[0]].copy() if is_frame else seen.log.to_frame()
     return _by_learner(learner, rows, seen, unseen)
@@ -90,8 +97,21 @@ def _require_choices(question: Question) -> None:
         raise InputError(f"{log.name} has only one action, so it cannot show a better one. Log a policy that varies.")
 
 
-def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
+def _cross_fitted(question: Question, origin: Origin) -> Proposal:
     # Imported late, so that bad input is refused without waiting for Lightning.
+    from mixedac_pl.improvement.decisions import CrossFitted, learn_without_each_fold
+
+    _ = question.estimator, question.grouping, question.baseline
+    name, choices = learn_without_each_fold(question)
+    blend = GreedyChoice([scores for choice in choices for scores in choice.scores], choices[0].support)
+    policy = LearnedPolicy("the proposed policy", question.log.encoder.to_json(), blend)
+    question.say("Evaluating each row by the policy that has not seen it")
+    result = answer(CrossFitted.of(question, policy, choices), policy)
+    policy.origin = origin
+    return Proposal.of(result, policy, Learning(question.log.start_count, name, {}, len(choices)))
+
+
+def _by_ours(depth: int | None, seen: Question, unseen: Question, origin: Origin) -> Proposal:
     from mixedac_pl.improvement.choice import choose, learn
 
     name, trials = choose(seen)
@@ -100,11 +120,13 @@ def _by_ours(depth: int | None, seen: Question, unseen: Question) -> Proposal:
     free = LearnedPolicy("the proposed policy", encoder.to_json(), policies[name])
     unseen.say(f"Evaluating on the {unseen.log.start_count:,} held-out episodes")
     if depth is None:
-        return Proposal.of(answer(unseen, free), free, learning)
+        result, free.origin = answer(unseen, free), origin
+        return Proposal.of(result, free, learning)
     tree = rule_like(policies[name], encoder, steps.codes, steps.sampling, depth)
     policy = LearnedPolicy("the proposed rule", encoder.to_json(), tree)
     result, other = answers(unseen, {"the rule": policy, "the unrestricted policy": free}).values()
     rule = Rule(leaves_of(unseen, policy, tree, result.difference), other.target - result.target)
+    policy.origin = origin
     return Proposal.of(result, policy, learning, rule)
 
 

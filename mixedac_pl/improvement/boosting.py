@@ -1,12 +1,13 @@
 """Action values from boosted trees, by fitted Q iteration."""
 
-import lightgbm
+from typing import Any
+
 import numpy as np
 
 from mixedac_pl.improvement.leaves import MOST_LEAVES
 from mixedac_pl.improvement.policy import ForestScores
 from mixedac_pl.improvement.steps import FOLDS, Steps
-from mixedac_pl.modules.features.sharp import QUIETLY
+from mixedac_pl.modules.features.sharp import QUIETLY, lightgbm
 
 _SETTINGS = {"num_leaves": MOST_LEAVES, "min_data_in_leaf": 20, "lambda_l2": 10, "max_bin": 127, "learning_rate": 0.2}
 # The last fit takes smaller steps, each on a part of the rows.
@@ -17,7 +18,7 @@ _EXTRA_TREES = 40
 # The iterations only carry values back, and take turns with the rows of a large log. The last fit has them all.
 _ROWS_EACH = 40_000
 
-_Fit = tuple[lightgbm.Booster, ForestScores]
+_Fit = tuple[Any, ForestScores]
 
 
 def learn_forest(steps: Steps, seed: int) -> ForestScores:
@@ -29,14 +30,14 @@ def learn_forest(steps: Steps, seed: int) -> ForestScores:
     levels = np.arange(count) if steps.levels is None else steps.levels.argsort().argsort()
     chosen = np.column_stack([steps.state, levels[steps.action]])
 
-    def boost(inputs: np.ndarray, target: np.ndarray, rows: np.ndarray, fold: int, *, last: bool) -> lightgbm.Booster:
+    def boost(inputs: np.ndarray, target: np.ndarray, rows: np.ndarray, fold: int, *, last: bool) -> Any:
         settings = _SETTINGS | QUIETLY | {"seed": seed % 2**31} | (_LAST if last else {})
-        data = lightgbm.Dataset(inputs[rows], target, weight=steps.weight[rows], params=settings)
+        data = lightgbm().Dataset(inputs[rows], target, weight=steps.weight[rows], params=settings)
         is_held = steps.fold[rows] == fold % FOLDS
         seen, held = (data.subset(np.flatnonzero(part).tolist()) for part in (~is_held, is_held))
-        stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-        booster = lightgbm.train(settings, seen, _MOST_TREES, [held], callbacks=[stop])
-        return lightgbm.train(settings, data, booster.best_iteration + _EXTRA_TREES) if last else booster
+        stop = lightgbm().early_stopping(_PATIENCE, verbose=False)
+        booster = lightgbm().train(settings, seen, _MOST_TREES, [held], callbacks=[stop])
+        return lightgbm().train(settings, data, booster.best_iteration + _EXTRA_TREES) if last else booster
 
     def backup(ahead: _Fit | None, rows: np.ndarray, fold: int, *, last: bool = False) -> _Fit:
         target = steps.reward[rows] / unit

@@ -6,11 +6,14 @@ import numpy as np
 
 from mixedac_pl.datamodules.groups import Grouping
 from mixedac_pl.errors import InputError
+from mixedac_pl.evaluation.origin import row_keys
 from mixedac_pl.evaluation.question import Question
 from mixedac_pl.findings.quantities import Pairing
 from mixedac_pl.logs import Log, Query
 
 FEWEST_EPISODES = 5
+# Equal rows are copies if there are at most this many distinct rows for each distinct state.
+_COPIED = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,20 @@ def units_of(log: Log) -> np.ndarray:
     """The independent groups of episodes that have a start and a step."""
     source = log.source
     return np.unique(source.group[(source.first_step == 0) & (source.length > 0)].numpy())
+
+
+def without_copies(log: Log) -> Log:
+    """The log with one of each set of groups that are copies, as a join leaves them. They would cross any split.
+
+    Among a few kinds of state, equal rows are no copies. Equal states then come with other actions or rewards as well.
+    """
+    group = log.source.group.repeat_interleave(log.source.length).numpy()
+    states, rows = np.zeros((2, int(log.source.group.max()) + 1), np.uint64)
+    for total, keys in zip((states, rows), row_keys(log), strict=True):
+        np.add.at(total, group, keys)
+    first = np.unique(rows, return_index=True)[1]
+    has_copies = 2 * FEWEST_EPISODES <= len(first) < len(rows) and len(first) <= _COPIED * len(np.unique(states))
+    return log.part(first) if has_copies else log
 
 
 def split(log: Log, share: float, seed: int) -> tuple[Log, Log]:

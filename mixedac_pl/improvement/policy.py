@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import expit
 from torch import Tensor
 
+from mixedac_pl.evaluation.origin import Origin
 from mixedac_pl.improvement.leaves import Leaves
 from mixedac_pl.logs import StateEncoder, read_query
+from mixedac_pl.modules.features.sharp import booster_of
 from mixedac_pl.modules.portable import Portable
 from mixedac_pl.policies.adapters import FunctionPolicy
 from mixedac_pl.policies.calling.functions import CallError
@@ -89,6 +91,21 @@ class ForestScores(Portable):
 
 
 @dataclass(eq=False)
+class ContrastScores(Portable):
+    """``Scores`` in ``unit``s from LightGBM models, kept as text, of what each action gains over the first."""
+
+    models: list[str]
+    unit: float
+
+    def __post_init__(self) -> None:
+        self._boosters = [booster_of(model) for model in self.models]
+
+    def __call__(self, state: np.ndarray) -> np.ndarray:
+        gains = [booster.predict(state, num_threads=1) for booster in self._boosters]
+        return self.unit * np.column_stack([np.zeros(len(state)), *gains])
+
+
+@dataclass(eq=False)
 class GreedyChoice(Portable):
     """Chooses the allowed action with the highest sum of scores."""
 
@@ -144,19 +161,22 @@ class LearnedPolicy(FunctionPolicy, Portable):
         name: What reports call it.
         encoding: That of the log that it was learned on, as JSON.
         choose: Gives the place of each state's action.
+        origin: Knows that log again.
     """
 
-    def __init__(self, name: str, encoding: str, choose: GreedyChoice | TreeChoice) -> None:
+    def __init__(
+        self, name: str, encoding: str, choose: GreedyChoice | TreeChoice, origin: Origin | None = None
+    ) -> None:
         self.encoding, self.choose, self._encoder = encoding, choose, StateEncoder.from_json(encoding).narrowed()
         super().__init__(choose, columns=self._encoder.given)
-        self.name = name
+        self.name, self.origin = name, origin
 
     def pruned(self) -> "LearnedPolicy":
         """The same policy. A rule keeps nothing of the log but what it tests."""
         if not isinstance(self.choose, TreeChoice):
             return self
         tree, encoder = self.choose.pruned(self._encoder)
-        return LearnedPolicy(self.name, encoder.to_json(), tree)
+        return LearnedPolicy(self.name, encoder.to_json(), tree, self.origin)
 
     def __call__(self, state: Any, /) -> np.ndarray:
         encoder = self._encoder

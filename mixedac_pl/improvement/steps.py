@@ -1,6 +1,6 @@
 """What a learner is given: some of a log's steps, as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,6 +28,7 @@ class Steps:
         action: ``[n]`` places among the labels.
         reward: ``[n]``, shifted so that the best actions stay and the mean is 0.
         sampling: ``[n]``, the log's sampling weights, or 1.
+        chance: ``[n]``, the logged chance of a single decision's action, if there is one.
         weight: ``[n]``, what each step counts for in a fit. It is 0 without a recorded reward, and for a barred action.
         following: ``[n, d]``, the next states.
         discount: ``[n]``, what the next state's value counts for. It is 0 after an ending.
@@ -43,6 +44,7 @@ class Steps:
     action: np.ndarray
     reward: np.ndarray
     sampling: np.ndarray
+    chance: np.ndarray | None
     weight: np.ndarray
     following: np.ndarray
     discount: np.ndarray
@@ -50,6 +52,14 @@ class Steps:
     support: AllowedActions
     allowed: np.ndarray
     levels: np.ndarray | None
+
+    def without(self, fold: int) -> "Steps":
+        """The steps of the other folds, dealt anew."""
+        kept = self.fold != fold
+        fields = {
+            name: one[kept] for name, one in vars(self).items() if isinstance(one, np.ndarray) and name != "levels"
+        }
+        return replace(self, **fields | {"fold": np.arange(kept.sum()) * FOLDS // kept.sum()})
 
 
 def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
@@ -66,9 +76,13 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
         raise InputError(f"{log.name} has too few recorded rewards to learn a policy from. Log more episodes.")
     usual = np.average(reward[is_used], weights=weight[is_used])
     discount = _discount(asked) * ~episodes.is_terminal.numpy()
+    chance = None if episodes.behavior_logprob is None or discount.any() else episodes.behavior_logprob.exp().numpy()
+    if chance is not None:
+        # The logger may have seen more than the state. Weighted so, its actions are as if drawn at random.
+        weight = weight * (np.bincount(action)[action] / len(action) / chance).clip(max=np.sqrt(len(action)))
     # A policy earns more a step than the logger just if it earns above 0 once the logger's mean is taken off.
     reward = np.where(is_used, reward, usual) - usual * asked.per_step
-    group = np.unique(episodes.group[episodes.episode].numpy(), return_inverse=True)[1]
+    group = episodes.group[episodes.episode].numpy()
     return Steps(
         encoder=encoder,
         codes=codes,
@@ -77,10 +91,11 @@ def steps_of(log: Log, asked: Estimand, seed: int) -> Steps:
         # This takes about the logger's value off all values, so that what is left is of the size of their differences.
         reward=reward - (1 - discount) * reward.mean() / (1 - discount).mean(),
         sampling=sampling,
+        chance=chance,
         weight=weight / weight.mean(),
         following=episodes.next_state.numpy(),
         discount=discount,
-        fold=group % FOLDS if group.max() >= FOLDS - 1 else np.arange(len(group)) * FOLDS // len(group),
+        fold=group % FOLDS if len(np.unique(group % FOLDS)) == FOLDS else np.arange(len(group)) * FOLDS // len(group),
         support=support,
         allowed=support(encoder.compress(episodes.next_state)),
         levels=None if levels.dtype == object else levels.astype(float),

@@ -81,9 +81,12 @@ def _of_proposal(found: Proposed) -> Summary:
     origin = (
         f"It was learned from {seen}. The figures are from {found.episodes:,} others, which played no part in that."
     )
+    if learning.folds:
+        origin = f"It was learned from {seen}. The figures value each of them by a policy that was learned without it."
     tried = ", ".join(f"{name} {wording.digits_of(found).number(value)}" for name, value in learning.trials.items())
     learner = f"Learner: {learning.learner}." + f" Values in the trial that chose it: {tried}." * bool(tried)
-    needs = wording.what_it_would_take(found.needs, found.episodes).replace("the log has", "this run held out")
+    needs = wording.what_it_would_take(found.needs, found.episodes)
+    needs = needs if learning.folds else needs.replace("the log has", "this run held out")
     return replace(
         summary,
         headline=wording.advice(found),

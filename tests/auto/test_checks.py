@@ -174,7 +174,7 @@ def test_a_target_that_suits_each_state_too_finely_for_the_fit_is_no_surer_than_
 
     is_liked = log.action == liked(log[["state_x"]])
     log["reward"] = 1.0 * (random.random(rows) < np.where(is_liked, 0.1, 0.05))
-    result = evaluate(log, 0, liked, behavior_prob=1 / 40, method=ACTIONS_ALONE)
+    result = evaluate(log, 0, liked, behavior_prob=1 / 40)
     assert holds(result.interval, 0.1)
     assert result.interval[1] - result.value > 1.96 * np.sqrt(0.05 * 0.95 / is_liked.sum())
 

@@ -14,6 +14,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
 
@@ -96,6 +97,15 @@ def refined(accelerator, devices):
     return [modelled.value, counted.value]
 
 
+def single_decisions(accelerator, devices):
+    where = {"accelerator": accelerator, **({"devices": devices} if devices > 1 else {})}
+    random = np.random.default_rng(0)
+    x, action = random.normal(size=300), random.integers(2, size=300)
+    log = {"state": np.exp(2 * x), "action": action, "reward": np.sin(3 * x) + action + random.normal(0, 0.3, 300)}
+    result = evaluate(log, 0, 1, by="action", trainer=where)
+    return [result.value, *result.difference.interval, *result.groups.difference, result.values[0]]
+
+
 def paper():
     behavior, critic = MixtureBehavior(hidden=4, epochs=2), ConditionalMeanModule(hidden=4, epochs=2, batch_size=16)
     return PaperEstimator(
@@ -162,6 +172,7 @@ CASES = {
     "evaluate dice": partial(estimate, ending_chain, method=BestDICE(updates=5, batch_size=16)),
     "networks and risks": risks,
     "models and counts": refined,
+    "single decisions": single_decisions,
     "modules page": modules_page,
     "default MixedAC": default_mixed_ac,
     "other defaults": under_other_defaults,

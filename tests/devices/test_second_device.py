@@ -11,7 +11,7 @@ import torch
 from tests.devices import cases
 from tests.test_imports import sources
 
-SHARED = ["evaluate auto", "fit paper", "networks and risks", "default MixedAC"]
+SHARED = ["single decisions", "evaluate auto", "fit paper", "networks and risks", "default MixedAC"]
 NO_INTERVAL = ["evaluate fqe", "evaluate dice"]
 
 

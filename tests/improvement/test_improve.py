@@ -224,3 +224,35 @@ def test_a_run_of_actions_that_the_logger_seldom_takes_is_not_proposed(monkeypat
 def test_bad_input_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         improve(**{"log": trial(200)} | QUICK | changes)
+
+
+def test_single_decisions_are_learned_from_and_valued_on_all_rows_and_not_again(tmp_path):
+    log, later = trial(600), trial(600, seed=1)
+    proposal = improve(log, gamma=0, behavior_prob=0.5)
+    assert (proposal.episodes, proposal.learning.episodes, proposal.learning.folds) == (600, 600, 5)
+    assert proposal.difference.interval[0] < 0.5 < proposal.difference.interval[1]
+    assert (proposal.act(later) == best(later)).mean() > 0.95
+    proposal.save(tmp_path / "proposal.npz")
+    policy = load(tmp_path / "proposal.npz").policy
+    assert evaluate(later, target=policy, **QUICK).verdict == "better"
+    for own in (log.iloc[::-1, ::-1], log[:300], pd.concat([log, later])):
+        with pytest.raises(InputError, match="was learned from rows of"):
+            evaluate(own, target=policy, **QUICK)
+
+
+@pytest.mark.parametrize("holdout", [None, 0.3])
+def test_learners_use_the_logged_chances(holdout):
+    """The logger gives action 1 to those who do well anyway, and it costs 0.4."""
+    random = np.random.default_rng(0)
+    hidden = random.random(1000) < 0.5
+    chance = np.where(hidden, 0.8, 0.2)
+    action = random.random(1000) < chance
+    log = pd.DataFrame({"state_x": random.integers(2, size=1000), "action": 1 * action})
+    log = log.assign(reward=2 * hidden - 0.4 * action, behavior_prob=np.where(action, chance, 1 - chance))
+    assert not improve(log, gamma=0, holdout=holdout).act(log).any()
+
+
+def test_copies_of_a_row_count_once():
+    log = trial(200, effect=0).assign(state_x=np.linspace(0, 1, 200))
+    once, copied = (improve(one, 0, behavior_prob=0.5) for one in (log, log.loc[log.index.repeat(3)]))
+    assert (copied.episodes, copied.verdict) == (once.episodes, "cannot tell")

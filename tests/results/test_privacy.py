@@ -80,7 +80,7 @@ def test_a_saved_rule_holds_the_rule_and_its_figures(tmp_path):
     table = saved.predict_frame(log[["reward", "state_dx", "state_income"]])
     assert list(table)[:4] == ["reward", "state_income", "state_dx", "action"]
     assert table.state_dx.tolist() == log.state_dx.tolist()
-    assert evaluate(log, 0, saved.policy, method=Weighted()).value > 0.4
+    assert evaluate(log.assign(state_income=log.state_income + 1), 0, saved.policy, method=Weighted()).value > 0.4
     assert saved.to_frame().empty
 
 

@@ -16,7 +16,7 @@ from mixedac_pl.auto.estimate.correction import Corrected, Correction
 from mixedac_pl.auto.estimate.error import Mean
 from mixedac_pl.auto.estimate.steps import Steps
 from mixedac_pl.errors import Caution
-from mixedac_pl.estimates import Check
+from mixedac_pl.estimates import Check, Uncertainty
 from mixedac_pl.functional.intervals import centered_shares, cluster_sums
 
 _WINS = "The log's own figure is given in place of the fit's."
@@ -68,36 +68,25 @@ def checked(correction: Correction, fit: Corrected, steps: Steps, is_part: bool,
         # The fit has followed the same residuals, so only the difference of the weights brings noise.
         apart = weight - reach * steps.weight
         gap = Mean(value, influence - reach * shares(steps.weight * steps.left), apart @ apart, mass)
-        error = gap.uncertainty(int(size.count_nonzero()), rare_events=gap.rare_events(jump))
-        margin = max(error.half_width(level), own.uncertainty(len(size), rare=own.rare_events(jump)).half_width(0.68))
+        error = gap.uncertainty(size, rare_events=gap.rare_events(jump))
+        margin = max(error.half_width(level), own.uncertainty(size, rare=own.rare_events(jump)).half_width(0.68))
         check = Check(name, fit.value + value - beyond, fit.value - beyond, abs(value) <= margin, margin)
         if check.holds:
-            mean = _with_gap(own, gap, error.half_width(0.68)) if _borrows(correction) else found.mean
-            found = replace(found, mean=mean, checks=(*found.checks, check))
+            found = replace(found, checks=(*found.checks, check))
         elif is_whole and reach > 1 - constants.MINOR:
             influence = of_states + influence + (1 - reach).clamp(min=0) * of_residuals
             check = replace(check, outcome=_WINS)
             return Checked(Mean(fit.value + value, influence, weight @ weight, mass), (check,), (_caution(check),))
         else:
-            check, widening = replace(check, outcome=_WIDENS), abs(value) / 2 + error.half_width(0.68)
-            found = Checked(own, (*found.checks, check), (_caution(check),), max(widening, found.widening))
+            check, caution, widening = widening_check(check, error)
+            found = Checked(own, (*found.checks, check), (caution,), max(widening, found.widening))
     return found
 
 
-def _borrows(correction: Correction) -> bool:
-    """Whether a mean of single decisions may rest on other actions than the target's, which features take as alike."""
-    sample = correction.sample
-    return bool(sample.labels) and sample.is_single and correction.stack.given_action and correction.query is None
-
-
-def _with_gap(own: Mean, gap: Mean, error: float) -> Mean:
-    """Add what stands out from the gap's standard ``error``, and all of its noise.
-
-    A target can suit each state in ways too fine for the fit to learn. Only the ratios would show that, so a check that
-    holds for lack of power must not leave the mean surer than they are.
-    """
-    kept = 1 - (error / gap.value) ** 2 if abs(gap.value) > error else 0.0
-    return Mean(own.value + kept * gap.value, own.influence + gap.influence, own.squares + gap.squares, own.mass)
+def widening_check(check: Check, gap: Uncertainty) -> tuple[Check, Caution, float]:
+    """A failed check with its outcome, its warning, and the error that it adds, given that of its ``gap``."""
+    check = replace(check, outcome=_WIDENS)
+    return check, _caution(check), abs(check.expected - check.found) / 2 + gap.half_width(0.68)
 
 
 def _weightings(correction: Correction, steps: Steps, mass: Tensor) -> list[_Weighting]:
@@ -112,7 +101,7 @@ def _weightings(correction: Correction, steps: Steps, mass: Tensor) -> list[_Wei
             found.append(_Weighting("sum of logged rewards", weight, steps.along, beyond, is_whole))
         else:
             found.append(_Weighting("doubly robust sum", weight, steps.along, 0.0, is_whole))
-    if not (found and (sample.on_policy or sample.is_single)):
+    if not (found and (sample.on_policy or not equations.discount)):
         weight = steps.occupancy * steps.ratio
         found.append(_Weighting("weighted residuals", weight * mass / weight.sum(), steps.left))
     return found

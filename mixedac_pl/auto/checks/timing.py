@@ -13,7 +13,6 @@ class Timing:
 
     Attributes:
         has_terminals: Whether any episode ends.
-        is_single: Whether all do with their first step.
         lacks_starts: Whether most begin in the middle of their process.
         last: The last step that enough episodes reach. Later ones are taken to be like it.
         surviving: The share of episodes that the log does not show to end.
@@ -30,7 +29,7 @@ class Timing:
         terminal = terminal & looks_ahead
         end, self.lacks_starts = first + length, _share(first == 0) < 0.5
         longest = end == end.max()
-        self.has_terminals, self.is_single = bool(terminal.any()), bool(terminal.all() and end.max() == 1)
+        self.has_terminals = bool(terminal.any())
         is_limited = _share(terminal[longest]) > 1 - constants.MINOR and _share(longest) >= constants.MINOR
         enough = min(constants.STEPS_EACH, (len(end) + 1) // 2)
         self.last = int(end.max() if is_limited else end.topk(enough).values[-1]) - 1

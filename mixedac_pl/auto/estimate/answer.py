@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mixedac_pl.auto import constants
 from mixedac_pl.auto.checks import cautions
 from mixedac_pl.auto.checks.against_log import Checked, checked
-from mixedac_pl.auto.checks.overlap import narrow_group, with_overlap
+from mixedac_pl.auto.checks.overlap import narrow_group, with_overlap, without_verdict
 from mixedac_pl.auto.checks.ratios import RatioWatch
 from mixedac_pl.auto.estimate import error
 from mixedac_pl.auto.estimate.asked import Asked
@@ -22,9 +22,6 @@ from mixedac_pl.datamodules.folds import Folds
 from mixedac_pl.estimates import Diagnostics, Estimate
 from mixedac_pl.modules.features.table import keys_of
 from mixedac_pl.modules.training.runner import StageRunner
-
-# A report draws this many steps.
-_DRAWN = 4096
 
 
 class _WholeLog(NamedTuple):
@@ -57,7 +54,7 @@ def corrected_estimate(
     with runner.timed("correction"):
         totals = data.ranks.total(map(answer.correction.sums, runner.bar("correction", batches, len(chunks))))
     estimate = answer.estimate(totals, 0.0 if behavior is None else ratios.miscalibration)
-    return with_overlap(estimate, data, stack.sample, ratios.statistics, behavior)
+    return with_overlap(estimate, data, stack.sample.folds, ratios.statistics, behavior, stack.sample.equations.span)
 
 
 class _Answer:
@@ -76,7 +73,7 @@ class _Answer:
         fit = self.correction.solve(totals)
         steps, hidden = steps_of(self.correction, fit, self._checked, None), cautions.hidden_state(sample)
         whole = _WholeLog(
-            jump=error.jump_size(steps),
+            jump=_jump(steps),
             misfit=self.stack.misfit.size,
             unseen=self.stack.unseen.mean,
             hidden_state=math.hypot(fit.value - fit.plain, self.stack.memory_effect()) if hidden else 0.0,
@@ -105,7 +102,7 @@ class _Answer:
             prediction=self.asked.centered(model, data, estimate.value),
             model=model,
             warnings=warnings,
-            diagnostics=self._diagnostics(Steps(*(field[:_DRAWN].clone() for field in steps))),
+            diagnostics=self._diagnostics(Steps(*(field[: constants.DRAWN].clone() for field in steps))),
             groups=tuple(self._group(group, own, whole) for group, own in enumerate(of_groups)),
         )
 
@@ -113,12 +110,12 @@ class _Answer:
         level = constants.CHECK_LEVEL ** (1 / self.correction.groups)
         fit = self.correction.solve(totals)
         steps = steps_of(self.correction, fit, self._checked, group)
-        whole = whole._replace(jump=max(whole.jump, error.jump_size(steps)))
+        whole = whole._replace(jump=max(whole.jump, _jump(steps)))
         found = checked(self.correction, fit, steps, self._is_part, whole.jump, level)
         estimate = _estimate(found, steps, totals, whole)
         ratio = steps.ratio * steps.sampling / steps.sampling.mean()
         narrow = narrow_group(ratio) if self.sample.labels or not self.stack.given_action else ()
-        return replace(estimate, warnings=(*narrow, *estimate.warnings), answerable=estimate.answerable and not narrow)
+        return without_verdict(estimate, narrow, (1 - float(ratio.mean())) * self.sample.equations.span)
 
     def _diagnostics(self, steps: Steps) -> Diagnostics:
         return Diagnostics(
@@ -131,10 +128,14 @@ class _Answer:
         )
 
 
+def _jump(steps: Steps) -> float:
+    return error.jump_size(steps.reward, steps.residual, bool(steps.terminal.any()))
+
+
 def _estimate(found: Checked, steps: Steps, totals: Sums, whole: _WholeLog, more: float = 0.0) -> Estimate:
     """A checked mean with the parts of its error. ``more`` is what its queries add, by being far or few."""
     uncertainty = found.mean.uncertainty(
-        int(totals.steps.count_nonzero()),
+        totals.steps.cpu(),
         rare_events=found.mean.rare_events(whole.jump),
         extrapolation=math.hypot(error.extrapolation(steps, whole.misfit), whole.unseen, more),
         hidden_state=whole.hidden_state,

@@ -17,11 +17,15 @@ _ROWS = 2048
 
 
 class Asked(NamedTuple):
-    """The ``[m, d]`` queries with their history. Without any, it is the starts, or ``everywhere`` all logged states."""
+    """The ``[m, d]`` queries with their history. Without any, it is the starts, or ``everywhere`` all logged states.
+
+    ``per_state`` is as in ``Task``.
+    """
 
     query: Tensor | None = None
     history: Tensor | None = None
     everywhere: bool = False
+    per_state: bool = True
 
     def mean_features(self, model: MixtureValue) -> Tensor | None:
         """The ``[D]`` mean features of the queries."""

@@ -1,6 +1,7 @@
 """Step 4: the parts of a mean's error, each on the scale of a standard error."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -11,6 +12,7 @@ from mixedac_pl.auto.estimate.steps import Steps
 from mixedac_pl.estimates import Uncertainty
 from mixedac_pl.functional.equations import Discounted
 from mixedac_pl.functional.intervals import effective_dof, unseen_jumps
+from mixedac_pl.functional.ratios import effective_sample_size
 
 
 @dataclass(frozen=True)
@@ -35,22 +37,30 @@ class Mean:
         # Too few events show too little variance. As in Wilson's interval, it is taken at the far end.
         return float((unseen * (unseen + self.influence.norm())).sqrt())
 
-    def uncertainty(self, clusters: int, **parts: float) -> Uncertainty:
-        """Its sampling error together with others, for so many clusters with steps."""
-        allowance = math.hypot(*parts.values(), ROUNDING * self.value)
-        return Uncertainty(self.influence, float(effective_dof(self.influence, clusters, allowance)), allowance, parts)
+    def uncertainty(self, size: Tensor, **parts: float) -> Uncertainty:
+        """Its sampling error together with others, for clusters of some ``[C]`` sizes."""
+        return uncertainty_of(self.influence, [size], ROUNDING * self.value, **parts)
 
 
-def jump_size(steps: Steps) -> float:
+def uncertainty_of(influence: Tensor, sizes: Sequence[Tensor], rounding: float, **parts: float) -> Uncertainty:
+    """A sampling error and others. ``sizes`` has the clusters' ``[C]`` weights in each mean that it is made of.
+
+    A large cluster may lie near the mean by luck, so the degrees of freedom are at most Kish's effective count less 1.
+    """
+    allowance = math.hypot(*parts.values(), rounding)
+    dof = float(effective_dof(influence, int(sizes[0].count_nonzero()), allowance))
+    counts = [float(effective_sample_size(size.sum(), size @ size).nan_to_num(0)) for size in sizes]
+    return Uncertainty(influence, min(dof, max(min(counts) - 1, 1.0)), allowance, parts)
+
+
+def jump_size(reward: Tensor, residual: Tensor, ends: bool) -> float:
     """The size of the residuals that carry most of their spread. It is 0 where no step can bring what most do not."""
-    levels, counts = steps.reward.unique(return_counts=True)
-    kurtosis = ((steps.reward - steps.reward.mean()) / steps.reward.std()).pow(4).mean()
-    if not len(levels) or (
-        counts.max() < counts.sum() / 4 and kurtosis < constants.HEAVY_TAILS and not steps.terminal.any()
-    ):
+    levels, counts = reward.unique(return_counts=True)
+    kurtosis = ((reward - reward.mean()) / reward.std()).pow(4).mean()
+    if not len(levels) or (counts.max() < counts.sum() / 4 and kurtosis < constants.HEAVY_TAILS and not ends):
         return 0.0
     unit = float(levels.abs().max()) or 1.0
-    squares = (steps.residual / unit).square()
+    squares = (residual / unit).square()
     size = unit * float((squares @ squares / squares.sum().clamp(min=1e-300)).sqrt())
     return max(size, (float(levels[-1] - levels[0]) or unit) * (len(levels) <= constants.FEW_LEVELS))
 

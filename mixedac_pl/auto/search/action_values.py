@@ -37,7 +37,7 @@ class ActionValues(Family):
         """They add nothing where ratios are good, and have neither memory nor traces to mend a hidden state."""
         if sample.probes.choices is None:
             return Need.UNFIT
-        if sample.on_policy or (sample.overlap > constants.GOOD_OVERLAP and (sample.is_single or sample.is_large)):
+        if sample.on_policy or (sample.overlap > constants.GOOD_OVERLAP and (sample.is_large or not sample.discount)):
             return Need.FALLBACK
         is_hidden = sample.overlap >= constants.WEAK_OVERLAP and sample.past_share > constants.MUCH_HIDDEN
         return Need.FALLBACK if is_hidden else Need.WANTED
@@ -102,8 +102,7 @@ def _inputs(sample: Sample) -> int:
 
 
 def _has_room_for_a_network(sample: Sample) -> bool:
-    is_settled_by_ratios = sample.is_single and sample.overlap >= constants.WEAK_OVERLAP
-    if sample.is_table or sample.recurs or is_settled_by_ratios or sample.steps < constants.NETWORK_STEPS:
+    if sample.is_table or sample.recurs or sample.steps < constants.NETWORK_STEPS:
         return False
     return constants.DENSE_COLUMNS < _inputs(sample) <= sample.folds.steps / constants.STEPS_EACH
 

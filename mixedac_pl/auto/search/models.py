@@ -42,7 +42,7 @@ class Models(Family):
 
     def need(self, sample: Sample) -> Need:
         """Rollouts need the target's code. They cannot win on a table or a large log, or among many idle columns."""
-        asks = sample.equations.is_discounted and not (sample.is_single or sample.asked.everywhere)
+        asks = sample.equations.is_discounted and sample.discount > 0 and not sample.asked.everywhere
         suits = sample.steps >= constants.NETWORK_STEPS and not (sample.is_large or sample.is_table)
         if sample.folds.data.scored_policy is None or not (asks and suits):
             return Need.UNFIT

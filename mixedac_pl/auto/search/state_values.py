@@ -57,7 +57,7 @@ class StateValues(Family):
         for one in self.history_features:
             features = _on_states(one, sample, sample.states if remembers else sample.forgetful)
             fits.append(fitted(Maps(name_of(one) + " with history" * remembers, features), recipes, remembers))
-        if sample.equations.is_discounted and not (sample.is_single and fits):
+        if sample.equations.is_discounted:
             for one in self.adaptive_features:
                 features = _on_states(one, sample, sample.forgetful)
                 maps = Maps(
@@ -82,7 +82,7 @@ class StateValues(Family):
     def _recipes(self, sample: Sample) -> list[Recipe]:
         """Those that the question allows and that can differ on this log."""
         kept = list(self.recipes)
-        if not sample.equations.is_discounted or (sample.is_single and len(kept) > 1):
+        if not sample.equations.is_discounted:
             kept = [recipe for recipe in kept if recipe.is_one_step] or [Recipe(kept[0].focus)]
         repeated = [recipe for recipe in kept if recipe.is_one_step][1:] if sample.interest is None else []
         return [recipe for recipe in kept if recipe not in repeated]

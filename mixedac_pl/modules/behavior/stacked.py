@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -77,9 +77,11 @@ class CrossFitBehavior(BehaviorModel):
     Attributes:
         report: After a fit, its held-out likelihood and calibration, in the form of ``Diagnostics.behavior``.
         cautions: After a fit, any reasons to doubt it.
+        view: If set before the fit, it gives what the models see of some decisions.
     """
 
     ends_with_a_solve = True
+    view: Callable[[Decisions], Decisions] | None = None
     weights: Tensor
     prior: Tensor
     log_cap: Tensor
@@ -115,7 +117,7 @@ class CrossFitBehavior(BehaviorModel):
         """The ``[n]`` log-probabilities or log-densities of the logged actions, each from its fold's models."""
         if not len(self.weights):
             raise RuntimeError("CrossFitBehavior has not been fitted.")
-        steps = self.encoder(decisions)
+        steps = self.encoder(self._seen(decisions))
         logprob = torch.empty_like(steps.slope)
         for fold, rows, mine in steps.by_fold():
             logprob[rows] = self._stacked(mine, self._picks(mine, fold))
@@ -227,6 +229,9 @@ class CrossFitBehavior(BehaviorModel):
         super()._load_from_state_dict(*args)
         self._read_prior()
 
+    def _seen(self, decisions: Decisions) -> Decisions:
+        return self.view(decisions) if self.view else decisions
+
     def _read_prior(self) -> None:
         """Note the linear model that the network builds on. Asking a GPU at each step would stall it."""
         self._prior = slice(index := int(self.prior), index + 1)
@@ -257,7 +262,7 @@ class CrossFitBehavior(BehaviorModel):
         outputs = len(labels) if labels is not None else data.layout.action.shape[1]
         size = data.affordable(self.sample, _STATE_CELLS)
         sample, groups = _draw(data, min(size, max(2000, _SAMPLE_CELLS // outputs)), self.folds)
-        folds = min(self.folds, len(groups))
+        sample, folds = self._seen(sample), min(self.folds, len(groups))
         # A normal's tails are a guess, and one step far out in them must not outweigh the rest of the log.
         cap = max(20.0, math.sqrt(data.source.length.sum())) if labels is None else math.inf
         self.log_cap = torch.tensor(math.log(cap), device=self.device)

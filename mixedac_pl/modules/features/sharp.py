@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mixedac_pl.datamodules.batches import StateSummary
+from mixedac_pl.errors import InputError
 from mixedac_pl.modules.features.fixed import FeatureMap
 from mixedac_pl.modules.features.kernel import KernelFeatures, MaternKernel
 from mixedac_pl.modules.features.levels import Levels, coded_blocks
@@ -72,43 +73,55 @@ class TreeFeatures(FeatureMap):
 
     def grown(self, inputs: Tensor, reward: Tensor, weight: Tensor) -> "TreeFeatures":
         """The same map with trees for ``n`` rows in a random order. The last fifth tells when to stop."""
-        import lightgbm
-
         reward = ((reward - reward.mean()) / reward.std()).nan_to_num(0, 0, 0)
-        fields = (field.cpu().numpy() for field in (inputs, reward, weight / weight.mean().clamp(min=1e-300)))
-        data, cut = (
-            lightgbm.Dataset(next(fields), next(fields), weight=next(fields), params=QUIETLY),
-            len(inputs) * 4 // 5,
-        )
-        seen, held = data.subset(list(range(cut))), data.subset(list(range(cut, len(inputs))))
-        stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-        booster = lightgbm.train(_BOOSTING | QUIETLY, seen, _MOST_TREES, [held], callbacks=[stop])
-        return TreeFeatures(self.features, booster.model_to_string())
+        return TreeFeatures(self.features, grow_trees(inputs, reward, weight))
 
     def forward(self, state: Tensor) -> Tensor:
         """Map ``[n, d]`` states to features. The trees' output, once there are any, is the last."""
         smooth = self.features(state)
         if not self.trees:
             return smooth
-        found = self._predicted(state)
+        found = tree_outputs(self.trees, state)
         if state.requires_grad and len(state) > 1:
             # Trees are flat between their jumps. A metric is learned from slopes, so these are taken over a wide step.
             step = state.detach().std(0).diag() / 2
-            slopes = (self._predicted(state[:, None] + step) - self._predicted(state[:, None] - step)) / (
-                2 * step.diag()
-            )
+            slopes = (
+                tree_outputs(self.trees, state[:, None] + step) - tree_outputs(self.trees, state[:, None] - step)
+            ) / (2 * step.diag())
             found = found + ((state - state.detach()) * slopes.nan_to_num(0)).sum(1)
         return torch.cat([smooth, _SPREAD * found[:, None]], 1)
 
-    def _predicted(self, state: Tensor) -> Tensor:
-        rows = state.detach().flatten(0, -2).cpu().numpy()
-        found = booster_of(self.trees).predict(rows, num_threads=1) if len(rows) else []
-        return state.new_tensor(found).view(state.shape[:-1])
+
+def lightgbm() -> Any:
+    """The library, which is imported when the first tree is needed."""
+    try:
+        import lightgbm
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"Boosted trees need LightGBM, which does not load ({error}). Install it with `pip install lightgbm`, and "
+            "its OpenMP library with `brew install libomp` on macOS or `apt install libgomp1` on Linux."
+        ) from error
+    return lightgbm
+
+
+def grow_trees(inputs: Tensor, target: Tensor, weight: Tensor) -> str:
+    """Boosted trees, as LightGBM's text, for ``n`` rows in a random order. The last fifth tells when to stop."""
+    library, cut = lightgbm(), len(inputs) * 4 // 5
+    rows, aim, scale = (field.cpu().numpy() for field in (inputs, target, weight / weight.mean().clamp(min=1e-300)))
+    data = library.Dataset(rows, aim, weight=scale, params=QUIETLY)
+    seen, held = data.subset(list(range(cut))), data.subset(list(range(cut, len(inputs))))
+    stop = library.early_stopping(_PATIENCE, verbose=False)
+    return library.train(_BOOSTING | QUIETLY, seen, _MOST_TREES, [held], callbacks=[stop]).model_to_string()
+
+
+def tree_outputs(trees: str, inputs: Tensor) -> Tensor:
+    """The ``[...]`` outputs of the trees in a text, for ``[..., d]`` inputs."""
+    rows = inputs.detach().flatten(0, -2).cpu().numpy()
+    found = booster_of(trees).predict(rows, num_threads=1) if len(rows) else []
+    return inputs.new_tensor(found).view(inputs.shape[:-1])
 
 
 @lru_cache(maxsize=16)
 def booster_of(trees: str) -> Any:
     """The LightGBM model that a text holds."""
-    from lightgbm import Booster
-
-    return Booster(model_str=trees)
+    return lightgbm().Booster(model_str=trees)

@@ -104,10 +104,14 @@ class TargetScorer:
     def check(self, gather: Callable[[Any], list[Any]] = lambda alone: [alone]) -> tuple[Caution, ...]:
         """Raise ``InputError`` if the chunks so far show no overlap, and return warnings of smaller gaps.
 
+        The attribute ``uncovered`` is then as in ``Task``.
+
         Args:
             gather: Where several processes share the log, collects an object from each of them.
         """
-        return reduce(add, gather(self._coverage)).verdict(*self._names)
+        coverage = reduce(add, gather(self._coverage))
+        self.uncovered = coverage.uncovered
+        return coverage.verdict(*self._names)
 
     def _load(self, index: Tensor) -> tuple[Episodes, dict[str, Tensor]]:
         return self._source.select(index), {name: column.select(index)[0] for name, column in self._columns.items()}

@@ -165,6 +165,7 @@ class Coverage:
         if not serious:
             return cautions
         meaning = "The value is that of the target when it keeps to the logger's actions."
+        meaning += " The interval holds what the others could be worth." * bool(self.uncovered)
         if self.without_ratio and self.labels is None:
             meaning = "What those actions earn is extrapolated."
         return (*cautions, Caution("unlogged_actions", f"The target {finding} {meaning}", remedy))
@@ -189,10 +190,23 @@ class Coverage:
             )
         return "Evaluate a target that keeps to the logger's actions, or log with a policy that also tries these."
 
+    @property
+    def uncovered(self) -> float:
+        """The share of the target's choices that the logger would never make. It is 0 for continuous actions."""
+        if self.labels is None or not self.overlap.steps or (share := self._untaken_share) <= _WARN_ABOVE:
+            return 0.0
+        # Among very many actions some go unseen by chance, and then the ratios still average 1.
+        is_chance = (self.covered - self.strays.unmade) / self.overlap.steps > 1 - share / 2
+        return float(self.barred.sum()) / self.overlap.steps if is_chance else share
+
+    @property
+    def _untaken_share(self) -> float:
+        unseen = float(self.barred.sum() + self.wanted @ (self.taken == 0).double())
+        return (unseen + self.dropped + self.strays.unmade) / self.overlap.steps
+
     def _untaken(self, labels: tuple[str, ...]) -> tuple[str, bool, bool]:
         steps, unseen = self.overlap.steps, self.wanted * (self.taken == 0)
-        barred = float(self.barred.sum()) / steps
-        share = barred + (self.dropped + self.strays.unmade + float(unseen.sum())) / steps
+        barred, share = float(self.barred.sum()) / steps, self._untaken_share
         missing = [*self.strays.actions, *(labels[at] for at in (unseen + self.barred).nonzero()[:, 0])]
         taken = [label for label, count in zip(labels, self.taken, strict=True) if count]
         finding = (

@@ -47,11 +47,12 @@ class StreamedEpisodes:
 
 
 class Scored(NamedTuple):
-    """Episodes with the target's probabilities, the target itself where it is known, and the warnings so far."""
+    """The scored episodes, the target itself where it is known, the warnings so far, and ``Task.uncovered``."""
 
     episodes: Episodes | StreamedEpisodes
     policy: Policy | None
     cautions: tuple[Caution, ...]
+    uncovered: float
 
 
 def shard_of(ranks: Ranks) -> Shard:
@@ -80,7 +81,9 @@ def _scored(log: Log, target: Any, ranks: Ranks) -> Scored:
     scorer, source = TargetScorer(log, target), log.source
     if not log.streamed and ranks.size == 1 and source.steps * scorer.table_width <= _RESIDENT_CELLS:
         episodes, cautions = scorer(log.episodes), (*log.warnings, *scorer.check())
-        return Scored(episodes if scorer.policy else with_last_choices(episodes), scorer.policy, cautions)
+        return Scored(
+            episodes if scorer.policy else with_last_choices(episodes), scorer.policy, cautions, scorer.uncovered
+        )
 
     index = source.owned.nonzero()[:, 0]
     size = min(_CHUNK_CELLS // (log.encoder.width + scorer.table_width + 1) + 1, source.chunk_steps)
@@ -91,4 +94,4 @@ def _scored(log: Log, target: Any, ranks: Ranks) -> Scored:
     if scorer.policy is None:
         fill = LastChoices(streamed, ranks)
         streamed = streamed.with_select(lambda index: fill(scorer.select(index), index))
-    return Scored(streamed, scorer.policy, cautions)
+    return Scored(streamed, scorer.policy, cautions, scorer.uncovered)

@@ -30,7 +30,7 @@ def trial(planned, column="free", obeyed=True):
 )
 def test_the_logger_is_certain_where_nothing_else_was_available(planned, logged, column, stream):
     log = open_log(trial(planned, column), LogOptions(behavior_prob=logged), gamma=0, stream=stream)
-    episodes, _, cautions = score_log(log, WhereAvailable(1, 0, "free"), Ranks())
+    episodes, _, cautions, _ = score_log(log, WhereAvailable(1, 0, "free"), Ranks())
     index = torch.arange(len(episodes))
     episodes, free = episodes.select(index), log.column(column).select(index)[0] == 1
     assert episodes.behavior_logprob.exp().tolist() == pytest.approx(

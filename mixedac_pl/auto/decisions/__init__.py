@@ -1,0 +1,1 @@
+"""Single decisions, which have no Bellman equation: a regression, a model of the logger, and a doubly robust mean."""
