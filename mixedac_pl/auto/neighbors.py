@@ -82,7 +82,8 @@ class Support(_Standardized):
 
     def forward(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The ``[m]`` support as in ``Prediction``, and the distance as a multiple of the largest usual one."""
-        nearest = joined((self._distances(part).amin(1) for part in state.split(256)), len(state)).clamp(min=0)
+        parts = state.split(2**19 // max(len(self.points), state.shape[1]) + 1)
+        nearest = joined((self._distances(part).amin(1) for part in parts), len(state)).clamp(min=0)
         # The log says nothing of what happens when a column that it holds fixed moves.
         fixed = (self.scale == 0).nonzero()[:, 0]
         moved = (state[:, fixed] - self.center[fixed]).abs_() > 1e-6 * self.center[fixed].abs()

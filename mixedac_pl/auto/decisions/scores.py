@@ -52,8 +52,9 @@ class Scorer:
         # Logged chances hold all that the logger saw, and a group might be an outcome of the action.
         self.inputs = Inputs(rows.state, groups if is_estimated and not self.by_action else 0)
         # An estimated chance near 0 is mostly error. The cap rises with the log, so its bias vanishes (Ionides, 2008).
-        steps, labels = folds.data.steps(), layout.action_labels
-        self.log_cap = math.log(max(math.sqrt(steps), 4 * len(labels or ()), 20)) if is_estimated else 200.0
+        usual = float(rows.log_ratio[rows.log_ratio.isfinite()].exp().median().nan_to_num(1))
+        cap = max(usual * math.sqrt(folds.data.steps()) / 8, 4 * usual, 20)
+        self.log_cap, labels = math.log(cap) if is_estimated else 200.0, layout.action_labels
 
         knows_choices = layout.target_draws is not None or layout.target_probs is not None
         self.sees_action = knows_choices and not self.on_policy
