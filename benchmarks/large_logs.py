@@ -8,6 +8,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from common import Line, run_python
 from linear_log import GAMMA, TRUE_VALUE, write
 
@@ -20,6 +22,21 @@ def rows() -> Iterator[Line]:
         run = run_python(*command)
     measured = f"{run.cpu:.0f} s, {run.peak:.0f} MiB"
     yield Line("`evaluate` on 10 million rows", measured, "", f"error of J {run.said['value'] - TRUE_VALUE:+.3f}")
+
+
+def decisions(count: int = 2 * 10**6) -> Iterator[Line]:
+    """The same for single decisions among 200 items, of which the target's earns 1 more than the others."""
+    with tempfile.TemporaryDirectory() as folder:
+        for part in range(count // 10**6):
+            random = np.random.default_rng(part)
+            x, item = random.normal(size=(10**6, 4)), random.integers(200, size=10**6)
+            table = pd.DataFrame(x).add_prefix("state_").assign(action=item, behavior_prob=1 / 200)
+            table.assign(reward=x[:, 0] + (item == 7) + random.normal(size=10**6)).to_parquet(
+                f"{folder}/{part}.parquet"
+            )
+        run = run_python("-m", "mixedac_pl", "evaluate", folder, "--gamma=0", "--target=7", "--json", "--quiet")
+    measured = f"{run.cpu:.0f} s, {run.peak:.0f} MiB"
+    yield Line(f"`evaluate` on {count:,} single decisions", measured, "", f"error of J {run.said['value'] - 1:+.3f}")
 
 
 def ranks() -> Iterator[Line]:

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "moments": _lazily("moment_pass"),
     "rows": _lazily("large_logs", function="rows"),
     "memory": _lazily("memory"),
+    "decisions": _lazily("large_logs", function="decisions"),
     "ranks": _lazily("large_logs", function="ranks"),
     "one_more": _lazily("more_work", function="one_more"),
     "fqe": _lazily("more_work", function="fqe"),
