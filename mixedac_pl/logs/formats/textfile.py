@@ -14,7 +14,7 @@ from mixedac_pl.errors import InputError
 from mixedac_pl.logs.limits import check_packing
 
 _MARKED = ("utf-8-sig", "utf-16", "utf-32")
-_ENCODINGS = (*_MARKED, "utf-8", "utf-16-le", "utf-16-be", "cp1252")
+_ENCODINGS = (*_MARKED, "ascii", "utf-8", "utf-16-le", "utf-16-be", "cp1252")
 _SAMPLE_BYTES = 2**24
 _ACCENT_IN_UTF8 = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80")
 
@@ -38,7 +38,8 @@ class TextFile:
                 self.quotes += int(np.count_nonzero(codes == ord('"')))
                 check_packing(self.name, packed, self.size)
                 block = file.read(2**20)
-        found = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+        detected = chardet.detect(sample, max_bytes=_SAMPLE_BYTES, include_encodings=_ENCODINGS)["encoding"]
+        found = "utf-8" if detected in (None, "ascii") else str(detected)
         # One option serves the log and the query, so a byte-order mark comes before it.
         self.encoding = found if found.lower() in _MARKED else encoding or found
         is_code_page = not encoding and found == "Windows-1252"

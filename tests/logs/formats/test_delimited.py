@@ -5,6 +5,7 @@ import pytest
 
 from mixedac_pl.logs import LogOptions, read_log
 from mixedac_pl.logs.formats import delimited, textfile
+from mixedac_pl.logs.formats.textfile import TextFile
 
 
 def text(frame, **how):
@@ -140,3 +141,10 @@ def test_blocks_end_outside_quotes(frame, save, same, monkeypatch):
 )
 def test_a_damaged_file_is_refused(damage, message, frame, save, refusal):
     assert message in refusal(save(damage(text(frame).encode())))
+
+
+@pytest.mark.parametrize("rows", [3, 3000])
+def test_plain_text_is_taken_for_utf_8_in_which_an_accent_may_yet_come(rows, tmp_path):
+    (tmp_path / "log.csv").write_text("episode,state,action,reward,terminal\n" + "1,0,1,0.0,0\n" * rows)
+    file = TextFile(tmp_path / "log.csv", None)
+    assert (file.encoding, file.notes) == ("utf-8", ())
