@@ -45,7 +45,9 @@ def from_sb3(
     policy = getattr(model, "policy", model)
     if normalizer is None and hasattr(model, "get_vec_normalize_env"):
         normalizer = model.get_vec_normalize_env()
-    if normalizer is None and getattr(model, "_last_original_obs", None) is not None:
+    # An on-policy model keeps a raw observation only in VecNormalize. An off-policy one always does, so it cannot tell.
+    on_policy = hasattr(model, "rollout_buffer")
+    if normalizer is None and on_policy and model._last_original_obs is not None:
         raise InputError(
             "This model was trained in VecNormalize, whose statistics its file does not hold. Give them as "
             "from_sb3(model, normalizer=...) or ',normalizer=FILE.pkl', or normalizer=False if the log's states are "

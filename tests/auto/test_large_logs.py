@@ -34,13 +34,13 @@ def streaming(monkeypatch):
     monkeypatch.setattr(reader.Log, "episodes", property(lambda _: pytest.fail("The whole log was loaded.")))
 
 
-def assert_same(result, expected):
+def assert_same(result, expected, written=None):
     def numbers(one):
         profiles = [*one.context.value_profiles, *one.context.gain_profiles]
         parts = [one.interval, one.difference.interval, one.values, *one.intervals.T]
         return np.concatenate(parts + [part for profile in profiles for part in (profile.value, profile.logger)])
 
-    assert result.to_dict()["episode_ids"] == expected.to_dict()["episode_ids"]
+    assert (written or result.to_dict())["episode_ids"] == expected.to_dict()["episode_ids"]
     assert result.read[1:] == expected.read[1:]
     np.testing.assert_allclose(numbers(result), numbers(expected), rtol=1e-5)
 
@@ -80,4 +80,5 @@ def test_two_processes_print_and_write_one_result(in_memory, path):
     assert done.stderr.startswith("Read log.parquet")
     assert done.stderr.count("Read log.parquet") == 1
     assert sorted(entry.name for entry in path.parent.iterdir()) == ["log.parquet", "run"]
-    assert_same(load(path.parent / "run"), in_memory)
+    written = json.loads((path.parent / "run" / "result.json").read_text())
+    assert_same(load(path.parent / "run"), in_memory, written)

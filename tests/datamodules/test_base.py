@@ -85,7 +85,7 @@ def test_views_share_one_loading_and_leave_the_original_as_it_was():
 
 def test_wide_steps_come_in_smaller_chunks_and_are_not_kept():
     log = Chain().record(400, 5)
-    data = InMemoryDataModule(replace(log, action_labels=tuple(map(str, range(5000)))))
+    data = InMemoryDataModule(replace(log, behavior_logprob=None, action_labels=tuple(map(str, range(5000)))))
     chunks = data.episodes("all")
     assert max(chunk.steps for chunk in chunks) * 5000 < 2.2e6
     assert sum(chunk.steps for chunk in chunks) == log.steps

@@ -155,7 +155,8 @@ def test_a_plain_loader_serves_the_default_value_module_too():
 
 
 def test_the_method_paper_gives_a_verdict_and_a_model_that_can_be_saved(tmp_path):
-    result = evaluate(LOG, 0.9, method=PaperEstimator(critic=ConditionalMeanModule(epochs=5), solver="exact"))
+    log = PROBLEM.record(150)
+    result = evaluate(log, 0.9, method=PaperEstimator(critic=ConditionalMeanModule(epochs=5), solver="exact"))
     assert (result.verdict.value, result.warnings) == ("better", [])
     result.save(tmp_path / "model.npz")
-    assert load(tmp_path / "model.npz").predict(LOG.starts.numpy()).mean() == pytest.approx(result.value)
+    assert load(tmp_path / "model.npz").predict(log.starts.numpy()).mean() == pytest.approx(result.value)
