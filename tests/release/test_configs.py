@@ -1,5 +1,6 @@
 """A config that was stored with a release still builds."""
 
+from functools import wraps
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -20,6 +21,7 @@ class BuiltError(BaseException):
 
 @pytest.mark.parametrize("path", [*files("configs/*.yaml"), *files("configs/replica/*.yaml")])
 def test_a_released_config_builds_what_it_names(path, tmp_path, monkeypatch):
+    @wraps(Trainer.fit)  # LightningCLI takes its options from the signature.
     def stop(trainer, model, datamodule, **_):
         raise BuiltError({"model": model, "data": datamodule})
 
