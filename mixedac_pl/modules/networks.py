@@ -14,9 +14,9 @@ def placeholder() -> Tensor:
     return torch.zeros(0, dtype=torch.float64, device="cpu")
 
 
-def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
-    """Float32 draws between -1 and 1. They are made on the CPU, so that every device gets the same."""
-    return torch.empty(shape, dtype=torch.float32, device="cpu").uniform_(-1, 1, generator=generator)
+def uniform(shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype = torch.float32) -> Tensor:
+    """Draws between -1 and 1. They are made on the CPU, so that every device gets the same."""
+    return torch.empty(shape, dtype=dtype, device="cpu").uniform_(-1, 1, generator=generator)
 
 
 class Perceptron(nn.Module, Portable):
@@ -37,10 +37,7 @@ class Perceptron(nn.Module, Portable):
         """Draw weights as ``nn.Linear`` does, without touching the global random state."""
         generator, device = torch.Generator().manual_seed(seed), self.biases[0].device
         for layer, (fan_in, fan_out) in enumerate(pairwise([inputs, *self.hidden, outputs])):
-            drawn = torch.empty(fan_in + 1, fan_out, dtype=torch.float64, device="cpu").uniform_(
-                -1, 1, generator=generator
-            )
-            drawn = drawn.to(device) / max(fan_in, 1) ** 0.5
+            drawn = uniform((fan_in + 1, fan_out), generator, torch.float64).to(device) / max(fan_in, 1) ** 0.5
             self.weights[layer], self.biases[layer] = nn.Parameter(drawn[1:].clone()), nn.Parameter(drawn[0].clone())
 
     def forward(self, inputs: Tensor) -> Tensor:
