@@ -82,7 +82,7 @@ class _CLI(LightningCLI):
         command = self.config.subcommand
         self.given = parser.parse_args(args, defaults=False)[command]
         # Lightning would read the checkpoint's settings as a config, and import whatever they name.
-        self.checkpoint, self.config[command].ckpt_path = self.checkpoint or self.config[command].get("ckpt_path"), None
+        self.checkpoint, self.config[command].ckpt_path = self.checkpoint or self.config[command].ckpt_path, None
         if self.checkpoint is None and command != "fit":
             raise InputError(f"mixedac {command} needs --ckpt_path, the checkpoint that mixedac fit wrote.")
 
